@@ -1,0 +1,53 @@
+// Package dialect is the contract between the store and the readers.
+//
+// Each reader package offers three functions:
+//
+//	Claims(d *doc.Document) bool
+//	Read(d *doc.Document, opts Options, diags *model.Diagnostics) []Object
+//	Link(objects []Object, opts Options, cfg *model.Config, diags *model.Diagnostics)
+//
+// Read checks one document alone, and the store keeps its objects for as long
+// as the file does not change. Link joins all of that reader's objects, in a
+// stable order, and appends to the model; it runs for every new plan and must
+// not change the objects. An error from either keeps the last good version of
+// the file that it points at.
+package dialect
+
+// Object is one resource that a reader has checked.
+type Object interface {
+	// ID is its identity, which no two loaded objects share.
+	ID() ID
+}
+
+// ID identifies an object. Of two that share an ID, the one in the file whose
+// path sorts last is used, as when they are applied in turn, with a warning.
+// An ID with no Name is never compared.
+type ID struct{ Kind, Namespace, Name string }
+
+func (id ID) String() string {
+	if id.Namespace == "" {
+		return id.Kind + " " + id.Name
+	}
+	return id.Kind + " " + id.Namespace + "/" + id.Name
+}
+
+// Options are the settings that change how documents are read.
+type Options struct {
+	// ClusterDomain completes short names: NAME.NAMESPACE.svc.ClusterDomain.
+	ClusterDomain string
+	// IstioDraft gives every v1alpha3 resource the draft's defaults.
+	IstioDraft bool
+	// NodeName is this node's name in Kubernetes.
+	NodeName string
+	// AllServices steers Kubernetes Services from an API that no rule names.
+	AllServices bool
+
+	// FromAPI says that the document comes from an API, which tenants can write. It is false in Link.
+	FromAPI bool
+	// CertDir is the only folder in which a document FromAPI may name files. Empty allows none.
+	CertDir string
+	// GatewayLabels must satisfy the selector of a Gateway FromAPI, and of one from a file if they are set.
+	GatewayLabels map[string]string
+	// GatewayNamespaces are those in which a Gateway FromAPI may open ports. "*" is all.
+	GatewayNamespaces []string
+}

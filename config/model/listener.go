@@ -1,0 +1,109 @@
+package model
+
+import (
+	"net/netip"
+	"time"
+)
+
+// Gateway opens ports of the node, to which RouteSets bind by "namespace/name".
+type Gateway struct {
+	Origin          Origin
+	Name, Namespace string
+	Created         time.Time
+	Servers         []GatewayServer
+}
+
+// GatewayServer is some hosts on one port.
+type GatewayServer struct {
+	Origin Origin
+	// Address has the unspecified IPv6 address for all addresses of both families.
+	Address netip.AddrPort
+	// Protocol is what is spoken, inside TLS if that is terminated. TLS here means passthrough.
+	Protocol Protocol
+	Hosts    []GatewayHost
+	TLS      *ServerTLS
+	// HTTPSRedirect is the status that sends plain requests to https, or 0.
+	HTTPSRedirect int
+}
+
+// GatewayHost admits the hosts of RouteSets that overlap Pattern.
+type GatewayHost struct {
+	Pattern string
+	// Namespace, if set, admits only the RouteSets in it.
+	Namespace string
+}
+
+// Listener is an address with rules of its own. It has VirtualHosts, Streams or Service.
+type Listener struct {
+	Origin Origin
+	// Name labels it in metrics and logs.
+	Name string
+	// Address may have an unspecified IP, which stands for every address of its family.
+	Address netip.AddrPort
+	// Bind opens a real socket. Otherwise workloads that dial Address are steered.
+	Bind bool
+	TLS  *ServerTLS
+
+	// HTTP is set when it serves VirtualHosts.
+	HTTP         *HTTPOptions
+	VirtualHosts []*VirtualHost
+	// Streams are tried in order, and a miss is refused.
+	Streams []*StreamRoute
+	// Service makes it a way in to that service's first port, with the service's rules.
+	Service string
+}
+
+// VirtualHost is the routes of some Host values.
+type VirtualHost struct {
+	Origin Origin
+	Name   string
+	// Domains are host patterns in lower case.
+	Domains []string
+	Routes  []*HTTPRoute
+	// RequireTLS redirects plain requests to https with a 301.
+	RequireTLS TLSRequirement
+}
+
+// TLSRequirement says which requests must have come over TLS.
+type TLSRequirement uint8
+
+// The requests that must have come over TLS.
+const (
+	TLSOptional TLSRequirement = iota
+	TLSForAll
+	TLSForExternal
+)
+
+// HTTPOptions is how the proxy treats requests before it routes them.
+type HTTPOptions struct {
+	// NormalizePath resolves dot segments, backslashes and needless escapes.
+	NormalizePath bool
+	// PortInHost keeps the port of the Host header when a virtual host is picked.
+	PortInHost bool
+	// Edge trusts the peer's address, not the request's headers: the peer is
+	// appended to x-forwarded-for, and x-forwarded-proto is overwritten.
+	Edge bool
+	// AllowInternal lets a request count as internal, and so steer its own
+	// timeouts and retries by x-envoy-* headers. An internal request has exactly
+	// one private address in x-forwarded-for; with Edge, none and a private peer.
+	// An external request at an Edge gets x-envoy-external-address and a new x-request-id.
+	AllowInternal bool
+	// InternalOnlyHeaders are removed from external requests.
+	InternalOnlyHeaders []string
+	// NoRequestID adds no x-request-id.
+	NoRequestID bool
+	// AttemptCount sends x-envoy-attempt-count upstream.
+	AttemptCount bool
+	// IdleTimeout closes a client connection with no request. Zero means the proxy's default.
+	IdleTimeout time.Duration
+	// RateLimitStages enforce the RateLimits of routes, in order.
+	RateLimitStages []RateLimitStage
+}
+
+// MeshHTTP returns the options for requests between workloads.
+func MeshHTTP() HTTPOptions { return HTTPOptions{NormalizePath: true, AttemptCount: true} }
+
+// GatewayHTTP returns the options for requests at a Gateway.
+func GatewayHTTP() HTTPOptions {
+	return HTTPOptions{NormalizePath: true, AttemptCount: true, Edge: true}
+}

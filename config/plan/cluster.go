@@ -1,0 +1,49 @@
+package plan
+
+import (
+	"net/netip"
+
+	"shunt/config/model"
+)
+
+// ClusterID names a Cluster, and stays the same from plan to plan.
+// It reads "host:port", then "/subset" and a "@" qualifier where they apply.
+type ClusterID string
+
+// Cluster is one port of a service or of its subset, with the policy in force.
+// Balancer state, limits and ejections are kept for each cluster.
+type Cluster struct {
+	ID              ClusterID
+	Origin          model.Origin
+	Service, Subset string
+	Port            uint16
+	Transport       model.Transport
+
+	// Policy may have nil blocks. Its TLS is nil or has the mode Originate.
+	Policy model.TrafficPolicy
+	// KernelAlgorithm and Algorithm are the balancers of the kernel and of the
+	// proxy. In the kernel RingHash and Maglev hash the source address.
+	// OriginalDestination needs no endpoints. Neither is DefaultAlgorithm.
+	KernelAlgorithm, Algorithm model.Algorithm
+	// Version is never VersionOfPort.
+	Version model.HTTPVersion
+	// Refusal, if set, is why the cluster takes no traffic. It then has no endpoints.
+	Refusal string
+
+	// Endpoints are sorted by priority, and no address repeats.
+	Endpoints []Endpoint
+	// Lookups are endpoints that the daemon must resolve and add to Endpoints:
+	// they have a Hostname, and only the port of their Address is set.
+	Lookups []Endpoint
+	DNS     model.DNSOptions
+}
+
+// Endpoint is one backend of a Cluster.
+type Endpoint struct {
+	Address  netip.AddrPort
+	Hostname string
+	Weight   uint32 // At least 1.
+	// Priority orders tiers: one serves only while all lower ones have no healthy endpoint.
+	Priority uint32
+	Labels   model.Labels
+}

@@ -1,0 +1,105 @@
+package plan
+
+import (
+	"strings"
+
+	"shunt/config/model"
+)
+
+// HTTPServer picks the routes for a request by its Host and caller.
+type HTTPServer struct {
+	Options model.HTTPOptions
+	// Hosts holds, for each name or wildcard, the tables to try in order.
+	Hosts map[string][]*RouteTable
+	// Fallback serves the other Host values. If none is for the caller, the answer is 404.
+	Fallback []*RouteTable
+}
+
+// RouteTable is the routes of one virtual host, as some callers see them.
+type RouteTable struct {
+	Origin model.Origin
+	// Name is the service or virtual host, for metrics and logs.
+	Name string
+	// For is the callers that the table serves.
+	For model.Source
+	// Hidden says that these callers do not see the host at all.
+	Hidden bool
+	// Routes are tried in order, and a miss is a 404.
+	Routes []*Route
+	// Default, if set, serves every request of a caller whom no route's Match.Source admits.
+	Default *Route
+	// RequireTLS redirects plain requests to https, with RedirectStatus, before any route.
+	RequireTLS     model.TLSRequirement
+	RedirectStatus int
+}
+
+// Route is one match of a rule, with its destinations resolved.
+// The Port and Gateways of its Match have been applied already.
+type Route struct {
+	// Name joins the names of the rule and the match, for logs. It may be empty.
+	Name  string
+	Match *model.HTTPMatch
+	Rule  *model.HTTPRoute
+	// Targets and Mirrors follow the order of the Rule's Destinations and
+	// Mirrors. A mirror is "" if it is not defined.
+	Targets []Target
+	Mirrors []ClusterID
+	// Choices holds the targets of the Rule's ByHeader.
+	Choices map[string]Target
+}
+
+// OriginalDestination is the cluster that leads to the dialled address in the client's HTTP version.
+const OriginalDestination ClusterID = "passthrough"
+
+// Table returns the routes for a Host header, or nil. It allocates nothing for a Host in lower case.
+func (s *HTTPServer) Table(caller model.Caller, host string) *RouteTable {
+	if len(s.Hosts) > 0 {
+		if !s.Options.PortInHost {
+			host = withoutPort(host)
+		}
+		host = strings.ToLower(host)
+		if table := tableFor(s.Hosts[host], caller); table != nil {
+			return table
+		}
+		if table := s.wildcardTable(caller, host); table != nil {
+			return table
+		}
+	}
+	return tableFor(s.Fallback, caller)
+}
+
+// wildcardTable tries each "*suffix" of the host, longest first.
+func (s *HTTPServer) wildcardTable(caller model.Caller, host string) *RouteTable {
+	var buffer [264]byte // A DNS name and a port.
+	host = host[max(0, len(host)-len(buffer)):]
+	pattern := buffer[:copy(buffer[:], host)]
+	for i := range pattern {
+		pattern[i] = '*'
+		if table := tableFor(s.Hosts[string(pattern[i:])], caller); table != nil {
+			return table
+		}
+	}
+	if host == "" {
+		return tableFor(s.Hosts["*"], caller)
+	}
+	return nil
+}
+
+func tableFor(tables []*RouteTable, caller model.Caller) *RouteTable {
+	for _, table := range tables {
+		if table.For.Admits(caller) {
+			if table.Hidden {
+				return nil
+			}
+			return table
+		}
+	}
+	return nil
+}
+
+func withoutPort(host string) string {
+	if i := strings.LastIndexByte(host, ':'); i > strings.LastIndexByte(host, ']') {
+		return host[:i]
+	}
+	return host
+}

@@ -1,0 +1,49 @@
+// Package plan resolves a model into what the two data planes run.
+//
+// A Plan says which addresses the kernel captures, whether the kernel or the
+// proxy decides for each, and which endpoints every destination stands for.
+// It is immutable. Rules name clusters by ClusterID, so that a change of
+// endpoints travels as a few new Clusters and leaves the Plan's rules alone.
+package plan
+
+import (
+	"net/netip"
+
+	"shunt/config/model"
+)
+
+// Plan is a whole configuration, resolved.
+type Plan struct {
+	// Frontends are sorted by key, and no key repeats.
+	Frontends []*Frontend
+	// Listeners are the real sockets that the proxy opens.
+	Listeners []*Listener
+	// Clusters holds every cluster that a rule names, as of the time the plan was built.
+	Clusters map[ClusterID]*Cluster
+	// Names are the host names of services, in lower case, for DNS.
+	Names map[string][]Name
+
+	Workloads    []*model.Workload
+	Runtime      map[string]int64
+	RuntimeTrees []model.RuntimeTree
+	RateLimits   []*model.RateLimitDomain
+
+	index frontendIndex
+}
+
+// Name is one meaning of a host name. The first that is visible to a caller holds.
+type Name struct {
+	Service   string
+	VisibleTo model.Visibility
+	Addresses []netip.Addr
+}
+
+// Listener is a socket that the proxy opens in the daemon's network namespace.
+type Listener struct {
+	Origin  model.Origin
+	Name    string
+	Address netip.AddrPort
+	// Caller is the identity that its connections have.
+	Caller model.Caller
+	Server *Server
+}
