@@ -1,0 +1,63 @@
+version: "2"
+run:
+  allow-parallel-runners: true
+linters:
+  default: standard
+  enable:
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gocritic
+    - misspell
+    - nolintlint
+    - unconvert
+    - usestdlibvars
+    - wastedassign
+  settings:
+    misspell:
+      ignore-rules: [cancelled]
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    depguard:
+      # Imports run one way: see docs/architecture.md.
+      rules:
+        bpf:
+          files: ["**/bpf/*.go", "!$test"]
+          deny:
+            - {pkg: shunt/, desc: bpf imports nothing of ours}
+        loader:
+          list-mode: lax
+          files: ["**/loader/**", "!$test"]
+          allow: [shunt/bpf, shunt/loader]
+          deny:
+            - {pkg: shunt/, desc: loader knows programs and pins but no rules}
+        maps:
+          list-mode: lax
+          files: ["**/maps/**", "!$test"]
+          allow: [shunt/bpf, shunt/config/model, shunt/config/plan, shunt/maps]
+          deny:
+            - {pkg: shunt/, desc: maps turns a plan into kernel tables and no more}
+        config:
+          list-mode: lax
+          files: ["**/config/**", "!$test"]
+          allow: [shunt/config]
+          deny:
+            - {pkg: shunt/, desc: config is pure}
+            - {pkg: github.com/cilium/ebpf, desc: config does not touch the kernel}
+            - {pkg: github.com/vishvananda, desc: config does not touch the network}
+        l7:
+          list-mode: lax
+          files: ["**/l7/**", "!$test"]
+          allow: [shunt/config/model, shunt/config/plan, shunt/l7]
+          deny:
+            - {pkg: shunt/, desc: the proxy runs a plan and knows no dialect and no kernel table}
+        daemon:
+          files: ["**/daemon/**", "!$test"]
+          deny:
+            - {pkg: shunt/cmd, desc: commands use the daemon and not the reverse}
+            - {pkg: shunt/test, desc: the product does not import its tests}
+  exclusions:
+    presets: [std-error-handling]
+formatters:
+  enable: [gofmt]
