@@ -10,7 +10,9 @@ type Gateway struct {
 	Origin          Origin
 	Name, Namespace string
 	Created         time.Time
-	Servers         []GatewayServer
+	// Labels are those of its selector: what a rule's Source sees at this gateway.
+	Labels  Labels
+	Servers []GatewayServer
 }
 
 // GatewayServer is some hosts on one port.

@@ -95,7 +95,7 @@ const Mesh = "mesh"
 
 // Scope is the conditions of a match that do not depend on what is sent.
 type Scope struct {
-	// Source does not apply at a gateway.
+	// Source is ignored in a match that is not bound to Mesh.
 	Source Source
 	// Port is the dialled or listening port; 0 is any.
 	Port uint16

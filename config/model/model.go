@@ -16,6 +16,10 @@ type Config struct {
 	Secrets   []*Secret
 	Workloads []*Workload
 
+	// NodeLabels and NodeLocality describe this node, if an object does.
+	NodeLabels   Labels
+	NodeLocality Locality
+
 	// Runtime holds the values of runtime keys.
 	Runtime      map[string]int64
 	RuntimeTrees []RuntimeTree

@@ -46,6 +46,8 @@ const (
 	CaptureIfNamed
 	// CaptureNever makes it a destination only.
 	CaptureNever
+	// CaptureInKernel keeps even its HTTP ports in the kernel until a RouteSet or Policy names it.
+	CaptureInKernel
 )
 
 // Service is a named set of endpoints.
@@ -60,9 +62,10 @@ type Service struct {
 	Capture   Capture
 
 	// Aliases are further names for Host headers and DNS. LocalAliases hold
-	// for callers in the service's own namespace only.
+	// for callers in the service's own namespace only. A Name in the cluster
+	// domain has its short forms without listing them.
 	Aliases, LocalAliases []string
-	// AliasOf makes this service only another name for the named one.
+	// AliasOf makes this service only another name for the named one, if that exists.
 	AliasOf string
 	// Addresses are what callers dial.
 	Addresses []netip.Prefix
@@ -78,6 +81,8 @@ type Service struct {
 	Endpoints   []Endpoint
 	// Selector, if not empty, adds the Instances of Namespace that it selects.
 	Selector Labels
+	// ListsPods says that Endpoints account for the pods that Selector picks.
+	ListsPods bool
 	// DNS says how endpoints that have a Hostname are resolved.
 	DNS DNSOptions
 
@@ -130,6 +135,7 @@ type Endpoint struct {
 type Instance struct {
 	Origin    Origin
 	Namespace string
+	Pod       bool
 	Endpoint
 }
 

@@ -23,6 +23,11 @@ type Plan struct {
 	// Names are the host names of services, in lower case, for DNS.
 	Names map[string][]Name
 
+	// Assigned holds the addresses that were made up for services, by name.
+	Assigned map[string]netip.Addr
+	// Secrets are the "namespace/name" of the Secrets that rules ask for, loaded or not.
+	Secrets []string
+
 	Workloads    []*model.Workload
 	Runtime      map[string]int64
 	RuntimeTrees []model.RuntimeTree
