@@ -94,6 +94,8 @@ type StreamRoute struct {
 type HTTPRoute struct {
 	Origin Origin
 	Name   string
+	// Implicit marks a last resort that the reader added, which may well be out of reach.
+	Implicit bool
 	// Matches are alternatives. None matches everything.
 	Matches []HTTPMatch
 

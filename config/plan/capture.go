@@ -1,0 +1,304 @@
+package plan
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"shunt/config/model"
+)
+
+var everyAddress = []netip.Prefix{
+	netip.PrefixFrom(netip.IPv4Unspecified(), 0),
+	netip.PrefixFrom(netip.IPv6Unspecified(), 0),
+}
+
+// isCaptured reports whether connections to the service are steered.
+func (p *Planner) isCaptured(s *service) bool {
+	switch s.Capture {
+	case model.CaptureNever:
+		return s.assigned.IsValid()
+	case model.CaptureIfNamed:
+		return p.isNamed(s)
+	case model.CaptureInKernel:
+		return !s.Headless || p.isNamed(s)
+	case model.CaptureAlways:
+	}
+	return true
+}
+
+// buildFrontends decides which destinations the kernel captures, and what it does with each.
+func (p *Planner) buildFrontends() {
+	p.portsByNumber = map[uint16][]*servicePort{}
+	for _, s := range p.services.all {
+		for _, port := range s.ports {
+			p.portsByNumber[port.Number] = append(p.portsByNumber[port.Number], port)
+		}
+	}
+	p.findRuleHosts()
+
+	claims, leftAlone := p.claims()
+	frontends := map[FrontendKey]*Frontend{}
+	for _, listener := range p.cfg.Listeners {
+		if !listener.Bind {
+			p.interceptListener(listener, frontends)
+		}
+	}
+	ranges := map[FrontendKey]bool{} // Ports, with no prefix, at which a range of addresses is captured.
+	for key, ports := range claims {
+		switch taken := frontends[key]; {
+		case taken != nil && len(ports) > 0:
+			p.warnf(ports[0].part.Origin, "the listener at %s also claims %s, and wins", taken.Origin, key)
+		case taken != nil:
+		case key.Prefix.Bits() == 0:
+			frontends[key] = p.everyAddressFrontend(key, ports)
+		default:
+			frontends[key] = p.serviceFrontend(key, ports)
+		}
+	}
+	for key := range frontends {
+		if !key.Prefix.IsSingleIP() {
+			ranges[FrontendKey{Transport: key.Transport, Port: key.Port}] = true
+		}
+	}
+	// A service that is left alone must not fall into a range on its port.
+	for _, port := range leftAlone {
+		if !ranges[FrontendKey{Transport: port.Transport, Port: port.Number}] {
+			continue
+		}
+		for _, prefix := range port.part.Addresses {
+			if key := (FrontendKey{port.Transport, canonicalPrefix(prefix), port.Number}); frontends[key] == nil {
+				frontends[key] = &Frontend{
+					Key: key, Origin: port.part.Origin, Service: port.service.Name,
+					Reason: "no rule names the service", Rules: []*L4Rule{passthroughRule()},
+				}
+			}
+		}
+	}
+	for _, f := range frontends {
+		p.plan.Frontends = append(p.plan.Frontends, f)
+	}
+	slices.SortFunc(p.plan.Frontends, func(a, b *Frontend) int { return a.Key.compare(b.Key) })
+}
+
+// claims returns the ports that claim each key, oldest first, and the ports that are not steered.
+func (p *Planner) claims() (claims map[FrontendKey][]*servicePort, leftAlone []*servicePort) {
+	claims = map[FrontendKey][]*servicePort{}
+	if len(p.outsideHosts()) > 0 {
+		for _, prefix := range everyAddress {
+			claims[FrontendKey{model.TCP, prefix, plainHTTPPort}] = nil
+		}
+	}
+	for _, s := range p.services.all {
+		if !p.isCaptured(s) {
+			leftAlone = append(leftAlone, s.ports...)
+			continue
+		}
+		for _, port := range s.ports {
+			var prefixes []netip.Prefix
+			if s.Capture != model.CaptureNever {
+				if prefixes = port.addresses(); port.hasNoAddress() {
+					prefixes = slices.Clone(everyAddress)
+				}
+			}
+			if s.assigned.IsValid() {
+				prefixes = append(prefixes, singleIP(s.assigned))
+			}
+			for _, prefix := range prefixes {
+				key := FrontendKey{port.Transport, prefix, port.Number}
+				claims[key] = append(claims[key], port)
+			}
+		}
+	}
+	return claims, leftAlone
+}
+
+// handling is what one kind of caller gets at a Frontend.
+type handling struct {
+	// streams are for connections that are not served as HTTP. The last has no condition.
+	streams []*L4Rule
+	// http, if set, is the kernel's rule: it hands every connection to the proxy.
+	http   *L4Rule
+	reason string
+}
+
+// assemble joins what each kind of caller gets into the Frontend's rules.
+func (p *Planner) assemble(f *Frontend, variants []variant[handling], server Server) *Frontend {
+	proxied := false
+	for _, variant := range variants {
+		h := variant.value
+		rules, reason := []*L4Rule{h.http}, h.reason
+		if h.http == nil {
+			var why string
+			rules, why = p.kernelRules(h.streams)
+			reason = cmp.Or(why, reason)
+		}
+		f.Rules = append(f.Rules, forCallers(rules, variant.callers)...)
+		server.Streams = append(server.Streams, forCallers(h.streams, variant.callers)...)
+		if slices.ContainsFunc(rules, func(r *L4Rule) bool { return r.Verdict == Proxy }) {
+			proxied, f.Reason = true, reason
+		} else if !proxied {
+			f.Reason = cmp.Or(reason, f.Reason)
+		}
+	}
+	if proxied {
+		f.Server = &server
+	}
+	return f
+}
+
+// viaProxy reports whether connections to the port's own addresses are served as HTTP.
+func (p *Planner) viaProxy(port *servicePort) bool {
+	return p.servesHTTP(port) && (port.service.Capture != model.CaptureInKernel || p.isNamed(port.service))
+}
+
+// serviceFrontend handles an address that one service claims, or that several dispute.
+func (p *Planner) serviceFrontend(key FrontendKey, ports []*servicePort) *Frontend {
+	p.warnOfRivals(key, ports)
+	variants := forEachCaller(p, func(v *view) handling {
+		port := v.pickPort(ports)
+		if port == nil {
+			return handling{streams: []*L4Rule{passthroughRule()}}
+		}
+		return v.handlePort(port)
+	})
+	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name}
+	return p.assemble(f, variants, p.serviceServer(ports, false))
+}
+
+// serviceServer returns the HTTP side of a Server for rival ports.
+func (p *Planner) serviceServer(ports []*servicePort, ignoreHost bool) Server {
+	i := slices.IndexFunc(ports, p.viaProxy)
+	if i < 0 {
+		return Server{}
+	}
+	port := ports[i]
+	if port.Protocol.IsHTTP() && !port.part.IgnoreHost && !ignoreHost {
+		return Server{HTTP: p.portServer(port.Number)}
+	}
+	server := &HTTPServer{Options: model.MeshHTTP(), Fallback: p.rivalTables(ports)}
+	if port.part.HTTP != nil {
+		server.Options = *port.part.HTTP
+	}
+	return Server{HTTP: server, Sniff: !port.Protocol.IsHTTP()}
+}
+
+func (v *view) handlePort(port *servicePort) handling {
+	sniffed := port.Protocol == model.Undeclared && v.routeSet(port.service.Name, hasHTTP) != nil
+	if !v.viaProxy(port) || !sniffed && !port.Protocol.IsHTTP() {
+		h := handling{streams: v.serviceStreams(port), reason: "no rule needs to see what is sent"}
+		if port.Protocol.IsHTTP() {
+			h.reason = "no rule names the service"
+		}
+		return h
+	}
+	table := v.serviceTable(port)
+	h := handling{reason: "the port is declared as HTTP"}
+	h.http = &L4Rule{Origin: table.Origin, Name: "http", Verdict: Proxy, NeverBypass: v.guarded(table)}
+	if sniffed {
+		h.streams, h.reason = v.serviceStreams(port), "the port declares no protocol, and an HTTP rule names the service"
+		h.http.NeverBypass = h.http.NeverBypass || v.proxyRule(h.streams).NeverBypass
+	}
+	if !h.http.NeverBypass {
+		if h.http.Targets = v.catchAllTargets(table); h.http.Targets == nil {
+			h.http.Targets = v.connectTo(port.self(), port.arrival()).Targets
+		}
+		if v.anyCluster(h.http.Targets, mustNotBypass) {
+			h.http.Targets, h.http.NeverBypass = nil, true
+		}
+	}
+	return h
+}
+
+// everyAddressFrontend handles a port of services that have no address.
+// Host or SNI decides, and the rest goes where it was dialled.
+func (p *Planner) everyAddressFrontend(key FrontendKey, ports []*servicePort) *Frontend {
+	var http, byName, opaque []*servicePort
+	f := &Frontend{Key: key, Service: "*"}
+	for _, port := range ports {
+		switch {
+		case p.servesHTTP(port):
+			http = append(http, port)
+			f.Loopback = f.Loopback || port.part.OnLoopback
+		case port.Protocol == model.TLS && port.hasNoAddress():
+			byName = append(byName, port)
+		default:
+			opaque = append(opaque, port)
+		}
+	}
+	if len(ports) > 0 {
+		f.Origin = ports[0].part.Origin
+	}
+	var ruleHosts []string
+	if key.Transport == model.TCP && key.Port == plainHTTPPort {
+		ruleHosts = p.outsideHosts()
+	}
+	if len(ports) == 1 && len(ruleHosts) == 0 {
+		f.Service = ports[0].service.Name
+	}
+	p.warnOfRivals(key, opaque)
+	slices.SortStableFunc(byName, func(a, b *servicePort) int { return mostSpecificFirst(a.service.Name, b.service.Name) })
+
+	var server Server
+	guarded := false
+	if len(http)+len(ruleHosts) > 0 {
+		server = Server{HTTP: p.portServer(key.Port), Sniff: true}
+		for _, port := range http {
+			ruleHosts = append(ruleHosts, port.service.Name)
+		}
+		guarded = slices.ContainsFunc(ruleHosts, func(host string) bool { return slices.ContainsFunc(server.HTTP.Hosts[host], p.guarded) })
+	}
+	return p.assemble(f, forEachCaller(p, func(v *view) handling {
+		h := handling{streams: v.everyAddressStreams(byName, opaque), reason: "the service has no address, so its port is captured at every address"}
+		if server.HTTP != nil {
+			h.http = p.proxyRule(h.streams[len(h.streams)-1:])
+			h.http.Origin, h.http.Name = f.Origin, "http"
+			if guarded || p.proxyRule(h.streams).NeverBypass {
+				h.http.Targets, h.http.NeverBypass = nil, true
+			}
+			h.reason = "the host has no address, so the Host header decides at every address"
+		}
+		return h
+	}), server)
+}
+
+func (v *view) everyAddressStreams(byName, opaque []*servicePort) []*L4Rule {
+	var rules []*L4Rule
+	for _, port := range byName {
+		if v.pick(v.services.byName[port.service.Name]) != port.service {
+			continue
+		}
+		for _, rule := range v.serviceStreams(port) {
+			if len(rule.SNI) == 0 {
+				rule.SNI = []string{port.service.Name}
+			}
+			rules = append(rules, rule)
+		}
+	}
+	if port := v.pickPort(opaque); port != nil {
+		return append(rules, v.serviceStreams(port)...)
+	}
+	// Rules that would only pass a connection on need no look at its server name.
+	for len(rules) > 0 && rules[len(rules)-1].Verdict == Passthrough {
+		rules = rules[:len(rules)-1]
+	}
+	return append(rules, passthroughRule())
+}
+
+// warnOfRivals reports services that everyone sees and that only one of can have the key.
+func (p *Planner) warnOfRivals(key FrontendKey, ports []*servicePort) {
+	for i, port := range ports {
+		first := ports[0]
+		sharesByHost := first.Protocol.IsHTTP() && port.Protocol.IsHTTP() && !port.part.IgnoreHost
+		if i == 0 || sharesByHost || port.part.Headless || port.part.Origin == first.part.Origin ||
+			port.service.ExportTo.Private || first.service.ExportTo.Private || key.Prefix == everyAddress[1] {
+			continue
+		}
+		p.warnf(port.part.Origin, "%s and %s (%s) both claim %s, and the latter wins; give each an address of its own",
+			port.service.Name, first.service.Name, first.part.Origin, key)
+	}
+}
+
+func mostSpecificFirst(a, b string) int {
+	return cmp.Or(cmp.Compare(specificity(b), specificity(a)), cmp.Compare(a, b))
+}

@@ -1,0 +1,167 @@
+package plan
+
+import (
+	"cmp"
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"shunt/config/model"
+)
+
+// located is an endpoint whose priority and weight may still depend on where it is.
+type located struct {
+	Endpoint
+	locality model.Locality
+}
+
+// endpoints lists a cluster's backends: those with an address, and those with a name.
+func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups []Endpoint) {
+	c := recipe.cluster
+	if c.Refusal != "" || c.Algorithm == model.OriginalDestination {
+		return nil, nil
+	}
+	var all []located
+	add := func(e *model.Endpoint, port model.Port, key string) {
+		number, listed := e.Ports[key]
+		if !listed && e.OnlyListedPorts || !recipe.selectors[0].Selects(e.Labels) || !recipe.selectors[1].Selects(e.Labels) {
+			return
+		}
+		address := netip.AddrPortFrom(e.Address.Unmap(), cmp.Or(number, e.Port, port.TargetPort, port.Number))
+		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels}, e.Locality})
+	}
+	for _, part := range s.parts {
+		port, ok := partPort(part, recipe.port)
+		if !ok {
+			continue
+		}
+		for i := range part.Endpoints {
+			add(&part.Endpoints[i], port, port.Name)
+		}
+		for _, instance := range p.selected(part) {
+			if _, named := instance.Ports[port.TargetName]; named && port.TargetName != "" {
+				add(&instance.Endpoint, port, port.TargetName)
+			} else if !instance.Pod {
+				add(&instance.Endpoint, port, port.Name)
+			} else if port.TargetName == "" { // A pod's own names count only where the service asks for one.
+				add(&model.Endpoint{Address: instance.Address, Labels: instance.Labels, Locality: instance.Locality}, port, "")
+			}
+		}
+	}
+	all = p.applyLocality(distinct(all), c.Policy)
+	slices.SortStableFunc(all, func(a, b located) int { return cmp.Compare(a.Priority, b.Priority) })
+
+	tier := uint32(0)
+	for i, e := range all {
+		if i > 0 && e.Priority != all[i-1].Priority {
+			tier++
+		}
+		if e.Priority = tier; e.Address.Addr().IsValid() {
+			static = append(static, e.Endpoint)
+		} else {
+			lookups = append(lookups, e.Endpoint)
+		}
+	}
+	return slices.Clip(static), lookups
+}
+
+// distinct sorts endpoints by address, and keeps the most preferred of those that share one.
+func distinct(all []located) []located {
+	compare := func(a, b located) int {
+		return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.Hostname, b.Hostname))
+	}
+	slices.SortStableFunc(all, func(a, b located) int { return cmp.Or(compare(a, b), cmp.Compare(a.Priority, b.Priority)) })
+	return slices.CompactFunc(all, func(a, b located) bool { return compare(a, b) == 0 })
+}
+
+// selected returns the instances that a definition's Selector adds.
+func (p *Planner) selected(part *model.Service) []*model.Instance {
+	if len(part.Selector) == 0 {
+		return nil
+	}
+	var picked []*model.Instance
+	for _, pods := range []bool{false, true} {
+		if pods && part.ListsPods {
+			continue
+		}
+		for instance := range p.instances[instanceGroup{part.Namespace, pods}] {
+			if part.Selector.Selects(instance.Labels) {
+				picked = append(picked, instance)
+			}
+		}
+	}
+	slices.SortFunc(picked, func(a, b *model.Instance) int {
+		return cmp.Or(cmp.Compare(a.Origin.File, b.Origin.File), cmp.Compare(a.Origin.Line, b.Origin.Line))
+	})
+	return picked
+}
+
+// instanceGroup keeps pods apart, since most services that select them need not look at them.
+type instanceGroup struct {
+	namespace string
+	pods      bool
+}
+
+func (p *Planner) addInstance(instance *model.Instance) {
+	group := instanceGroup{instance.Namespace, instance.Pod}
+	if p.instances[group] == nil {
+		p.instances[group] = map[*model.Instance]bool{}
+	}
+	p.instances[group][instance] = true
+}
+
+// SetEndpoints takes a definition that differs from a planned one in its
+// Endpoints and ListsPods alone, and returns the clusters that changed. It
+// reports false if the change needs a new plan.
+func (p *Planner) SetEndpoints(definition *model.Service) ([]*Cluster, bool) {
+	s := p.services.find(definition.Name, definition.Namespace)
+	if s == nil || definition.Headless && (p.opts.AssignAddresses || p.isCaptured(s)) {
+		return nil, false
+	}
+	i := slices.IndexFunc(s.parts, func(part *model.Service) bool { return part.Origin == definition.Origin })
+	if i < 0 {
+		return nil, false
+	}
+	for _, port := range s.ports {
+		if port.part == s.parts[i] {
+			port.part = definition
+		}
+	}
+	s.parts[i] = definition
+	s.Service = s.parts[0]
+	p.services.trackPods(s)
+	return p.refresh(s), true
+}
+
+// SwapPods replaces pods of one namespace that the model had, and returns the clusters that changed.
+func (p *Planner) SwapPods(namespace string, removed, added []*model.Instance) []*Cluster {
+	for _, instance := range removed {
+		delete(p.instances[instanceGroup{namespace, true}], instance)
+	}
+	for _, instance := range added {
+		p.addInstance(instance)
+	}
+	var changed []*Cluster
+	for s := range p.services.selectingPods[namespace] {
+		picks := func(instance *model.Instance) bool {
+			return slices.ContainsFunc(s.parts, func(part *model.Service) bool { return part.Selector.Selects(instance.Labels) })
+		}
+		if slices.ContainsFunc(removed, picks) || slices.ContainsFunc(added, picks) {
+			changed = append(changed, p.refresh(s)...)
+		}
+	}
+	return changed
+}
+
+func (p *Planner) refresh(s *service) []*Cluster {
+	var changed []*Cluster
+	for _, recipe := range s.clusters {
+		c := *recipe.cluster
+		c.Endpoints, c.Lookups = p.endpoints(s, recipe)
+		if !reflect.DeepEqual(c.Endpoints, recipe.cluster.Endpoints) || !reflect.DeepEqual(c.Lookups, recipe.cluster.Lookups) {
+			recipe.cluster = &c
+			changed = append(changed, &c)
+		}
+	}
+	return changed
+}

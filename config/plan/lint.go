@@ -1,0 +1,160 @@
+package plan
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"shunt/config/model"
+)
+
+// lint warns of rules that load but cannot do what they say.
+func (p *Planner) lint() {
+	gateways := map[string]bool{model.Mesh: true}
+	for _, gateway := range p.cfg.Gateways {
+		gateways[gatewayName(gateway)] = true
+	}
+	for _, set := range p.cfg.RouteSets {
+		for _, gateway := range boundGateways(set) {
+			if !gateways[gateway] {
+				p.warnf(set.Origin, "no Gateway %s is loaded, so no rule applies there", gateway)
+			}
+		}
+		v := &view{Planner: p, caller: model.Caller{Namespace: set.Namespace}}
+		v.lintHTTP(set.HTTP)
+		for _, routes := range [][]*model.StreamRoute{set.TLS, set.TCP, set.UDP} {
+			v.lintStreams(routes)
+		}
+	}
+	for _, listener := range p.cfg.Listeners {
+		v := &view{Planner: p, caller: listenerCaller}
+		for _, host := range listener.VirtualHosts {
+			v.lintHTTP(host.Routes)
+		}
+		v.lintStreams(listener.Streams)
+	}
+	p.lintClaims()
+	for _, policy := range p.cfg.Policies {
+		p.lintPolicy(policy)
+	}
+}
+
+func (v *view) lintHTTP(routes []*model.HTTPRoute) {
+	v.lintShadowedRequests(routes)
+	for _, route := range routes {
+		for i := range route.Destinations {
+			v.lintDestination(&route.Destinations[i].Destination)
+		}
+		for i := range route.Mirrors {
+			v.lintDestination(&route.Mirrors[i].Destination)
+		}
+		retry := route.Retry
+		if retry.Attempts == 0 || retry.PerTryTimeout == 0 || route.Timeout == 0 {
+			continue
+		}
+		if retry.PerTryTimeout >= route.Timeout {
+			v.warnf(route.Origin, "the timeout for each try, %s, is not below the route's timeout, %s, so a slow try is never retried; shorten it",
+				retry.PerTryTimeout, route.Timeout)
+		} else if lastStart := retry.PerTryTimeout * time.Duration(retry.Attempts); lastStart >= route.Timeout {
+			v.warnf(route.Origin, "%d tries of %s cannot fit the timeout of %s; lower the retries or raise the timeout",
+				retry.Attempts+1, retry.PerTryTimeout, route.Timeout)
+		}
+	}
+}
+
+func (v *view) lintStreams(routes []*model.StreamRoute) {
+	v.lintShadowedStreams(routes)
+	for _, route := range routes {
+		for i := range route.Destinations {
+			v.lintDestination(&route.Destinations[i].Destination)
+		}
+	}
+}
+
+func (v *view) lintDestination(d *model.Destination) {
+	rivals := v.services.named(d.Host)
+	if len(rivals) == 0 {
+		v.warnf(d.Origin, "no service %s is loaded, so this destination takes no traffic; define it or correct the name", d.Host)
+		return
+	}
+	s := cmp.Or(v.pick(rivals), rivals[0])
+	subset := v.policyFor(s).subset(d.Subset)
+	if d.Subset != "" && subset == nil {
+		v.warnf(d.Origin, "%s has no subset %q, so this destination takes no traffic; define it in a DestinationRule or correct the name", s.Name, d.Subset)
+		return
+	}
+	if s.Passthrough || subset == nil && len(d.Labels) == 0 {
+		return
+	}
+	labels := d.Labels
+	if subset != nil {
+		labels = subset.Labels
+	}
+	for _, part := range s.parts {
+		if slices.ContainsFunc(part.Endpoints, func(e model.Endpoint) bool { return labels.Selects(e.Labels) }) ||
+			slices.ContainsFunc(v.selected(part), func(i *model.Instance) bool { return labels.Selects(i.Labels) }) {
+			return
+		}
+	}
+	v.warnf(d.Origin, "no endpoint of %s has the labels %s, so this destination takes no traffic", s.Name, labels)
+}
+
+// lintClaims reports hosts that are no service, and hosts that two sets claim.
+func (p *Planner) lintClaims() {
+	for _, set := range p.sets.inMesh {
+		for _, host := range set.Hosts {
+			if len(p.services.coveredBy(host))+len(p.wildcardServices(host)) == 0 && len(boundGateways(set)) == 1 {
+				p.warnf(set.Origin, "no service %s is loaded; define it or correct the name", host)
+			}
+			for _, winner := range p.sets.mesh[host] {
+				if winner == set {
+					break
+				}
+				if compete(winner, set) {
+					p.warnf(set.Origin, "%s %s and %s %s (%s) both claim %s, and the latter wins; put the rules in one",
+						set.Kind, set.Name, winner.Kind, winner.Name, winner.Origin, host)
+					break
+				}
+			}
+		}
+	}
+}
+
+// compete reports whether two sets for a host offer the same callers the same kind of rules.
+func compete(a, b *model.RouteSet) bool {
+	if a.ExportTo.Private != b.ExportTo.Private || a.ExportTo.Private && !slices.ContainsFunc(a.ExportTo.Namespaces, b.ExportTo.Includes) {
+		return false
+	}
+	return slices.ContainsFunc([]ruleKind{hasHTTP, hasTLS, hasTCP, hasUDP}, func(kind ruleKind) bool { return kind(a) && kind(b) })
+}
+
+func (p *Planner) lintPolicy(policy *model.Policy) {
+	services := p.services.coveredBy(policy.Host)
+	if len(services) == 0 {
+		p.warnf(policy.Origin, "no service %s is loaded, so this policy does nothing; define it or correct the name", policy.Host)
+	}
+	blocks := []model.PortPolicies{policy.Traffic}
+	for _, subset := range policy.Subsets {
+		blocks = append(blocks, subset.Traffic)
+	}
+	for _, block := range blocks {
+		p.lintTraffic(policy.Origin, block.Default, services)
+		for _, port := range sortedKeys(block.Ports) {
+			p.lintTraffic(policy.Origin, block.Ports[port], services)
+		}
+	}
+}
+
+func (p *Planner) lintTraffic(origin model.Origin, traffic model.TrafficPolicy, services []*service) {
+	if traffic.TLS != nil && traffic.TLS.Mode == model.MeshIdentity && !p.opts.PlaintextMeshIdentity {
+		p.warnf(cmp.Or(traffic.TLS.Origin, origin), "ISTIO_MUTUAL needs workload certificates, which shunt does not issue, "+
+			"so the destination refuses traffic; on a network that encrypts already, set --istio-mutual=plaintext")
+	}
+	if len(services) != 1 || slices.ContainsFunc(services[0].ports, p.servesHTTP) || traffic.TLS != nil && traffic.TLS.Mode == model.Originate {
+		return
+	}
+	if pool := traffic.Pool; traffic.Outlier != nil || pool != nil && (pool.StreamIdleTimeout > 0 || pool.MaxConnectionAge > 0) {
+		p.warnf(origin, "the kernel steers %s and does not watch a connection once it is open, "+
+			"so outlier detection, idle timeouts and connection ages act only at a gateway", services[0].Name)
+	}
+}

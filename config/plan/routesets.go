@@ -1,0 +1,129 @@
+package plan
+
+import (
+	"cmp"
+	"slices"
+
+	"shunt/config/model"
+)
+
+// routeSets indexes the sets, each list in order of precedence.
+type routeSets struct {
+	mesh      hostIndex[*model.RouteSet]
+	inMesh    []*model.RouteSet
+	byGateway map[string][]*model.RouteSet
+}
+
+func newRouteSets(sets []*model.RouteSet) routeSets {
+	sets = slices.Clone(sets)
+	slices.SortStableFunc(sets, func(a, b *model.RouteSet) int {
+		return cmp.Or(cmp.Compare(a.Rank, b.Rank), a.Created.Compare(b.Created),
+			cmp.Compare(a.Name, b.Name), cmp.Compare(a.Namespace, b.Namespace))
+	})
+	x := routeSets{mesh: hostIndex[*model.RouteSet]{}, byGateway: map[string][]*model.RouteSet{}}
+	for _, set := range sets {
+		for _, gateway := range boundGateways(set) {
+			if gateway != model.Mesh {
+				x.byGateway[gateway] = append(x.byGateway[gateway], set)
+				continue
+			}
+			x.inMesh = append(x.inMesh, set)
+			for _, host := range set.Hosts {
+				x.mesh[host] = appendNew(x.mesh[host], set)
+			}
+		}
+	}
+	return x
+}
+
+// boundGateways returns every gateway that the set or one of its matches names.
+func boundGateways(set *model.RouteSet) []string {
+	gateways := appendNew(nil, gatewaysOf(set, model.Scope{})...)
+	for _, route := range set.HTTP {
+		for i := range route.Matches {
+			gateways = appendNew(gateways, route.Matches[i].Gateways...)
+		}
+	}
+	for _, route := range slices.Concat(set.TLS, set.TCP, set.UDP) {
+		for i := range route.Matches {
+			gateways = appendNew(gateways, route.Matches[i].Gateways...)
+		}
+	}
+	return gateways
+}
+
+var meshOnly = []string{model.Mesh}
+
+// gatewaysOf returns where a match applies.
+func gatewaysOf(set *model.RouteSet, scope model.Scope) []string {
+	switch {
+	case len(scope.Gateways) > 0:
+		return scope.Gateways
+	case set != nil && len(set.Gateways) > 0:
+		return set.Gateways
+	}
+	return meshOnly
+}
+
+// A ruleKind says whether a set has rules of one kind. The kinds are claimed
+// apart, so a host's HTTP rules and its TCP rules can live in two sets.
+type ruleKind func(*model.RouteSet) bool
+
+func hasHTTP(set *model.RouteSet) bool { return len(set.HTTP) > 0 }
+func hasTLS(set *model.RouteSet) bool  { return len(set.TLS) > 0 }
+func hasTCP(set *model.RouteSet) bool  { return len(set.TCP) > 0 }
+func hasUDP(set *model.RouteSet) bool  { return len(set.UDP) > 0 }
+
+// routeSet returns the set that serves a host for the caller, or nil.
+func (v *view) routeSet(host string, kind ruleKind) *model.RouteSet {
+	var best *model.RouteSet
+	for sets := range v.sets.mesh.covering(host) {
+		for _, set := range sets {
+			if kind(set) && v.sees(set.ExportTo) && (best == nil || set.ExportTo.Private && !best.ExportTo.Private) {
+				best = set
+			}
+		}
+		if best != nil {
+			break
+		}
+	}
+	v.choices = append(v.choices, choice{set: best})
+	return best
+}
+
+// inScope reports whether a match applies on this port, here. It returns the
+// condition on the caller that is left to test for each connection.
+func (v *view) inScope(set *model.RouteSet, scope model.Scope, port uint16) (model.Source, bool) {
+	gateways := gatewaysOf(set, scope)
+	inMesh := slices.Contains(gateways, model.Mesh)
+	switch {
+	case scope.Port != 0 && scope.Port != port:
+		return model.Source{}, false
+	case v.gateway == nil:
+		return scope.Source, inMesh
+	}
+	return model.Source{}, slices.Contains(gateways, gatewayName(v.gateway)) && (!inMesh || scope.Source.Admits(v.caller))
+}
+
+func gatewayName(g *model.Gateway) string { return g.Namespace + "/" + g.Name }
+
+// claimed reports whether any set in the mesh has rules of a kind for the host.
+func (x *routeSets) claimed(host string, kind ruleKind) bool {
+	for sets := range x.mesh.covering(host) {
+		if slices.ContainsFunc(sets, kind) {
+			return true
+		}
+	}
+	return false
+}
+
+// isNamed reports whether a rule or a policy concerns the service.
+func (p *Planner) isNamed(s *service) bool {
+	for range p.sets.mesh.covering(s.Name) {
+		return true
+	}
+	for range p.policies.byHost.covering(s.Name) {
+		return true
+	}
+	return false
+}

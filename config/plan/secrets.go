@@ -1,0 +1,80 @@
+package plan
+
+import (
+	"fmt"
+	"slices"
+
+	"shunt/config/model"
+)
+
+// settleTLS leaves the cluster with TLS that can be started, with none, or refusing traffic.
+func (p *Planner) settleTLS(c *Cluster) {
+	settings := c.Policy.TLS
+	switch {
+	case settings == nil:
+	case settings.Mode == model.Plaintext, c.Transport == model.UDP,
+		settings.Mode == model.MeshIdentity && p.opts.PlaintextMeshIdentity:
+		c.Policy.TLS = nil
+	case settings.Mode == model.MeshIdentity:
+		c.refuse("ISTIO_MUTUAL needs workload certificates, which shunt does not issue")
+	case settings.Secret != "":
+		filled := *settings
+		c.Policy.TLS = &filled
+		if err := p.fillFromSecret(&filled.Credential); err != nil {
+			p.warnf(settings.Origin, "%v, so the destination refuses traffic", err)
+			c.refuse(err.Error())
+		}
+	}
+}
+
+// serverTLS returns the settings with their secrets filled in, or nil if one is missing.
+func (p *Planner) serverTLS(settings *model.ServerTLS) *model.ServerTLS {
+	filled := *settings
+	filled.Credentials = slices.Clone(settings.Credentials)
+	complete := true
+	for i := range filled.Credentials {
+		credential := &filled.Credentials[i]
+		if credential.Secret == "" {
+			continue
+		}
+		err := p.fillFromSecret(credential)
+		switch {
+		case err != nil:
+		case credential.Certificate.IsZero() || credential.Key.IsZero():
+			err = fmt.Errorf("the Secret %s has no tls.crt and tls.key", credential.Secret)
+		case i == 0 && settings.ClientAuth != model.NoClientCertificate && credential.CA.IsZero():
+			err = fmt.Errorf("neither the Secret %s nor %[1]s-cacert has a ca.crt to verify clients with", credential.Secret)
+		}
+		if err != nil {
+			p.warnf(settings.Origin, "%v, so this server takes no traffic", err)
+			complete = false
+		}
+	}
+	if !complete {
+		return nil
+	}
+	return &filled
+}
+
+// fillFromSecret reads the named Secret. The CA may be in a second one, NAME-cacert.
+func (p *Planner) fillFromSecret(c *model.Credential) error {
+	name := c.SecretNamespace + "/" + c.Secret
+	found := false
+	for _, name := range []string{name + "-cacert", name} {
+		p.wanted[name] = true
+		secret := p.secrets[name]
+		if secret == nil {
+			continue
+		}
+		found = true
+		for field, data := range map[*model.PEM][]byte{&c.Certificate: secret.Certificate, &c.Key: secret.Key, &c.CA: secret.CA, &c.CRL: secret.CRL} {
+			if len(data) > 0 {
+				*field = model.PEM{Data: data}
+			}
+		}
+	}
+	if !found {
+		return fmt.Errorf("no Secret %s is loaded", name)
+	}
+	return nil
+}
