@@ -1,0 +1,85 @@
+// Package files delivers rule files, and follows them as they change.
+//
+// A folder stands for the .yaml, .yml, .json and .hcl files in it and below
+// it, hidden ones excepted. A file is not read while it is being written, and
+// one that goes missing or empty stays in force for a moment, because editors
+// and deployment tools replace files in two steps.
+package files
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"shunt/daemon/source"
+)
+
+// Read returns the files below some paths, once. What cannot be read has Err set.
+// A path may also be a pipe, such as /dev/stdin.
+func Read(paths ...string) []source.Change {
+	var changes []source.Change
+	seen := map[string]bool{}
+	add := func(name, real string) {
+		if !seen[real] {
+			seen[real] = true
+			data, err := readFile(real)
+			changes = append(changes, source.Change{Name: name, Data: data, Err: err})
+		}
+	}
+	w := walker{
+		wanted: isRuleFile, file: add,
+		step: func(_, _ string) {}, folder: func(_, _ string) {},
+		failed: func(name string, err error) { changes = append(changes, source.Change{Name: name, Err: err}) },
+	}
+	for _, path := range paths {
+		if info, err := os.Stat(path); err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeSocket) != 0 {
+			add(path, path)
+		} else {
+			w.root(path)
+		}
+	}
+	return changes
+}
+
+// Source watches files and folders. Its inputs are named by absolute path.
+type Source struct {
+	paths  []string
+	log    *slog.Logger
+	reload chan chan struct{}
+}
+
+// New returns a Source for some paths, which must exist.
+func New(paths []string, log *slog.Logger) (*Source, error) {
+	s := &Source{log: log, reload: make(chan chan struct{})}
+	for _, path := range paths {
+		absolute, err := filepath.Abs(path)
+		if _, statErr := os.Stat(path); errors.Join(err, statErr) != nil {
+			return nil, fmt.Errorf("cannot read rules from %s: %w", path, errors.Join(err, plain(statErr)))
+		}
+		s.paths = append(s.paths, absolute)
+	}
+	return s, nil
+}
+
+// Name implements source.Source.
+func (*Source) Name() string { return "files" }
+
+// Run implements source.Source.
+func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
+	w := &watcher{roots: s.paths, wanted: isRuleFile, log: s.log, deliver: deliver}
+	return w.run(ctx, s.reload)
+}
+
+// Reload implements source.Reloader.
+func (s *Source) Reload(ctx context.Context) {
+	done := make(chan struct{})
+	select {
+	case s.reload <- done:
+		<-done
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,240 @@
+package files
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"shunt/daemon/source"
+)
+
+const (
+	// gather lets the events of one edit arrive together.
+	gather = 2 * time.Millisecond
+	// grace is how long a missing or emptied file stays in force.
+	grace = 300 * time.Millisecond
+	// writerPatience is how long a silent writer may hold a file open before it is read anyway.
+	writerPatience = 10 * time.Second
+	// poll catches what inotify cannot see, as on a network file system.
+	poll = 30 * time.Second
+)
+
+// watcher follows the files below some roots. An event on a plain file costs
+// a look at that file; only a change of folders or links costs a walk.
+type watcher struct {
+	roots  []string
+	wanted func(base string) bool
+	// optional treats a missing root as an empty one. Otherwise its files stay in force.
+	optional bool
+	log      *slog.Logger
+	deliver  source.Sink
+
+	events *events
+	files  map[string]*file // By name.
+	due    map[string]bool  // The names to look at in the next round.
+	// troubled holds the folders and roots that cannot be read.
+	troubled map[string]bool
+	synced   bool
+}
+
+type file struct {
+	real string
+	// stamp is that of the version last delivered.
+	stamp     stamp
+	delivered bool
+	// absent is since when it has been missing or empty.
+	absent time.Time
+}
+
+type stamp struct {
+	device, inode   uint64
+	size            int64
+	modified, moved syscall.Timespec
+}
+
+func stampOf(info fs.FileInfo) stamp {
+	s := info.Sys().(*syscall.Stat_t)
+	return stamp{s.Dev, s.Ino, s.Size, s.Mtim, s.Ctim}
+}
+
+func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err error) {
+	if w.events, err = newEvents(w.log); err != nil {
+		return err
+	}
+	defer w.events.close()
+	w.files, w.due = map[string]*file{}, map[string]bool{}
+	happened := w.events.inotify.Signal(ctx.Done())
+	polls := time.NewTicker(poll)
+	defer polls.Stop()
+	for w.round(); ; {
+		var retry <-chan time.Time
+		if len(w.due) > 0 || w.events.stale {
+			retry = time.After(grace / 6)
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case done := <-reload:
+			for _, f := range w.files {
+				f.stamp = stamp{}
+			}
+			w.events.stale = true
+			w.round()
+			close(done)
+			continue
+		case <-happened:
+			time.Sleep(gather)
+		case <-polls.C:
+			w.events.stale = true
+		case <-retry:
+		}
+		w.round()
+	}
+}
+
+// round delivers what has changed and is complete.
+func (w *watcher) round() {
+	w.takeEvents()
+	var changes []source.Change
+	if w.events.stale {
+		changes = w.walk()
+	}
+	read := map[string]source.Change{}
+	for name := range w.due {
+		if change, ok := w.look(name); ok {
+			read[name] = change
+		}
+	}
+	// A file that was touched while it was read is read again.
+	w.takeEvents()
+	for name, change := range read {
+		f := w.files[name]
+		switch {
+		case w.due[name] && w.synced:
+			continue
+		case change.Deleted:
+			delete(w.files, name)
+			w.events.forget(name, f.real)
+		default:
+			f.delivered = true
+		}
+		changes = append(changes, change)
+	}
+	if len(changes) > 0 || !w.synced {
+		w.deliver(source.Batch{Changes: changes, Synced: true})
+		w.synced = true
+	}
+}
+
+func (w *watcher) takeEvents() {
+	w.events.take(w.wanted, func(name, real string) {
+		if w.files[name] == nil {
+			w.files[name] = &file{real: real}
+		}
+		w.files[name].stamp, w.due[name] = stamp{}, true
+	})
+}
+
+// walk lists everything afresh and marks it as due. It returns the changes in what cannot be listed.
+func (w *watcher) walk() (changes []source.Change) {
+	found, troubled := map[string]bool{}, map[string]bool{}
+	done := w.events.restart()
+	walk := walker{
+		wanted: w.wanted, step: w.events.step, folder: w.events.folder,
+		file: func(name, real string) {
+			if w.files[name] == nil {
+				w.files[name] = &file{}
+			}
+			w.files[name].real, found[name] = real, true
+			w.events.file(name, real)
+		},
+		failed: func(name string, err error) {
+			if w.optional && errors.Is(err, fs.ErrNotExist) {
+				return
+			}
+			if troubled[name] = true; !w.troubled[name] {
+				changes = append(changes, source.Change{Name: name, Err: err})
+			}
+		},
+	}
+	for _, root := range w.roots {
+		walk.root(root)
+	}
+	done()
+	for name := range w.troubled {
+		if f := w.files[name]; !troubled[name] && f == nil {
+			changes = append(changes, source.Change{Name: name, Deleted: true})
+		} else if !troubled[name] {
+			f.stamp = stamp{} // Delivering it again clears the error.
+		}
+	}
+	w.troubled = troubled
+	for name, f := range w.files {
+		if w.due[name] = true; !found[name] {
+			f.real = ""
+		}
+	}
+	return changes
+}
+
+// look returns a due file's change, if it has one. The file stays due while it is too early to tell.
+func (w *watcher) look(name string) (source.Change, bool) {
+	f := w.files[name]
+	if w.synced && w.events.beingWritten(f.real) {
+		return source.Change{}, false
+	}
+	info, err := os.Lstat(f.real)
+	missing := err != nil && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR))
+	if err == nil && !info.Mode().IsRegular() {
+		// It has become a link or a folder, which a walk sorts out.
+		w.events.stale = true
+		return source.Change{}, false
+	}
+	if err == nil && stampOf(info) == f.stamp || missing && w.belowTrouble(name) {
+		delete(w.due, name)
+		f.absent = time.Time{}
+		return source.Change{}, false
+	}
+	if f.delivered && (missing || err == nil && info.Size() == 0) {
+		if f.absent.IsZero() {
+			f.absent = time.Now()
+		}
+		if time.Since(f.absent) < grace {
+			return source.Change{}, false
+		}
+	}
+	delete(w.due, name)
+	f.absent = time.Time{}
+	if err != nil {
+		return source.Change{Name: name, Deleted: missing, Err: unless(missing, plain(err))}, true
+	}
+	data, err := readFile(f.real)
+	if errors.Is(err, fs.ErrNotExist) {
+		w.due[name] = true
+		return source.Change{}, false
+	}
+	f.stamp = stampOf(info)
+	return source.Change{Name: name, Data: data, Err: err}, true
+}
+
+func unless(condition bool, err error) error {
+	if condition {
+		return nil
+	}
+	return err
+}
+
+func (w *watcher) belowTrouble(name string) bool {
+	for dir := range w.troubled {
+		if name == dir || strings.HasPrefix(name, dir+string(filepath.Separator)) {
+			return true
+		}
+	}
+	return false
+}
