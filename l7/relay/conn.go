@@ -1,0 +1,128 @@
+package relay
+
+import (
+	"crypto/tls"
+	"net"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/config/model"
+)
+
+// replayConn is a connection from which some bytes were read too early.
+type replayConn struct {
+	net.Conn
+	pending []byte
+}
+
+// Replay returns a connection that reads pending, which it keeps, and then conn.
+// Run sees through it, so it costs neither splice nor half-close.
+func Replay(conn net.Conn, pending []byte) net.Conn {
+	if len(pending) == 0 {
+		return conn
+	}
+	if inner, ok := conn.(*replayConn); ok {
+		return &replayConn{inner.Conn, append(pending, inner.pending...)}
+	}
+	return &replayConn{conn, pending}
+}
+
+func (c *replayConn) Read(p []byte) (int, error) {
+	if len(c.pending) == 0 {
+		return c.Conn.Read(p)
+	}
+	n := copy(p, c.pending)
+	if c.pending = c.pending[n:]; len(c.pending) == 0 {
+		c.pending = nil
+	}
+	return n, nil
+}
+
+// NetConn returns the connection underneath, as that of tls.Conn does.
+func (c *replayConn) NetConn() net.Conn { return c.Conn }
+
+// CloseWrite half-closes the connection underneath.
+func (c *replayConn) CloseWrite() error { return closeWrite(c.Conn) }
+
+// transport returns the connection under every wrapper.
+func transport(conn net.Conn) net.Conn {
+	for {
+		wrapper, ok := conn.(interface{ NetConn() net.Conn })
+		if !ok {
+			return conn
+		}
+		conn = wrapper.NetConn()
+	}
+}
+
+// closeWrite ends one direction, or both where that cannot be done.
+func closeWrite(conn net.Conn) error {
+	switch conn := conn.(type) {
+	case *tls.Conn:
+		if err := conn.CloseWrite(); err != nil {
+			return err
+		}
+		// Some peers act on the FIN, not on close_notify.
+		if tcp, ok := transport(conn).(*net.TCPConn); ok {
+			_ = tcp.CloseWrite()
+		}
+		return nil
+	case interface{ CloseWrite() error }:
+		return conn.CloseWrite()
+	}
+	return conn.Close()
+}
+
+// Reset closes a connection so that its peer sees a failure, not the end of the data.
+func Reset(conn net.Conn) {
+	resetOnClose(conn)
+	_ = transport(conn).Close()
+}
+
+func resetOnClose(conn net.Conn) {
+	if tcp, ok := transport(conn).(*net.TCPConn); ok {
+		_ = tcp.SetLinger(0)
+	}
+}
+
+// awaitSent waits a while for the peer to have all that was written, which a reset would discard.
+func awaitSent(conn net.Conn, patience time.Duration) {
+	tcp, ok := transport(conn).(*net.TCPConn)
+	if !ok {
+		return
+	}
+	raw, err := tcp.SyscallConn()
+	for pause := time.Millisecond; err == nil && patience > 0; pause *= 2 {
+		unsent := 0
+		err = raw.Control(func(fd uintptr) {
+			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil && info.State != unix.BPF_TCP_CLOSE {
+				unsent = int(info.Notsent_bytes)
+			}
+		})
+		if unsent == 0 {
+			return
+		}
+		time.Sleep(min(pause, patience))
+		patience -= pause
+	}
+}
+
+// SetKeepalive turns TCP keepalive probes on. A zero field keeps the system's value.
+func SetKeepalive(conn net.Conn, settings model.Keepalive) error {
+	tcp, ok := transport(conn).(*net.TCPConn)
+	if !ok {
+		return nil
+	}
+	config := net.KeepAliveConfig{Enable: true, Idle: -1, Interval: -1, Count: -1}
+	if settings.Time > 0 {
+		config.Idle = settings.Time
+	}
+	if settings.Interval > 0 {
+		config.Interval = settings.Interval
+	}
+	if settings.Probes > 0 {
+		config.Count = int(settings.Probes)
+	}
+	return tcp.SetKeepAliveConfig(config)
+}

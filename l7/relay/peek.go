@@ -1,0 +1,129 @@
+package relay
+
+import (
+	"io"
+	"net"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxPeek bounds the bytes looked at: a ClientHello of the largest size, with its record headers.
+const maxPeek = 80 << 10
+
+// peek shows ever more of a connection's first bytes to enough, until that
+// returns true or maxPeek is reached. The connection that it returns, whatever
+// the error, still has those bytes to read. A bare socket is returned itself.
+func peek(conn net.Conn, deadline time.Time, enough func([]byte) bool) (net.Conn, error) {
+	_ = conn.SetReadDeadline(deadline)
+	defer func() { _ = conn.SetReadDeadline(time.Time{}) }()
+	if socket := rawSocket(conn); socket != nil {
+		return conn, peekSocket(socket, enough)
+	}
+	var data []byte
+	for {
+		data = slices.Grow(data, max(probeSize, len(data)))
+		n, err := conn.Read(data[len(data):cap(data)])
+		if data = data[:len(data)+n]; n > 0 && (enough(data) || len(data) >= maxPeek) {
+			return Replay(conn, data), nil
+		}
+		if err != nil {
+			return Replay(conn, data), err
+		}
+	}
+}
+
+func peekSocket(socket syscall.RawConn, enough func([]byte) bool) error {
+	var result error
+	err := socket.Read(func(fd uintptr) bool {
+		pooled := buffers.Get().(*[bufferSize]byte)
+		defer buffers.Put(pooled)
+		closed := false
+		for buffer := pooled[:]; ; {
+			n, _, err := unix.Recvfrom(int(fd), buffer, unix.MSG_PEEK)
+			switch {
+			case err == unix.EINTR:
+			case err == unix.EAGAIN:
+				return false
+			case err != nil:
+				result = os.NewSyscallError("recv", err)
+				return true
+			case n > 0 && enough(buffer[:n]), n == maxPeek:
+				return true
+			case n == len(buffer):
+				buffer = make([]byte, maxPeek)
+			case n == 0 || closed:
+				result = io.EOF
+				return true
+			default:
+				// Unread bytes hide the end of the data from recv. If it has
+				// come, look once more, for bytes that came just before it.
+				if closed = peerClosed(int(fd)); !closed {
+					return false
+				}
+			}
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return result
+}
+
+func peerClosed(fd int) bool {
+	for {
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}, 0)
+		if err != unix.EINTR {
+			return n > 0
+		}
+	}
+}
+
+// FirstToSpeak waits until one of the connections has bytes to read or has
+// ended, and reports whether that is the client. It settles what Sniff could
+// not: a silent client may await a greeting, or be an HTTP client that
+// connected ahead of need and must still meet the HTTP rules.
+//
+// The connections that it returns replace those given. If neither speaks
+// within a positive timeout, the answer is the client, so that Sniff ends it.
+func FirstToSpeak(client, server net.Conn, timeout time.Duration) (newClient, newServer net.Conn, clientFirst bool) {
+	type outcome struct {
+		conn net.Conn
+		err  error
+	}
+	var deadline time.Time
+	if timeout > 0 {
+		deadline = time.Now().Add(timeout)
+	}
+	listen := func(conn net.Conn) chan outcome {
+		done := make(chan outcome, 1)
+		go func() {
+			conn, err := peek(conn, deadline, func([]byte) bool { return true })
+			done <- outcome{conn, err}
+		}()
+		return done
+	}
+	// The interruption is repeated, because the other may not have set its own deadline yet.
+	interrupt := func(conn net.Conn, done chan outcome) outcome {
+		defer func() { _ = conn.SetReadDeadline(time.Time{}) }()
+		for {
+			_ = conn.SetReadDeadline(time.Unix(1, 0))
+			select {
+			case o := <-done:
+				return o
+			case <-time.After(time.Millisecond):
+			}
+		}
+	}
+	fromClient, fromServer := listen(client), listen(server)
+	select {
+	case c := <-fromClient:
+		return c.conn, interrupt(server, fromServer).conn, true
+	case s := <-fromServer:
+		c := interrupt(client, fromClient)
+		return c.conn, s.conn, c.err == nil || os.IsTimeout(s.err)
+	}
+}
