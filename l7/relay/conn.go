@@ -60,6 +60,9 @@ func transport(conn net.Conn) net.Conn {
 func closeWrite(conn net.Conn) error {
 	switch conn := conn.(type) {
 	case *tls.Conn:
+		if err := conn.Handshake(); err != nil {
+			return err
+		}
 		if err := conn.CloseWrite(); err != nil {
 			return err
 		}
