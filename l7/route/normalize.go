@@ -1,0 +1,101 @@
+package route
+
+import (
+	"bytes"
+	"errors"
+	"strconv"
+	"strings"
+)
+
+// ErrNullInPath is a path with an escaped zero byte, which is answered 400.
+var ErrNullInPath = errors.New("the path contains %00")
+
+// Normalize returns the form of a target that is matched and forwarded. It drops
+// a fragment, turns "\" into "/", decodes escapes of letters, digits and "-._~",
+// and resolves dot segments. Other escapes, "//" and the query stay as they are.
+func Normalize(target string) (string, error) {
+	target, _, _ = strings.Cut(target, "#")
+	path, query := splitTarget(target)
+	if !strings.HasPrefix(path, "/") || isNormal(path) {
+		return target, nil
+	}
+	var room [256]byte
+	out, err := appendDecoded(room[:0], path)
+	if err != nil {
+		return "", err
+	}
+	if out = removeDotSegments(out); string(out) == path {
+		return target, nil
+	}
+	return string(append(out, query...)), nil
+}
+
+func isNormal(path string) bool {
+	for i := 1; i < len(path); i++ {
+		if c := path[i]; c == '%' || c == '\\' || c == '.' && path[i-1] == '/' {
+			return false
+		}
+	}
+	return true
+}
+
+func appendDecoded(out []byte, path string) ([]byte, error) {
+	for i := 0; i < len(path); i++ {
+		switch c := path[i]; c {
+		case '\\':
+			out = append(out, '/')
+		case '%':
+			digits := path[i+1 : min(i+3, len(path))]
+			decoded, valid := unhex(digits)
+			switch {
+			case valid && decoded == 0:
+				return nil, ErrNullInPath
+			case valid && isUnreserved(decoded):
+				out = append(out, decoded)
+				i += 2
+			case !valid && strings.Contains(digits, "%"):
+				// Decoding what follows could complete this escape, as in "%%32e".
+				out = append(out, "%25"...)
+			default:
+				out = append(out, c)
+			}
+		default:
+			out = append(out, c)
+		}
+	}
+	return out, nil
+}
+
+func unhex(digits string) (byte, bool) {
+	n, err := strconv.ParseUint(digits, 16, 8)
+	return byte(n), err == nil && len(digits) == 2
+}
+
+func isUnreserved(c byte) bool {
+	return 'a' <= lower(c) && lower(c) <= 'z' || '0' <= c && c <= '9' || c == '-' || c == '.' || c == '_' || c == '~'
+}
+
+// removeDotSegments follows RFC 3986, 5.2.4, in place. The path starts with "/".
+func removeDotSegments(path []byte) []byte {
+	out := path[:0]
+	for rest := path; len(rest) > 0; {
+		end := 1 + bytes.IndexByte(rest[1:], '/')
+		if end == 0 {
+			end = len(rest)
+		}
+		segment := rest[:end]
+		rest = rest[end:]
+		switch string(segment) {
+		case "/..":
+			out = out[:max(0, bytes.LastIndexByte(out, '/'))]
+		case "/.":
+		default:
+			out = append(out, segment...)
+			continue
+		}
+		if len(rest) == 0 {
+			out = append(out, '/')
+		}
+	}
+	return out
+}

@@ -1,0 +1,45 @@
+package route
+
+import (
+	"net/netip"
+	"strings"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+// IsInternal reports whether a request counts as internal.
+// Call it before the peer is appended to x-forwarded-for.
+func IsInternal(options *model.HTTPOptions, req *Request) bool {
+	if !options.AllowInternal {
+		return false
+	}
+	forwarded, present := req.Get("x-forwarded-for")
+	addr := req.Source.Addr()
+	switch {
+	case options.Edge == present:
+		return false
+	case present:
+		addr, _ = netip.ParseAddr(strings.TrimSpace(forwarded)) // A list is not valid, and so not private.
+	}
+	return addr.Unmap().IsPrivate() || addr.Unmap().IsLoopback()
+}
+
+// ClientIP returns the trusted address of the client: at an edge the peer, and
+// elsewhere the last address in x-forwarded-for, if there is one.
+func ClientIP(options *model.HTTPOptions, req *Request) netip.Addr {
+	if forwarded, present := req.Get("x-forwarded-for"); present && !options.Edge {
+		last := forwarded[strings.LastIndexByte(forwarded, ',')+1:]
+		if addr, err := netip.ParseAddr(strings.TrimSpace(last)); err == nil {
+			return addr.Unmap()
+		}
+	}
+	return req.Source.Addr().Unmap()
+}
+
+// NeedsTLS reports whether the table redirects the request to HTTPSLocation.
+// It believes x-forwarded-proto, which an edge must have overwritten by then.
+func NeedsTLS(table *plan.RouteTable, req *Request, internal bool) bool {
+	required := table.RequireTLS == model.TLSForAll || table.RequireTLS == model.TLSForExternal && !internal
+	return required && clientScheme(req) != "https"
+}
