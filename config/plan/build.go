@@ -3,7 +3,6 @@ package plan
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -24,6 +23,8 @@ type Options struct {
 	AssignAddresses bool
 	// Assigned are the addresses of an earlier plan, which are kept.
 	Assigned map[string]netip.Addr
+	// CheckEndpoints also warns of subsets with no endpoint, which is not lasting news where endpoints come and go.
+	CheckEndpoints bool
 }
 
 // Planner is a built Plan, with what it takes to follow changes of endpoints.
@@ -39,7 +40,6 @@ type Planner struct {
 	sets      routeSets
 	policies  policies
 	secrets   map[string]*model.Secret
-	wanted    map[string]bool // The secrets that were asked for.
 	instances map[instanceGroup]map[*model.Instance]bool
 
 	nodeLabels    model.Labels
@@ -67,7 +67,6 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		},
 		said:        map[model.Diagnostic]bool{},
 		secrets:     map[string]*model.Secret{},
-		wanted:      map[string]bool{},
 		instances:   map[instanceGroup]map[*model.Instance]bool{},
 		nodeLabels:  cfg.NodeLabels,
 		portServers: map[uint16]*HTTPServer{},
@@ -86,7 +85,6 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	p.buildFrontends()
 	p.buildListeners()
 	p.lint()
-	p.plan.Secrets = slices.Sorted(maps.Keys(p.wanted))
 
 	diags := p.diags
 	slices.SortStableFunc(diags, func(a, b model.Diagnostic) int {

@@ -83,7 +83,7 @@ func (v *view) lintDestination(d *model.Destination) {
 		v.warnf(d.Origin, "%s has no subset %q, so this destination takes no traffic; define it in a DestinationRule or correct the name", s.Name, d.Subset)
 		return
 	}
-	if s.Passthrough || subset == nil && len(d.Labels) == 0 {
+	if !v.opts.CheckEndpoints || s.Passthrough || subset == nil && len(d.Labels) == 0 {
 		return
 	}
 	labels := d.Labels

@@ -25,8 +25,6 @@ type Plan struct {
 
 	// Assigned holds the addresses that were made up for services, by name.
 	Assigned map[string]netip.Addr
-	// Secrets are the "namespace/name" of the Secrets that rules ask for, loaded or not.
-	Secrets []string
 
 	Workloads    []*model.Workload
 	Runtime      map[string]int64

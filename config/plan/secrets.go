@@ -61,7 +61,6 @@ func (p *Planner) fillFromSecret(c *model.Credential) error {
 	name := c.SecretNamespace + "/" + c.Secret
 	found := false
 	for _, name := range []string{name + "-cacert", name} {
-		p.wanted[name] = true
 		secret := p.secrets[name]
 		if secret == nil {
 			continue

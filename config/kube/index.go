@@ -1,0 +1,227 @@
+package kube
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"shunt/config/internal/dialect"
+	"shunt/config/model"
+)
+
+// Index joins services with their slices, pods and nodes, and follows changes to slices and pods.
+type Index struct {
+	nodeName string
+	services map[key]*service
+	slices   map[key][]*slice // By service, in order of name.
+	pods     map[podRef]*pod
+	nodes    map[string]*node
+	// users lists a service once for each of its endpoints that refers to a pod.
+	users     map[podRef][]key
+	instances map[key][]*model.Instance
+}
+
+// podRef finds a pod by its name or, for an endpoint that gives none, by its address.
+type podRef struct {
+	key
+	address netip.Addr
+}
+
+func (e *endpoint) ref(namespace string) podRef {
+	if e.pod != "" {
+		return podRef{key: key{namespace, e.pod}}
+	}
+	return podRef{key{namespace: namespace}, e.address}
+}
+
+func (p *pod) refs() []podRef {
+	refs := []podRef{{key: p.key}}
+	for _, address := range p.addresses {
+		refs = append(refs, podRef{key{namespace: p.namespace}, address})
+	}
+	return refs
+}
+
+// Link adds the objects to the model, and returns their index.
+func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config) *Index {
+	x := &Index{
+		nodeName: opts.NodeName, services: map[key]*service{}, slices: map[key][]*slice{},
+		pods: map[podRef]*pod{}, nodes: map[string]*node{}, users: map[podRef][]key{}, instances: map[key][]*model.Instance{},
+	}
+	for _, object := range objects {
+		if n, ok := object.(*node); ok {
+			x.nodes[n.name] = n
+		}
+	}
+	if own := x.nodes[opts.NodeName]; own != nil {
+		cfg.NodeLabels, cfg.NodeLocality = own.labels, own.locality()
+	}
+	var services []*service
+	for _, object := range objects {
+		switch o := object.(type) {
+		case *service:
+			x.services[o.key], services = o, append(services, o)
+		case *slice:
+			x.addSlice(o)
+		case *pod:
+			cfg.Instances = append(cfg.Instances, x.addPod(o)...)
+		case *secret:
+			cfg.Secrets = append(cfg.Secrets, &o.Secret)
+		}
+	}
+	for _, s := range services {
+		cfg.Services = append(cfg.Services, x.define(s))
+	}
+	return x
+}
+
+// Effect is what a change of one object does to the model.
+type Effect struct {
+	// Services replace the ones of their names, from which they differ in endpoints only.
+	Services []*model.Service
+	// Removed and Added are instances in Namespace.
+	Namespace      string
+	Removed, Added []*model.Instance
+}
+
+// Swap replaces an object by its next version. Either may be nil. It reports
+// false unless the object is a slice or a pod; the index is then out of date.
+func (x *Index) Swap(old, next dialect.Object) (Effect, bool) {
+	var effect Effect
+	var touched []key
+	for i, object := range []dialect.Object{old, next} {
+		removing := i == 0
+		switch o := object.(type) {
+		case nil:
+		case *slice:
+			if touched = append(touched, o.serviceKey()); removing {
+				x.removeSlice(o)
+			} else {
+				x.addSlice(o)
+			}
+		case *pod:
+			for _, ref := range o.refs() {
+				touched = append(touched, x.users[ref]...)
+			}
+			if effect.Namespace = o.namespace; removing {
+				effect.Removed = x.removePod(o)
+			} else {
+				effect.Added = x.addPod(o)
+			}
+		default:
+			return Effect{}, false
+		}
+	}
+	slices.SortFunc(touched, func(a, b key) int { return cmp.Compare(a.name, b.name) })
+	for _, k := range slices.Compact(touched) {
+		if s := x.services[k]; s != nil && s.definition.AliasOf == "" {
+			effect.Services = append(effect.Services, x.define(s))
+		}
+	}
+	return effect, true
+}
+
+func (x *Index) addSlice(s *slice) {
+	owner := s.serviceKey()
+	at, _ := slices.BinarySearchFunc(x.slices[owner], s, func(a, b *slice) int { return cmp.Compare(a.name, b.name) })
+	x.slices[owner] = slices.Insert(x.slices[owner], at, s)
+	for i := range s.endpoints {
+		ref := s.endpoints[i].ref(s.namespace)
+		x.users[ref] = append(x.users[ref], owner)
+	}
+}
+
+func (x *Index) removeSlice(s *slice) {
+	owner := s.serviceKey()
+	removeOne(x.slices, owner, func(other *slice) bool { return other.ID() == s.ID() })
+	for i := range s.endpoints {
+		removeOne(x.users, s.endpoints[i].ref(s.namespace), func(k key) bool { return k == owner })
+	}
+}
+
+// removeOne removes the first match from the list under a key, and the key with its last entry.
+func removeOne[K comparable, V any](lists map[K][]V, k K, match func(V) bool) {
+	if at := slices.IndexFunc(lists[k], match); at >= 0 {
+		if lists[k] = slices.Delete(lists[k], at, at+1); len(lists[k]) == 0 {
+			delete(lists, k)
+		}
+	}
+}
+
+func (x *Index) addPod(p *pod) []*model.Instance {
+	for _, ref := range p.refs() {
+		x.pods[ref] = p
+	}
+	if !p.ready {
+		return nil
+	}
+	for _, address := range p.addresses {
+		x.instances[p.key] = append(x.instances[p.key], &model.Instance{
+			Origin: p.origin, Namespace: p.namespace, Pod: true,
+			Endpoint: model.Endpoint{Address: address, Ports: p.ports, Labels: p.labels, Locality: p.locality(x.nodes[p.node])},
+		})
+	}
+	return x.instances[p.key]
+}
+
+func (x *Index) removePod(p *pod) []*model.Instance {
+	for _, ref := range p.refs() {
+		if known := x.pods[ref]; known != nil && known.key == p.key { // Another pod may have the address by now.
+			delete(x.pods, ref)
+		}
+	}
+	instances := x.instances[p.key]
+	delete(x.instances, p.key)
+	return instances
+}
+
+// define returns a service with its endpoints. One from a file that has no
+// slice is left to pick its pods by its selector.
+func (x *Index) define(s *service) *model.Service {
+	def := s.definition
+	if def.AliasOf != "" {
+		return &def
+	}
+	own := x.slices[s.key]
+	def.ListsPods = s.fromAPI || len(own) > 0
+	hasSlice := slices.ContainsFunc(own, func(s *slice) bool { return !s.legacy })
+	for _, slice := range own {
+		if slice.legacy && hasSlice {
+			continue
+		}
+		def.Endpoints = slices.Grow(def.Endpoints, len(slice.endpoints))
+		for i := range slice.endpoints {
+			if e, ok := x.endpoint(s, &slice.endpoints[i]); ok {
+				def.Endpoints = append(def.Endpoints, e)
+			}
+		}
+	}
+	return &def
+}
+
+// endpoint reports false if this node may not use it.
+func (x *Index) endpoint(s *service, e *endpoint) (model.Endpoint, bool) {
+	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0}
+	nodeName := e.node
+	if p := x.pods[e.ref(s.namespace)]; p != nil {
+		nodeName = cmp.Or(nodeName, p.node)
+		result.Labels, result.Locality = p.labels, p.locality(x.nodes[nodeName])
+	} else {
+		result.Locality = x.nodes[nodeName].locality()
+	}
+	result.Locality.Zone = cmp.Or(result.Locality.Zone, e.zone)
+
+	elsewhere := x.nodeName != "" && nodeName != x.nodeName
+	zone := x.nodes[x.nodeName].locality().Zone
+	const otherNode, otherZone, draining = 1, 2, 4
+	if s.reach == preferNode && elsewhere {
+		result.Priority += otherNode
+	}
+	if (s.reach == preferNode || s.reach == preferZone) && zone != "" && zone != result.Locality.Zone {
+		result.Priority += otherZone
+	}
+	if e.draining {
+		result.Priority += draining
+	}
+	return result, s.reach != onlyNode || !elsewhere
+}

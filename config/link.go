@@ -1,0 +1,138 @@
+package config
+
+import (
+	"slices"
+
+	"shunt/config/internal/dialect"
+	"shunt/config/kube"
+	"shunt/config/model"
+)
+
+// linked is the outcome of joining one version of every input.
+type linked struct {
+	diags model.Diagnostics
+	// owners counts the objects that have each ID.
+	owners map[objectKey]int
+	// counts holds the number of objects of each reader.
+	counts [readerCount]int
+	// failed marks the readers that reported errors.
+	failed [readerCount]bool
+}
+
+type objectKey struct {
+	reader readerID
+	id     dialect.ID
+}
+
+// linkAll joins the inputs into a model. A new version that makes errors in
+// the whole is held back, and tried again at each later change.
+func (s *Store) linkAll() *model.Config {
+	units := s.sortedUnits()
+	held := map[*unit]model.Diagnostics{}
+	cfg, index, result := s.link(units, held)
+	relink := func() { cfg, index, result = s.link(units, held) }
+
+	// First hold back the new versions that the errors point at.
+	for again := true; again; {
+		again = false
+		blamed := map[*unit]model.Diagnostics{}
+		for _, d := range result.errors() {
+			if u := s.units[d.File]; u != nil && u.next != nil && held[u] == nil {
+				blamed[u] = append(blamed[u], d)
+			}
+		}
+		for u, errors := range blamed {
+			held[u], again = errors, true
+		}
+		if again {
+			relink()
+		}
+	}
+	// Errors in what was already in force come from something that it relies on.
+	for _, u := range units {
+		errors := result.errors()
+		if len(errors) == 0 {
+			break
+		}
+		if u.next == nil || u.latest == nil || held[u] != nil || !result.concerns(u) {
+			continue
+		}
+		held[u] = blame(u, errors)
+		if triedCfg, triedIndex, tried := s.link(units, held); len(tried.errors()) < len(errors) {
+			cfg, index, result = triedCfg, triedIndex, tried
+		} else {
+			delete(held, u)
+		}
+	}
+
+	for _, u := range units {
+		if errors := held[u]; errors != nil {
+			u.conflicts = errors
+			s.trackNoise(u)
+		} else if u.next != nil {
+			s.accept(u)
+		}
+	}
+	s.linked, s.kube = result, index
+	return cfg
+}
+
+// blame restates errors in other inputs as errors of the one that caused them.
+func blame(u *unit, errors model.Diagnostics) model.Diagnostics {
+	var restated model.Diagnostics
+	for _, d := range errors {
+		restated.Errorf(model.Origin{File: u.name}, "", "this version would break %s: %s", d.Origin, d.Message)
+	}
+	return restated
+}
+
+func (l *linked) errors() model.Diagnostics {
+	return slices.DeleteFunc(slices.Clone(l.diags), func(d model.Diagnostic) bool { return d.Severity != model.Error })
+}
+
+// concerns reports whether the unit has, or had, objects of a reader that failed.
+func (l *linked) concerns(u *unit) bool {
+	failed := func(o object) bool { return l.failed[o.reader] }
+	return slices.ContainsFunc(u.next.objects, failed) || u.good != nil && slices.ContainsFunc(u.good.objects, failed)
+}
+
+// link joins the newest version of each unit that is not held back.
+func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Config, *kube.Index, linked) {
+	result := linked{owners: map[objectKey]int{}}
+	var all []object
+	for _, u := range units {
+		if u.next != nil && held[u] == nil {
+			all = append(all, u.next.objects...)
+		} else if u.good != nil {
+			all = append(all, u.good.objects...)
+		}
+	}
+
+	var objects [readerCount][]dialect.Object
+	winners := map[objectKey]model.Origin{}
+	for _, o := range slices.Backward(all) {
+		if key := o.key(); key.id.Name != "" {
+			if result.owners[key]++; result.owners[key] > 1 {
+				result.diags.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, winners[key])
+				continue
+			}
+			winners[key] = o.origin
+		}
+		objects[o.reader] = append(objects[o.reader], o.Object)
+	}
+
+	cfg, opts := &model.Config{}, s.opts.forReaders(false)
+	var index *kube.Index
+	for id, own := range objects {
+		slices.Reverse(own)
+		var diags model.Diagnostics
+		if readerID(id) == kubeReader {
+			index = kube.Link(own, opts, cfg)
+		} else if len(own) > 0 {
+			readers[id].link(own, opts, cfg, &diags)
+		}
+		result.counts[id], result.failed[id] = len(own), diags.HasErrors()
+		result.diags = append(result.diags, diags...)
+	}
+	return cfg, index, result
+}

@@ -1,0 +1,47 @@
+package config
+
+import (
+	"shunt/config/internal/dialect"
+	"shunt/config/internal/doc"
+	"shunt/config/kube"
+	"shunt/config/model"
+	"shunt/config/native"
+)
+
+// readerID orders the readers. Each one's link can consult what the earlier ones added to the model.
+type readerID int
+
+const (
+	kubeReader readerID = iota
+	istioReader
+	routeRuleReader
+	consulReader
+	envoyReader
+	nativeReader
+	readerCount
+)
+
+// reader is the three functions of package dialect.
+type reader struct {
+	claims func(*doc.Document) bool
+	read   func(*doc.Document, dialect.Options, *model.Diagnostics) []dialect.Object
+	link   func([]dialect.Object, dialect.Options, *model.Config, *model.Diagnostics)
+}
+
+var readers = [readerCount]reader{
+	kubeReader: {kube.Claims, kube.Read, nil}, // Its Link also returns an index, so the store calls it by name.
+
+	// istio
+
+	// routerule
+
+	// consul
+
+	// envoy
+
+	nativeReader: {native.Claims, native.Read, native.Link},
+}
+
+func parse(input Input, diags *model.Diagnostics) []*doc.Document {
+	return doc.Parse(input.Name, input.Data, diags)
+}

@@ -1,0 +1,161 @@
+package config
+
+import (
+	"bytes"
+	"cmp"
+	"maps"
+	"slices"
+
+	"shunt/config/kube"
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+// Store holds the last good version of every input, and the plan that they make.
+// It is not safe for concurrent use.
+type Store struct {
+	opts        Options
+	planOptions plan.Options
+
+	units   map[string]*unit
+	changed map[string]*unit // Since the last Update.
+	noisy   map[string]*unit // Those that have diagnostics of their own.
+
+	// What the last whole plan left, for changes of endpoints to build on.
+	planner *plan.Planner
+	linked  linked
+	kube    *kube.Index
+}
+
+// unit is one input's history.
+type unit struct {
+	name string
+	// good is the version in force, if any.
+	good *version
+	// next is a newer version that reads well, but that has not been linked or did not link.
+	next *version
+	// latest is the last one that was put, whatever became of it. It is nil once deleted.
+	latest *version
+	// conflicts are the errors that keep next out.
+	conflicts model.Diagnostics
+}
+
+// Update is what changed. It is zero if nothing did.
+type Update struct {
+	// Plan is set if the rules changed, and then replaces everything.
+	Plan *plan.Plan
+	// Clusters are set if only endpoints changed. Each replaces the one with its ID.
+	Clusters []*plan.Cluster
+}
+
+// NewStore returns an empty store.
+func NewStore(opts Options) *Store {
+	return &Store{
+		opts: opts, planOptions: opts.forPlan(),
+		units: map[string]*unit{}, changed: map[string]*unit{}, noisy: map[string]*unit{},
+	}
+}
+
+// Put reads an input, which takes effect at the next Update. If it has errors,
+// its last good version stays. The store keeps Data, which must not change.
+func (s *Store) Put(input Input) {
+	u := s.units[input.Name]
+	if u == nil {
+		u = &unit{name: input.Name}
+		s.units[input.Name] = u
+	}
+	if u.latest != nil && u.latest.input.FromAPI == input.FromAPI && bytes.Equal(u.latest.input.Data, input.Data) {
+		return
+	}
+	u.latest = read(input, s.opts)
+	if !u.latest.diags.HasErrors() {
+		u.next, u.conflicts = u.latest, nil
+		s.changed[u.name] = u
+	}
+	s.trackNoise(u)
+}
+
+// Delete removes an input at the next Update.
+func (s *Store) Delete(name string) {
+	if u := s.units[name]; u != nil {
+		u.latest, u.next, u.conflicts = nil, &version{}, nil
+		s.changed[name] = u
+		s.trackNoise(u)
+	}
+}
+
+// Update applies what was put and deleted. The first call always returns a Plan.
+// A change of endpoints alone costs what changed, not what is loaded.
+func (s *Store) Update() Update {
+	changed := s.changed
+	s.changed = map[string]*unit{}
+	if s.planner != nil {
+		if clusters, ok := s.followEndpoints(changed); ok {
+			for _, u := range changed {
+				s.accept(u)
+			}
+			return Update{Clusters: clusters}
+		}
+	}
+	s.planner, s.kube = nil, nil // Let go of the old model before making the new one.
+	cfg := s.linkAll()
+	var diags model.Diagnostics
+	s.planner, diags = plan.Build(cfg, s.planOptions)
+	s.linked.diags = append(s.linked.diags, diags...)
+	s.planOptions.Assigned = s.planner.Plan().Assigned
+	return Update{Plan: s.planner.Plan()}
+}
+
+// accept puts a unit's next version in force.
+func (s *Store) accept(u *unit) {
+	u.good, u.next, u.conflicts = u.next, nil, nil
+	if u.good.input.Name == "" {
+		if u.good = nil; u.latest == nil {
+			delete(s.units, u.name)
+		}
+	}
+	s.trackNoise(u)
+}
+
+func (s *Store) trackNoise(u *unit) {
+	if u.latest != nil && len(u.latest.diags)+len(u.conflicts) > 0 {
+		s.noisy[u.name] = u
+	} else {
+		delete(s.noisy, u.name)
+	}
+}
+
+// Diagnostics returns every current problem, by file and line. It costs what it returns.
+func (s *Store) Diagnostics() model.Diagnostics {
+	all := slices.Clone(s.linked.diags)
+	for _, name := range slices.Sorted(maps.Keys(s.noisy)) {
+		all = append(append(all, s.noisy[name].latest.diags...), s.noisy[name].conflicts...)
+	}
+	slices.SortStableFunc(all, func(a, b model.Diagnostic) int {
+		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line))
+	})
+	return slices.Compact(all)
+}
+
+// Input returns the version of an input that is in force.
+func (s *Store) Input(name string) (Input, bool) {
+	if u := s.units[name]; u != nil && u.good != nil {
+		return u.good.input, true
+	}
+	return Input{}, false
+}
+
+// Inputs returns the versions in force, by name. Putting them into a new store gives the same plan.
+func (s *Store) Inputs() []Input {
+	var inputs []Input
+	for _, u := range s.sortedUnits() {
+		if u.good != nil {
+			inputs = append(inputs, u.good.input)
+		}
+	}
+	return inputs
+}
+
+func (s *Store) sortedUnits() []*unit {
+	return slices.SortedFunc(maps.Values(s.units), func(a, b *unit) int { return cmp.Compare(a.name, b.name) })
+}
