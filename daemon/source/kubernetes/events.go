@@ -1,0 +1,179 @@
+package kubernetes
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/dynamic"
+
+	"shunt/config/model"
+)
+
+const (
+	// settleTime lets objects that are applied together all arrive before one is called incomplete.
+	settleTime = 2 * time.Second
+	retryTime  = 30 * time.Second
+	// maxMessage is the API server's limit for an Event's note.
+	maxMessage = 1024
+)
+
+// subject is an object that an Event can be about.
+type subject struct {
+	resource
+	namespace, name string
+	uid             types.UID
+	generation      int64
+}
+
+// events turns diagnostics into Events. Every node derives the same name for
+// one problem with one version of an object, so the cluster gets it once.
+type events struct {
+	client dynamic.Interface
+	opts   Options
+
+	mu       sync.Mutex
+	subjects map[string]subject // By input name.
+	pending  map[string]*problem
+}
+
+type problem struct {
+	diagnostics model.Diagnostics
+	due         time.Time
+}
+
+func newEvents(client dynamic.Interface, opts Options) *events {
+	return &events{client: client, opts: opts, subjects: map[string]subject{}, pending: map[string]*problem{}}
+}
+
+func (e *events) track(input string, about subject) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.subjects[input] = about
+}
+
+func (e *events) forget(input string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	delete(e.subjects, input)
+	delete(e.pending, input)
+}
+
+func (e *events) report(input string, diagnostics model.Diagnostics) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	delete(e.pending, input)
+	if len(diagnostics) > 0 {
+		e.pending[input] = &problem{diagnostics, time.Now().Add(settleTime + rand.N(settleTime))}
+	}
+}
+
+func (e *events) run(ctx context.Context) {
+	ticker := time.NewTicker(settleTime / 4)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		for input, due := range e.takeDue() {
+			err := e.create(ctx, due)
+			if err == nil || apierrors.IsAlreadyExists(err) || ctx.Err() != nil {
+				e.settle(input, due.problem)
+			} else {
+				e.opts.Logger.Warn("cannot record an Event", "object", input, "error", err)
+			}
+		}
+	}
+}
+
+type dueEvent struct {
+	subject
+	*problem
+}
+
+// takeDue returns the problems to record now. Each comes due again unless it is settled.
+func (e *events) takeDue() map[string]dueEvent {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	due := map[string]dueEvent{}
+	for input, p := range e.pending {
+		if about, known := e.subjects[input]; known && time.Now().After(p.due) {
+			p.due = time.Now().Add(retryTime)
+			due[input] = dueEvent{about, p}
+		}
+	}
+	return due
+}
+
+func (e *events) settle(input string, p *problem) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.pending[input] == p {
+		delete(e.pending, input)
+	}
+}
+
+type eventDocument struct {
+	metav1.TypeMeta `json:",inline"`
+	Metadata        metav1.ObjectMeta `json:"metadata"`
+	InvolvedObject  struct {
+		metav1.TypeMeta `json:",inline"`
+		Namespace       string    `json:"namespace"`
+		Name            string    `json:"name"`
+		UID             types.UID `json:"uid"`
+	} `json:"involvedObject"`
+	Type           string            `json:"type"`
+	Reason         string            `json:"reason"`
+	Message        string            `json:"message"`
+	Source         map[string]string `json:"source"`
+	FirstTimestamp metav1.Time       `json:"firstTimestamp"`
+	LastTimestamp  metav1.Time       `json:"lastTimestamp"`
+	Count          int32             `json:"count"`
+}
+
+func (e *events) create(ctx context.Context, due dueEvent) error {
+	event := eventDocument{
+		TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Event"}, Type: "Warning", Reason: "RuleWarning", Count: 1,
+		Source:         map[string]string{"component": "shunt", "host": e.opts.NodeName},
+		FirstTimestamp: metav1.Now(), LastTimestamp: metav1.Now(),
+	}
+	var lines []string
+	if due.diagnostics.HasErrors() {
+		event.Reason, lines = "RuleRejected", []string{"This version is not in force."}
+	}
+	for _, d := range due.diagnostics {
+		d.Origin = model.Origin{}
+		lines = append(lines, d.String())
+	}
+	event.Message = strings.Join(lines, "\n")
+	event.Message = strings.ToValidUTF8(event.Message[:min(len(event.Message), maxMessage)], "")
+
+	about := &event.InvolvedObject
+	about.APIVersion, about.Kind = due.GroupVersion().String(), due.kind
+	about.Namespace, about.Name, about.UID = due.subject.namespace, due.name, due.uid
+	const maxPrefix = 200
+	sum := xxhash.Sum64String(fmt.Sprint(due.uid, due.generation, event.Message))
+	event.Metadata.Name = fmt.Sprintf("%s.shunt-%016x", strings.TrimRight(due.name[:min(len(due.name), maxPrefix)], ".-"), sum)
+
+	fields, err := runtime.DefaultUnstructuredConverter.ToUnstructured(&event)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, discoveryTimeout)
+	defer cancel()
+	client := e.client.Resource(core("events", "Event").GroupVersionResource).Namespace(cmp.Or(about.Namespace, metav1.NamespaceDefault))
+	_, err = client.Create(ctx, &unstructured.Unstructured{Object: fields}, metav1.CreateOptions{})
+	return err
+}
