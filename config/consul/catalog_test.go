@@ -32,6 +32,11 @@ tcp assigned:80 1: .2
 tcp assigned:8080 1: .2`)
 }
 
+func TestShortNames(t *testing.T) {
+	names := load(t, catalog("api 1 v1", "example.org 2 v1", "localhost 3 v1")).plan.Names
+	equal(t, "names", fmt.Sprint(len(names["api"]), len(names["example.org"]), len(names["localhost"])), "1 0 0")
+}
+
 func TestInstanceAddresses(t *testing.T) {
 	for text, want := range map[string]string{
 		`service { name = "a", port = 1 }`:                              "127.0.0.1",

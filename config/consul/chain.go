@@ -45,9 +45,7 @@ func (c *chain) routes() []*model.HTTPRoute {
 		return nil
 	}
 	usable := s.router == nil || c.needsHTTP(s, &s.router.entry)
-	if s.splitter != nil && !c.needsHTTP(s, &s.splitter.entry) || !usable || !c.speaks().isHTTP() {
-		return nil
-	}
+	usable = (s.splitter == nil || c.needsHTTP(s, &s.splitter.entry)) && usable
 	var routes []*model.HTTPRoute
 	if s.router != nil {
 		for _, r := range s.router.routes {
@@ -56,7 +54,11 @@ func (c *chain) routes() []*model.HTTPRoute {
 	}
 	last := model.HTTPRoute{Origin: s.rules().origin, Name: "default", Implicit: true}
 	setTimeouts(&last, 0, 0)
-	return append(routes, c.route(last, reference{place: s.rules().place}))
+	routes = append(routes, c.route(last, reference{place: s.rules().place}))
+	if !usable || !c.speaks().isHTTP() {
+		return nil // They were compiled only to find their other faults.
+	}
+	return routes
 }
 
 // needsHTTP reports whether a router or splitter can act on its service.

@@ -163,7 +163,7 @@ func TestAcrossEntries(t *testing.T) {
 		{model.Warning, "no service-resolver for web is loaded", []string{allHTTP, routesTo(`ServiceSubset = "v9"`)}},
 		{model.Warning, "no instance of api is loaded", []string{allHTTP, routesTo(`Service = "api"`)}},
 		{model.Error, "loop, a -> b -> a", []string{redirect("a", "b"), redirect("b", "a")}},
-		{model.Error, "loop, a -> b -> a", []string{allHTTP, splitTo("a", "b"), splitTo("b", "a")}},
+		{model.Error, "loop, a -> b -> a", []string{splitTo("a", "b"), splitTo("b", "a")}},
 		{model.Error, "more than 1024 destinations", diamonds},
 	} {
 		try(c.files...).expect(t, c.severity, c.text)

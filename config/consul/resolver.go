@@ -94,7 +94,7 @@ func (r *resolver) readTarget(b *block) reference {
 	to, peer := readReference(b), b.get("Peer")
 	to.datacenter, to.peer = b.get("Datacenter").identifier(), peer.identifier()
 	if to.peer != "" && to.subset+to.datacenter+to.partition != "" {
-		peer.Errorf("this cannot go with ServiceSubset, Datacenter or Partition")
+		peer.reject("this cannot go with ServiceSubset, Datacenter or Partition")
 	}
 	r.checkTarget(b, to)
 	return to
@@ -107,7 +107,7 @@ func (r *resolver) readRedirect(b *block) *reference {
 	switch {
 	case !b.isSet():
 		b.Errorf("this is empty; name a Service or a Datacenter")
-	case to.name == "" && to.subset+to.namespace+to.partition+to.peer != "":
+	case to.name == "" && to.subset+to.namespace+to.partition+to.peer != "" && !b.accepted:
 		b.Errorf("a ServiceSubset, Namespace, Partition or Peer here needs a Service")
 	}
 	return &to
@@ -118,9 +118,12 @@ func (r *resolver) readFailover(b *block) []reference {
 	to, datacenters, targets := readReference(b), b.get("Datacenters").items(), b.get("Targets")
 	r.checkTarget(b, to)
 	b.ignore(notImplemented, "SamenessGroup")
-	if policy := b.get("Policy").block(); policy.get("Mode").word("sequential", "order-by-locality") == "order-by-locality" {
+	policy := b.get("Policy").block()
+	if policy.get("Mode").word("sequential", "order-by-locality") == "order-by-locality" {
 		policy.Warnf("this has no effect: targets are tried in the order written")
 	}
+	policy.ignore(notImplemented, "Regions")
+	policy.close()
 	if !b.isSet() {
 		b.Errorf("this is empty; set Service, ServiceSubset, Namespace, Datacenters or Targets")
 	}
@@ -130,8 +133,8 @@ func (r *resolver) readFailover(b *block) []reference {
 		references = append(references, r.readTarget(fields))
 		fields.close()
 	}
-	if len(references) > 0 && (to.name+to.subset != "" || len(datacenters) > 0) {
-		targets.Errorf("this cannot go with Service, ServiceSubset or Datacenters; move them into the targets")
+	if len(references) > 0 && (to.name+to.subset+to.namespace != "" || len(datacenters) > 0) {
+		targets.reject("this cannot go with Service, ServiceSubset, Namespace or Datacenters; move them into the targets")
 	}
 	for _, item := range datacenters {
 		if to.place, to.datacenter = item.place(), item.identifier(); to.datacenter == "" {

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 
 	"shunt/config/model"
 )
@@ -113,8 +114,9 @@ func (s *service) origin() model.Origin {
 // front adds the service that callers dial, at its virtual addresses or by its names.
 func (l *linker) front(s *service) {
 	front := (&chain{linker: l, dialled: s}).entrance(s.host(), place{origin: s.origin()})
-	front.Aliases, front.LocalAliases = []string{s.name.dnsName("virtual")}, nil
-	if s.name.partition == defaultScope {
+	front.Aliases = []string{s.name.dnsName("virtual")}
+	// Registering a service must not take over a name that real DNS has.
+	if s.name.partition == defaultScope && !strings.Contains(s.name.name, ".") && s.name.name != "localhost" {
 		front.LocalAliases = []string{s.name.name}
 	}
 	if front.Addresses = s.addresses(); len(front.Addresses) > 0 {
