@@ -44,6 +44,7 @@ const (
 	RankVirtualService Rank = iota
 	RankServiceRouter
 	RankRouteRule
+	RankRouteTable
 )
 
 // Destination names where traffic goes.

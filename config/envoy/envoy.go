@@ -1,0 +1,142 @@
+// Package envoy reads Envoy's v1 configuration: a whole file, a bare route
+// table, or a descriptor file of Envoy's rate limit service.
+//
+// Read leaves cluster names as they are written. Link gives each cluster a
+// service name and copies the routes with those names filled in.
+package envoy
+
+import (
+	"path"
+	"slices"
+	"strings"
+
+	"shunt/config/internal/dialect"
+	"shunt/config/internal/doc"
+	"shunt/config/internal/envoyv1"
+	"shunt/config/model"
+)
+
+// bootstrap is a whole configuration file.
+type bootstrap struct {
+	origin    model.Origin
+	clusters  []*cluster
+	listeners []*listener
+	runtime   *model.RuntimeTree
+	// limiter is the host:port of the rate limit service, if there is one.
+	limiter string
+	// localCluster is what this Envoy calls itself.
+	localCluster string
+}
+
+// ID has no name: any number of configurations can be loaded together.
+func (*bootstrap) ID() dialect.ID { return dialect.ID{Kind: "Envoy configuration"} }
+
+// Claims reports whether a document is Envoy's. It claims those of later API
+// versions too, so that Read can say what is wrong with them.
+func Claims(d *doc.Document) bool {
+	if d.APIVersion != "" || d.Root.LookupAnyCase("kind") != nil {
+		return false
+	}
+	return hasAny(d.Root, "listeners", "cluster_manager", "virtual_hosts", "descriptors") || isLaterAPI(d.Root)
+}
+
+// Read checks one document.
+func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dialect.Object {
+	root := d.Value(diags).Object()
+	switch {
+	case opts.FromAPI:
+		root.Errorf("an Envoy configuration opens ports and names files of the node, so it is read only from a file")
+		return nil
+	case isLaterAPI(d.Root):
+		root.Errorf("this is an Envoy v2 or v3 configuration, and shunt reads only v1 " +
+			"(listeners and cluster_manager, or virtual_hosts); write its routes in v1 or as a VirtualService")
+		return nil
+	case root.Has("descriptors"):
+		return []dialect.Object{readLimitDomain(root)}
+	case root.Has("virtual_hosts"):
+		return []dialect.Object{readTable(root, nil)}
+	}
+	return []dialect.Object{readBootstrap(root)}
+}
+
+// isLaterAPI recognises a bootstrap, a discovery response, or a list of listeners or virtual hosts of v2 and v3.
+func isLaterAPI(root *doc.Node) bool {
+	isResource := func(n *doc.Node) bool {
+		return strings.HasPrefix(n.Lookup("@type").Scalar(), "type.googleapis.com/envoy.")
+	}
+	hasChains := func(listener *doc.Node) bool { return hasAny(listener, "filter_chains") }
+	hasMatch := func(host *doc.Node) bool {
+		return anyItem(host.Lookup("routes"), func(route *doc.Node) bool { return hasAny(route, "match") })
+	}
+	return hasAny(root, "static_resources", "staticResources", "dynamic_resources", "dynamicResources") ||
+		hasAny(root.Lookup("admin").Lookup("address"), "socket_address") ||
+		isResource(root) || anyItem(root.Lookup("resources"), isResource) ||
+		anyItem(root.Lookup("listeners"), hasChains) || anyItem(root.Lookup("virtual_hosts"), hasMatch)
+}
+
+func hasAny(n *doc.Node, keys ...string) bool {
+	return slices.ContainsFunc(keys, func(key string) bool { return n.Lookup(key) != nil })
+}
+
+func anyItem(list *doc.Node, test func(*doc.Node) bool) bool {
+	return list != nil && slices.ContainsFunc(list.Children, test)
+}
+
+// What a warning says in place of a field that has no effect.
+const (
+	ownMetrics  = "shunt serves Prometheus metrics of its own"
+	ownTracing  = "the daemon's settings turn on tracing, over OTLP"
+	ownLog      = "the daemon's settings turn on the access log"
+	ownBuffers  = "shunt sizes its own buffers"
+	ownWatchdog = "a service manager can watch the daemon"
+	noDiscovery = "shunt calls no discovery service and reads files instead"
+)
+
+func readBootstrap(root *doc.Object) *bootstrap {
+	defer root.Done()
+	envoyv1.Ignore(root, envoyv1.Ignored{
+		"admin": "shunt status, get and explain take its place", "lds": noDiscovery, "tracing": ownTracing,
+		"flags_path": "the daemon has no start-up flag files", "stats_flush_interval_ms": ownMetrics,
+		"statsd_local_udp_port": ownMetrics, "statsd_udp_ip_address": ownMetrics, "statsd_tcp_cluster_name": ownMetrics,
+		"watchdog_miss_timeout_ms": ownWatchdog, "watchdog_megamiss_timeout_ms": ownWatchdog,
+		"watchdog_kill_timeout_ms": ownWatchdog, "watchdog_multikill_timeout_ms": ownWatchdog,
+	})
+	manager := root.Require("cluster_manager").Object()
+	defer manager.Done()
+	envoyv1.Ignore(manager, envoyv1.Ignored{
+		"sds": noDiscovery, "cds": noDiscovery, "outlier_detection": "ejections are counted in the metrics",
+	})
+
+	b := &bootstrap{origin: root.Origin(), localCluster: manager.Get("local_cluster_name").Text()}
+	defined := clusterSet{}
+	for _, item := range manager.Require("clusters").List() {
+		c := readCluster(item.Object())
+		if earlier := defined[c.name]; earlier != nil && c.name != "" {
+			item.Errorf("the cluster %q is also defined at %s; rename one", c.name, earlier.service.Origin)
+		}
+		defined[c.name] = c
+		b.clusters = append(b.clusters, c)
+	}
+	for _, item := range root.Require("listeners").List() {
+		l := readListener(item.Object(), defined)
+		if l == nil {
+			continue
+		}
+		if i := slices.IndexFunc(b.listeners, func(other *listener) bool { return other.Address == l.Address }); i >= 0 {
+			item.Errorf("the listener at %s also has the address %s; give each its own", b.listeners[i].Origin, l.Address)
+		}
+		b.listeners = append(b.listeners, l)
+	}
+	if v := root.Get("runtime").Object(); v.Exists() {
+		b.runtime = &model.RuntimeTree{
+			Origin: v.Origin(), Root: envoyv1.NonEmpty(v.Require("symlink_root")),
+			Subdirectory: v.Require("subdirectory").Text(), Override: v.Get("override_subdirectory").Text(),
+		}
+		v.Done()
+	}
+	b.limiter = readLimitService(root.Get("rate_limit_service").Object(), defined)
+	return b
+}
+
+// stem returns a file's name without its folder and extension.
+func stem(file string) string { return strings.TrimSuffix(path.Base(file), path.Ext(file)) }
