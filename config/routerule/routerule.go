@@ -54,8 +54,9 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	}
 	body := d.Body(diags)
 	defer body.Done()
-	if d.APIVersion != apiVersion {
-		body.Get("apiVersion").Invalid(apiVersion)
+	// istioctl never looked at the version, and Istio's own samples have others.
+	if field := body.Require("apiVersion"); field.Exists() && d.APIVersion != apiVersion {
+		field.Warnf("%s is read as %s, the only version of %s", doc.Quote(d.APIVersion), apiVersion, d.Kind)
 	}
 	r := reader{meta{dialect.ID{Kind: d.Kind, Namespace: d.Namespace, Name: d.Name}, d.Origin()}, opts.ClusterDomain}
 	spec := body.Require("spec").Object()
