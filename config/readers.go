@@ -1,11 +1,13 @@
 package config
 
 import (
+	"shunt/config/envoy"
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
 	"shunt/config/kube"
 	"shunt/config/model"
 	"shunt/config/native"
+	"shunt/config/routerule"
 )
 
 // readerID orders the readers. Each one's link can consult what the earlier ones added to the model.
@@ -33,11 +35,11 @@ var readers = [readerCount]reader{
 
 	// istio
 
-	// routerule
+	routeRuleReader: {routerule.Claims, routerule.Read, routerule.Link},
 
 	// consul
 
-	// envoy
+	envoyReader: {envoy.Claims, envoy.Read, envoy.Link},
 
 	nativeReader: {native.Claims, native.Read, native.Link},
 }
