@@ -1,6 +1,7 @@
 package config
 
 import (
+	"shunt/config/consul"
 	"shunt/config/envoy"
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
@@ -37,7 +38,7 @@ var readers = [readerCount]reader{
 
 	routeRuleReader: {routerule.Claims, routerule.Read, routerule.Link},
 
-	// consul
+	consulReader: {consul.Claims, consul.Read, consul.Link},
 
 	envoyReader: {envoy.Claims, envoy.Read, envoy.Link},
 
@@ -45,5 +46,8 @@ var readers = [readerCount]reader{
 }
 
 func parse(input Input, diags *model.Diagnostics) []*doc.Document {
+	if consul.IsHCL(input.Name, input.Data) {
+		return consul.ParseHCL(input.Name, input.Data, diags)
+	}
 	return doc.Parse(input.Name, input.Data, diags)
 }
