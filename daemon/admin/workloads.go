@@ -1,0 +1,17 @@
+package admin
+
+import "shunt/daemon/workload"
+
+// WorkloadsPath answers GET with a list of Workload.
+const WorkloadsPath = "/v1/workloads"
+
+// Workload is one that a provider has named.
+type Workload struct {
+	Provider string `json:"provider"`
+	workload.Workload
+	// CgroupID and NetnsCookie are the kernel's names for its cgroup and network namespace.
+	CgroupID    uint64 `json:"cgroupID,omitempty"`
+	NetnsCookie uint64 `json:"netnsCookie,omitempty"`
+	// Skipped is why it is not steered, if it is not.
+	Skipped string `json:"skipped,omitempty"`
+}

@@ -1,0 +1,192 @@
+// Package sockets owns the daemon's listening sockets, so that a successor can inherit them all.
+//
+// Each socket has a key that means the same to both daemons.
+package sockets
+
+import (
+	"errors"
+	"log/slog"
+	"maps"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+)
+
+// Socket is a listener or a packet socket.
+type Socket interface {
+	syscall.Conn
+	Close() error
+}
+
+// Table is the open sockets, and those inherited that nothing has claimed yet.
+// It is safe for concurrent use.
+type Table struct {
+	log *slog.Logger
+	// AcceptErrors counts the times that accept(2) has failed, as for want of descriptors.
+	AcceptErrors atomic.Uint64
+
+	started chan struct{}
+	loops   sync.WaitGroup
+
+	mu        sync.Mutex
+	stopped   bool
+	open      map[string]*entry
+	inherited map[string]*os.File
+}
+
+type entry struct {
+	socket Socket
+	handle func(net.Conn) // Nil for a packet socket.
+	closed chan struct{}
+}
+
+// NewTable returns an empty table. Nothing is accepted before Start.
+func NewTable(log *slog.Logger) *Table {
+	return &Table{log: log, started: make(chan struct{}), open: map[string]*entry{}, inherited: map[string]*os.File{}}
+}
+
+// Inherit offers a predecessor's socket to whoever asks for its key.
+func (t *Table) Inherit(key string, file *os.File) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.inherited[key] = file
+}
+
+// Start lets connections in, and closes the inherited sockets that nothing has claimed.
+func (t *Table) Start() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, file := range t.inherited {
+		_ = file.Close()
+	}
+	clear(t.inherited)
+	close(t.started)
+}
+
+// Serve accepts connections until the key is closed. It calls listen only if
+// no socket was inherited. The next connection waits until handle returns.
+func (t *Table) Serve(key string, listen func() (net.Listener, error), handle func(net.Conn)) (net.Addr, error) {
+	e := &entry{handle: handle, closed: make(chan struct{})}
+	listener, err := claim(t, key, e, net.FileListener, listen)
+	if err != nil {
+		return nil, err
+	}
+	go t.accept(key, listener, e)
+	return listener.Addr(), nil
+}
+
+// Packets returns a packet socket, which the table closes with its key. It calls listen only if none was inherited.
+func (t *Table) Packets(key string, listen func() (net.PacketConn, error)) (net.PacketConn, error) {
+	return claim(t, key, &entry{closed: make(chan struct{})}, net.FilePacketConn, listen)
+}
+
+func claim[S interface{ Close() error }](t *Table, key string, e *entry, fromFile func(*os.File) (S, error), listen func() (S, error)) (socket S, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	switch file := t.inherited[key]; {
+	case t.stopped:
+		return socket, net.ErrClosed
+	case t.open[key] != nil:
+		return socket, syscall.EADDRINUSE
+	case file != nil:
+		defer file.Close()
+		delete(t.inherited, key)
+		socket, err = fromFile(file)
+	default:
+		socket, err = listen()
+	}
+	if err != nil {
+		return socket, err
+	}
+	var ok bool
+	if e.socket, ok = any(socket).(Socket); !ok {
+		return socket, errors.Join(errors.New("the socket has no descriptor to pass on"), socket.Close())
+	}
+	if t.open[key] = e; e.handle != nil {
+		t.loops.Add(1)
+	}
+	return socket, nil
+}
+
+func (t *Table) accept(key string, listener net.Listener, e *entry) {
+	defer t.loops.Done()
+	const shortest, longest = 5 * time.Millisecond, 500 * time.Millisecond
+	select {
+	case <-t.started:
+	case <-e.closed:
+		return
+	}
+	var logged time.Time
+	for pause := shortest; ; {
+		conn, err := listener.Accept()
+		if err == nil {
+			pause = shortest
+			e.handle(conn)
+			continue
+		} else if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		// The connection stays in the kernel's queue, so trying again at once would spin.
+		if t.AcceptErrors.Add(1); time.Since(logged) > time.Minute {
+			logged = time.Now()
+			t.log.Error("cannot accept connections; retrying", "listener", key, "error", err)
+		}
+		select {
+		case <-time.After(pause):
+			pause = min(2*pause, longest)
+		case <-e.closed:
+			return
+		}
+	}
+}
+
+// Deliver serves a connection as if the key's listener had accepted it. With no such listener it is closed.
+func (t *Table) Deliver(key string, conn net.Conn) {
+	t.mu.Lock()
+	e := t.open[key]
+	t.mu.Unlock()
+	if e == nil || e.handle == nil {
+		_ = conn.Close()
+		return
+	}
+	e.handle(conn)
+}
+
+// Open returns the open sockets by key.
+func (t *Table) Open() map[string]Socket {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	open := make(map[string]Socket, len(t.open))
+	for key, e := range t.open {
+		open[key] = e.socket
+	}
+	return open
+}
+
+// Close closes a key's socket, if it has one. Its connections carry on.
+func (t *Table) Close(key string) {
+	t.mu.Lock()
+	e := t.open[key]
+	delete(t.open, key)
+	t.mu.Unlock()
+	if e != nil {
+		close(e.closed)
+		_ = e.socket.Close()
+	}
+}
+
+// Stop closes every socket, and returns once each connection that was accepted has been handled.
+// A socket that a successor holds too stays open, with its queue.
+func (t *Table) Stop() {
+	t.mu.Lock()
+	t.stopped = true
+	open := maps.Clone(t.open)
+	t.mu.Unlock()
+	for key := range open {
+		t.Close(key)
+	}
+	t.loops.Wait()
+}

@@ -1,0 +1,35 @@
+package rundir
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+)
+
+// Cgroup is the steered cgroup.
+type Cgroup struct {
+	Path string `json:"path"`
+	// Own says that shunt made it, and so removes it on cleanup.
+	Own bool `json:"own,omitempty"`
+}
+
+// Cgroup returns the cgroup that the last daemon steered. If none has run, the error is fs.ErrNotExist.
+func (d Dir) Cgroup() (c Cgroup, err error) {
+	data, err := os.ReadFile(d.Path(CgroupFile))
+	if err != nil {
+		return c, err
+	}
+	if err := json.Unmarshal(data, &c); err != nil {
+		return c, fmt.Errorf("%s: %w", d.Path(CgroupFile), err)
+	}
+	return c, nil
+}
+
+// SetCgroup records the steered cgroup.
+func (d Dir) SetCgroup(c Cgroup) error {
+	data, err := json.Marshal(c)
+	if err != nil {
+		return err
+	}
+	return d.WriteFile(CgroupFile, data)
+}

@@ -1,0 +1,125 @@
+// Package rundir names what the daemon and the commands share in the run folder.
+package rundir
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// Dir is the path of a run folder.
+type Dir string
+
+// The entries of a run folder, beside the loader's pins. Only root can read them.
+const (
+	AdminSocket    = "admin.sock"
+	HandoverSocket = "handover.sock"
+	// LockFile is locked by the daemon that is in charge.
+	LockFile = "daemon.lock"
+	// CgroupFile says which cgroup is steered.
+	CgroupFile = "cgroup.json"
+	// Inputs is the journal of the rules in force.
+	Inputs = "inputs.journal"
+	// Workloads is a folder with a file for each enrolled workload.
+	Workloads = "workloads"
+)
+
+// ErrLocked says that a daemon is using the folder.
+var ErrLocked = errors.New("a daemon is running")
+
+// Path returns the path of an entry.
+func (d Dir) Path(entry ...string) string { return filepath.Join(string(d), filepath.Join(entry...)) }
+
+// Create makes the folder if need be, and checks that no other user can change it.
+func (d Dir) Create() error {
+	if err := os.MkdirAll(string(d), 0o700); err != nil {
+		return fmt.Errorf("create the run folder: %w", err)
+	}
+	info, err := os.Stat(string(d))
+	if err != nil {
+		return err
+	}
+	if int(info.Sys().(*syscall.Stat_t).Uid) != os.Geteuid() || info.Mode()&0o002 != 0 {
+		return fmt.Errorf("another user can write to the run folder %s and so decide what is steered: give --run-dir a folder that only root can change, or a new one", d)
+	}
+	return os.MkdirAll(d.Path(Workloads), 0o700)
+}
+
+// Lock takes the folder, or returns ErrLocked. It stays taken until every copy of the file's descriptor is closed.
+func (d Dir) Lock() (*os.File, error) {
+	file, err := os.OpenFile(d.Path(LockFile), os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		_ = file.Close()
+		if errors.Is(err, unix.EWOULDBLOCK) {
+			return nil, ErrLocked
+		}
+		return nil, fmt.Errorf("lock %s: %w", file.Name(), err)
+	}
+	return file, nil
+}
+
+// WriteFile replaces an entry in one step.
+func (d Dir) WriteFile(entry string, data []byte) error {
+	file, err := os.CreateTemp(filepath.Dir(d.Path(entry)), ".new")
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(data)
+	if err = errors.Join(err, file.Close()); err == nil {
+		err = os.Rename(file.Name(), d.Path(entry))
+	}
+	if err != nil {
+		_ = os.Remove(file.Name())
+	}
+	return err
+}
+
+// Listen opens a Unix socket that only its owner can reach, in place of any
+// other of that name. Closing the listener leaves the name, which a successor may be using.
+func (d Dir) Listen(network, entry string) (net.Listener, error) {
+	if err := os.Remove(d.Path(entry)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	// Linux gives the file the mode that the socket has before bind.
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		closed := raw.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) })
+		return errors.Join(closed, err)
+	}}
+	return withShortPath(d, entry, func(path string) (net.Listener, error) {
+		listener, err := config.Listen(context.Background(), network, path)
+		if err == nil {
+			listener.(*net.UnixListener).SetUnlinkOnClose(false)
+		}
+		return listener, err
+	})
+}
+
+// Dial connects to a Unix socket.
+func (d Dir) Dial(ctx context.Context, network, entry string) (net.Conn, error) {
+	return withShortPath(d, entry, func(path string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, network, path)
+	})
+}
+
+// withShortPath gets round the limit of 107 bytes on a socket's path.
+func withShortPath[T any](d Dir, entry string, use func(path string) (T, error)) (socket T, err error) {
+	dir, err := unix.Open(string(d), unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err == nil {
+		defer unix.Close(dir)
+		socket, err = use(fmt.Sprintf("/proc/self/fd/%d/%s", dir, entry))
+	}
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		err = fmt.Errorf("%s: %w", d.Path(entry), errno)
+	}
+	return socket, err
+}
