@@ -42,7 +42,7 @@ func read(input Input, opts Options) *version {
 
 func readerOf(d *doc.Document) (readerID, bool) {
 	for id := range readerCount {
-		if readers[id].claims != nil && readers[id].claims(d) {
+		if readers[id].claims(d) {
 			return id, true
 		}
 	}

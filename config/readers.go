@@ -5,6 +5,7 @@ import (
 	"shunt/config/envoy"
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
+	"shunt/config/istio"
 	"shunt/config/kube"
 	"shunt/config/model"
 	"shunt/config/native"
@@ -32,17 +33,12 @@ type reader struct {
 }
 
 var readers = [readerCount]reader{
-	kubeReader: {kube.Claims, kube.Read, nil}, // Its Link also returns an index, so the store calls it by name.
-
-	// istio
-
+	kubeReader:      {kube.Claims, kube.Read, nil}, // Its Link also returns an index, so the store calls it by name.
+	istioReader:     {istio.Claims, istio.Read, istio.Link},
 	routeRuleReader: {routerule.Claims, routerule.Read, routerule.Link},
-
-	consulReader: {consul.Claims, consul.Read, consul.Link},
-
-	envoyReader: {envoy.Claims, envoy.Read, envoy.Link},
-
-	nativeReader: {native.Claims, native.Read, native.Link},
+	consulReader:    {consul.Claims, consul.Read, consul.Link},
+	envoyReader:     {envoy.Claims, envoy.Read, envoy.Link},
+	nativeReader:    {native.Claims, native.Read, native.Link},
 }
 
 func parse(input Input, diags *model.Diagnostics) []*doc.Document {

@@ -88,6 +88,8 @@ type Service struct {
 
 	// Policy is the service's own; the blocks of a matching Policy replace its blocks.
 	Policy TrafficPolicy
+	// SubjectAltNames serve where TLS is originated with none of its own.
+	SubjectAltNames []string
 	// Balancer serves in the proxy when no policy chooses one.
 	Balancer Algorithm
 	// DefaultRoute gives the timeout, retries and so on of requests that no

@@ -15,6 +15,8 @@ type Credential struct {
 	Certificate, Key, CA, CRL PEM
 	// Secret names a Secret in SecretNamespace. The plan fills the other fields from it.
 	Secret, SecretNamespace string
+	// CASecret names another Secret there, which gives the CA and CRL alone.
+	CASecret string
 }
 
 // Secret is named key material.

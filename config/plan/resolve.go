@@ -71,7 +71,7 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 	}
 	c.chooseAlgorithms(cmp.Or(d.Balancer, port.part.Balancer), traits.toDialled)
 	c.chooseVersion(port.Protocol, traits.atGateway)
-	v.settleTLS(c)
+	v.settleTLS(c, port.part.SubjectAltNames)
 	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}}
 	if subset != nil {
 		recipe.selectors[0] = subset.Labels

@@ -8,7 +8,7 @@ import (
 )
 
 // settleTLS leaves the cluster with TLS that can be started, with none, or refusing traffic.
-func (p *Planner) settleTLS(c *Cluster) {
+func (p *Planner) settleTLS(c *Cluster, serviceNames []string) {
 	settings := c.Policy.TLS
 	switch {
 	case settings == nil:
@@ -17,9 +17,12 @@ func (p *Planner) settleTLS(c *Cluster) {
 		c.Policy.TLS = nil
 	case settings.Mode == model.MeshIdentity:
 		c.refuse("ISTIO_MUTUAL needs workload certificates, which shunt does not issue")
-	case settings.Secret != "":
+	default:
 		filled := *settings
 		c.Policy.TLS = &filled
+		if len(filled.SubjectAltNames) == 0 && !filled.SkipVerify {
+			filled.SubjectAltNames = serviceNames
+		}
 		if err := p.fillFromSecret(&filled.Credential); err != nil {
 			p.warnf(settings.Origin, "%v, so the destination refuses traffic", err)
 			c.refuse(err.Error())
@@ -34,7 +37,7 @@ func (p *Planner) serverTLS(settings *model.ServerTLS) *model.ServerTLS {
 	complete := true
 	for i := range filled.Credentials {
 		credential := &filled.Credentials[i]
-		if credential.Secret == "" {
+		if credential.Secret == "" && credential.CASecret == "" {
 			continue
 		}
 		err := p.fillFromSecret(credential)
@@ -56,9 +59,31 @@ func (p *Planner) serverTLS(settings *model.ServerTLS) *model.ServerTLS {
 	return &filled
 }
 
-// fillFromSecret reads the named Secret. The CA may be in a second one, NAME-cacert.
+// fillFromSecret reads the Secrets that a credential names. The CA may be in a second one, NAME-cacert.
 func (p *Planner) fillFromSecret(c *model.Credential) error {
-	name := c.SecretNamespace + "/" + c.Secret
+	if c.Secret != "" {
+		if err := p.copySecret(c, c.Secret); err != nil {
+			return err
+		}
+	}
+	if c.CASecret == "" {
+		return nil
+	}
+	trust := model.Credential{SecretNamespace: c.SecretNamespace}
+	if err := p.copySecret(&trust, c.CASecret); err != nil {
+		return err
+	}
+	if trust.CA.IsZero() {
+		return fmt.Errorf("the Secret %s has no ca.crt", c.CASecret)
+	}
+	if c.CA = trust.CA; !trust.CRL.IsZero() {
+		c.CRL = trust.CRL
+	}
+	return nil
+}
+
+func (p *Planner) copySecret(c *model.Credential, name string) error {
+	name = c.SecretNamespace + "/" + name
 	found := false
 	for _, name := range []string{name + "-cacert", name} {
 		secret := p.secrets[name]
