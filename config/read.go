@@ -5,6 +5,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
+	"shunt/config/kube"
 	"shunt/config/model"
 )
 
@@ -59,5 +60,7 @@ func reportUnclaimed(d *doc.Document, diags *model.Diagnostics) {
 		diags.Errorf(d.Origin(), "apiVersion", "missing, so there is no telling what a %s is; add it", doc.Quote(d.Kind))
 	case d.Group() == "gateway.networking.k8s.io" && strings.HasSuffix(d.Kind, "Route"):
 		diags.Warnf(d.Origin(), "kind", "shunt does not read the Gateway API, so this %s does nothing; write a VirtualService", d.Kind)
+	default:
+		kube.ReportMisspelling(d, diags)
 	}
 }

@@ -27,10 +27,17 @@ func (r *reader) tlsRoute(o *doc.Object, hosts []string) *model.StreamRoute {
 		match := r.streamMatch(block)
 		for _, item := range envoyv1.AtLeastOne(block.Require("sniHosts")) {
 			name := readHost(item)
-			if name != "" && !slices.ContainsFunc(hosts, func(host string) bool { return model.HostCovers(host, name) }) {
+			switch {
+			case name == "" || slices.ContainsFunc(hosts, func(host string) bool { return model.HostCovers(host, name) }):
+			case name == "*": // Istio 1.0 took it.
+				item.Warnf(`"*" is wider than this VirtualService's hosts, and is read as every connection to them; name the hosts`)
+			default:
 				item.Errorf("the server name %s is outside this VirtualService's hosts; add it to them", doc.Quote(name))
 			}
 			match.SNI = append(match.SNI, name)
+		}
+		if slices.Contains(match.SNI, "*") {
+			match.SNI = nil
 		}
 		route.Matches = append(route.Matches, match)
 	}

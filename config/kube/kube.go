@@ -55,3 +55,14 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	}
 	return nil
 }
+
+// ReportMisspelling reports an unclaimed document that is likely meant to be a Service or its endpoints.
+func ReportMisspelling(d *doc.Document, diags *model.Diagnostics) {
+	if d.Group() != "" && d.Group() != "discovery.k8s.io" || d.Kind == "ServiceAccount" {
+		return
+	}
+	if doc.Suggest(d.Kind, []string{"Service", "Endpoints", "EndpointSlice"}) != "" {
+		d.Value(diags).Object().Get("kind").Errorf("%s has no kind %s; write Service or Endpoints in v1, or EndpointSlice in discovery.k8s.io/v1",
+			d.APIVersion, doc.Quote(d.Kind))
+	}
+}

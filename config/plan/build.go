@@ -40,7 +40,7 @@ type Planner struct {
 	sets      routeSets
 	policies  policies
 	secrets   map[string]*model.Secret
-	instances map[instanceGroup]map[*model.Instance]bool
+	instances map[instanceGroup]*instanceIndex
 
 	nodeLabels    model.Labels
 	portsByNumber map[uint16][]*servicePort
@@ -67,7 +67,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		},
 		said:        map[model.Diagnostic]bool{},
 		secrets:     map[string]*model.Secret{},
-		instances:   map[instanceGroup]map[*model.Instance]bool{},
+		instances:   map[instanceGroup]*instanceIndex{},
 		nodeLabels:  cfg.NodeLabels,
 		portServers: map[uint16]*HTTPServer{},
 		services:    newRegistry(cfg.Services, opts.ClusterDomain),

@@ -74,42 +74,6 @@ func distinct(all []located) []located {
 	return slices.CompactFunc(all, func(a, b located) bool { return compare(a, b) == 0 })
 }
 
-// selected returns the instances that a definition's Selector adds.
-func (p *Planner) selected(part *model.Service) []*model.Instance {
-	if len(part.Selector) == 0 {
-		return nil
-	}
-	var picked []*model.Instance
-	for _, pods := range []bool{false, true} {
-		if pods && part.ListsPods {
-			continue
-		}
-		for instance := range p.instances[instanceGroup{part.Namespace, pods}] {
-			if part.Selector.Selects(instance.Labels) {
-				picked = append(picked, instance)
-			}
-		}
-	}
-	slices.SortFunc(picked, func(a, b *model.Instance) int {
-		return cmp.Or(cmp.Compare(a.Origin.File, b.Origin.File), cmp.Compare(a.Origin.Line, b.Origin.Line))
-	})
-	return picked
-}
-
-// instanceGroup keeps pods apart, since most services that select them need not look at them.
-type instanceGroup struct {
-	namespace string
-	pods      bool
-}
-
-func (p *Planner) addInstance(instance *model.Instance) {
-	group := instanceGroup{instance.Namespace, instance.Pod}
-	if p.instances[group] == nil {
-		p.instances[group] = map[*model.Instance]bool{}
-	}
-	p.instances[group][instance] = true
-}
-
 // SetEndpoints takes a definition that differs from a planned one in its
 // Endpoints and ListsPods alone, and returns the clusters that changed. It
 // reports false if the change needs a new plan.
@@ -136,7 +100,7 @@ func (p *Planner) SetEndpoints(definition *model.Service) ([]*Cluster, bool) {
 // SwapPods replaces pods of one namespace that the model had, and returns the clusters that changed.
 func (p *Planner) SwapPods(namespace string, removed, added []*model.Instance) []*Cluster {
 	for _, instance := range removed {
-		delete(p.instances[instanceGroup{namespace, true}], instance)
+		p.removeInstance(instance)
 	}
 	for _, instance := range added {
 		p.addInstance(instance)

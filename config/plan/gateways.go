@@ -96,17 +96,22 @@ func (p *Planner) boundSets(s gatewayServer) func(yield func(*model.RouteSet, []
 			if !set.ExportTo.Includes(s.gateway.Namespace) {
 				continue
 			}
-			var admitted []string
-			for _, host := range s.Hosts {
-				if host.Namespace == "" || host.Namespace == set.Namespace {
-					admitted = append(admitted, host.Pattern)
-				}
-			}
-			if hosts := intersect(admitted, set.Hosts); len(hosts) > 0 && !yield(set, hosts) {
+			if hosts := admittedHosts(s.GatewayServer, set); len(hosts) > 0 && !yield(set, hosts) {
 				return
 			}
 		}
 	}
+}
+
+// admittedHosts returns the hosts that a server and a set both have.
+func admittedHosts(server *model.GatewayServer, set *model.RouteSet) []string {
+	var admitted []string
+	for _, host := range server.Hosts {
+		if host.Namespace == "" || host.Namespace == set.Namespace {
+			admitted = append(admitted, host.Pattern)
+		}
+	}
+	return intersect(admitted, set.Hosts)
 }
 
 // intersect returns the narrower of each pair of host patterns that overlap.

@@ -10,16 +10,13 @@ import (
 
 // lint warns of rules that load but cannot do what they say.
 func (p *Planner) lint() {
-	gateways := map[string]bool{model.Mesh: true}
+	gateways := map[string]*model.Gateway{}
 	for _, gateway := range p.cfg.Gateways {
-		gateways[gatewayName(gateway)] = true
+		gateways[gatewayName(gateway)] = gateway
 	}
 	for _, set := range p.cfg.RouteSets {
-		for _, gateway := range boundGateways(set) {
-			if !gateways[gateway] {
-				p.warnf(set.Origin, "no Gateway %s is loaded, so no rule applies there", gateway)
-			}
-		}
+		p.lintGateways(set, gateways)
+		p.lintPorts(set)
 		v := &view{Planner: p, caller: model.Caller{Namespace: set.Namespace}}
 		v.lintHTTP(set.HTTP)
 		for _, routes := range [][]*model.StreamRoute{set.TLS, set.TCP, set.UDP} {

@@ -23,7 +23,11 @@ func (p *Planner) settleTLS(c *Cluster, serviceNames []string) {
 		if len(filled.SubjectAltNames) == 0 && !filled.SkipVerify {
 			filled.SubjectAltNames = serviceNames
 		}
-		if err := p.fillFromSecret(&filled.Credential); err != nil {
+		err := p.fillFromSecret(&filled.Credential)
+		if err == nil && filled.Secret != "" && (filled.Certificate.IsZero() || filled.Key.IsZero()) {
+			err = fmt.Errorf("the Secret %s has no tls.crt and tls.key", filled.Secret)
+		}
+		if err != nil {
 			p.warnf(settings.Origin, "%v, so the destination refuses traffic", err)
 			c.refuse(err.Error())
 		}

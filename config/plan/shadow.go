@@ -64,6 +64,10 @@ func coversRequests(a, b *model.HTTPMatch) bool {
 	}
 	for _, wide := range a.Headers {
 		implies := func(narrow model.HeaderMatch) bool {
+			if wide.Invert && narrow.Invert {
+				return wide.Name == narrow.Name && wide.Kind == narrow.Kind && wide.MissingAsEmpty == narrow.MissingAsEmpty &&
+					coversStrings(&narrow.StringMatch, &wide.StringMatch)
+			}
 			return wide.Name == narrow.Name && !wide.Invert && !narrow.Invert && !narrow.MissingAsEmpty &&
 				coversStrings(&wide.StringMatch, &narrow.StringMatch)
 		}

@@ -34,7 +34,7 @@ func TemplateHint(text string) string {
 	return Quote(found) + " is an unrendered template; render the file first (helm template, envsubst)"
 }
 
-// likelyCause looks for a tab or a template behind a syntax error. Parsers
+// likelyCause looks for a tab, a template or pasted text behind a syntax error. Parsers
 // point at the start of the enclosing block or just past the cause, so it
 // searches from the line before the error to the end of that document.
 func likelyCause(text string, e *syntaxError) (number int, cause string) {
@@ -60,6 +60,14 @@ func likelyCause(text string, e *syntaxError) (number int, cause string) {
 		}
 		if isYAML && strings.HasPrefix(strings.TrimLeft(content, "- "), "\t") {
 			return number, "the line is indented with a tab, which YAML forbids; indent with spaces"
+		}
+		switch {
+		case strings.Contains(bare, "\u00a0"):
+			return number, "the line has a no-break space, as text copied from a web page does; replace it with a space"
+		case strings.HasPrefix(bare, "```"):
+			return number, "the line is a Markdown fence; remove it"
+		case strings.HasPrefix(bare, "//") || strings.HasPrefix(bare, "/*"):
+			return number, "JSON has no comments, and those of YAML start with #; remove the line"
 		}
 		// In YAML ${X} is plain text, and so no cause unless it stands alone or in brackets.
 		if hint := TemplateHint(bare); hint != "" && (!isYAML || !isPlainValue(bare)) {

@@ -1,4 +1,4 @@
-// Package readertest runs a reader on text, for the tests of the Envoy and RouteRule readers.
+// Package readertest runs a reader on text, for the readers' tests.
 package readertest
 
 import (
@@ -6,6 +6,7 @@ import (
 	"maps"
 	"net/netip"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -69,7 +70,7 @@ func (r Reader) MustLoad(t testing.TB, files Files, services ...*model.Service) 
 // Equal compares model values, apart from their origins.
 func Equal[T any](t testing.TB, what string, got, want T) {
 	t.Helper()
-	if diff := cmp.Diff(want, got, cmpopts.IgnoreTypes(model.Origin{}), cmpopts.EquateEmpty(), comparableAddresses); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.IgnoreTypes(model.Origin{}), cmpopts.EquateEmpty(), comparableAddresses, sameRegexp); diff != "" {
 		t.Errorf("%s (-want +got):\n%s", what, diff)
 	}
 }
@@ -108,3 +109,5 @@ func Example(t testing.TB, page string) string {
 }
 
 var comparableAddresses = cmpopts.EquateComparable(netip.Addr{}, netip.AddrPort{}, netip.Prefix{})
+
+var sameRegexp = cmp.Comparer(func(a, b *regexp.Regexp) bool { return a == b || a != nil && b != nil && a.String() == b.String() })
