@@ -1,0 +1,107 @@
+// From a destination and a caller to an action.
+//
+// Functions that are not static are verified once, on their own, which keeps
+// the loops here cheap to load on kernels that have no bpf_loop.
+#pragma once
+
+#include "state.h"
+#include "tables.h"
+
+#define MAX_CGROUP_DEPTH 24
+
+// All that is known of one connect or send.
+struct call {
+	__u64 workload, identity, netns;
+	// Makes the draws repeatable, if it is not 0.
+	__u64 seed;
+	struct socket_address dialled, chosen;
+	struct address source;
+	__u32 protocol;
+	// The socket can reach both families.
+	__u32 dual;
+	__u32 bound;
+	__u32 pool;
+};
+
+INLINE __u64 read_head(slot_ref *ref, __u32 check)
+{
+	if (!ref)
+		return 0;
+	slot_ref value = *(volatile slot_ref *)ref;
+	__u32 slot = value;
+	if (value >> 32 != check)
+		return 0;
+	volatile __u64 *head = bpf_map_lookup_elem(&heads, &slot);
+	return head ? *head : 0;
+}
+
+INLINE __u32 find_head(const struct call *call)
+{
+	struct destination key = {
+		.prefix_length = 32 + 128,
+		.protocol = call->protocol,
+		.ipv4 = is_ipv4(&call->dialled.address),
+		.port = call->dialled.port,
+		.address = call->dialled.address,
+	};
+	__u32 check = key.port << 16 | key.protocol;
+	__u64 head = 0;
+	slot_ref *ref = bpf_map_lookup_elem(&addresses, &key);
+	if (ref)
+		head = read_head(ref, hash_address(&key.address, check));
+	if (!head)
+		head = read_head(bpf_map_lookup_elem(&ranges, &key), check);
+	return head;
+}
+
+// Finds the nearest enrolled cgroup at or above the calling task's.
+__noinline int identify(struct call *call)
+{
+	if (!call)
+		return 0;
+	__u64 id = bpf_get_current_cgroup_id();
+	struct workload *workload = bpf_map_lookup_elem(&workloads, &id);
+	for (int level = MAX_CGROUP_DEPTH; !workload && level >= 0; level--) {
+		id = bpf_get_current_ancestor_cgroup_id(level);
+		if (id)
+			workload = bpf_map_lookup_elem(&workloads, &id);
+	}
+	if (!workload)
+		return 0;
+	call->workload = id;
+	call->identity = workload->identity;
+	return call->identity != 0;
+}
+
+__noinline int run_test(const struct call *call, __u32 index)
+{
+	struct test *test = bpf_map_lookup_elem(&tests, &index);
+	if (!call || !test)
+		return 0;
+	if (test->kind == TEST_TRAIT) {
+		struct trait key = {call->identity, test->trait};
+		return bpf_map_lookup_elem(&traits, &key) ? test->yes : test->no;
+	}
+	struct address a = call->dialled.address;
+	if (test->kind == TEST_SOURCE)
+		a = call->source;
+	__u32 differs = is_ipv4(&a) ^ is_ipv4(&test->value);
+	for (int i = 0; i < 4; i++)
+		differs |= (a.words[i] & test->mask.words[i]) ^ test->value.words[i];
+	return differs ? test->no : test->yes;
+}
+
+__noinline int run_tests(const struct call *call, __u32 jump)
+{
+	for (int i = 0; i < FLAG_WALK_ROOT && jump && !(jump & FLAG_ACTION); i++)
+		jump = run_test(call, jump);
+	return jump;
+}
+
+// Returns the index of the action, or 0.
+__noinline int walk(const struct call *call, __u32 jump)
+{
+	for (int i = 0; i < FLAG_WALK_ROOT && jump && !(jump & FLAG_ACTION); i++)
+		jump = run_tests(call, jump);
+	return jump & FLAG_ACTION ? jump & FLAG_INDEX : 0;
+}

@@ -1,0 +1,357 @@
+// What happens inside connect(2) and sendto(2).
+#pragma once
+
+#include "balance.h"
+
+enum result { LEAVE, REWRITE, REFUSE };
+
+struct sockaddr_in {
+	__u16 family, port;
+	__u32 address;
+	__u8 zero[8];
+};
+
+struct sockaddr_in6 {
+	__u16 family, port;
+	__u32 flow;
+	struct address address;
+	__u32 scope;
+};
+
+// Reports whether a socket listens at an address of the caller's network namespace.
+INLINE bool listens(struct bpf_sock_addr *ctx, __u32 protocol, const struct socket_address *at)
+{
+	struct bpf_sock_tuple tuple = {};
+	struct bpf_sock *sk;
+	__u32 size = sizeof(tuple.ipv6);
+	if (is_ipv4(&at->address)) {
+		size = sizeof(tuple.ipv4);
+		tuple.ipv4.daddr = at->address.words[3];
+		tuple.ipv4.dport = bpf_htons(at->port);
+	} else {
+		__builtin_memcpy(tuple.ipv6.daddr, at->address.words, sizeof(at->address));
+		tuple.ipv6.dport = bpf_htons(at->port);
+	}
+	if (protocol == IPPROTO_TCP)
+		sk = bpf_sk_lookup_tcp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
+	else
+		sk = bpf_sk_lookup_udp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
+	if (!sk)
+		return false;
+	bpf_sk_release(sk);
+	return true;
+}
+
+INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
+{
+	struct bpf_sock *sk = ctx->sk;
+	bool ipv4 = is_ipv4(&call->dialled.address);
+	call->source = from_ipv4(sk->src_ip4);
+	if (!ipv4) {
+		// The barrier keeps each load at a constant offset, as the verifier needs.
+		asm volatile("" : "+r"(sk));
+		call->source = (struct address){{sk->src_ip6[0], sk->src_ip6[1], sk->src_ip6[2], sk->src_ip6[3]}};
+	}
+	call->bound = !is_unspecified(&call->source);
+	if (call->bound || !network)
+		return;
+	call->source = network->source6;
+	if (ipv4)
+		call->source = network->source4;
+}
+
+// Points the call at the proxy, if that is listening.
+INLINE bool to_proxy(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
+{
+	if (!network)
+		return false;
+	struct socket_address proxy = {from_ipv4(bpf_htonl(0x7f000001)), network->proxy4};
+	if (!is_ipv4(&call->dialled.address) && network->proxy6)
+		proxy = (struct socket_address){{{0, 0, 0, bpf_htonl(1)}}, network->proxy6};
+	if (!proxy.port || !listens(ctx, IPPROTO_TCP, &proxy))
+		return false;
+	call->chosen = proxy;
+	return true;
+}
+
+// Returns a loopback address from which the daemon can tell who asks which resolver, or 0.
+__noinline int issue_ticket(const struct call *call)
+{
+	if (!call)
+		return 0;
+	struct ticket ticket;
+	__builtin_memset(&ticket, 0, sizeof(ticket));
+	ticket.identity = call->identity;
+	ticket.resolver = call->chosen;
+	__u64 hash = hash_address(&call->chosen.address, call->identity + call->chosen.port);
+	for (int i = 0; i < 4; i++) {
+		// 127.128.0.0/10, which has no broadcast address.
+		struct ticket_key key = {call->netns, bpf_htonl(0x7f800000 | (mix(hash + i) & 0x3fffff))};
+		struct ticket *taken = bpf_map_lookup_elem(&tickets, &key);
+		if (!taken && bpf_map_update_elem(&tickets, &key, &ticket, BPF_NOEXIST) == 0)
+			return key.address;
+		taken = bpf_map_lookup_elem(&tickets, &key);
+		if (taken && taken->identity == ticket.identity && same(&taken->resolver, &ticket.resolver))
+			return key.address;
+	}
+	return 0;
+}
+
+// Points a DNS query at the daemon, if that is listening.
+INLINE bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
+{
+	if (call->protocol == IPPROTO_TCP)
+		return to_proxy(ctx, call, network);
+	// The kernel does not let sendto turn an IPv6 address into a mapped one.
+	if (!network || !network->dns || (!call->dual && !is_ipv4(&call->chosen.address)))
+		return false;
+	__u32 ticket = issue_ticket(call);
+	struct socket_address daemon = {from_ipv4(ticket), network->dns};
+	if (!ticket || !listens(ctx, IPPROTO_UDP, &daemon))
+		return false;
+	call->chosen = daemon;
+	return true;
+}
+
+__noinline int record(const struct call *call, __u32 index, __u32 outcome)
+{
+	struct counter *counter = bpf_map_lookup_elem(&counters, &index);
+	if (!call || !counter || outcome >= OUTCOME_COUNT)
+		return 0;
+	__sync_fetch_and_add(&counter->outcomes[outcome], 1);
+	if (!watching)
+		return 0;
+	struct flow flow = {call->workload, call->dialled, call->chosen, call->source, index, outcome};
+	return bpf_ringbuf_output(&flows, &flow, sizeof(flow), 0);
+}
+
+INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const struct action *action, const struct network *network)
+{
+	enum outcome outcome = OUTCOME_STEERED;
+	switch (action->verdict) {
+	case VERDICT_PASSTHROUGH:
+		return OUTCOME_PASSED;
+	case VERDICT_PROXY:
+	case VERDICT_PROXY_ONLY:
+		if (call->protocol == IPPROTO_TCP && to_proxy(ctx, call, network))
+			return OUTCOME_PROXIED;
+		if (action->verdict == VERDICT_PROXY_ONLY || !bypass_proxy)
+			return OUTCOME_REFUSED;
+		outcome = OUTCOME_BYPASSED;
+		if (!action->count)
+			return outcome;
+		// Fall through.
+	case VERDICT_BALANCE:
+		return balance(call, action->first, action->count, action->total) ? outcome : OUTCOME_REFUSED;
+	default:
+		return OUTCOME_REFUSED;
+	}
+}
+
+// Decides about call->dialled, and fills in the rest of the call.
+// `peer` is set to what a connect should remember, but for its addresses.
+INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct peer *peer, bool connecting)
+{
+	__u32 head = find_head(call);
+	bool dns = capture_dns && call->dialled.port == DNS_PORT;
+	if (head && is_loopback(&call->dialled.address) &&
+	    (!(head & FLAG_LOOPBACK) || listens(ctx, call->protocol, &call->dialled)))
+		head = 0;
+	if ((!head && !dns) || !identify(call))
+		return LEAVE;
+
+	call->netns = bpf_get_netns_cookie(ctx);
+	call->chosen = call->dialled;
+	if (!connecting)
+		call->seed = hash_address(&call->dialled.address, bpf_get_socket_cookie(ctx)) | 1;
+	struct network *network = bpf_map_lookup_elem(&networks, &call->netns);
+	find_source(ctx, call, network);
+
+	__u32 index = walk(call, head & ~FLAG_LOOPBACK);
+	struct action *action = index ? bpf_map_lookup_elem(&actions, &index) : 0;
+	enum outcome outcome = OUTCOME_PASSED;
+	if (action) {
+		outcome = act(ctx, call, action, network);
+		if (connecting && call->pool && call->protocol == IPPROTO_TCP && outcome != OUTCOME_REFUSED) {
+			struct pool *pool = bpf_map_lookup_elem(&pools, &call->pool);
+			if (pool && !take_hold(ctx, call, pool))
+				outcome = OUTCOME_OVERFLOW;
+		}
+		record(call, action->counter, outcome);
+	}
+	if (outcome >= OUTCOME_REFUSED)
+		return REFUSE;
+
+	peer->redirected = outcome == OUTCOME_PROXIED;
+	if (dns && !peer->redirected) {
+		struct socket_address resolver = call->chosen;
+		if (to_resolver(ctx, call, network)) {
+			peer->resolver = resolver;
+			peer->redirected = call->protocol == IPPROTO_TCP;
+			call->pool = 0;
+		}
+	}
+	return call->pool || !same(&call->chosen, &call->dialled) ? REWRITE : LEAVE;
+}
+
+INLINE void set_option(void *ctx, int level, int name, __u32 value)
+{
+	if (value)
+		bpf_setsockopt(ctx, level, name, &value, sizeof(value));
+}
+
+INLINE void tune(struct bpf_sock_addr *ctx, const struct pool *pool, struct peer *peer)
+{
+	if (pool->connect_timeout) {
+		peer->connect_timeout = pool->connect_timeout;
+		// This fails before Linux 6.1, and then leaves 0.
+		bpf_getsockopt(ctx, IPPROTO_TCP, TCP_USER_TIMEOUT, &peer->own_timeout, sizeof(peer->own_timeout));
+		set_option(ctx, IPPROTO_TCP, TCP_USER_TIMEOUT, pool->connect_timeout);
+	}
+	if (pool->keepalive) {
+		set_option(ctx, SOL_SOCKET, SO_KEEPALIVE, 1);
+		set_option(ctx, IPPROTO_TCP, TCP_KEEPIDLE, pool->keep_idle);
+		set_option(ctx, IPPROTO_TCP, TCP_KEEPINTVL, pool->keep_interval);
+		set_option(ctx, IPPROTO_TCP, TCP_KEEPCNT, pool->keep_probes);
+	}
+}
+
+// Gives a redirected socket the address that it would have had, in place of a loopback one.
+INLINE void keep_source(struct bpf_sock_addr *ctx, const struct call *call, bool ipv6)
+{
+	if (call->bound || is_unspecified(&call->source) || is_ipv4(&call->source) != is_ipv4(&call->chosen.address))
+		return;
+	if (ipv6) {
+		struct sockaddr_in6 local = {.family = AF_INET6, .address = call->source};
+		bpf_bind(ctx, (struct sockaddr *)&local, sizeof(local));
+	} else {
+		struct sockaddr_in local = {.family = AF_INET, .address = call->source.words[3]};
+		bpf_bind(ctx, (struct sockaddr *)&local, sizeof(local));
+	}
+}
+
+INLINE void forget_datagram_peer(void *ctx)
+{
+	__u64 cookie = bpf_get_socket_cookie(ctx);
+	bpf_map_delete_elem(&datagram_peers, &cookie);
+}
+
+INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool ipv6)
+{
+	if (call->protocol != IPPROTO_TCP && call->protocol != IPPROTO_UDP)
+		return LEAVE;
+	// A socket can connect again.
+	struct peer *peer = bpf_sk_storage_get(&peers, ctx->sk, 0, 0);
+	if (peer) {
+		__builtin_memset(peer, 0, sizeof(*peer));
+		if (call->protocol == IPPROTO_UDP)
+			forget_datagram_peer(ctx);
+	}
+
+	struct peer decided;
+	__builtin_memset(&decided, 0, sizeof(decided));
+	call->dual = ipv6;
+	enum result result = decide(ctx, call, &decided, true);
+	if (result != REWRITE)
+		return result;
+	decided.workload = call->workload;
+	decided.identity = call->identity;
+	decided.dialled = call->dialled;
+	decided.actual = call->chosen;
+	peer = bpf_sk_storage_get(&peers, ctx->sk, 0, BPF_SK_STORAGE_GET_F_CREATE);
+	if (!peer) {
+		__sync_fetch_and_add(&insert_failures, 1);
+		return REFUSE;
+	}
+	*peer = decided;
+	if (decided.redirected)
+		keep_source(ctx, call, ipv6);
+
+	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
+	if (pool && call->protocol == IPPROTO_TCP) {
+		tune(ctx, pool, peer);
+	} else if (pool && pool->algorithm != ALGORITHM_DIALLED) {
+		__u64 cookie = bpf_get_socket_cookie(ctx);
+		struct datagram_peer entry;
+		__builtin_memset(&entry, 0, sizeof(entry));
+		entry.netns = call->netns;
+		entry.pool = pool->id;
+		entry.endpoint = call->chosen;
+		if (bpf_map_update_elem(&datagram_peers, &cookie, &entry, BPF_ANY))
+			__sync_fetch_and_add(&insert_failures, 1);
+	}
+	return REWRITE;
+}
+
+// Returns the place of an endpoint among a socket's recent ones, or RECENT_PEERS.
+INLINE __u32 find_recent(const struct recent *recent, const struct socket_address *actual)
+{
+	for (__u32 i = 0; i < RECENT_PEERS && i < recent->count; i++)
+		if (same(&recent->peers[i].actual, actual))
+			return i;
+	return RECENT_PEERS;
+}
+
+// Notes whom the replies of call->chosen should seem to come from.
+__noinline int remember(struct bpf_sock_addr *ctx, const struct call *call)
+{
+	if (!call)
+		return 0;
+	bool rewritten = !same(&call->chosen, &call->dialled);
+	struct recent *recent = bpf_sk_storage_get(&recents, ctx->sk, 0, rewritten ? BPF_SK_STORAGE_GET_F_CREATE : 0);
+	if (!recent)
+		return 0;
+	__u64 i = find_recent(recent, &call->chosen);
+	if (i >= RECENT_PEERS) {
+		if (!rewritten)
+			return 0;
+		i = recent->next++;
+		if (recent->count < RECENT_PEERS)
+			recent->count++;
+	}
+	asm volatile("" : "+r"(i));
+	i &= RECENT_PEERS - 1;
+	recent->peers[i].actual = call->chosen;
+	recent->peers[i].dialled = call->dialled;
+	return 0;
+}
+
+INLINE enum result on_send(struct bpf_sock_addr *ctx, struct call *call)
+{
+	if (call->protocol != IPPROTO_UDP)
+		return LEAVE;
+	// A connected socket keeps its endpoint. One with a mapped peer comes here for every send.
+	struct peer *peer = bpf_sk_storage_get(&peers, ctx->sk, 0, 0);
+	if (peer && peer->actual.port && ctx->sk->state == BPF_TCP_ESTABLISHED &&
+	    (same(&peer->dialled, &call->dialled) || same(&peer->actual, &call->dialled))) {
+		call->chosen = peer->actual;
+		return REWRITE;
+	}
+	struct peer unused;
+	enum result result = decide(ctx, call, &unused, false);
+	if (result == LEAVE)
+		call->chosen = call->dialled;
+	if (result != REFUSE)
+		remember(ctx, call);
+	return result;
+}
+
+// Turns the address of a socket's peer back into the one that was dialled.
+INLINE bool restore(struct bpf_sock_addr *ctx, struct socket_address *address, bool receiving)
+{
+	struct peer *peer = bpf_sk_storage_get(&peers, ctx->sk, 0, 0);
+	if (peer && peer->actual.port && same(&peer->actual, address) &&
+	    (!receiving || ctx->sk->state == BPF_TCP_ESTABLISHED)) {
+		*address = peer->dialled;
+		return true;
+	}
+	struct recent *recent = receiving ? bpf_sk_storage_get(&recents, ctx->sk, 0, 0) : 0;
+	if (!recent)
+		return false;
+	__u64 i = find_recent(recent, address);
+	asm volatile("" : "+r"(i));
+	if (i >= RECENT_PEERS)
+		return false;
+	*address = recent->peers[i].dialled;
+	return true;
+}

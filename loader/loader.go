@@ -1,0 +1,204 @@
+// Package loader loads the kernel programs, attaches them to cgroups, and pins them so that they outlive the daemon.
+//
+//	PINS/v1/MAP             the state that one daemon leaves to the next
+//	PINS/links/CGROUP/HOOK  the links, by cgroup id
+//
+// The rule tables are not pinned: the programs keep them alive. A new daemon
+// fills its own, and then swaps its programs into the links.
+package loader
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/features"
+	"github.com/cilium/ebpf/rlimit"
+	"golang.org/x/sys/unix"
+
+	"shunt/bpf"
+)
+
+// layout names the folder of the state maps.
+const layout = "v1"
+
+// stateMaps are those of bpf/c/state.h.
+var stateMaps = []string{"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "tickets", "peers", "recents", "holds"}
+
+// Limits size the rule tables. While a service changes, its old and new entries both count.
+type Limits struct {
+	// Ports bounds the steered addresses and ports, and the destinations that their rules name.
+	Ports int
+	// Rules bounds the rules, and also their conditions and their weighted destinations.
+	Rules     int
+	Endpoints int
+}
+
+// Options configure the programs.
+type Options struct {
+	// Pins is a folder of a bpffs. One is mounted there if need be.
+	Pins   string
+	Limits Limits
+	// BypassProxy balances connections in the kernel while the proxy is down.
+	BypassProxy bool
+	// CaptureDNS hands workloads' DNS queries to the daemon.
+	CaptureDNS bool
+	// Oldest uses only what the oldest supported kernel has.
+	Oldest bool
+}
+
+// Programs are loaded, and do nothing until Steer. They are safe for concurrent use.
+type Programs struct {
+	bpf.ShuntObjects
+	pins string
+	// unpinned are the state maps that the current layout's folder does not hold yet.
+	unpinned map[string]*ebpf.Map
+
+	mu      sync.Mutex
+	cgroups map[uint64]*steered
+}
+
+// Load checks the host, and loads the programs with empty rule tables and the pinned state.
+func Load(opts Options) (_ *Programs, err error) {
+	if err := Check(); err != nil {
+		return nil, err
+	}
+	_ = rlimit.RemoveMemlock() // Kernels since 5.11 do not need it.
+	if err := mountPins(opts.Pins); err != nil {
+		return nil, err
+	}
+	spec, err := configure(opts)
+	if err != nil {
+		return nil, err
+	}
+	p := &Programs{pins: opts.Pins, unpinned: map[string]*ebpf.Map{}, cgroups: map[uint64]*steered{}}
+	state := map[string]*ebpf.Map{}
+	defer func() {
+		for name, m := range state {
+			if err != nil || p.unpinned[name] == nil {
+				_ = m.Close()
+			}
+		}
+	}()
+	for _, name := range stateMaps {
+		m, pinned, err := p.adopt(name, spec.Maps[name])
+		if err != nil {
+			return nil, explain("create the map "+name, err)
+		}
+		if state[name] = m; !pinned {
+			p.unpinned[name] = m
+		}
+	}
+	if err := spec.LoadAndAssign(&p.ShuntObjects, &ebpf.CollectionOptions{MapReplacements: state}); err != nil {
+		return nil, explain("load the programs", err)
+	}
+	return p, nil
+}
+
+func configure(opts Options) (*ebpf.CollectionSpec, error) {
+	spec, err := bpf.LoadShunt()
+	if err != nil {
+		return nil, err
+	}
+	// Index 0 of each array stands for "none".
+	for limit, names := range map[*int][]string{
+		&opts.Limits.Ports:     {"addresses", "ranges", "heads", "clusters", "pools", "counters"},
+		&opts.Limits.Rules:     {"tests", "actions", "targets", "draws"},
+		&opts.Limits.Endpoints: {"endpoints"},
+	} {
+		for _, name := range names {
+			spec.Maps[name].MaxEntries = uint32(*limit) + 1
+		}
+	}
+	var tick unix.Timespec
+	if err := unix.ClockGetres(unix.CLOCK_MONOTONIC_COARSE, &tick); err != nil {
+		return nil, fmt.Errorf("read the kernel's tick: %w", err)
+	}
+	flag := map[bool]uint32{true: 1}
+	return spec, errors.Join(
+		spec.Variables["can_set_retval"].Set(flag[!opts.Oldest && features.HaveProgramHelper(ebpf.CGroupSockAddr, asm.FnSetRetval) == nil]),
+		spec.Variables["bypass_proxy"].Set(flag[opts.BypassProxy]),
+		spec.Variables["capture_dns"].Set(flag[opts.CaptureDNS]),
+		spec.Variables["ticks_per_second"].Set(uint32((1e9+tick.Nano()/2)/tick.Nano())),
+	)
+}
+
+// adopt opens a state map that any layout has pinned in the same shape, or else makes it.
+func (p *Programs) adopt(name string, spec *ebpf.MapSpec) (_ *ebpf.Map, pinned bool, err error) {
+	own := filepath.Join(p.pins, layout, name)
+	for _, dir := range append([]string{layout}, p.otherLayouts()...) {
+		path := filepath.Join(p.pins, dir, name)
+		m, err := ebpf.LoadPinnedMap(path, nil)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		} else if err != nil {
+			return nil, false, err
+		}
+		if spec.Compatible(m) == nil {
+			return m, path == own, nil
+		}
+		_ = m.Close()
+	}
+	m, err := ebpf.NewMap(spec)
+	return m, false, err
+}
+
+func (p *Programs) otherLayouts() (names []string) {
+	entries, _ := os.ReadDir(p.pins)
+	for _, entry := range entries {
+		if name := entry.Name(); name != layout && isLayout(name) {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// Commit pins the state, and removes the pins that these programs do not use:
+// other layouts, and the links of cgroups that Steer has not been told of.
+func (p *Programs) Commit() error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err := os.MkdirAll(filepath.Join(p.pins, layout), 0o700); err != nil {
+		return err
+	}
+	for name, m := range p.unpinned {
+		path := filepath.Join(p.pins, layout, name)
+		_ = os.Remove(path)
+		if err := m.Pin(path); err != nil {
+			return explain("pin the map "+name, err)
+		}
+		_ = m.Close()
+		delete(p.unpinned, name)
+	}
+	var errs []error
+	for _, name := range p.otherLayouts() {
+		errs = append(errs, os.RemoveAll(filepath.Join(p.pins, name)))
+	}
+	return errors.Join(append(errs, p.pruneLinks())...)
+}
+
+// Close lets go of the programs. Those that are attached carry on.
+func (p *Programs) Close() error {
+	for _, m := range p.unpinned {
+		_ = m.Close()
+	}
+	return p.ShuntObjects.Close()
+}
+
+// OpenState opens the pinned maps that say who is steered, for use while no daemon runs.
+func OpenState(pins string) (maps *bpf.ShuntMaps, closeAll func(), err error) {
+	maps = new(bpf.ShuntMaps)
+	closeAll = func() { _, _, _ = maps.Workloads.Close(), maps.Traits.Close(), maps.Networks.Close() }
+	for name, m := range map[string]**ebpf.Map{"workloads": &maps.Workloads, "traits": &maps.Traits, "networks": &maps.Networks} {
+		if *m, err = ebpf.LoadPinnedMap(filepath.Join(pins, layout, name), nil); err != nil {
+			closeAll()
+			return nil, nil, fmt.Errorf(`no state of this version is pinned in %s, so start "shunt run" first: %w`, pins, err)
+		}
+	}
+	return maps, closeAll, nil
+}

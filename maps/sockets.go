@@ -1,0 +1,108 @@
+package maps
+
+import (
+	"encoding/binary"
+	"net/netip"
+
+	"shunt/bpf"
+)
+
+// Redirect is the kernel's word on a connection or DNS query that it sent to the daemon.
+type Redirect struct {
+	Workload uint64 // The id of the caller's enrolled cgroup.
+	Identity Identity
+	Dialled  netip.AddrPort
+	// Resolver is set if it is DNS.
+	Resolver netip.AddrPort
+}
+
+// Arrival tells apart the connections to the daemon's listeners.
+type Arrival struct {
+	Netns     uint64
+	Client    netip.AddrPort
+	ProxyPort uint16
+}
+
+func (a Arrival) key() *bpf.ShuntRedirectKey {
+	return &bpf.ShuntRedirectKey{Netns: a.Netns, Client: toSocket(a.Client), ProxyPort: uint32(a.ProxyPort)}
+}
+
+// TakeRedirect returns the record of a connection, once. One that dialled the listener itself has none.
+func (s State) TakeRedirect(a Arrival) (Redirect, bool) {
+	var r bpf.ShuntRedirect
+	if s.Maps.Redirects.LookupAndDelete(a.key(), &r) != nil {
+		return Redirect{}, false
+	}
+	return Redirect{r.Workload, Identity(r.Identity), fromSocket(r.Dialled), fromSocket(r.Resolver)}, true
+}
+
+// ReturnRedirect puts a record back, for the daemon that the connection is passed to.
+func (s State) ReturnRedirect(a Arrival, r Redirect) error {
+	return s.Maps.Redirects.Put(a.key(), &bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled)})
+}
+
+// Ticket returns who sent a DNS query to a loopback address, and which resolver they meant.
+func (s State) Ticket(netns uint64, to netip.Addr) (Redirect, bool) {
+	var t bpf.ShuntTicket
+	address := to.As16()
+	if s.Maps.Tickets.Lookup(&bpf.ShuntTicketKey{Netns: netns, Address: binary.NativeEndian.Uint32(address[12:])}, &t) != nil {
+		return Redirect{}, false
+	}
+	return Redirect{Identity: Identity(t.Identity), Resolver: fromSocket(t.Resolver)}, true
+}
+
+// Sweeper removes what sockets have left behind. An entry goes when two sweeps in a row have found it idle.
+type Sweeper struct {
+	State
+	redirects map[bpf.ShuntRedirectKey]bpf.ShuntRedirect
+	loads     map[bpf.ShuntLoadKey]int64
+}
+
+// Sweep removes the records of connections that were never accepted, and the loads that are zero.
+func (s *Sweeper) Sweep() {
+	redirects := entries[bpf.ShuntRedirectKey, bpf.ShuntRedirect](s.Maps.Redirects)
+	for key, record := range redirects {
+		if old, seen := s.redirects[key]; seen && old == record {
+			_ = remove(s.Maps.Redirects, key)
+		}
+	}
+	loads := entries[bpf.ShuntLoadKey, int64](s.Maps.Loads)
+	for key, load := range loads {
+		if old, seen := s.loads[key]; seen && old <= 0 && load <= 0 && s.Maps.Loads.Lookup(&key, &load) == nil && load <= 0 {
+			_ = remove(s.Maps.Loads, key)
+		}
+	}
+	s.redirects, s.loads = redirects, loads
+}
+
+// Stranded returns the cookies of the connected UDP sockets whose endpoint has
+// left the service that they were steered to, by network namespace.
+func (t *Tables) Stranded() map[uint64][]uint64 {
+	sockets := entries[uint64, bpf.ShuntDatagramPeer](t.objects.DatagramPeers)
+	if len(sockets) == 0 {
+		return nil
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	pools, anywhere := map[uint64]*cluster{}, map[netip.AddrPort]bool{}
+	for id, c := range t.clusters {
+		for endpoint := range c.datagrams {
+			anywhere[endpoint] = true
+		}
+		if c.datagrams != nil {
+			pools[poolID(id)] = c
+		}
+	}
+	stranded := map[uint64][]uint64{}
+	for cookie, socket := range sockets {
+		// A rule that now names another subset has not removed the endpoint.
+		endpoint, pool := fromSocket(socket.Endpoint), pools[socket.Pool]
+		if pool != nil && !pool.datagrams[endpoint] || pool == nil && !anywhere[endpoint] {
+			stranded[socket.Netns] = append(stranded[socket.Netns], cookie)
+		}
+	}
+	return stranded
+}
+
+// Forget drops the record of a socket that Stranded returned.
+func (s State) Forget(cookie uint64) { _ = remove(s.Maps.DatagramPeers, cookie) }

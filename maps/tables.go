@@ -1,0 +1,166 @@
+// Package maps turns plans into the kernel's tables, and reads back what the kernel records.
+//
+// An update writes what is new under free indexes, publishes each port with one
+// store, and frees the old indexes once no program can be reading them.
+package maps
+
+import (
+	"errors"
+	"net/netip"
+	"sync"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"shunt/bpf"
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+// Tables are one daemon's rules in the kernel. They are safe for concurrent use.
+type Tables struct {
+	objects        *bpf.ShuntObjects
+	heads, cursors words
+	barrier        rcuBarrier
+
+	mu        sync.Mutex
+	arenas    arenas
+	frontends map[plan.FrontendKey]*frontend
+	clusters  map[plan.ClusterID]*cluster
+	counters  map[RuleKey]extent
+	// names holds the rule of each counter.
+	names map[uint32]RuleKey
+	// retired are no longer published, but a program may still be reading them.
+	retired []extent
+	// reclaiming is held from taking the retired extents until they are free. It comes before mu.
+	reclaiming sync.Mutex
+	closed     bool
+}
+
+type arenas struct{ heads, tests, actions, targets, clusters, pools, endpoints, counters *arena }
+
+// frontend is a published plan.Frontend.
+type frontend struct {
+	slot                    extent
+	tests, actions, targets extent
+	head                    uint64
+	digest                  digest
+	splits                  []split
+}
+
+// cluster is a published plan.Cluster.
+type cluster struct {
+	slot, pool, endpoints extent
+	digest                digest
+	// datagrams are the endpoints of a UDP cluster, of every tier.
+	datagrams map[netip.AddrPort]bool
+}
+
+// New takes charge of the empty tables of programs that were just loaded.
+func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
+	const ports, rules = "max-ports", "max-rules"
+	t = &Tables{objects: objects, names: map[uint32]RuleKey{}, arenas: arenas{
+		heads:     newArena(objects.Heads, ports, "ports"),
+		clusters:  newArena(objects.Clusters, ports, "destinations"),
+		pools:     newArena(objects.Pools, ports, "endpoint sets"),
+		counters:  newArena(objects.Counters, ports, "rule counters"),
+		tests:     newArena(objects.Tests, rules, "conditions"),
+		actions:   newArena(objects.Actions, rules, "rules"),
+		targets:   newArena(objects.Targets, rules, "weighted destinations"),
+		endpoints: newArena(objects.Endpoints, "max-endpoints", "endpoints"),
+	}}
+	var errs [3]error
+	t.heads, errs[0] = mapWords(objects.Heads)
+	t.cursors, errs[1] = mapWords(objects.Clusters)
+	t.barrier, errs[2] = newBarrier()
+	if err := errors.Join(errs[:]...); err != nil {
+		t.Close()
+		return nil, err
+	}
+	return t, nil
+}
+
+// Close leaves the rules in force. No other method may be called afterwards.
+func (t *Tables) Close() {
+	t.reclaiming.Lock()
+	defer t.reclaiming.Unlock()
+	t.closed = true
+	_, _ = unix.Munmap(t.heads.memory), unix.Munmap(t.cursors.memory)
+	_, _ = t.barrier.outer.Close(), t.barrier.inner.Close()
+}
+
+// Apply replaces the rules. Once it is sure that they fit, and before any
+// takes effect, it calls before, if that is set. After an error the old ones stay.
+func (t *Tables) Apply(p *plan.Plan, before func()) error {
+	return t.change(func(u *update) error { return u.apply(p, before) })
+}
+
+// UpdateClusters replaces some clusters' endpoints, and leaves the rules alone.
+func (t *Tables) UpdateClusters(clusters []*plan.Cluster) error {
+	return t.change(func(u *update) error { return u.updateClusters(clusters) })
+}
+
+// change runs an update, a second time if it lacked room that was about to be free.
+func (t *Tables) change(run func(*update) error) error {
+	attempt := func() error {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		u, idle := &update{Tables: t}, len(t.retired) == 0
+		err := run(u)
+		if err != nil {
+			u.abandon()
+		}
+		if idle && len(t.retired) > 0 {
+			go t.reclaim()
+		}
+		return err
+	}
+	err := attempt()
+	if errors.As(err, new(*LimitError)) {
+		t.reclaim()
+		err = attempt()
+	}
+	return err
+}
+
+func (t *Tables) reclaim() {
+	t.reclaiming.Lock()
+	defer t.reclaiming.Unlock()
+	t.mu.Lock()
+	retired := t.retired
+	t.retired = nil
+	t.mu.Unlock()
+	if t.closed || len(retired) == 0 {
+		return
+	}
+	err := t.barrier.wait()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if err != nil {
+		t.retired = append(t.retired, retired...) // They are tried again when room runs out.
+		return
+	}
+	for _, e := range retired {
+		e.release()
+	}
+}
+
+// index returns the map that finds a key, with the key and the value for a slot.
+func (t *Tables) index(key plan.FrontendKey, slot uint32) (*ebpf.Map, *bpf.ShuntDestination, uint64) {
+	const beforeAddress = 32
+	k := &bpf.ShuntDestination{
+		PrefixLength: uint32(beforeAddress + mappedBits(key.Prefix)), Protocol: unix.IPPROTO_TCP,
+		Port: key.Port, Address: toAddress(key.Prefix.Addr()),
+	}
+	if key.Transport == model.UDP {
+		k.Protocol = unix.IPPROTO_UDP
+	}
+	if key.Prefix.Addr().Is4() {
+		k.Ipv4 = 1
+	}
+	check := uint64(k.Port)<<16 | uint64(k.Protocol)
+	if key.Prefix.IsSingleIP() {
+		return t.objects.Addresses, k, hashAddress(k.Address, check)<<32 | uint64(slot)
+	}
+	return t.objects.Ranges, k, check<<32 | uint64(slot)
+}

@@ -1,0 +1,263 @@
+package maps
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+
+	"shunt/bpf"
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+// update is one change of the Tables. Nothing that it does shows until it publishes.
+type update struct {
+	*Tables
+	// taken is what to give back if it fails, and err the first want of room.
+	taken []extent
+	err   error
+
+	tests     writes[bpf.ShuntTest]
+	actions   writes[bpf.ShuntAction]
+	targets   writes[bpf.ShuntTarget]
+	draws     writes[uint64]
+	pools     writes[bpf.ShuntPool]
+	endpoints writes[bpf.ShuntEndpoint]
+	zeroed    writes[bpf.ShuntCounter]
+
+	nextClusters map[plan.ClusterID]*cluster
+	nextCounters map[RuleKey]extent
+}
+
+func (u *update) take(a *arena, count int) extent {
+	if u.err != nil {
+		return extent{}
+	}
+	var e extent
+	e, u.err = a.take(count)
+	u.taken = append(u.taken, e)
+	return e
+}
+
+func (u *update) abandon() {
+	for _, e := range u.taken {
+		e.release()
+	}
+}
+
+func (u *update) retire(extents ...extent) { u.retired = append(u.retired, extents...) }
+
+func (u *update) flush() error {
+	if u.err != nil {
+		return u.err
+	}
+	o := u.objects
+	err := errors.Join(u.endpoints.flush(o.Endpoints), u.pools.flush(o.Pools), u.zeroed.flush(o.Counters),
+		u.targets.flush(o.Targets), u.draws.flush(o.Draws), u.actions.flush(o.Actions), u.tests.flush(o.Tests))
+	if err != nil {
+		return fmt.Errorf("write the kernel's tables: %w", err)
+	}
+	return nil
+}
+
+// stagePool writes a cluster's endpoints, unless old has the same. The result has no slot.
+func (u *update) stagePool(c *plan.Cluster, old *cluster) *cluster {
+	image := compilePool(c)
+	next := &cluster{digest: image.digest()}
+	if old != nil && old.digest == next.digest && c.Transport != model.UDP {
+		return old
+	}
+	if c.Transport == model.UDP {
+		next.datagrams = map[netip.AddrPort]bool{}
+		for _, e := range c.Endpoints {
+			next.datagrams[netip.AddrPortFrom(e.Address.Addr().Unmap(), e.Address.Port())] = true
+		}
+		if old != nil && old.digest == next.digest {
+			old.datagrams = next.datagrams
+			return old
+		}
+	}
+	next.pool, next.endpoints = u.take(u.arenas.pools, 1), u.take(u.arenas.endpoints, len(image.endpoints))
+	image.pool.Ipv4.First += next.endpoints.first
+	image.pool.Ipv6.First += next.endpoints.first
+	u.pools.add(next.pool.first, image.pool)
+	u.endpoints.add(next.endpoints.first, image.endpoints...)
+	return next
+}
+
+func (u *update) publishPool(c *cluster) { u.cursors.at[2*c.slot.first].Store(uint64(c.pool.first)) }
+
+func (u *update) updateClusters(clusters []*plan.Cluster) error {
+	changed := map[plan.ClusterID]*cluster{}
+	for _, c := range clusters {
+		if old := u.clusters[c.ID]; old != nil {
+			if next := u.stagePool(c, old); next != old {
+				next.slot, changed[c.ID] = old.slot, next
+			}
+		}
+	}
+	if err := u.flush(); err != nil {
+		return err
+	}
+	for id, next := range changed {
+		u.publishPool(next)
+		u.retire(u.clusters[id].pool, u.clusters[id].endpoints)
+		u.clusters[id] = next
+	}
+	return nil
+}
+
+// stageCluster gives a cluster that has changed a new slot, so that old rules never see new endpoints.
+func (u *update) stageCluster(c *plan.Cluster) uint32 {
+	next := u.nextClusters[c.ID]
+	if next == nil {
+		if next = u.stagePool(c, u.clusters[c.ID]); next.slot.count == 0 {
+			next.slot = u.take(u.arenas.clusters, 1)
+			u.publishPool(next)
+			// Nodes that start together should not all begin with one endpoint.
+			u.cursors.at[2*next.slot.first+1].Store(uint64(rand.Uint32()))
+		}
+		u.nextClusters[c.ID] = next
+	}
+	return next.slot.first
+}
+
+func (u *update) stageCounter(key RuleKey) uint32 {
+	counter, ok := u.nextCounters[key]
+	if !ok {
+		if counter, ok = u.counters[key]; !ok {
+			counter = u.take(u.arenas.counters, 1)
+			u.zeroed.add(counter.first, bpf.ShuntCounter{})
+		}
+		u.nextCounters[key] = counter
+	}
+	return counter.first
+}
+
+func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error) {
+	program, err := compileProgram(f)
+	if err != nil {
+		return nil, err
+	}
+	for i, key := range program.rules {
+		program.actions[i].Counter = u.stageCounter(key)
+	}
+	for i, share := range program.shares {
+		program.targets[i].Cluster = u.stageCluster(p.Clusters[share.cluster])
+	}
+	old, next := u.frontends[f.Key], &frontend{digest: program.digest()}
+	switch {
+	case old == nil:
+		next.slot = u.take(u.arenas.heads, 1)
+	case old.digest == next.digest:
+		return old, u.err
+	default:
+		next.slot = old.slot
+	}
+	next.tests = u.take(u.arenas.tests, len(program.tests))
+	next.actions = u.take(u.arenas.actions, len(program.actions))
+	next.targets = u.take(u.arenas.targets, len(program.targets))
+	next.splits = program.splits(next.targets.first)
+	next.head = program.relocate(next.tests.first, next.actions.first, next.targets.first)
+	u.tests.add(next.tests.first, program.tests...)
+	u.actions.add(next.actions.first, program.actions...)
+	u.targets.add(next.targets.first, program.targets...)
+	u.draws.add(next.targets.first, make([]uint64, len(program.targets))...)
+	return next, u.err
+}
+
+func (u *update) apply(p *plan.Plan, before func()) (err error) {
+	u.nextClusters, u.nextCounters = make(map[plan.ClusterID]*cluster, len(u.clusters)), make(map[RuleKey]extent, len(u.counters))
+	frontends := make(map[plan.FrontendKey]*frontend, len(p.Frontends))
+	for _, f := range p.Frontends {
+		if frontends[f.Key], err = u.stageFrontend(p, f); err != nil {
+			return err
+		}
+	}
+	if err := u.flush(); err != nil {
+		return err
+	}
+	if err := u.addKeys(frontends); err != nil {
+		return err
+	}
+	if before != nil {
+		before()
+	}
+	u.publish(frontends)
+	return nil
+}
+
+// addKeys indexes the new frontends. Their heads are 0, so they have no effect yet.
+func (u *update) addKeys(frontends map[plan.FrontendKey]*frontend) error {
+	for key, f := range frontends {
+		if u.frontends[key] != nil {
+			continue
+		}
+		// A longer prefix hides a shorter one even with no head, so it gets its own at once.
+		if !key.Prefix.IsSingleIP() {
+			u.heads.at[f.slot.first].Store(u.headAbove(key))
+		}
+		m, k, value := u.index(key, f.slot.first)
+		if err := m.Put(k, value); err != nil {
+			for key, f := range frontends {
+				if u.frontends[key] == nil {
+					u.removeKey(key, f)
+				}
+			}
+			u.retire(u.taken...)
+			u.taken = nil
+			return fmt.Errorf("add %s to the kernel's tables: %w", key, err)
+		}
+	}
+	return nil
+}
+
+// headAbove returns the head in force for the longest range that holds a new one.
+func (u *update) headAbove(key plan.FrontendKey) uint64 {
+	for bits := key.Prefix.Bits() - 1; bits >= 0; bits-- {
+		key.Prefix = netip.PrefixFrom(key.Prefix.Addr(), bits).Masked()
+		if f := u.frontends[key]; f != nil {
+			return f.head
+		}
+	}
+	return 0
+}
+
+func (u *update) removeKey(key plan.FrontendKey, f *frontend) {
+	m, k, _ := u.index(key, 0)
+	_ = m.Delete(k) // It can only be missing already.
+	u.heads.at[f.slot.first].Store(0)
+}
+
+func (u *update) publish(frontends map[plan.FrontendKey]*frontend) {
+	for key, f := range frontends {
+		if f != u.frontends[key] {
+			u.heads.at[f.slot.first].Store(f.head)
+		}
+	}
+	for key, old := range u.frontends {
+		if frontends[key] == nil {
+			u.removeKey(key, old)
+			u.retire(old.slot)
+		}
+		if frontends[key] != old {
+			u.retire(old.tests, old.actions, old.targets)
+		}
+	}
+	for id, old := range u.clusters {
+		if u.nextClusters[id] != old {
+			u.retire(old.slot, old.pool, old.endpoints)
+		}
+	}
+	for key, old := range u.counters {
+		if _, kept := u.nextCounters[key]; !kept {
+			delete(u.names, old.first)
+			u.retire(old)
+		}
+	}
+	for key, counter := range u.nextCounters {
+		u.names[counter.first] = key
+	}
+	u.frontends, u.clusters, u.counters = frontends, u.nextClusters, u.nextCounters
+}
