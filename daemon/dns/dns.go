@@ -1,0 +1,128 @@
+// Package dns answers workloads' queries for the names of services, and
+// forwards all others to the resolver that was asked.
+package dns
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"net/netip"
+	"strings"
+	"sync/atomic"
+
+	"github.com/miekg/dns"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+const headerSize = 12
+
+// Asker is where a query came from.
+type Asker struct {
+	Caller model.Caller
+	// Resolver is the one that it asked.
+	Resolver netip.AddrPort
+	// Dial connects from its network namespace. The network is "udp" or "tcp".
+	Dial func(ctx context.Context, network string, address netip.AddrPort) (net.Conn, error)
+}
+
+// Server answers queries. It owns no socket, and is safe for concurrent use.
+type Server struct {
+	log     *slog.Logger
+	names   atomic.Pointer[map[string][]plan.Name]
+	slots   slots
+	search  searchList
+	retries retries
+	conns   atomic.Int32
+
+	answered, forwarded, failed atomic.Uint64
+}
+
+// New returns a Server that knows no name.
+func New(log *slog.Logger) *Server {
+	s := &Server{log: log}
+	s.search.path = "/etc/resolv.conf"
+	s.SetNames(nil)
+	return s
+}
+
+// SetNames replaces the known names, which are in lower case with no final dot. The map must not change.
+func (s *Server) SetNames(names map[string][]plan.Name) { s.names.Store(&names) }
+
+// Counts returns how many queries shunt has answered itself, has had answered
+// by a resolver, and has dropped or found no answer for.
+func (s *Server) Counts() (answered, forwarded, failed uint64) {
+	return s.answered.Load(), s.forwarded.Load(), s.failed.Load()
+}
+
+// Answer returns the reply to a UDP datagram, or nil if none is to be sent. It may wait for the resolver.
+func (s *Server) Answer(ctx context.Context, query []byte, from Asker) []byte {
+	return s.serve(ctx, &request{raw: query, network: "udp", from: from})
+}
+
+// request is one query on its way.
+type request struct {
+	raw     []byte
+	network string
+	from    Asker
+	// msg is nil if raw does not parse. The resolver may still make sense of it.
+	msg *dns.Msg
+}
+
+func (s *Server) serve(ctx context.Context, r *request) []byte {
+	if len(r.raw) < headerSize || isReply(r.raw) {
+		s.failed.Add(1)
+		return nil
+	}
+	if msg := new(dns.Msg); msg.Unpack(r.raw) == nil {
+		r.msg = msg
+	}
+	if name, ok := r.name(); ok {
+		if addresses, ok := s.lookup(name, r.from.Caller); ok {
+			return s.answer(r, addresses)
+		}
+		if addresses, suffix, ok := s.lookupPrefix(name, r.from.Caller); ok && r.wantsAddress() {
+			return s.serveSuffixed(ctx, r, addresses, suffix)
+		}
+	}
+	reply, err := s.forward(ctx, r, forwardTimeout)
+	return s.relay(r, reply, err)
+}
+
+// name returns what an ordinary query asks about, in the form of the known names.
+func (r *request) name() (name string, ok bool) {
+	if m := r.msg; m == nil || m.Opcode != dns.OpcodeQuery || len(m.Question) != 1 || m.Question[0].Qclass != dns.ClassINET {
+		return "", false
+	}
+	return strings.ToLower(strings.TrimSuffix(r.msg.Question[0].Name, ".")), true
+}
+
+func (r *request) wantsAddress() bool {
+	return r.msg.Question[0].Qtype == dns.TypeA || r.msg.Question[0].Qtype == dns.TypeAAAA
+}
+
+func (s *Server) lookup(name string, caller model.Caller) (addresses []netip.Addr, ok bool) {
+	for _, meaning := range (*s.names.Load())[name] {
+		if meaning.VisibleTo.Includes(caller.Namespace) {
+			return meaning.Addresses, true
+		}
+	}
+	return nil, false
+}
+
+func (s *Server) answer(r *request, addresses []netip.Addr) []byte {
+	s.answered.Add(1)
+	return r.addressReply(addresses)
+}
+
+// relay passes on the outcome of forward.
+func (s *Server) relay(r *request, reply []byte, err error) []byte {
+	if err != nil {
+		s.failed.Add(1)
+		s.log.Debug("cannot forward a DNS query", "resolver", r.from.Resolver, "network", r.network, "error", err)
+		return r.errorReply(dns.RcodeServerFailure)
+	}
+	s.forwarded.Add(1)
+	return reply
+}

@@ -1,0 +1,125 @@
+package dns
+
+import (
+	"context"
+	"encoding/binary"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/miekg/dns"
+)
+
+const (
+	idleTimeout = 10 * time.Second
+	maxConns    = 512
+	// maxPipelined is how many queries of one connection are served at a time.
+	maxPipelined = 8
+)
+
+// ServeConn answers the queries of a TCP connection until it ends or idles, or ctx ends. It closes the connection.
+func (s *Server) ServeConn(ctx context.Context, conn net.Conn, from Asker) {
+	defer conn.Close()
+	defer s.conns.Add(-1)
+	if s.conns.Add(1) > maxConns {
+		s.failed.Add(1)
+		return
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+
+	var (
+		serving sync.WaitGroup
+		writing sync.Mutex
+		room    = make(chan struct{}, maxPipelined)
+	)
+	defer serving.Wait()
+	for {
+		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
+		query, err := readMessage(conn)
+		if err != nil {
+			return
+		}
+		r := &request{raw: query, network: "tcp", from: from}
+		if isTransfer(query) {
+			serving.Wait()
+			s.transfer(ctx, conn, r)
+			return
+		}
+		room <- struct{}{}
+		serving.Go(func() {
+			defer func() { <-room }()
+			reply := s.serve(ctx, r)
+			writing.Lock()
+			defer writing.Unlock()
+			if reply == nil || send(conn, reply) != nil {
+				cancel()
+			}
+		})
+	}
+}
+
+func isTransfer(query []byte) bool {
+	_, end, err := dns.UnpackDomainName(query, headerSize)
+	if err != nil || len(query) < end+2 {
+		return false
+	}
+	qtype := binary.BigEndian.Uint16(query[end:])
+	return qtype == dns.TypeAXFR || qtype == dns.TypeIXFR
+}
+
+// transfer relays a zone transfer, whose reply is any number of messages, until either side closes or the resolver idles.
+func (s *Server) transfer(ctx context.Context, conn net.Conn, r *request) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	idle := time.AfterFunc(idleTimeout, cancel)
+	defer idle.Stop()
+	resolver, done, err := s.dial(ctx, r)
+	if err != nil {
+		_ = send(conn, s.relay(r, nil, err))
+		return
+	}
+	defer done()
+	s.forwarded.Add(1)
+	_ = conn.SetReadDeadline(time.Time{})
+	go func() {
+		defer cancel()
+		if writeMessage(resolver, r.raw) == nil {
+			_, _ = io.Copy(resolver, conn)
+		}
+	}()
+	for {
+		reply, err := readMessage(resolver)
+		if err != nil || send(conn, reply) != nil {
+			return
+		}
+		idle.Reset(idleTimeout)
+	}
+}
+
+func send(conn net.Conn, reply []byte) error {
+	_ = conn.SetWriteDeadline(time.Now().Add(idleTimeout))
+	return writeMessage(conn, reply)
+}
+
+func writeMessage(w io.Writer, message []byte) error {
+	framed := binary.BigEndian.AppendUint16(make([]byte, 0, 2+len(message)), uint16(len(message)))
+	_, err := w.Write(append(framed, message...))
+	return err
+}
+
+// readMessage allocates for the bytes that arrive, whatever length is announced.
+func readMessage(r io.Reader) ([]byte, error) {
+	var prefix [2]byte
+	if _, err := io.ReadFull(r, prefix[:]); err != nil {
+		return nil, err
+	}
+	size := int(binary.BigEndian.Uint16(prefix[:]))
+	message, err := io.ReadAll(io.LimitReader(r, int64(size)))
+	if err == nil && len(message) < size {
+		err = io.ErrUnexpectedEOF
+	}
+	return message, err
+}
