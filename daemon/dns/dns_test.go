@@ -32,6 +32,7 @@ func TestAnswers(t *testing.T) {
 		{"many.corp.test", dns.TypeA, "NOERROR 10.9.9.9"},
 		{"reviews.typo.test", dns.TypeA, "NXDOMAIN"},
 		{"reviews.broken.test", dns.TypeA, "SERVFAIL"},
+		{"reviews.refused.test", dns.TypeA, "SERVFAIL"},
 
 		{"reviews.corp.test", dns.TypeA, "NOERROR 240.240.0.1"},
 		{"reviews.corp.test", dns.TypeAAAA, "NOERROR"},

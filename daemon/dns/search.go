@@ -54,15 +54,15 @@ func (s *Server) serveSuffixed(ctx context.Context, r *request, addresses []neti
 		return s.relay(r, reply, nil)
 	}
 	// A failure sends a stub to its next resolver, which may know the name, and most then to their
-	// next name. musl and c-ares repeat the query instead, and move on only for NXDOMAIN.
+	// next name. musl repeats the query instead, and moves on only for NXDOMAIN.
+	s.failed.Add(1)
 	if s.retries.count(r) < stubbornTries {
-		return s.relay(r, reply, err)
+		return r.errorReply(dns.RcodeServerFailure) // For any other code, musl would wait out its timeout.
 	}
 	select { // musl asks all its resolvers at once, and one that works should win.
 	case <-time.After(searchPatience - time.Since(start)):
 	case <-ctx.Done():
 	}
-	s.failed.Add(1)
 	return r.errorReply(dns.RcodeNameError)
 }
 
