@@ -43,7 +43,7 @@ func run(t *testing.T, command string, env ...string) (calls, output string, err
 	}
 	args := strings.Fields(command)
 	cmd := exec.Command("sh", append([]string{"-c", withBinary(t, "scripts/"+args[0]+".sh", dir+"/shunt")}, args...)...)
-	cmd.Env = append([]string{"PATH="+dir+":/usr/bin:/bin", "CALLS="+dir+"/calls"}, env...)
+	cmd.Env = append([]string{"PATH=" + dir + ":/usr/bin:/bin", "CALLS=" + dir + "/calls"}, env...)
 	out, err := cmd.CombinedOutput()
 	log, _ := os.ReadFile(dir + "/calls")
 	return strings.ReplaceAll(strings.TrimSpace(string(log)), "\n", ", "), string(out), err
