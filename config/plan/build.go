@@ -80,6 +80,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	for _, instance := range cfg.Instances {
 		p.addInstance(instance)
 	}
+	p.builtin(OriginalDestination) // The proxy relays to it where a rule says Passthrough.
 	p.assignAddresses()
 	p.buildNames()
 	p.buildFrontends()

@@ -67,7 +67,7 @@ func closeWrite(conn net.Conn) error {
 			return err
 		}
 		// Some peers act on the FIN, not on close_notify.
-		if tcp, ok := transport(conn).(*net.TCPConn); ok {
+		if tcp, ok := transport(conn).(interface{ CloseWrite() error }); ok {
 			_ = tcp.CloseWrite()
 		}
 		return nil
@@ -84,7 +84,7 @@ func Reset(conn net.Conn) {
 }
 
 func resetOnClose(conn net.Conn) {
-	if tcp, ok := transport(conn).(*net.TCPConn); ok {
+	if tcp, ok := transport(conn).(interface{ SetLinger(int) error }); ok {
 		_ = tcp.SetLinger(0)
 	}
 }

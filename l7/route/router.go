@@ -190,3 +190,17 @@ func (r *Router) weights(weights []uint64, targets []plan.Target) (_ []uint64, t
 	}
 	return weights, total
 }
+
+// Shares returns the fraction of draws that each cluster of some targets gets.
+func (r *Router) Shares(targets []plan.Target) map[plan.ClusterID]float64 {
+	shares := map[plan.ClusterID]float64{}
+	if len(targets) == 1 {
+		shares[targets[0].Cluster] = 1
+		return shares
+	}
+	weights, total := r.weights(nil, targets)
+	for i, weight := range weights {
+		shares[targets[i].Cluster] += float64(weight) / float64(max(total, 1))
+	}
+	return shares
+}

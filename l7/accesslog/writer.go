@@ -1,0 +1,82 @@
+package accesslog
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// maxWaiting bounds the bytes that wait for a slow destination.
+const maxWaiting = 4 << 20
+
+// Writer writes records on a goroutine of its own. If the destination is full
+// or stuck it drops them, and no request waits.
+type Writer struct {
+	out  io.Writer
+	json bool
+	// Dropped counts the records that were lost.
+	Dropped atomic.Uint64
+
+	mu      sync.Mutex
+	waiting []byte
+	// idle is closed when the goroutine that is writing ends. It is nil if there is none.
+	idle chan struct{}
+}
+
+// NewWriter writes a line for each record, as JSON or as text.
+func NewWriter(out io.Writer, asJSON bool) *Writer { return &Writer{out: out, json: asJSON} }
+
+// Write is for Hub.Listen.
+func (w *Writer) Write(r *Record) {
+	var line []byte
+	if w.json {
+		line, _ = json.Marshal(r) // A Record has nothing that could fail.
+		line = append(line, '\n')
+	} else {
+		line = r.AppendText(make([]byte, 0, 512))
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if len(w.waiting)+len(line) > maxWaiting {
+		w.Dropped.Add(1)
+		return
+	}
+	if w.waiting = append(w.waiting, line...); w.idle == nil {
+		w.idle = make(chan struct{})
+		go w.flush()
+	}
+}
+
+func (w *Writer) flush() {
+	const gathering = 10 * time.Millisecond
+	for {
+		time.Sleep(gathering)
+		w.mu.Lock()
+		batch := w.waiting
+		if w.waiting = nil; len(batch) == 0 {
+			close(w.idle)
+			w.idle = nil
+			w.mu.Unlock()
+			return
+		}
+		w.mu.Unlock()
+		n, _ := w.out.Write(batch)
+		w.Dropped.Add(uint64(bytes.Count(batch[max(n, 0):], []byte{'\n'})))
+	}
+}
+
+// Flush waits a while for what has been written to reach the destination.
+func (w *Writer) Flush(patience time.Duration) {
+	w.mu.Lock()
+	idle := w.idle
+	w.mu.Unlock()
+	if idle != nil {
+		select {
+		case <-idle:
+		case <-time.After(patience):
+		}
+	}
+}

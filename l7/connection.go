@@ -1,0 +1,244 @@
+package l7
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"shunt/config/plan"
+	"shunt/l7/http1"
+	"shunt/l7/http2"
+	"shunt/l7/internal/certs"
+	"shunt/l7/internal/exchange"
+	"shunt/l7/internal/wire"
+	"shunt/l7/relay"
+)
+
+const (
+	// silenceWait is how long a client may say nothing before the backend is asked whether it speaks first.
+	silenceWait = 100 * time.Millisecond
+	// strandedIdle is how long an idle connection stays once the plan no longer has its port in the proxy.
+	strandedIdle = 10 * time.Second
+)
+
+// winding is how a connection is being brought to its end.
+type winding uint8
+
+const (
+	running winding = iota
+	// stranded makes the next answer the last, and leaves an idle connection be.
+	stranded
+	// passing hands it to the next daemon if it can, and otherwise is stranded.
+	passing
+	// closing closes it once it is idle.
+	closing
+)
+
+// connection is one that a client has opened.
+type connection struct {
+	proxy   *Proxy
+	peer    Peer
+	account *account
+	http    exchange.Conn
+	facts   plan.Connection
+	// entrance is as of its arrival. It is dropped once the connection is under way, so that it keeps no old plan alive.
+	entrance entrance
+
+	// mu comes after the Proxy's lock.
+	mu sync.Mutex
+	// socket is the transport, under any TLS.
+	socket  net.Conn
+	tls     *certs.Server
+	h1      *http1.ServerConn
+	h2      *http2.ServerConn
+	winding winding
+	wasCut  bool
+}
+
+func (c *connection) cut() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.wasCut = true
+	_ = c.socket.Close()
+}
+
+func (c *connection) wind(how winding) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.windLocked(how)
+}
+
+func (c *connection) windLocked(how winding) {
+	c.winding = max(c.winding, how)
+	switch passable := c.peer.Pass != nil && c.tls == nil; {
+	case c.winding == running:
+	case c.h2 != nil:
+		c.h2.Drain()
+	case c.h1 != nil && c.winding == passing && passable:
+		c.h1.Drain(false, true)
+	case c.h1 != nil:
+		c.h1.Drain(true, c.winding == closing)
+	}
+}
+
+// follow moves an HTTP connection on to a new plan. One that the plan would not serve as it is keeps its rules, and is wound down.
+func (c *connection) follow(e *edition) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.http.Site.Load() == nil {
+		return
+	}
+	server := e.find(&c.peer).server
+	if server != nil {
+		t := server.Terminates(&c.facts)
+		if c.tls != nil && t != nil && e.tls[t] == c.tls {
+			server = t.Server
+		} else if c.tls != nil {
+			server = nil
+		}
+	}
+	if server != nil && server.HTTP != nil {
+		c.http.Site.Store(&exchange.Site{Rules: &e.rules, Server: server.HTTP})
+	} else if c.winding == running {
+		c.windLocked(stranded)
+		time.AfterFunc(strandedIdle, func() { c.wind(closing) })
+	}
+}
+
+// adopt moves a bare socket to the HTTP engines' poller.
+func (c *connection) adopt(conn net.Conn) (net.Conn, error) {
+	if wire.Transport(conn) != nil {
+		return conn, nil
+	}
+	adopted, err := wire.Adopt(conn)
+	if err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.socket = adopted; c.wasCut {
+		return nil, net.ErrClosed
+	}
+	return adopted, nil
+}
+
+func (c *connection) run(conn net.Conn) {
+	defer func() {
+		if failure := recover(); failure != nil {
+			c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
+		}
+		c.cut()
+		c.proxy.forget(c)
+	}()
+	c.facts = plan.Connection{Caller: c.entrance.caller, Source: c.peer.Source, Destination: c.peer.Destination}
+	if conn, server := c.classify(conn, c.entrance.server); server != nil {
+		c.serveHTTP(conn, server)
+	}
+}
+
+// classify looks at the first bytes as far as the server needs. It returns the
+// connection if that is to be served as HTTP, and otherwise sees it through itself.
+func (c *connection) classify(conn net.Conn, server *plan.Server) (net.Conn, *plan.HTTPServer) {
+	if c.peer.Passed && server.HTTP != nil {
+		return conn, server.HTTP
+	}
+	for wait := silenceWait; ; wait = c.proxy.limits.HeaderTimeout {
+		var silent bool
+		var err error
+		if server.ReadsHello() && c.tls == nil {
+			var t *plan.Termination
+			if conn, t, silent, err = c.readHello(conn, server, wait); t != nil {
+				if conn, err = c.terminate(conn, t); err == nil {
+					return c.classify(conn, t.Server)
+				}
+			}
+		}
+		if err == nil && !silent && server.HTTP != nil {
+			protocol := relay.HTTP1
+			if server.Sniff {
+				protocol, conn, err = relay.Sniff(conn, wait, c.proxy.limits.HeaderTimeout)
+			}
+			if silent = protocol == relay.Silent; err == nil && !silent && protocol != relay.Opaque {
+				return conn, server.HTTP
+			}
+		}
+		if err != nil {
+			c.newRelay(nil).finish("bad_request", err)
+			return nil, nil
+		}
+		// A silent client may await a greeting, or may have connected ahead of need.
+		if conn = c.relay(conn, server, silent && wait == silenceWait); conn == nil {
+			return nil, nil
+		}
+	}
+}
+
+func (c *connection) readHello(conn net.Conn, server *plan.Server, wait time.Duration) (_ net.Conn, t *plan.Termination, silent bool, err error) {
+	hello, conn, err := relay.PeekHello(conn, wait, c.proxy.limits.HeaderTimeout)
+	if c.facts.SNI = hello.ServerName; err == nil && hello.IsTLS {
+		t = server.Terminates(&c.facts)
+	}
+	return conn, t, hello.Silent, err
+}
+
+func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, error) {
+	conn, err := c.adopt(conn)
+	if err != nil {
+		return nil, err
+	}
+	c.mu.Lock()
+	c.tls = c.entrance.edition.tls[t]
+	c.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), c.proxy.limits.HeaderTimeout)
+	defer cancel()
+	secure := tls.Server(conn, c.tls.Config())
+	return secure, secure.HandshakeContext(ctx)
+}
+
+func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
+	conn, err := c.adopt(conn)
+	if err != nil {
+		return
+	}
+	limits := c.prepareHTTP(server)
+	var early []byte
+	if secure, ok := conn.(*tls.Conn); !ok || secure.ConnectionState().NegotiatedProtocol != "h2" {
+		h1 := http1.NewServerConn(conn, limits, &c.http)
+		c.use(h1, nil)
+		switch h1.Serve() {
+		case http1.Preface:
+			early = h1.Unread()
+		case http1.Yielded:
+			c.pass()
+			fallthrough
+		case http1.Done:
+			_ = conn.Close()
+			return
+		}
+	}
+	h2 := http2.NewServerConn(conn, early, limits, &c.account.Budget, &c.http)
+	c.use(nil, h2)
+	h2.Serve()
+}
+
+func (c *connection) use(h1 *http1.ServerConn, h2 *http2.ServerConn) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.h1, c.h2 = h1, h2
+	c.windLocked(running)
+}
+
+func (c *connection) pass() {
+	c.mu.Lock()
+	socket, passing := wire.Transport(c.socket), c.winding == passing
+	c.mu.Unlock()
+	if passing {
+		if err := c.peer.Pass(socket); err != nil {
+			c.proxy.engine.Log.Warn("cannot pass an idle connection on", "error", err)
+		}
+	}
+}

@@ -1,0 +1,31 @@
+package l7
+
+import (
+	"shunt/config/plan"
+	"shunt/l7/internal/exchange"
+	"shunt/l7/internal/message"
+)
+
+// prepareHTTP readies the connection's handler, and returns the limits of its engine.
+func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
+	p, h := c.proxy, &c.http
+	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Account
+	h.Caller, h.Source, h.Destination, h.ServerName, h.Secure = c.facts.Caller, c.facts.Source, c.facts.Destination, c.facts.SNI, c.tls != nil
+	h.Onward = c.peer.onward()
+
+	// Under the lock, so that no plan comes between the two.
+	p.mu.Lock()
+	h.Site.Store(&exchange.Site{Rules: &c.entrance.edition.rules, Server: server})
+	if current := p.editions[0]; current != c.entrance.edition {
+		c.follow(current)
+	}
+	p.mu.Unlock()
+	c.entrance = entrance{}
+
+	if server.Options.IdleTimeout == 0 {
+		return &p.protocol
+	}
+	limits := p.protocol
+	limits.IdleTimeout = server.Options.IdleTimeout
+	return &limits
+}

@@ -1,0 +1,115 @@
+package http1
+
+import (
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"sync/atomic"
+
+	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
+)
+
+// ClientConn is a connection to a backend. It is a message.Stream, for one request after another.
+type ClientConn struct {
+	transport *wire.Conn
+	buffer    wire.Reader
+	bodyReader
+	bodyWriter
+	// used says that an answer has come before, and answered that the present request has had its own.
+	used, answered, spent bool
+	canceled              atomic.Bool
+}
+
+// NewClientConn takes a wire.Conn, or TLS over one.
+func NewClientConn(conn net.Conn, limits *message.Limits) *ClientConn {
+	c := &ClientConn{transport: wire.Transport(conn), buffer: wire.NewReader(conn)}
+	socket, _ := conn.(*wire.Conn)
+	c.in, c.limits, c.conn, c.bodyReader.socket, c.bodyWriter.socket = &c.buffer, limits, conn, socket, socket
+	return c
+}
+
+func (c *ClientConn) reader() *bodyReader { return &c.bodyReader }
+func (c *ClientConn) writer() *bodyWriter { return &c.bodyWriter }
+
+// Usable reports whether an idle connection is still open, and has been sent nothing unasked.
+func (c *ClientConn) Usable() bool {
+	if !c.used && c.bodyWriter.socket == nil {
+		ended, _ := c.transport.HungUp() // Session tickets may be waiting.
+		return !ended
+	}
+	return c.transport.Quiet()
+}
+
+// Send implements message.Stream.
+func (c *ClientConn) Send(r *message.Request) {
+	c.bodyWriter.start()
+	c.request, c.toHead, c.answered = r, r.Method == http.MethodHead, false
+}
+
+// Receive implements message.Stream.
+func (c *ClientConn) Receive(r *message.Response) error {
+	c.in.Unpin()
+	if err := c.in.Await(); err != nil {
+		// A backend that closed an idle connection just as the request left has not acknowledged any of it.
+		// The size is bounded so that the overhead of TLS cannot make up for a head that was.
+		if sent := c.sent.Load(); c.used && errors.Is(err, io.EOF) && sent < copyLimit && int64(c.transport.Unacknowledged()) >= sent {
+			return message.ErrUnseen
+		}
+		return err
+	}
+	for {
+		input := c.in.Buffered()
+		p := parser{rest: view(input), lenient: true, maxHeaders: c.limits.MaxHeaders}
+		r.Reset(0)
+		done, err := p.response(r)
+		used := len(input) - len(p.rest)
+		if err == nil && !done {
+			err = fillLine(c.in, c.limits.MaxHeaderBytes)
+		} else if used > c.limits.MaxHeaderBytes {
+			err = errHeadTooLarge
+		}
+		if err != nil {
+			return err
+		}
+		if done {
+			c.in.Discard(used)
+			c.in.Pin()
+			c.accept(&p, r.Status)
+			return nil
+		}
+	}
+}
+
+func (c *ClientConn) accept(p *parser, status int) {
+	c.used, c.answered, c.spent = true, status >= http.StatusOK, c.spent || p.close
+	switch {
+	case message.HasNoBody(c.toHead, status):
+		c.bodyReader.start(atEnd, 0)
+	case p.chunked:
+		c.bodyReader.start(atChunkSize, 0)
+	case p.length >= 0:
+		c.bodyReader.start(inCounted, p.length)
+	default:
+		c.bodyReader.start(untilClose, 0)
+		c.spent = true
+	}
+}
+
+// Cancel implements message.Stream.
+func (c *ClientConn) Cancel() {
+	c.canceled.Store(true)
+	_ = c.transport.Close()
+}
+
+// Hijack implements message.Hijacker.
+func (c *ClientConn) Hijack() (net.Conn, []byte) { return c.conn, takeBuffered(c.in) }
+
+// Finish ends an exchange, and reports whether the connection can carry another.
+func (c *ClientConn) Finish() (reusable bool) {
+	reusable = c.answered && !c.spent && !c.canceled.Load() && c.state == atEnd && c.bodyWriter.ended.Load() && len(c.in.Buffered()) == 0
+	c.decoded, c.trailer, c.answered = nil, nil, false
+	c.in.Unpin()
+	return reusable
+}

@@ -1,0 +1,318 @@
+package http1
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
+)
+
+const (
+	// lingerTime is how long a client may go on sending after its last answer.
+	lingerTime = 5 * time.Second
+	// idleChecks is how often in an idle timeout a connection is looked at, so that no request sets a timer.
+	idleChecks = 4
+)
+
+// ServerConn is a client's connection.
+type ServerConn struct {
+	conn      net.Conn
+	transport *wire.Conn
+	in        wire.Reader
+	limits    *message.Limits
+	handler   message.Handler
+
+	mu      sync.Mutex
+	timer   *time.Timer
+	watcher message.Watcher
+	// idle counts the checks, from 1, that have found it waiting for a request. It is 0 during one.
+	idle            int
+	interrupted     bool
+	announce, yield bool
+}
+
+// NewServerConn takes a wire.Conn, or TLS over one.
+func NewServerConn(conn net.Conn, limits *message.Limits, handler message.Handler) *ServerConn {
+	return &ServerConn{conn: conn, transport: wire.Transport(conn), in: wire.NewReader(conn), limits: limits, handler: handler}
+}
+
+// Drain winds the connection down. With announce, its next answer is its last,
+// and says so. With yield, Serve returns as soon as there is no request.
+func (c *ServerConn) Drain(announce, yield bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.announce, c.yield = c.announce || announce, c.yield || yield; c.yield && c.idle > 0 {
+		c.interruptLocked()
+	}
+}
+
+func (c *ServerConn) interruptLocked() {
+	c.interrupted = true
+	_ = c.conn.SetReadDeadline(time.Unix(1, 0))
+}
+
+func (c *ServerConn) checkIdle() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.idle > idleChecks {
+		c.interruptLocked()
+	} else if c.idle > 0 {
+		c.idle++
+	}
+	if c.timer != nil {
+		c.timer.Reset(c.limits.IdleTimeout / idleChecks)
+	}
+}
+
+// End is why Serve returned.
+type End uint8
+
+// The ends of Serve.
+const (
+	Done End = iota
+	// Yielded is the answer to Drain. No byte of a request has been read.
+	Yielded
+	// Preface says that the client speaks HTTP/2. Unread returns what it has sent.
+	Preface
+)
+
+// Unread takes the bytes that have been read and not served.
+func (c *ServerConn) Unread() []byte { return takeBuffered(&c.in) }
+
+// Serve answers requests in turn, and leaves the connection for the caller to close.
+func (c *ServerConn) Serve() End {
+	c.transport.OnHangup(c.hangUp)
+	c.mu.Lock()
+	c.timer = time.AfterFunc(c.limits.IdleTimeout/idleChecks, c.checkIdle)
+	c.mu.Unlock()
+	defer func() {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.timer.Stop()
+		c.timer = nil
+	}()
+	for first := true; ; first = false {
+		if arrived, yielded := c.await(); yielded {
+			return Yielded
+		} else if !arrived {
+			return Done
+		}
+		x := exchanges.Get().(*exchange)
+		x.begin(c)
+		if err := c.readHead(x); err != nil {
+			if first && bytes.HasPrefix(c.in.Buffered(), []byte("PRI * HTTP/2.0\r\n")) {
+				return Preface
+			}
+			c.refuse(x, err)
+			return Done
+		}
+		again := c.serveOne(x)
+		x.recycle()
+		if c.in.Unpin(); !again {
+			return Done
+		}
+	}
+}
+
+func (c *ServerConn) await() (arrived, yielded bool) {
+	if len(c.in.Buffered()) > 0 {
+		return true, false
+	}
+	c.mu.Lock()
+	c.idle, yielded = 1, c.yield
+	c.mu.Unlock()
+	if yielded {
+		return false, true
+	}
+	err := c.in.Await()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.idle = 0; c.interrupted {
+		c.interrupted = false
+		_ = c.conn.SetReadDeadline(time.Time{})
+	}
+	return err == nil, err != nil && c.yield && errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+func (c *ServerConn) serveOne(x *exchange) (again bool) {
+	c.handler.Handle(x)
+	switch read := x.bodyReader.ended.Load(); {
+	case x.hijacked || !x.bodyWriter.ended.Load():
+		return false
+	case !read || x.closing && (!x.askedClose || len(c.in.Buffered()) > 0):
+		wire.Linger(c.conn, lingerTime)
+		return false
+	case x.stopped:
+		_ = c.conn.SetReadDeadline(time.Time{})
+	}
+	return !x.closing
+}
+
+func (c *ServerConn) readHead(x *exchange) error {
+	timed := false
+	for {
+		input := c.in.Buffered()
+		p := parser{rest: view(input), maxHeaders: c.limits.MaxHeaders}
+		x.head.Reset()
+		done, err := p.request(&x.head)
+		used := len(input) - len(p.rest)
+		switch {
+		case err != nil:
+			return err
+		case done && used > c.limits.MaxHeaderBytes:
+			return errHeadTooLarge
+		case done:
+			c.in.Discard(used)
+			c.in.Pin()
+			if x.accept(&p); timed {
+				_ = c.conn.SetReadDeadline(time.Time{})
+			}
+			return nil
+		case string(input) == "\r\n" && !timed:
+			// Some clients end a body with a stray line break, which starts no request.
+			c.in.Discard(len(input))
+			if arrived, _ := c.await(); !arrived {
+				return net.ErrClosed
+			}
+			continue
+		case !timed:
+			timed = true
+			_ = c.conn.SetReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
+		}
+		if err := fillLine(&c.in, c.limits.MaxHeaderBytes); err != nil {
+			return err
+		}
+	}
+}
+
+// fillLine reads until a further line has ended, so that a head that trickles in is not parsed for each byte.
+func fillLine(in *wire.Reader, limit int) error {
+	for {
+		had := len(in.Buffered())
+		if had > limit {
+			return errHeadTooLarge
+		}
+		if err := in.Fill(); err != nil || bytes.IndexByte(in.Buffered()[had:], '\n') >= 0 {
+			return err
+		}
+	}
+}
+
+func (c *ServerConn) refuse(x *exchange, err error) {
+	syntax, ok := errors.AsType[*syntaxError](err)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		syntax, ok = &syntaxError{http.StatusRequestTimeout, "the headers took too long"}, true
+	}
+	if !ok {
+		return
+	}
+	response := message.Response{Status: syntax.status, Length: message.UnknownLength}
+	response.Fields.Add("content-type", "text/plain")
+	x.response, x.closing = &response, true
+	_ = c.conn.SetWriteDeadline(time.Now().Add(lingerTime))
+	c.handler.Refused(syntax.status, syntax.text)
+	if x.Write([]byte(syntax.text+"\n"), true, nil) == nil {
+		wire.Linger(c.conn, lingerTime)
+	}
+}
+
+func (c *ServerConn) hangUp() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.tellWatcherLocked()
+}
+
+func (c *ServerConn) tellWatcherLocked() {
+	if ended, reset := c.transport.HungUp(); ended && c.watcher != nil {
+		c.watcher.Depart(reset)
+	}
+}
+
+// exchange implements message.Client.
+type exchange struct {
+	server *ServerConn
+	head   message.Request
+	bodyReader
+	bodyWriter
+	askedClose, stopped, hijacked bool
+}
+
+var exchanges = sync.Pool{New: func() any { return new(exchange) }}
+
+func (x *exchange) begin(c *ServerConn) {
+	socket, _ := c.conn.(*wire.Conn)
+	x.server, x.in, x.limits, x.conn = c, &c.in, c.limits, c.conn
+	x.bodyReader.socket, x.bodyWriter.socket = socket, socket
+}
+
+func (x *exchange) accept(p *parser) {
+	x.old, x.toHead = x.head.Protocol == "HTTP/1.0", x.head.Method == http.MethodHead
+	// What follows a CONNECT or a refused upgrade may have been meant for a tunnel.
+	x.askedClose, x.closing = p.close, p.close || x.head.Upgrade != "" || x.head.Method == http.MethodConnect
+	if p.chunked {
+		x.bodyReader.start(atChunkSize, 0)
+	} else {
+		x.bodyReader.start(inCounted, x.head.Length)
+	}
+}
+
+func (x *exchange) recycle() {
+	x.head.Reset()
+	*x = exchange{head: message.Request{Fields: x.head.Fields}}
+	exchanges.Put(x)
+}
+
+func (x *exchange) Request() *message.Request { return &x.head }
+func (x *exchange) reader() *bodyReader       { return &x.bodyReader }
+func (x *exchange) writer() *bodyWriter       { return &x.bodyWriter }
+
+func (x *exchange) Inform(r *message.Response) error {
+	if x.old {
+		return nil
+	}
+	_, err := x.conn.Write(append(appendStatus(nil, r), '\r', '\n'))
+	return err
+}
+
+func (x *exchange) Respond(r *message.Response) {
+	x.server.mu.Lock()
+	defer x.server.mu.Unlock()
+	x.response, x.closing = r, x.closing || x.server.announce || !x.bodyReader.ended.Load()
+}
+
+func (x *exchange) Watch(w message.Watcher) {
+	x.server.mu.Lock()
+	defer x.server.mu.Unlock()
+	x.server.watcher = w
+	x.server.tellWatcherLocked()
+}
+
+func (x *exchange) StopReading() {
+	x.stopped = true
+	_ = x.conn.SetReadDeadline(time.Unix(1, 0))
+}
+
+func (x *exchange) Abort() {
+	if x.old {
+		_ = x.server.transport.SetLinger(0) // An orderly close could pass for the end of the body.
+	}
+	_ = x.server.transport.Close()
+}
+
+func (x *exchange) Hijack() (net.Conn, []byte) {
+	x.hijacked = true
+	return x.conn, takeBuffered(x.in)
+}
+
+func takeBuffered(in *wire.Reader) []byte {
+	early := bytes.Clone(in.Buffered())
+	in.Discard(len(early))
+	in.Unpin()
+	return early
+}

@@ -1,0 +1,235 @@
+package http2
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+
+	"golang.org/x/net/http2"
+
+	"shunt/l7/internal/message"
+)
+
+// maxInterim bounds the 1xx responses that wait to be read.
+const maxInterim = 8
+
+// ClientConn is a connection to a backend.
+type ClientConn struct {
+	conn
+	// changed is called on a goroutine of its own when the connection can take more streams, or no more ever.
+	changed func()
+	ready   chan struct{}
+
+	nextID uint32
+	// reserved counts the streams that Open has returned and Finish has not ended.
+	reserved         int
+	greeted, leaving bool
+}
+
+// NewClientConn takes a wire.Conn, or TLS over one, and waits for the backend's settings.
+// It closes the connection if it fails.
+func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits, changed func()) (*ClientConn, error) {
+	c := &ClientConn{changed: changed, ready: make(chan struct{}), nextID: 1}
+	c.init(socket, limits, c)
+	c.out = append(c.out, preface...)
+	c.greet(http2.Setting{ID: http2.SettingEnablePush, Val: 0})
+	ended := make(chan struct{})
+	go func() {
+		c.finish(c.readLoop(), 0)
+		_ = socket.Close()
+		close(ended)
+		changed()
+	}()
+	select {
+	case <-c.ready:
+		return c, nil
+	case <-ended:
+		return nil, errors.New("the backend does not speak HTTP/2")
+	case <-ctx.Done():
+		c.Close()
+		return nil, ctx.Err()
+	}
+}
+
+// Close ends the connection and its streams.
+func (c *ClientConn) Close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err == nil {
+		c.words(http2.FrameGoAway, 0, 0, 0, uint32(http2.ErrCodeNo))
+	}
+	c.end(errClosed)
+}
+
+// Spent reports whether the connection will take no more streams.
+func (c *ClientConn) Spent() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.spent()
+}
+
+// spent leaves ids for the streams that have been reserved.
+func (c *ClientConn) spent() bool { return c.err != nil || c.leaving || c.nextID > maxWindow/2 }
+
+func (c *ClientConn) idle(id uint32) bool { return id%2 == 0 || id >= c.nextID }
+func (c *ClientConn) reset() error        { return nil }
+func (c *ClientConn) ponged()             {}
+func (c *ClientConn) paused()             {}
+func (c *ClientConn) retired()            {}
+
+func (c *ClientConn) settled() {
+	if c.greeted {
+		go c.changed()
+	} else {
+		c.greeted = true
+		close(c.ready)
+	}
+}
+
+func (c *ClientConn) goAway(lastID uint32) {
+	for id, s := range c.streams {
+		if id > lastID {
+			s.fail(message.ErrUnseen)
+		}
+	}
+	if !c.leaving {
+		c.leaving = true
+		go c.changed()
+	}
+}
+
+func (c *ClientConn) headers(b *block) error {
+	open := c.streams[b.id]
+	switch {
+	case c.idle(b.id):
+		return errProtocol
+	case open == nil:
+		return nil
+	case open.hasHead:
+		return c.onTrailer(open, b)
+	case b.malformed || b.tooLarge || len(b.pseudo) != 1 || b.pseudo[0].Name != ":status":
+		return c.refuse(b.id, http2.ErrCodeProtocol)
+	}
+	s := open.owner
+	code, _ := message.ParseLength(b.pseudo[0].Value)
+	status := int(code)
+	switch {
+	case len(b.pseudo[0].Value) != 3 || status < http.StatusContinue || status == http.StatusSwitchingProtocols,
+		status < http.StatusOK && (b.endStream || len(s.interim) == maxInterim):
+		return c.refuse(b.id, http2.ErrCodeProtocol)
+	case status < http.StatusOK:
+		s.interim = append(s.interim, message.Response{Status: status, Fields: slices.Clone(b.fields)})
+		s.readable.Signal()
+		return nil
+	}
+	if s.expected = b.length; message.HasNoBody(s.toHead, status) {
+		s.expected = 0
+	}
+	if !s.count(0, b.endStream) {
+		return c.refuse(b.id, http2.ErrCodeProtocol)
+	}
+	s.head.Reset(status)
+	s.head.Fields, s.head.Length, s.hasHead = append(s.head.Fields, b.fields...), b.length, true
+	if s.readable.Signal(); b.endStream {
+		s.endRemote()
+	}
+	return nil
+}
+
+// ClientStream implements message.Stream.
+type ClientStream struct {
+	stream
+	client  *ClientConn
+	request *message.Request
+	toHead  bool
+	interim []message.Response
+	head    message.Response
+}
+
+var clientStreams = sync.Pool{New: func() any { return new(ClientStream) }}
+
+// Open reserves a stream, or returns nil if the connection has its limit of them or the backend's.
+func (c *ClientConn) Open(limit int, budget *message.Budget) *ClientStream {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.spent() || c.reserved >= min(limit, c.peerStreams) {
+		return nil
+	}
+	c.reserved++
+	s := clientStreams.Get().(*ClientStream)
+	s.reuse(&c.conn, budget)
+	s.owner, s.client, s.interim = s, c, nil
+	return s
+}
+
+// Send implements message.Stream.
+func (s *ClientStream) Send(r *message.Request) { s.request, s.toHead = r, r.Method == http.MethodHead }
+
+// Write implements message.Stream.
+func (s *ClientStream) Write(chunk []byte, last bool, trailer message.Header) error {
+	c := s.client
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if r := s.request; r != nil {
+		if s.request = nil; s.awaitRoom() == nil && (c.err != nil || c.leaving) {
+			s.fail(message.ErrUnseen)
+		}
+		if s.err != nil {
+			return s.err
+		}
+		// Ids must reach the backend in order, so a stream gets its own only now.
+		s.open(c.nextID)
+		c.nextID += 2
+		e := &c.encoder
+		b := e.field(e.field(e.begin(c.scratch), ":method", r.Method), ":scheme", r.Scheme)
+		if b = e.header(e.field(e.field(b, ":authority", r.Authority), ":path", r.Target), r.Fields); r.HasLength {
+			b = e.length(b, r.Length)
+		}
+		s.sendHead(b, last && len(chunk)+len(trailer) == 0)
+	}
+	return s.sendBody(chunk, last, trailer)
+}
+
+// Receive implements message.Stream.
+func (s *ClientStream) Receive(r *message.Response) error {
+	s.c.mu.Lock()
+	defer s.c.mu.Unlock()
+	for len(s.interim) == 0 && !s.hasHead && s.err == nil {
+		s.readable.Wait()
+	}
+	head := &s.head
+	if len(s.interim) > 0 {
+		head, s.interim = &s.interim[0], s.interim[1:]
+	} else if !s.hasHead {
+		return s.err
+	}
+	r.Reset(head.Status)
+	r.Fields, r.Length = append(r.Fields, head.Fields...), head.Length
+	return nil
+}
+
+// Cancel implements message.Stream.
+func (s *ClientStream) Cancel() {
+	s.c.mu.Lock()
+	defer s.c.mu.Unlock()
+	s.abort(http2.ErrCodeCancel)
+}
+
+// Finish ends the stream, and resets it if it is still open. With alone, no Write can be under way or come later.
+func (s *ClientStream) Finish(alone bool) {
+	c := s.client
+	c.mu.Lock()
+	clean := s.err == nil && s.localEnded && s.remoteEnded
+	if !clean {
+		s.abort(http2.ErrCodeCancel)
+	}
+	s.dropData()
+	c.reserved--
+	c.mu.Unlock()
+	if clean && alone {
+		clientStreams.Put(s)
+	}
+}

@@ -1,0 +1,309 @@
+package http2
+
+import (
+	"encoding/binary"
+	"errors"
+	"strings"
+	"time"
+
+	"golang.org/x/net/http2"
+	"golang.org/x/net/http2/hpack"
+
+	"shunt/l7/internal/message"
+	"shunt/l7/route"
+)
+
+var (
+	errProtocol = http2.ConnectionError(http2.ErrCodeProtocol)
+	errCalmDown = http2.ConnectionError(http2.ErrCodeEnhanceYourCalm)
+	errFlow     = http2.ConnectionError(http2.ErrCodeFlowControl)
+)
+
+// block is a header block that is being decoded.
+type block struct {
+	id        uint32
+	endStream bool
+	// pseudo holds the fields that start with a colon.
+	pseudo, fields message.Header
+	length         int64
+	// size is as HTTP/1.1 would count it, and received as it came.
+	size, received      int
+	malformed, tooLarge bool
+}
+
+func (c *conn) emit(f hpack.HeaderField) {
+	b := &c.block
+	if b.size += len(f.Name) + len(f.Value) + len(": \r\n"); b.size > c.limits.MaxHeaderBytes {
+		b.tooLarge = true
+		c.decoder.SetEmitEnabled(false)
+		return
+	}
+	field := route.Field{Name: f.Name, Value: message.Trim(f.Value)}
+	switch {
+	case !message.IsValue(f.Value):
+		b.malformed = true
+	case f.IsPseudo():
+		if b.malformed = b.malformed || len(b.fields) > 0 || len(b.pseudo) > 4; !b.malformed {
+			b.pseudo = append(b.pseudo, route.Field{Name: f.Name, Value: f.Value})
+		}
+	case f.Name == "content-length":
+		n, ok := message.ParseLength(field.Value)
+		b.malformed, b.length, b.fields = b.malformed || !ok || b.length >= 0, n, append(b.fields, field)
+	case !message.IsLowerToken(f.Name), f.Name != "host" && message.IsFraming(f.Name), f.Name == "te" && field.Value != "trailers":
+		b.malformed = true
+	default:
+		b.fields = append(b.fields, field)
+	}
+}
+
+// joinCookies makes the one line that HTTP/1.1 needs of the crumbs that HTTP/2 allows.
+func (b *block) joinCookies() {
+	var crumbs []string
+	kept, first := b.fields[:0], -1
+	for _, f := range b.fields {
+		switch {
+		case f.Name != "cookie":
+		case first < 0:
+			first = len(kept)
+		default:
+			crumbs = append(crumbs, f.Value)
+			continue
+		}
+		kept = append(kept, f)
+	}
+	if b.fields = kept; crumbs != nil {
+		kept[first].Value += "; " + strings.Join(crumbs, "; ")
+	}
+}
+
+// readLoop returns a ConnectionError for the peer to be told, or the failure of the socket.
+func (c *conn) readLoop() error {
+	for first := true; ; first = false {
+		header, err := c.framer.ReadFrameHeader()
+		if errors.Is(err, http2.ErrFrameTooLarge) {
+			return http2.ConnectionError(http2.ErrCodeFrameSize)
+		} else if err != nil {
+			return err
+		} else if first && header.Type != http2.FrameSettings {
+			return errProtocol
+		}
+		frame, err := c.framer.ReadFrameForHeader(header)
+		if err == nil {
+			err = c.decode(frame)
+		}
+		c.mu.Lock()
+		if streamErr, ok := errors.AsType[http2.StreamError](err); ok {
+			err = http2.ConnectionError(streamErr.Code)
+			// A block that was not decoded leaves the two HPACK tables apart.
+			if header.Type != http2.FrameHeaders && !c.role.idle(header.StreamID) {
+				err = c.refuse(header.StreamID, streamErr.Code)
+			}
+		} else if err == nil {
+			err = c.handle(frame)
+		}
+		if err == nil && len(c.out) > maxOwed {
+			err = errCalmDown
+		} else if err == nil {
+			err = c.err
+		}
+		c.mu.Unlock()
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// decode feeds a frame's part of a header block to HPACK.
+func (c *conn) decode(frame http2.Frame) error {
+	b := &c.block
+	var fragment []byte
+	switch f := frame.(type) {
+	case *http2.HeadersFrame:
+		*b = block{id: f.StreamID, endStream: f.StreamEnded(), pseudo: b.pseudo[:0], fields: b.fields[:0], length: message.UnknownLength}
+		b.malformed, fragment = f.HasPriority() && f.Priority.StreamDep == f.StreamID, f.HeaderBlockFragment()
+		if c.decoder.SetEmitEnabled(true); !f.HeadersEnded() {
+			c.setReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
+		}
+	case *http2.ContinuationFrame:
+		if fragment = f.HeaderBlockFragment(); f.HeadersEnded() {
+			c.setReadDeadline(time.Time{})
+		}
+	default:
+		return nil
+	}
+	// Each frame counts for something, so that empty ones cannot go on for ever.
+	if b.received += len(fragment) + entryOverhead; b.received > 8*c.limits.MaxHeaderBytes {
+		return errCalmDown
+	}
+	_, err := c.decoder.Write(fragment)
+	if err == nil && frame.Header().Flags.Has(http2.FlagHeadersEndHeaders) {
+		err = c.decoder.Close()
+		b.joinCookies()
+		b.tooLarge = b.tooLarge || len(b.fields) > c.limits.MaxHeaders
+	}
+	if err != nil {
+		return http2.ConnectionError(http2.ErrCodeCompression)
+	}
+	return nil
+}
+
+func (c *conn) setReadDeadline(t time.Time) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err == nil {
+		_ = c.socket.SetReadDeadline(t)
+	}
+}
+
+// refuse resets a stream for the peer's fault.
+func (c *conn) refuse(id uint32, code http2.ErrCode) error {
+	if c.sendReset(id, code); c.streams[id] != nil {
+		c.streams[id].fail(message.ErrProtocol)
+	}
+	return c.role.reset()
+}
+
+func (c *conn) handle(frame http2.Frame) error {
+	switch f := frame.(type) {
+	case *http2.HeadersFrame, *http2.ContinuationFrame:
+		if f.Header().Flags.Has(http2.FlagHeadersEndHeaders) {
+			return c.role.headers(&c.block)
+		}
+	case *http2.DataFrame:
+		return c.onData(f)
+	case *http2.WindowUpdateFrame:
+		return c.onWindowUpdate(f)
+	case *http2.RSTStreamFrame:
+		return c.onReset(f)
+	case *http2.SettingsFrame:
+		return c.onSettings(f)
+	case *http2.PingFrame:
+		if f.IsAck() {
+			c.role.ponged()
+		} else {
+			c.words(http2.FramePing, http2.FlagPingAck, 0, binary.BigEndian.Uint32(f.Data[:]), binary.BigEndian.Uint32(f.Data[4:]))
+		}
+	case *http2.PriorityFrame:
+		if f.StreamDep == f.StreamID {
+			return errProtocol
+		}
+	case *http2.GoAwayFrame:
+		c.role.goAway(f.LastStreamID)
+	case *http2.PushPromiseFrame:
+		return errProtocol
+	}
+	return nil
+}
+
+func (c *conn) onData(f *http2.DataFrame) error {
+	if c.uncredited += int(f.Length); c.uncredited >= connectionWindow/64 {
+		c.words(http2.FrameWindowUpdate, 0, 0, uint32(c.uncredited))
+		c.uncredited = 0
+	}
+	s := c.streams[f.StreamID]
+	switch {
+	case c.role.idle(f.StreamID):
+		return errProtocol
+	case s == nil && f.StreamID <= c.highestReset:
+		return nil
+	case s == nil || s.remoteEnded:
+		return c.refuse(f.StreamID, http2.ErrCodeStreamClosed)
+	case int(f.Length) > s.receiveWindow:
+		return c.refuse(s.id, http2.ErrCodeFlowControl)
+	case !s.hasHead || !s.count(len(f.Data()), f.StreamEnded()):
+		return c.refuse(s.id, http2.ErrCodeProtocol)
+	case !s.store(f.Data()):
+		c.sendReset(s.id, http2.ErrCodeEnhanceYourCalm)
+		s.fail(message.ErrOverBudget)
+		return nil
+	}
+	s.receiveWindow -= int(f.Length)
+	if f.StreamEnded() {
+		s.endRemote()
+	}
+	s.credit(int(f.Length) - len(f.Data()))
+	s.readable.Signal()
+	return nil
+}
+
+// onTrailer takes a block that follows a stream's head.
+func (c *conn) onTrailer(s *stream, b *block) error {
+	switch {
+	case s.remoteEnded:
+		return c.refuse(s.id, http2.ErrCodeStreamClosed)
+	case !b.endStream || b.malformed || b.tooLarge || len(b.pseudo) > 0 || !s.count(0, true):
+		return c.refuse(s.id, http2.ErrCodeProtocol)
+	}
+	s.trailer = append(s.trailer, b.fields...)
+	s.endRemote()
+	return nil
+}
+
+func (c *conn) onWindowUpdate(f *http2.WindowUpdateFrame) error {
+	c.room.Broadcast()
+	switch s := c.streams[f.StreamID]; {
+	case f.StreamID == 0:
+		if c.sendWindow += int(f.Increment); c.sendWindow > maxWindow {
+			return errFlow
+		}
+	case c.role.idle(f.StreamID):
+		return errProtocol
+	case s != nil:
+		if s.sendWindow += int(f.Increment); s.sendWindow > maxWindow {
+			return c.refuse(s.id, http2.ErrCodeFlowControl)
+		}
+	}
+	return nil
+}
+
+func (c *conn) onReset(f *http2.RSTStreamFrame) error {
+	switch s := c.streams[f.StreamID]; {
+	case c.role.idle(f.StreamID):
+		return errProtocol
+	case s == nil:
+		return nil
+	case f.ErrCode == http2.ErrCodeRefusedStream:
+		s.fail(message.ErrRefused)
+	default:
+		s.fail(message.ErrReset)
+	}
+	return c.role.reset()
+}
+
+func (c *conn) onSettings(f *http2.SettingsFrame) error {
+	if f.IsAck() {
+		return nil
+	}
+	const mostSettings = 100
+	if f.NumSettings() > mostSettings {
+		return errCalmDown
+	}
+	err := f.ForeachSetting(func(s http2.Setting) error {
+		if err := s.Valid(); err != nil {
+			return err
+		}
+		switch s.ID {
+		case http2.SettingHeaderTableSize:
+			c.encoder.setLimit(s.Val)
+		case http2.SettingMaxConcurrentStreams:
+			c.peerStreams = int(s.Val)
+		case http2.SettingMaxFrameSize:
+			c.peerFrame = int(min(s.Val, maxQueued))
+		case http2.SettingInitialWindowSize:
+			for _, open := range c.streams {
+				if open.sendWindow += int(s.Val) - c.peerWindow; open.sendWindow > maxWindow {
+					return errFlow
+				}
+			}
+			c.peerWindow = int(s.Val)
+		default:
+		}
+		return nil
+	})
+	if err == nil {
+		c.frame(http2.FrameSettings, http2.FlagSettingsAck, 0, 0)
+		c.room.Broadcast()
+		c.role.settled()
+	}
+	return err
+}

@@ -1,0 +1,196 @@
+package http2
+
+import (
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"golang.org/x/net/http2"
+
+	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
+)
+
+const preface = http2.ClientPreface
+
+// ServerConn is a client's connection.
+type ServerConn struct {
+	conn
+	handler message.Handler
+	budget  *message.Budget
+
+	// arrived wait for the reader to pause, so that a small request is whole before it starts. They are the reader's.
+	arrived []*serverStream
+	// work reaches the goroutines that have served a stream, whose stacks have grown already.
+	work    chan *serverStream
+	workers sync.WaitGroup
+
+	lastID uint32
+	// running counts the handlers, which outlast streams that are reset.
+	running int
+	// The peer may cause resets at the rate of Limits.MaxResets, with a burst of as many.
+	resets   float64
+	resetsAt time.Time
+	timer    *time.Timer
+	// activeAt is when the timer last saw a stream, and seenID the last one that it saw.
+	activeAt time.Time
+	seenID   uint32
+	// warned says that a GOAWAY has been sent, and leaving that one has named the last stream.
+	started, warned, leaving bool
+}
+
+// NewServerConn takes a wire.Conn, or TLS over one, and the bytes that have been read from it.
+func NewServerConn(socket net.Conn, early []byte, limits *message.Limits, budget *message.Budget, handler message.Handler) *ServerConn {
+	c := &ServerConn{handler: handler, budget: budget, work: make(chan *serverStream), activeAt: time.Now()}
+	c.init(socket, limits, c)
+	c.in.Preload(early)
+	return c
+}
+
+// Serve returns once the connection has ended and every handler has. The caller closes it.
+func (c *ServerConn) Serve() {
+	c.mu.Lock()
+	c.greet(http2.Setting{ID: http2.SettingMaxConcurrentStreams, Val: uint32(c.limits.MaxStreams)})
+	c.timer = time.AfterFunc(c.checkInterval(), c.check)
+	if c.started = true; c.warned {
+		c.warn()
+	}
+	c.mu.Unlock()
+
+	var start [len(preface)]byte
+	c.setReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
+	_, err := io.ReadFull((*frameSource)(&c.conn), start[:])
+	if c.setReadDeadline(time.Time{}); err == nil && string(start[:]) != preface {
+		err = errProtocol
+	} else if err == nil {
+		err = c.readLoop()
+	}
+	c.finish(err, c.lastID)
+	c.timer.Stop()
+	close(c.work)
+	c.workers.Wait()
+	wire.Linger(c.socket, closingTime)
+}
+
+// Drain asks the client to go elsewhere, and ends the connection after its last stream.
+func (c *ServerConn) Drain() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.drain()
+}
+
+func (c *ServerConn) drain() {
+	if !c.warned && c.started && c.err == nil {
+		c.warn()
+	}
+	c.warned = true
+}
+
+// warn still takes the streams that are on their way. The answer to the ping shows that there are no more.
+func (c *ServerConn) warn() {
+	c.words(http2.FrameGoAway, 0, 0, maxWindow, uint32(http2.ErrCodeNo))
+	c.words(http2.FramePing, 0, 0, 0, 0)
+	c.timer.Reset(closingTime)
+}
+
+func (c *ServerConn) ponged() {
+	if c.warned && !c.leaving {
+		c.leaving = true
+		c.words(http2.FrameGoAway, 0, 0, c.lastID, uint32(http2.ErrCodeNo))
+		c.retired()
+	}
+}
+
+func (c *ServerConn) retired() {
+	if c.leaving && len(c.streams) == 0 && c.running == 0 {
+		c.end(errClosed)
+	}
+}
+
+func (c *ServerConn) checkInterval() time.Duration { return min(c.limits.IdleTimeout/4, 5*time.Second) }
+
+// check lets idle workers go, and winds down a connection that has been idle.
+func (c *ServerConn) check() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		return
+	}
+	for dismissing := true; dismissing; {
+		select {
+		case c.work <- nil:
+		default:
+			dismissing = false
+		}
+	}
+	c.timer.Reset(c.checkInterval())
+	switch {
+	case c.warned:
+		c.ponged()
+	case c.running > 0 || c.seenID != c.lastID:
+		c.activeAt, c.seenID = time.Now(), c.lastID
+	case time.Since(c.activeAt) >= c.limits.IdleTimeout:
+		c.drain()
+	}
+}
+
+func (c *ServerConn) idle(id uint32) bool { return id%2 == 0 || id > c.lastID && id > c.highestReset }
+func (c *ServerConn) goAway(uint32)       {}
+func (c *ServerConn) settled()            {}
+
+func (c *ServerConn) reset() error {
+	now, most := time.Now(), float64(c.limits.MaxResets)
+	c.resets, c.resetsAt = max(0, c.resets-now.Sub(c.resetsAt).Seconds()*most)+1, now
+	// A client may always give up all the streams that it has open.
+	if c.resets > max(most, float64(c.limits.MaxStreams)) {
+		return errCalmDown
+	}
+	return nil
+}
+
+func (c *ServerConn) headers(b *block) error {
+	switch open := c.streams[b.id]; {
+	case open != nil:
+		return c.onTrailer(open, b)
+	case b.id%2 == 0:
+		return errProtocol
+	case b.id <= c.lastID && b.id <= c.highestReset:
+		return nil
+	case b.id == c.lastID:
+		return http2.ConnectionError(http2.ErrCodeStreamClosed)
+	case b.id < c.lastID:
+		return errProtocol
+	case c.leaving:
+		return c.refuse(b.id, http2.ErrCodeRefusedStream)
+	}
+	if c.lastID = b.id; len(c.streams) >= c.limits.MaxStreams || c.running >= 2*c.limits.MaxStreams {
+		return c.refuse(b.id, http2.ErrCodeRefusedStream)
+	}
+	s := newServerStream(c)
+	if s.tooLarge = b.tooLarge; !b.tooLarge && !s.readHead(b) {
+		c.handler.Refused(0, "the request is malformed")
+		return c.refuse(b.id, http2.ErrCodeProtocol)
+	}
+	s.open(b.id)
+	s.hasHead, s.remoteEnded = true, b.endStream
+	c.arrived = append(c.arrived, s)
+	c.running++
+	return nil
+}
+
+func (c *ServerConn) paused() {
+	for _, s := range c.arrived {
+		select {
+		case c.work <- s:
+		default:
+			c.workers.Go(func() {
+				for ; s != nil; s = <-c.work {
+					s.serve()
+				}
+			})
+		}
+	}
+	clear(c.arrived)
+	c.arrived = c.arrived[:0]
+}

@@ -1,0 +1,145 @@
+// Package exchange is the one pipeline that serves HTTP/1.1 and HTTP/2:
+// match, fault, CORS, limit, mirror, try, retry.
+package exchange
+
+import (
+	"iter"
+	"log/slog"
+	"net/netip"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/l7/accesslog"
+	"shunt/l7/internal/message"
+	"shunt/l7/ratelimit"
+	"shunt/l7/route"
+	"shunt/l7/stats"
+	"shunt/l7/tracing"
+	"shunt/l7/upstream"
+)
+
+// Engine is what all exchanges share.
+type Engine struct {
+	// MaxReplay bounds the body that is kept for retries and mirrors.
+	MaxReplay int
+	Limiter   *ratelimit.Limiter
+	// Tracer is nil while tracing is off.
+	Tracer  *tracing.Tracer
+	Stats   stats.Registry
+	Records accesslog.Hub
+	Log     *slog.Logger
+}
+
+// Rules is what the exchanges of one plan share.
+type Rules struct {
+	Router   *route.Router
+	Clusters *upstream.Set
+	bindings sync.Map // bindingKey to *binding.
+}
+
+// Site is the routes that a connection's requests meet.
+type Site struct {
+	Rules  *Rules
+	Server *plan.HTTPServer
+}
+
+// Account is one workload's share of the proxy.
+type Account struct {
+	Budget  message.Budget
+	mirrors atomic.Int32
+}
+
+// Conn is a client's connection. It implements message.Handler.
+type Conn struct {
+	Engine *Engine
+	// Site changes with the plan.
+	Site    atomic.Pointer[Site]
+	Network *upstream.Network
+	Account *Account
+
+	Caller              model.Caller
+	Source, Destination netip.AddrPort
+	// Onward is where PASSTHROUGH leads, if anywhere.
+	Onward     netip.AddrPort
+	ServerName string
+	Secure     bool
+}
+
+// Refused implements message.Handler.
+func (c *Conn) Refused(status int, detail string) {
+	c.Engine.Stats.Leg(stats.Key{}).Finish(stats.Outcome{Status: status, Reason: string(badRequest)}, 0, 0, 0)
+	if c.Engine.Records.Active() {
+		c.Engine.Records.Publish(&accesslog.Record{
+			Time: time.Now(), Protocol: "HTTP", Status: status, Reason: string(badRequest), Detail: detail,
+			Caller: c.Caller, Source: c.Source, Dialled: c.Destination,
+		})
+	}
+}
+
+type bindingKey struct {
+	table *plan.RouteTable
+	route *plan.Route
+}
+
+// binding is a route with its clusters and counters looked up.
+type binding struct {
+	legs map[plan.ClusterID]leg
+}
+
+type leg struct {
+	cluster *upstream.Cluster
+	stats   *stats.Leg
+}
+
+// Labels yields each route of a table with its name in metrics: its own, or else its rule's number.
+func Labels(table *plan.RouteTable) iter.Seq2[*plan.Route, string] {
+	return func(yield func(*plan.Route, string) bool) {
+		number := 0
+		for i, r := range table.Routes {
+			if i == 0 || r.Rule != table.Routes[i-1].Rule {
+				number++
+			}
+			label := r.Name
+			if label == "" {
+				label = "#" + strconv.Itoa(number)
+			}
+			if !yield(r, label) {
+				return
+			}
+		}
+		if table.Default != nil {
+			yield(table.Default, "default")
+		}
+	}
+}
+
+func (r *Rules) bind(e *Engine, table *plan.RouteTable, chosen *plan.Route) *binding {
+	if b, ok := r.bindings.Load(bindingKey{table, chosen}); ok {
+		return b.(*binding)
+	}
+	key := stats.Key{Service: table.Name, StatPrefix: chosen.Match.StatPrefix}
+	for candidate, label := range Labels(table) {
+		if key.Route = label; candidate == chosen {
+			break
+		}
+	}
+	b := &binding{legs: map[plan.ClusterID]leg{}}
+	add := func(id plan.ClusterID, share float64) {
+		key.Destination = id
+		b.legs[id] = leg{r.Clusters.Get(id), e.Stats.Leg(key)}
+		b.legs[id].stats.SetShare(share)
+	}
+	add("", 0)
+	for _, target := range chosen.Choices {
+		add(target.Cluster, 0)
+	}
+	for id, share := range r.Router.Shares(chosen.Targets) {
+		add(id, share)
+	}
+	r.bindings.Store(bindingKey{table, chosen}, b)
+	return b
+}

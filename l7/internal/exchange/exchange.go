@@ -1,0 +1,306 @@
+package exchange
+
+import (
+	"fmt"
+	"net/http"
+	"net/netip"
+	"runtime/debug"
+	"strings"
+	"sync"
+	"time"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/l7/accesslog"
+	"shunt/l7/internal/message"
+	"shunt/l7/route"
+	"shunt/l7/stats"
+	"shunt/l7/tracing"
+	"shunt/l7/upstream"
+)
+
+// exchange is one request, from its head to the end of its answer. Exchanges are pooled.
+type exchange struct {
+	state
+	watch    watch
+	response message.Response
+	// scratch holds the header values that are made up.
+	scratch [64]byte
+	triedAt [4]netip.AddrPort
+}
+
+// state is the part of an exchange that starts as zero.
+type state struct {
+	conn    *Conn
+	site    *Site
+	client  message.Client
+	request *message.Request
+	start   time.Duration
+	// The request as the client sent it.
+	authority, target string
+	grpc, internal    bool
+	asked             asked
+
+	table *plan.RouteTable
+	route *plan.Route
+	// destination is zero for a route that forwards nothing.
+	destination plan.Target
+	leg         leg
+	facts       route.Facts
+	// origin is the request's, if CORS allows it.
+	origin   string
+	affinity route.Affinity
+	span     *tracing.Span
+
+	// body is all of it, unless upload is set.
+	body    []byte
+	trailer message.Header
+	upload  *upload
+
+	policy   policy
+	choice   upstream.Choice
+	want     upstream.Want
+	endpoint upstream.Endpoint
+	lease    upstream.Lease
+	tries    int
+	// retrying ends this try's place in the circuit breaker's count of retries.
+	retrying func()
+
+	outcome        stats.Outcome
+	cause          error
+	grpcStatus     string
+	received, sent int64
+}
+
+var exchanges = sync.Pool{New: func() any {
+	x := new(exchange)
+	x.watch.wake = make(chan struct{}, 1)
+	return x
+}}
+
+var epoch = time.Now()
+
+// now reads only the monotonic clock, at half the cost of time.Now. It is above 0.
+func now() time.Duration { return time.Since(epoch) }
+
+func begin(c *Conn, site *Site, client message.Client) *exchange {
+	x := exchanges.Get().(*exchange)
+	x.conn, x.site, x.client, x.request, x.start = c, site, client, client.Request(), now()
+	x.watch.begin(client, x.start)
+	return x
+}
+
+// Handle implements message.Handler.
+func (c *Conn) Handle(client message.Client) {
+	x := begin(c, c.Site.Load(), client)
+	defer x.end(true)
+	client.Watch(&x.watch)
+	x.serve()
+}
+
+// end must be deferred. A panic ends this exchange and no other.
+func (x *exchange) end(report bool) {
+	if failure := recover(); failure != nil {
+		x.outcome.Reason = string(x.crashed(failure))
+	}
+	x.client.Watch(nil)
+	x.release()
+	if x.upload != nil {
+		x.received = x.upload.close()
+	}
+	x.watch.end()
+	if report {
+		x.report()
+	}
+	x.response.Reset(0)
+	x.state = state{}
+	exchanges.Put(x)
+}
+
+func (x *exchange) crashed(failure any) reason {
+	x.conn.Engine.Log.Error("a bug ended a request", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
+	x.watch.stop(internalError)
+	x.client.Abort()
+	return internalError
+}
+
+func (x *exchange) serve() {
+	req, options := x.request, &x.site.Server.Options
+	x.identify(options)
+	if !x.takeBody() {
+		return
+	}
+	if options.NormalizePath {
+		var err error
+		if req.Target, err = route.Normalize(req.Target); err != nil {
+			x.cause = err
+			x.refuse(badRequest)
+			return
+		}
+	}
+	if x.table = x.site.Server.Table(req.Caller, req.Authority); x.table == nil || req.Method == http.MethodConnect {
+		x.refuse(noRoute)
+		return
+	}
+	if route.NeedsTLS(x.table, &req.Request, x.internal) {
+		x.redirect(max(x.table.RedirectStatus, http.StatusMovedPermanently), route.HTTPSLocation(&req.Request))
+		return
+	}
+	if x.route = x.site.Rules.Router.Match(x.table, &req.Request); x.route == nil {
+		x.refuse(noRoute)
+		return
+	}
+	x.act(x.route.Rule)
+}
+
+// takeBody takes a body that has arrived whole, which needs no goroutine and no copy.
+func (x *exchange) takeBody() bool {
+	var last bool
+	if x.client.Ready() {
+		if x.body, last, x.cause = x.client.Next(); x.cause != nil {
+			x.refuse(clientFailure(x.cause))
+			return false
+		}
+	}
+	if last {
+		x.trailer, x.received = x.client.Trailer(), int64(len(x.body))
+	} else {
+		x.upload, x.body = newUpload(x, x.body), nil
+	}
+	return true
+}
+
+func (x *exchange) act(rule *model.HTTPRoute) {
+	req, rules, engine := &x.request.Request, x.site.Rules, x.conn.Engine
+	forwards := rule.Redirect == nil && rule.Direct == nil
+	found := true
+	if forwards {
+		x.destination, found = rules.Router.Target(x.route, req)
+	}
+	x.leg = rules.bind(engine, x.table, x.route).legs[x.destination.Cluster]
+	x.facts.Start = epoch.Add(x.start)
+	if engine.Tracer != nil {
+		x.span = engine.Tracer.Start(req, rule.SpanName)
+	}
+	if len(rule.Faults) > 0 && !x.injectFaults(rule.Faults) {
+		return
+	}
+	upgrading := x.request.Upgrade != ""
+	switch {
+	case rule.Redirect != nil:
+		x.redirect(rule.Redirect.Status, route.Location(x.route, req))
+	case rule.Direct != nil:
+		x.response.Reset(rule.Direct.Status)
+		x.answer(direct, rule.Direct.Body)
+	case !found:
+		x.refuse(noRoute)
+	case upgrading && rule.Upgrade == model.UpgradeForbidden:
+		x.refuse(upgradeForbidden)
+	case !upgrading && rule.Upgrade == model.UpgradeRequired:
+		x.refuse(upgradeRequired)
+	case rule.CORS != nil && x.answerPreflight(rule.CORS):
+	case x.leg.cluster == nil:
+		x.refuse(noDestination)
+	case len(rule.RateLimits) > 0 && engine.Limiter.Over(&x.site.Server.Options, rule, x.leg.cluster.Spec().Service, req, x.internal, rules.Router):
+		x.refuse(rateLimited)
+	default:
+		x.prepare(rule)
+		x.forward()
+	}
+}
+
+// injectFaults reports whether the request goes on.
+func (x *exchange) injectFaults(faults []model.Fault) bool {
+	router := x.site.Rules.Router
+	for i := range faults {
+		f := &faults[i]
+		if f.Host != "" && (x.destination.Spec == nil || x.destination.Spec.Host != f.Host) || !x.request.Holds(f.Headers) {
+			continue
+		}
+		if f.Delay > 0 && router.Draw(f.DelayChance) {
+			if x.leg.stats.Note(stats.Delayed); !x.watch.sleep(f.Delay) {
+				x.refuse(x.watch.reason())
+				return false
+			}
+		}
+		if (f.AbortStatus != 0 || f.AbortGRPC) && router.Draw(f.AbortChance) {
+			x.leg.stats.Note(stats.Aborted)
+			x.abortByFault(f)
+			return false
+		}
+	}
+	return true
+}
+
+func (x *exchange) answerPreflight(cors *model.CORS) bool {
+	x.response.Reset(http.StatusOK)
+	if route.Preflight(cors, &x.request.Request, &x.response.Fields) {
+		x.answer(preflight, nil)
+		return true
+	}
+	x.origin = route.AllowedOrigin(cors, &x.request.Request)
+	return false
+}
+
+// prepare does what is done once for all tries.
+func (x *exchange) prepare(rule *model.HTTPRoute) {
+	req, spec := &x.request.Request, x.leg.cluster.Spec()
+	if spec.Algorithm == model.RingHash || spec.Algorithm == model.Maglev {
+		keys := rule.Hash
+		if len(keys) == 0 && spec.Policy.Balancer != nil {
+			keys = spec.Policy.Balancer.Hash
+		}
+		x.affinity = route.Hash(keys, req)
+	}
+	x.choosePolicy(rule)
+	route.Forward(req, x.route, x.destination, &x.facts)
+	if x.span != nil && rule.SpanName != "" {
+		x.request.Fields.Add("x-envoy-decorator-operation", rule.SpanName)
+	}
+	mirrors := x.drawMirrors(rule)
+	if x.upload != nil {
+		x.upload.plan(x.policy.retry.Attempts > 0, mirrors)
+		return
+	}
+	for _, m := range mirrors {
+		m.send(x.body, x.trailer)
+	}
+}
+
+func (x *exchange) report() {
+	engine, took := x.conn.Engine, now()-x.start
+	if x.leg.stats == nil {
+		key := stats.Key{}
+		if x.table != nil {
+			key.Service = x.table.Name
+		}
+		x.leg.stats = engine.Stats.Leg(key)
+	}
+	key := &x.leg.stats.Key
+	x.leg.stats.Finish(x.outcome, took, x.received, x.sent)
+	if x.span != nil {
+		x.span.End(tracing.Result{
+			Status: x.outcome.Status, Route: key.Route, Destination: string(key.Destination),
+			Reason: x.outcome.Reason, Upstream: x.endpoint.Address, Tries: x.tries,
+		})
+	}
+	if !engine.Records.Active() {
+		return
+	}
+	path, _, _ := strings.Cut(x.target, "?")
+	r := &accesslog.Record{
+		Time: time.Now().Add(-took), Protocol: x.request.Protocol, Method: strings.Clone(x.request.Method),
+		Host: strings.Clone(x.authority), Path: strings.Clone(path), Status: x.outcome.Status, GRPCStatus: x.grpcStatus, Reason: x.outcome.Reason,
+		Service: key.Service, Route: key.Route, Destination: string(key.Destination), Upstream: x.endpoint.Address, Tries: x.tries,
+		Milliseconds: float64(took.Microseconds()) / 1000, ReceivedBytes: x.received, SentBytes: x.sent,
+		Caller: x.conn.Caller, Source: x.conn.Source, Dialled: x.conn.Destination,
+		RequestID: strings.Clone(message.Get(x.request.Fields, "x-request-id")), UserAgent: strings.Clone(message.Get(x.request.Fields, "user-agent")),
+	}
+	if x.cause != nil && r.Reason != "" {
+		r.Detail = x.cause.Error()
+	}
+	if x.route != nil {
+		r.Opaque = x.route.Rule.Opaque
+	}
+	engine.Records.Publish(r)
+}

@@ -1,0 +1,270 @@
+package exchange
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"shunt/config/model"
+	"shunt/l7/http1"
+	"shunt/l7/internal/message"
+	"shunt/l7/relay"
+	"shunt/l7/stats"
+	"shunt/l7/upstream"
+)
+
+// maxResends bounds how often a request that no backend has seen is sent again. That is no retry.
+const maxResends = 3
+
+// forward tries the request until it has an answer to pass on, or a failure.
+func (x *exchange) forward() {
+	req, cluster := x.request, x.leg.cluster
+	x.choice = upstream.Choice{Hash: x.affinity.Hash, HasHash: x.affinity.Found, Dialled: x.conn.Onward, Tried: x.triedAt[:0]}
+	version := cluster.Spec().Version
+	x.want = upstream.Want{
+		// Few HTTP/2 backends take a WebSocket that way.
+		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
+		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination, Budget: &x.conn.Account.Budget,
+	}
+	if cluster.OriginatesTLS() {
+		req.Scheme = "https"
+	}
+	began := now()
+	for common, at, resends := len(req.Fields), began, 0; ; at = now() {
+		x.tries++
+		why := x.try(common, at)
+		if why == upstreamReset && errors.Is(x.cause, message.ErrUnseen) && resends < maxResends && x.upload.rewind() {
+			x.dropStream()
+			x.tries, resends = x.tries-1, resends+1
+			continue
+		}
+		x.judge(why)
+		switch {
+		case x.takeRetry(why):
+			if x.watch.sleep(x.policy.backoff(x.tries)) {
+				continue
+			}
+			why = x.watch.reason()
+		case why == "":
+			if why = x.deliver(began); why == "" {
+				return
+			}
+		}
+		x.release()
+		x.refuse(why)
+		return
+	}
+}
+
+// try returns "" once x.response holds a backend's head.
+func (x *exchange) try(common int, at time.Duration) reason {
+	var ok bool
+	x.cause, x.grpcStatus = nil, ""
+	if x.endpoint, ok = x.leg.cluster.Pick(&x.choice); !ok {
+		if refusal := x.leg.cluster.Spec().Refusal; refusal != "" {
+			x.cause = errors.New(refusal)
+		}
+		x.tries--
+		return noEndpoint
+	}
+	x.watch.beginTry(&x.policy, at, x.upload == nil)
+	x.markTry(common)
+	x.want.Host = x.request.Authority
+	if err := x.conn.Network.Acquire(&x.lease, x.leg.cluster, &x.endpoint, &x.want, x.watch.wake); err != nil {
+		return x.failure(err)
+	}
+	stream := x.lease.Stream
+	if !x.watch.attach(stream) {
+		return x.watch.reason()
+	}
+	// A backend may answer and close before it has read everything, so a failed write is for Receive to judge.
+	stream.Send(x.request)
+	if x.upload == nil {
+		_ = stream.Write(x.body, true, x.trailer)
+	} else if stream.Write(nil, false, nil) == nil {
+		x.upload.start(stream)
+	}
+	for {
+		if err := stream.Receive(&x.response); err != nil {
+			return x.failure(err)
+		}
+		switch status := x.response.Status; {
+		case status == http.StatusSwitchingProtocols && x.request.Upgrade == "":
+			return x.failure(message.ErrProtocol)
+		case status >= http.StatusOK || status == http.StatusSwitchingProtocols:
+			x.noteGRPCStatus(x.response.Fields)
+			return ""
+		}
+		if x.watch.progress(); x.client.Inform(&x.response) != nil {
+			return clientGone
+		}
+	}
+}
+
+func (x *exchange) noteGRPCStatus(h message.Header) {
+	if code := message.Get(h, "grpc-status"); code != "" {
+		if n, ok := message.ParseLength(code); ok {
+			x.grpcStatus = strconv.FormatInt(n, 10)
+		}
+	}
+}
+
+func (x *exchange) failure(err error) reason {
+	if why := x.watch.reason(); why != "" {
+		return why
+	}
+	switch x.cause = err; {
+	case errors.Is(err, upstream.ErrOverflow):
+		return overflow
+	case errors.As(err, new(*upstream.ConnectError)):
+		return connectFailure
+	case errors.Is(err, message.ErrProtocol):
+		return protocolError
+	case errors.Is(err, message.ErrRefused):
+		return refusedStream
+	case errors.Is(err, message.ErrOverBudget):
+		return overBudget
+	}
+	return upstreamReset
+}
+
+// judge tells the outlier detector about a try.
+func (x *exchange) judge(why reason) {
+	switch why {
+	case "":
+		status := x.response.Status
+		if x.grpcStatus != "" && status == http.StatusOK {
+			status = max(status, httpEquivalents[x.grpcStatus])
+		}
+		x.leg.cluster.Report(&x.endpoint, status, false)
+	case connectFailure, upstreamReset, refusedStream, protocolError:
+		x.leg.cluster.Report(&x.endpoint, http.StatusServiceUnavailable, true)
+	case timedOut, tryTimedOut:
+		x.leg.cluster.Report(&x.endpoint, http.StatusGatewayTimeout, true)
+	default:
+	}
+}
+
+// takeRetry reports whether there will be another try, and if so ends this one.
+func (x *exchange) takeRetry(why reason) bool {
+	p := &x.policy
+	if x.retrying != nil {
+		x.retrying()
+		x.retrying = nil
+	}
+	if x.tries > int(p.retry.Attempts) || why == "" && !p.retriesAnswer(&x.response, x.grpcStatus) || why != "" && !p.retriesFailure(why) {
+		return false
+	}
+	var ok bool
+	if x.retrying, ok = x.conn.Network.TakeRetry(x.leg.cluster, p.highPriority); !ok {
+		x.leg.stats.Note(stats.RetryRefused)
+		return false
+	}
+	if !x.upload.rewind() {
+		return false
+	}
+	// An answer that has come whole is read, which keeps its connection.
+	if stream := x.lease.Stream; why == "" && stream.Ready() {
+		_, _, _ = stream.Next()
+	}
+	x.dropStream()
+	x.leg.stats.Note(stats.Retried)
+	if p.retry.AvoidTried {
+		x.choice.Tried = append(x.choice.Tried, x.endpoint.Address)
+	}
+	if p.retry.OtherPriorities {
+		x.choice.Tier++
+	}
+	return true
+}
+
+func (x *exchange) dropStream() {
+	if x.watch.detach(); x.lease.Stream != nil {
+		x.lease.Release(x.upload == nil)
+	}
+}
+
+func (x *exchange) release() {
+	if x.dropStream(); x.retrying != nil {
+		x.retrying()
+		x.retrying = nil
+	}
+}
+
+// deliver passes the answer on. It returns a reason only if the client has been sent nothing.
+func (x *exchange) deliver(began time.Duration) reason {
+	stream, r := x.lease.Stream, &x.response
+	var chunk []byte
+	var last bool
+	if stream.Ready() {
+		var err error
+		if chunk, last, err = stream.Next(); err != nil {
+			return x.failure(err)
+		}
+	}
+	if !x.watch.answer() {
+		return x.watch.reason()
+	}
+	at := now()
+	x.watch.moved.Store(int64(at))
+	x.upload.commit()
+	r.Fields.Del("x-envoy-upstream-service-time")
+	r.Fields.Add("x-envoy-upstream-service-time", x.milliseconds(at-began))
+	x.decorate()
+	x.outcome.Status = r.Status
+	x.client.Respond(r)
+	if why := x.copyBody(stream, chunk, last); why != "" {
+		x.outcome.Reason = string(why)
+		x.client.Abort()
+	} else if x.outcome.Status == http.StatusSwitchingProtocols {
+		x.tunnel()
+	}
+	return ""
+}
+
+func (x *exchange) copyBody(stream message.Stream, chunk []byte, last bool) reason {
+	moved := func(n int) {
+		x.sent += int64(n)
+		x.watch.progress()
+	}
+	for {
+		var trailer message.Header
+		if last {
+			trailer = stream.Trailer()
+			x.noteGRPCStatus(trailer)
+		}
+		err := x.client.Write(chunk, last, trailer)
+		if err == nil && last {
+			x.sent += int64(len(chunk))
+			return ""
+		} else if err == nil {
+			moved(len(chunk))
+			err = http1.Splice(x.client, stream, moved)
+		}
+		if err != nil {
+			x.watch.stop(clientGone)
+			return x.watch.reason()
+		}
+		if chunk, last, err = stream.Next(); err != nil {
+			return x.failure(err)
+		}
+	}
+}
+
+// tunnel carries an upgraded connection. Only the idle timeout holds for it.
+func (x *exchange) tunnel() {
+	x.client.Watch(nil)
+	x.watch.end()
+	x.authority, x.target = strings.Clone(x.authority), strings.Clone(x.target)
+	x.request.Detach()
+	x.response.Reset(0)
+	client, fromClient := x.client.(message.Hijacker).Hijack()
+	server, fromServer := x.lease.Stream.(message.Hijacker).Hijack()
+	result := relay.Run(context.Background(), relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
+	if x.received, x.sent = result.Sent, result.Received; errors.Is(result.Err, relay.ErrIdle) {
+		x.outcome.Reason = string(idleTimedOut)
+	}
+}

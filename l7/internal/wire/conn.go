@@ -1,0 +1,253 @@
+package wire
+
+import (
+	"errors"
+	"net"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// The bits of Conn.events.
+const (
+	sawFIN uint32 = 1 << iota
+	sawReset
+	sawUrgent // A read stops short at urgent data.
+)
+
+// Conn is a TCP connection. One goroutine may read it while another writes.
+type Conn struct {
+	fd            int
+	serial        int32
+	poller        *poller
+	local, remote net.Addr
+	in, out       direction
+	events        atomic.Uint32
+	onHangup      atomic.Pointer[func()]
+	// drained says that a read would find nothing, and starved makes one time out. They belong to the reader.
+	drained, starved bool
+
+	// using is held for reading around each system call, so that fd is not reused under it.
+	using  sync.RWMutex
+	closed bool
+}
+
+// direction is what a reader or a writer waits for.
+type direction struct {
+	// wake has a token if the socket may have become ready.
+	wake    chan struct{}
+	expired atomic.Bool
+
+	mu    sync.Mutex
+	timer *time.Timer
+}
+
+// Adopt takes over a TCP connection, which it closes whatever the outcome.
+func Adopt(conn net.Conn) (*Conn, error) {
+	defer conn.Close()
+	socket, ok := conn.(syscall.Conn)
+	if !ok {
+		return nil, errors.New("the connection is no socket")
+	}
+	raw, err := socket.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	p, err := nextPoller()
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{local: conn.LocalAddr(), remote: conn.RemoteAddr()}
+	c.in.wake, c.out.wake = make(chan struct{}, 1), make(chan struct{}, 1)
+	closed := raw.Control(func(fd uintptr) { c.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
+		return nil, err
+	}
+	if err := p.add(c); err != nil {
+		_ = c.Close()
+		return nil, err
+	}
+	return c, nil
+}
+
+func (d *direction) notify() {
+	select {
+	case d.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (c *Conn) signal(events uint32) {
+	var seen uint32
+	if events&unix.EPOLLRDHUP != 0 {
+		seen |= sawFIN
+	}
+	if events&unix.EPOLLERR != 0 {
+		seen |= sawReset
+	}
+	if events&unix.EPOLLPRI != 0 {
+		seen |= sawUrgent
+	}
+	if seen != 0 && seen&^c.events.Or(seen)&(sawFIN|sawReset) != 0 {
+		if hangup := c.onHangup.Load(); hangup != nil {
+			go (*hangup)()
+		}
+	}
+	if events != unix.EPOLLOUT {
+		c.in.notify()
+	}
+	c.out.notify()
+}
+
+// OnHangup has f called, on a goroutine of its own, when the answer of HungUp changes.
+func (c *Conn) OnHangup(f func()) { c.onHangup.Store(&f) }
+
+// HungUp reports whether the peer has ended its data, and whether it has reset the connection.
+func (c *Conn) HungUp() (ended, reset bool) {
+	events := c.events.Load()
+	return events&(sawFIN|sawReset) != 0, events&sawReset != 0
+}
+
+// Control calls f with the descriptor, as syscall.RawConn does.
+func (c *Conn) Control(f func(fd uintptr)) error {
+	c.using.RLock()
+	defer c.using.RUnlock()
+	if c.closed {
+		return net.ErrClosed
+	}
+	f(uintptr(c.fd))
+	return nil
+}
+
+// SyscallConn gives access to the descriptor through Control alone.
+func (c *Conn) SyscallConn() (syscall.RawConn, error) { return rawConn{c}, nil }
+
+type rawConn struct{ *Conn }
+
+func (rawConn) Read(func(uintptr) bool) error  { return errors.ErrUnsupported }
+func (rawConn) Write(func(uintptr) bool) error { return errors.ErrUnsupported }
+
+func (c *Conn) control(name string, f func(fd int) error) (err error) {
+	closed := c.Control(func(fd uintptr) { err = f(int(fd)) })
+	return errors.Join(closed, os.NewSyscallError(name, err))
+}
+
+// Unacknowledged returns how many of the bytes written the peer's kernel has not confirmed.
+func (c *Conn) Unacknowledged() (n int) {
+	_ = c.control("ioctl", func(fd int) (err error) {
+		n, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
+		return err
+	})
+	return n
+}
+
+// CloseWrite ends the data that is sent.
+func (c *Conn) CloseWrite() error {
+	return c.control("shutdown", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) })
+}
+
+// SetLinger is that of net.TCPConn. With 0, Close resets the connection.
+func (c *Conn) SetLinger(seconds int) error {
+	return c.control("setsockopt", func(fd int) error {
+		return unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1, Linger: int32(seconds)})
+	})
+}
+
+// Close also ends the reads and writes that are waiting.
+func (c *Conn) Close() error {
+	c.using.Lock()
+	wasClosed := c.closed
+	c.closed = true
+	c.using.Unlock()
+	if wasClosed {
+		return net.ErrClosed
+	}
+	c.poller.remove(c)
+	_ = c.SetDeadline(time.Unix(1, 0))
+	return os.NewSyscallError("close", unix.Close(c.fd))
+}
+
+// LocalAddr implements net.Conn.
+func (c *Conn) LocalAddr() net.Addr { return c.local }
+
+// RemoteAddr implements net.Conn.
+func (c *Conn) RemoteAddr() net.Addr { return c.remote }
+
+// SetDeadline implements net.Conn.
+func (c *Conn) SetDeadline(t time.Time) error {
+	return errors.Join(c.SetReadDeadline(t), c.SetWriteDeadline(t))
+}
+
+// SetReadDeadline implements net.Conn.
+func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadline(&c.in, t) }
+
+// SetWriteDeadline implements net.Conn.
+func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(&c.out, t) }
+
+func (c *Conn) setDeadline(d *direction, t time.Time) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.timer != nil {
+		d.timer.Stop()
+		d.timer = nil
+	}
+	left := time.Until(t)
+	expired := c.isClosed() || !t.IsZero() && left <= 0
+	if d.expired.Store(expired); expired {
+		d.notify()
+	} else if !t.IsZero() {
+		var timer *time.Timer
+		timer = time.AfterFunc(left, func() {
+			d.mu.Lock()
+			defer d.mu.Unlock()
+			if d.timer == timer {
+				d.expired.Store(true)
+				d.notify()
+			}
+		})
+		d.timer = timer
+	}
+	return nil
+}
+
+func (c *Conn) isClosed() bool { return c.Control(func(uintptr) {}) != nil }
+
+// interruption is the error of a direction that has expired.
+func (c *Conn) interruption() error {
+	if c.isClosed() {
+		return net.ErrClosed
+	}
+	return os.ErrDeadlineExceeded
+}
+
+// Transport returns the Conn under a connection and its wrappers, or nil.
+func Transport(conn net.Conn) *Conn {
+	for {
+		switch c := conn.(type) {
+		case *Conn:
+			return c
+		case interface{ NetConn() net.Conn }:
+			conn = c.NetConn()
+		default:
+			return nil
+		}
+	}
+}
+
+// Linger ends the data that is sent, and drops what still arrives, for a while.
+// Closing at once could reset the connection before the peer has read its answer.
+func Linger(conn net.Conn, patience time.Duration) {
+	_ = conn.SetDeadline(time.Now().Add(patience))
+	if half, ok := conn.(interface{ CloseWrite() error }); ok {
+		_ = half.CloseWrite()
+	}
+	socket := Transport(conn)
+	_ = socket.CloseWrite()
+	for in := NewReader(socket); in.Fill() == nil; {
+		in.Discard(len(in.Buffered()))
+	}
+}

@@ -1,0 +1,143 @@
+package wire
+
+import (
+	"io"
+	"net"
+	"sync"
+)
+
+// BufferSize lets a head and a 16 KiB body arrive in one read.
+const BufferSize = 32 << 10
+
+// Buffer is pooled memory.
+type Buffer [BufferSize]byte
+
+var buffers = sync.Pool{New: func() any { return new(Buffer) }}
+
+// GetBuffer returns a buffer with stale contents.
+func GetBuffer() *Buffer { return buffers.Get().(*Buffer) }
+
+// Release gives the buffer back. A nil one is fine.
+func (b *Buffer) Release() {
+	if b != nil {
+		buffers.Put(b)
+	}
+}
+
+// Reader buffers a connection, and holds no memory while it waits for a socket.
+type Reader struct {
+	source io.Reader
+	socket *Conn // The source, if that is a bare socket.
+
+	data   []byte
+	start  int
+	pooled *Buffer // That of data, unless it has outgrown it.
+	// pinned says that the bytes before start are still in use. Their buffer becomes held.
+	pinned bool
+	held   *Buffer
+	first  [1]byte
+}
+
+// NewReader has read nothing yet.
+func NewReader(source io.Reader) Reader {
+	socket, _ := source.(*Conn)
+	return Reader{source: source, socket: socket}
+}
+
+// Preload gives a new Reader the bytes that were read before it. It keeps the slice.
+func (r *Reader) Preload(early []byte) { r.data = early }
+
+// Buffered returns the unread bytes. They, and those discarded, are valid until the next read.
+func (r *Reader) Buffered() []byte { return r.data[r.start:] }
+
+// Discard marks bytes as read.
+func (r *Reader) Discard(n int) { r.start += n }
+
+// Pin keeps the bytes that were discarded valid until Unpin.
+func (r *Reader) Pin() { r.pinned = true }
+
+// Unpin also lets go of the buffer, if nothing in it is unread.
+func (r *Reader) Unpin() {
+	r.held.Release()
+	if r.held, r.pinned = nil, false; r.start == len(r.data) {
+		r.drop()
+	}
+}
+
+func (r *Reader) drop() {
+	if r.pinned {
+		r.held, r.pinned = r.pooled, false
+	} else {
+		r.pooled.Release()
+	}
+	r.data, r.start, r.pooled = nil, 0, nil
+}
+
+// Await waits for the first bytes of a message, with no buffer even under TLS.
+func (r *Reader) Await() error {
+	if r.start < len(r.data) {
+		return nil
+	}
+	if r.socket != nil {
+		return r.Fill()
+	}
+	r.drop()
+	if _, err := io.ReadFull(r.source, r.first[:]); err != nil {
+		return err
+	}
+	r.pooled = GetBuffer()
+	r.data = append(r.pooled[:0], r.first[0])
+	// TLS holds the rest of that record, if there is more. The socket is not asked for another.
+	if conn, ok := r.source.(net.Conn); ok {
+		socket := Transport(conn)
+		socket.starved = true
+		n, _ := conn.Read(r.data[1:cap(r.data)]) // An error that matters comes again.
+		r.data, socket.starved = r.data[:1+n], false
+	}
+	return nil
+}
+
+// Fill reads at least one more byte. The buffer grows if it is full of unread ones.
+func (r *Reader) Fill() error {
+	for {
+		if r.socket != nil {
+			if r.socket.drained && r.start == len(r.data) {
+				r.drop()
+			}
+			if err := r.socket.awaitData(); err != nil {
+				return err
+			}
+		}
+		r.makeRoom()
+		var n int
+		var err error
+		if room := r.data[len(r.data):cap(r.data)]; r.socket != nil {
+			n, err = r.socket.tryRead(room)
+		} else {
+			n, err = r.source.Read(room)
+		}
+		if r.data = r.data[:len(r.data)+n]; n > 0 {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+func (r *Reader) makeRoom() {
+	unread := r.Buffered()
+	if !r.pinned && len(unread) < cap(r.data) && cap(r.data) >= BufferSize {
+		r.data, r.start = r.data[:copy(r.data, unread)], 0
+		return
+	}
+	var pooled *Buffer
+	var data []byte
+	if len(unread) < BufferSize {
+		pooled = GetBuffer()
+		data = append(pooled[:0], unread...)
+	} else {
+		data = append(make([]byte, 0, 2*len(unread)), unread...)
+	}
+	r.drop()
+	r.data, r.pooled = data, pooled
+}

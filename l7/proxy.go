@@ -1,0 +1,281 @@
+// Package l7 is the proxy: it serves the connections that need a rule about their contents.
+//
+// It runs a plan and owns no listener. Its caller accepts connections, says who
+// opened each, and gives it a way to dial from each network namespace.
+package l7
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"shunt/config/model"
+	"shunt/l7/accesslog"
+	"shunt/l7/internal/exchange"
+	"shunt/l7/internal/message"
+	"shunt/l7/ratelimit"
+	"shunt/l7/relay"
+	"shunt/l7/stats"
+	"shunt/l7/tracing"
+	"shunt/l7/upstream"
+)
+
+// sweepEvery is the precision of the time limits on pooled connections.
+const sweepEvery = 250 * time.Millisecond
+
+// Options configure a Proxy.
+type Options struct {
+	Limits model.ProxyLimits
+	// RateLimitService is the host:port of an external limiter, if there is one.
+	RateLimitService string
+	// Tracer is nil to leave tracing off.
+	Tracer *tracing.Tracer
+	Log    *slog.Logger
+}
+
+// Proxy is safe for concurrent use. Apply must come before the first Serve.
+type Proxy struct {
+	engine   exchange.Engine
+	limits   model.ProxyLimits
+	protocol message.Limits
+	stop     context.CancelFunc
+	// refusals counts the connections that were over their workload's limit.
+	refusals atomic.Uint64
+
+	mu sync.Mutex
+	// editions are the plan in force, first, and those that the kernel may still be redirecting by.
+	editions []*edition
+	networks map[*Network]bool
+	accounts map[uint64]*account
+	conns    map[*connection]bool
+	// winding is how connections end, once Drain has been called. emptied is closed after the last.
+	winding winding
+	emptied chan struct{}
+}
+
+// account is what one workload holds.
+type account struct {
+	exchange.Account
+	conns int
+}
+
+// New returns a Proxy that must be closed.
+func New(opts Options) *Proxy {
+	l := opts.Limits
+	p := &Proxy{limits: l, networks: map[*Network]bool{}, accounts: map[uint64]*account{}, conns: map[*connection]bool{}}
+	p.protocol = message.Limits{
+		MaxHeaderBytes: l.MaxHeaderBytes, MaxHeaders: l.MaxHeaders, HeaderTimeout: l.HeaderTimeout,
+		IdleTimeout: l.IdleTimeout, MaxStreams: l.MaxStreams, MaxResets: l.MaxResets,
+	}
+	p.engine.MaxReplay, p.engine.Tracer, p.engine.Log = l.MaxReplayBytes, opts.Tracer, opts.Log
+	p.engine.Limiter = ratelimit.New(ratelimit.Options{Service: opts.RateLimitService, Log: opts.Log})
+	var ctx context.Context
+	ctx, p.stop = context.WithCancel(context.Background())
+	go p.sweep(ctx)
+	return p
+}
+
+// Close cuts the connections that are left.
+func (p *Proxy) Close() {
+	p.stop()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for c := range p.conns {
+		c.cut()
+	}
+	for n := range p.networks {
+		n.pools.Close()
+	}
+	p.engine.Limiter.Close()
+}
+
+func (p *Proxy) sweep(ctx context.Context) {
+	ticker := time.NewTicker(sweepEvery)
+	defer ticker.Stop()
+	var networks []*Network
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-ticker.C:
+			p.mu.Lock()
+			p.forgetEditionsLocked(now)
+			for n := range p.networks {
+				networks = append(networks, n)
+			}
+			p.mu.Unlock()
+			for _, n := range networks {
+				n.pools.Sweep(now)
+			}
+			clear(networks)
+			networks = networks[:0]
+		}
+	}
+}
+
+// Network is a network namespace, from which the proxy dials on behalf of its workloads.
+type Network struct {
+	proxy *Proxy
+	pools *upstream.Network
+	// These are guarded by the Proxy's lock. closed is set by Close.
+	conns  int
+	closed func()
+}
+
+// NewNetwork takes a function that opens TCP connections.
+func (p *Proxy) NewNetwork(dial upstream.Dialer) *Network {
+	n := &Network{proxy: p, pools: upstream.NewNetwork(dial, &p.protocol)}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.networks[n] = true
+	return n
+}
+
+// Close lets the namespace's requests finish, for at most a grace period, and then calls done.
+func (n *Network) Close(grace time.Duration, done func()) {
+	p := n.proxy
+	each := func(f func(*connection)) {
+		for c := range p.conns {
+			if c.peer.Network == n {
+				f(c)
+			}
+		}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	timer := time.AfterFunc(grace, func() {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		each((*connection).cut)
+	})
+	n.closed = sync.OnceFunc(func() {
+		timer.Stop()
+		delete(p.networks, n)
+		n.pools.Close()
+		done()
+	})
+	if each(func(c *connection) { c.wind(closing) }); n.conns == 0 {
+		n.closed()
+	}
+}
+
+// Peer is who opened a connection.
+type Peer struct {
+	Network *Network
+	// Account is the same for the connections that share a workload's limits.
+	Account             uint64
+	Caller              model.Caller
+	Source, Destination netip.AddrPort
+	// Listener is the Address of the plan.Listener that accepted it, if one did. That gives the Caller.
+	Listener netip.AddrPort
+
+	// Pass, if set, hands the connection to another daemon while it is idle. That one sets Passed.
+	Pass   func(syscall.Conn) error
+	Passed bool
+}
+
+// onward returns where PASSTHROUGH leads. At a listener that is nowhere: the address is the proxy's own.
+func (p *Peer) onward() netip.AddrPort {
+	if p.Listener.IsValid() {
+		return netip.AddrPort{}
+	}
+	return p.Destination
+}
+
+// Serve takes a TCP connection over, and returns at once.
+func (p *Proxy) Serve(conn net.Conn, peer Peer) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	a := p.accounts[peer.Account]
+	if a == nil {
+		a = new(account)
+		a.Budget.Limit = int64(p.limits.MaxBufferedBytes)
+	}
+	if a.conns >= p.limits.MaxConnections {
+		p.refusals.Add(1)
+		relay.Reset(conn)
+		return
+	}
+	c := &connection{proxy: p, peer: peer, account: a, socket: conn, winding: p.winding}
+	for _, e := range p.editions {
+		if c.entrance = e.find(&peer); c.entrance.server != nil {
+			break
+		}
+	}
+	if c.entrance.server == nil {
+		relay.Reset(conn)
+		return
+	}
+	p.accounts[peer.Account], p.conns[c] = a, true
+	a.conns++
+	peer.Network.conns++
+	go c.run(conn)
+}
+
+func (p *Proxy) forget(c *connection) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.conns, c)
+	if c.account.conns--; c.account.conns == 0 {
+		delete(p.accounts, c.peer.Account)
+	}
+	n := c.peer.Network
+	if n.conns--; n.conns == 0 && n.closed != nil {
+		n.closed()
+	}
+	if len(p.conns) == 0 && p.emptied != nil {
+		close(p.emptied)
+		p.emptied = nil
+	}
+}
+
+// Drain winds every connection down, and returns when none is left or ctx ends.
+// With a successor, idle HTTP/1.1 connections are passed on and not closed.
+func (p *Proxy) Drain(ctx context.Context, successor bool) {
+	emptied := make(chan struct{})
+	p.mu.Lock()
+	if p.winding = closing; successor {
+		p.winding = passing
+	}
+	for c := range p.conns {
+		c.wind(p.winding)
+	}
+	if p.emptied = emptied; len(p.conns) == 0 {
+		close(emptied)
+		p.emptied = nil
+	}
+	p.mu.Unlock()
+	select {
+	case <-emptied:
+	case <-ctx.Done():
+	}
+}
+
+// Records is where the proxy tells of each request and relayed connection.
+func (p *Proxy) Records() *accesslog.Hub { return &p.engine.Records }
+
+// Report is the proxy's counters.
+type Report struct {
+	Rows        []stats.Row
+	Ejections   []upstream.Ejection
+	Connections int
+	// Refusals counts the connections that were over their workload's limit.
+	Refusals, RateLimitFailures uint64
+}
+
+// Report returns the counters as they are now.
+func (p *Proxy) Report() Report {
+	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures()}
+	p.mu.Lock()
+	r.Connections = len(p.conns)
+	p.mu.Unlock()
+	if e := p.current(); e != nil {
+		r.Ejections = e.rules.Clusters.Ejections()
+	}
+	return r
+}

@@ -1,0 +1,129 @@
+package l7
+
+import (
+	"context"
+	"errors"
+	"net"
+	"time"
+
+	"shunt/config/plan"
+	"shunt/l7/accesslog"
+	"shunt/l7/relay"
+	"shunt/l7/route"
+	"shunt/l7/stats"
+	"shunt/l7/upstream"
+)
+
+// relayed is a connection that is not served as HTTP.
+type relayed struct {
+	*connection
+	key      stats.Key
+	share    float64
+	start    time.Time
+	endpoint upstream.Endpoint
+	idle     time.Duration
+	result   relay.Result
+}
+
+func (c *connection) newRelay(rule *plan.L4Rule) *relayed {
+	r := &relayed{connection: c, key: stats.Key{Service: c.entrance.name, Relayed: true}, start: time.Now(), idle: c.proxy.limits.IdleTimeout}
+	if rule != nil {
+		r.key.Route = rule.Name
+	}
+	return r
+}
+
+// relay carries a connection by the server's stream rules. With tentative, it
+// does so only if the backend speaks first, and otherwise returns the connection once the client has.
+func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) net.Conn {
+	rule := plan.FirstMatch(server.Streams, &c.facts)
+	r := c.newRelay(rule)
+	backend, done, why, err := r.dial(rule)
+	switch {
+	case why != "" && tentative:
+		return conn
+	case why != "":
+		relay.Reset(conn)
+		r.finish(why, err)
+		return nil
+	}
+	defer done()
+	if tentative {
+		var clientFirst bool
+		if conn, backend, clientFirst = relay.FirstToSpeak(conn, backend, c.proxy.limits.IdleTimeout); clientFirst {
+			_ = backend.Close()
+			return conn
+		}
+	}
+	c.entrance = entrance{}
+	switch r.result = relay.Run(context.Background(), conn, backend, r.idle); {
+	case r.result.Err == nil:
+	case errors.Is(r.result.Err, relay.ErrIdle):
+		why = "idle_timeout"
+	case r.result.ServerFailed:
+		why = "upstream_reset"
+	default:
+		why = "client_gone"
+	}
+	r.finish(why, r.result.Err)
+	return nil
+}
+
+// dial returns a reason if there is no backend.
+func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why string, err error) {
+	rules := &r.entrance.edition.rules
+	switch {
+	case rule == nil:
+		return nil, nil, "no_route", nil
+	case rule.Verdict == plan.Passthrough:
+		r.key.Destination, r.share = plan.OriginalDestination, 1
+	case len(rule.Targets) > 0:
+		r.key.Destination = rules.Router.Weighted(rule.Targets).Cluster
+		r.share = rules.Router.Shares(rule.Targets)[r.key.Destination]
+	}
+	cluster := rules.Clusters.Get(r.key.Destination)
+	if cluster == nil {
+		return nil, nil, "no_destination", nil
+	}
+	spec := cluster.Spec()
+	choice := upstream.Choice{Dialled: r.peer.onward()}
+	if balancer := spec.Policy.Balancer; balancer != nil {
+		affinity := route.HashConnection(balancer.Hash, r.facts.Source.Addr())
+		choice.Hash, choice.HasHash = affinity.Hash, affinity.Found
+	}
+	if pool := spec.Policy.Pool; pool != nil && pool.StreamIdleTimeout != 0 {
+		r.idle = pool.StreamIdleTimeout
+	}
+	var ok bool
+	if r.endpoint, ok = cluster.Pick(&choice); !ok {
+		return nil, nil, "no_endpoint", nil
+	}
+	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &upstream.Want{Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination})
+	if errors.Is(err, upstream.ErrOverflow) {
+		return nil, nil, "overflow", nil
+	}
+	if cluster.ReportConnect(&r.endpoint, err == nil); err != nil {
+		return nil, nil, "connect_failure", err
+	}
+	return backend, done, "", nil
+}
+
+func (r *relayed) finish(why string, cause error) {
+	engine, took := &r.proxy.engine, time.Since(r.start)
+	leg := engine.Stats.Leg(r.key)
+	leg.SetShare(r.share)
+	leg.Finish(stats.Outcome{Reason: why}, took, r.result.Sent, r.result.Received)
+	if !engine.Records.Active() {
+		return
+	}
+	record := &accesslog.Record{
+		Time: r.start, Protocol: "TCP", Host: r.facts.SNI, Reason: why,
+		Service: r.key.Service, Route: r.key.Route, Destination: string(r.key.Destination), Upstream: r.endpoint.Address,
+		Milliseconds: float64(took.Microseconds()) / 1000, ReceivedBytes: r.result.Sent, SentBytes: r.result.Received,
+		Caller: r.facts.Caller, Source: r.facts.Source, Dialled: r.facts.Destination,
+	}
+	if cause != nil {
+		record.Detail = cause.Error()
+	}
+	engine.Records.Publish(record)
+}

@@ -1,0 +1,205 @@
+package upstream
+
+import (
+	"cmp"
+	"math"
+	"math/bits"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+// Endpoint is where one try goes.
+type Endpoint struct {
+	Address  netip.AddrPort
+	Hostname string
+	weight   uint64
+	// host is nil for an address that the client dialled.
+	host *host
+}
+
+// view is the endpoints that may be picked, as of one spec and one state of health.
+type view struct {
+	spec   *plan.Cluster
+	health uint64
+	// tiers are in order of priority, and none is empty.
+	tiers []*tier
+}
+
+type tier struct {
+	endpoints []Endpoint
+	// bounds are the running sums of the weights.
+	bounds []uint64
+	// stride has no factor in common with the total weight, so that a round visits each unit of it once.
+	stride uint64
+	hashed func(hash uint64) int
+}
+
+func (c *Cluster) currentView() *view {
+	if v := c.view.Load(); v != nil && v.spec == c.Spec() && v.health == c.health.Load() {
+		return v
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	v := c.view.Load()
+	if v == nil || v.spec != c.Spec() || v.health != c.health.Load() {
+		v = c.buildViewLocked()
+		c.view.Store(v)
+	}
+	return v
+}
+
+func (c *Cluster) buildViewLocked() *view {
+	v := &view{spec: c.Spec(), health: c.health.Load()}
+	if current := c.current.Load(); c.hosts == nil && current != nil {
+		c.followLocked(current.Spec(), time.Time{})
+	}
+	all := v.spec.Endpoints
+	ejected := 0
+	for i := range all {
+		if h := c.hosts[all[i].Address]; h != nil && h.ejected {
+			ejected++
+		}
+	}
+	outlier := v.spec.Policy.Outlier
+	panicking := outlier != nil && 100*(len(all)-ejected) < int(outlier.MinHealthPercent)*len(all)
+	var priority uint32
+	for i := range all {
+		e := &all[i]
+		h := c.hosts[e.Address]
+		if h == nil { // A later plan has dropped it.
+			h = new(host)
+			h.gone.Store(true)
+		}
+		if h.ejected && !panicking {
+			continue
+		}
+		if v.tiers == nil || e.Priority != priority {
+			v.tiers, priority = append(v.tiers, new(tier)), e.Priority
+		}
+		t := v.tiers[len(v.tiers)-1]
+		t.endpoints = append(t.endpoints, Endpoint{e.Address, e.Hostname, uint64(e.Weight), h})
+	}
+	for _, t := range v.tiers {
+		t.prepare(v.spec)
+	}
+	return v
+}
+
+func gcd(a, b uint64) uint64 {
+	for b != 0 {
+		a, b = b, a%b
+	}
+	return a
+}
+
+func (t *tier) prepare(spec *plan.Cluster) {
+	var divisor, total uint64
+	for _, e := range t.endpoints {
+		divisor = gcd(divisor, e.weight)
+	}
+	for i := range t.endpoints {
+		t.endpoints[i].weight /= divisor
+		total += t.endpoints[i].weight
+		t.bounds = append(t.bounds, total)
+	}
+	if t.stride = 1; total > uint64(len(t.endpoints)) {
+		// A step near the golden ratio spreads a heavy endpoint's turns through the round.
+		for t.stride = uint64(float64(total) * 0.618); gcd(t.stride, total) != 1; {
+			t.stride++
+		}
+	}
+	settings := cmp.Or(spec.Policy.Balancer, new(model.Balancer))
+	switch spec.Algorithm {
+	case model.RingHash:
+		t.hashed = newRing(t.endpoints, settings)
+	case model.Maglev:
+		t.hashed = newMaglev(t.endpoints, settings)
+	default:
+	}
+}
+
+func (t *tier) total() uint64 { return t.bounds[len(t.bounds)-1] }
+
+func (t *tier) at(unit uint64) *Endpoint {
+	i, _ := slices.BinarySearch(t.bounds, unit+1)
+	return &t.endpoints[i]
+}
+
+func (t *tier) random() *Endpoint { return t.at(rand.Uint64N(t.total())) }
+
+// Choice is what a pick depends on.
+type Choice struct {
+	Hash    uint64
+	HasHash bool
+	// Dialled is not valid if it would only lead back to the proxy.
+	Dialled netip.AddrPort
+	// Tried are avoided, if that takes only a few draws.
+	Tried []netip.AddrPort
+	// Tier skips some priorities. It wraps round.
+	Tier int
+}
+
+// Pick fails if the cluster has no healthy endpoint.
+func (c *Cluster) Pick(choice *Choice) (Endpoint, bool) {
+	if spec := c.Spec(); spec.Algorithm == model.OriginalDestination {
+		return Endpoint{Address: choice.Dialled}, spec.Refusal == "" && choice.Dialled.IsValid()
+	}
+	v := c.currentView()
+	if len(v.tiers) == 0 {
+		return Endpoint{}, false
+	}
+	t := v.tiers[choice.Tier%len(v.tiers)]
+	if len(t.endpoints) == 1 {
+		return t.endpoints[0], true
+	}
+	// Hashing goes on to other endpoints in a fixed order.
+	const redraws, warmingRedraws = 5, 20
+	for hash, avoided, warming := choice.Hash, 0, 0; ; hash = mix(hash + 1) {
+		switch e := c.draw(v.spec, t, hash, choice.HasHash); {
+		case avoided < redraws && slices.Contains(choice.Tried, e.Address):
+			avoided++
+		case warming < warmingRedraws && t.hashed == nil && isWarming(v.spec, e.host):
+			warming++
+		default:
+			return *e, true
+		}
+	}
+}
+
+func (c *Cluster) draw(spec *plan.Cluster, t *tier, hash uint64, hasHash bool) *Endpoint {
+	switch {
+	case t.hashed != nil && hasHash:
+		return &t.endpoints[t.hashed(hash)]
+	case spec.Algorithm == model.RoundRobin:
+		high, low := bits.Mul64(c.turn.Add(1)%t.total(), t.stride)
+		return t.at(bits.Rem64(high, low, t.total()))
+	case spec.Algorithm == model.LeastRequest:
+		choices := uint32(2)
+		if b := spec.Policy.Balancer; b != nil {
+			choices = max(choices, b.Choices)
+		}
+		best := t.random()
+		for range choices - 1 {
+			if e := t.random(); uint64(e.host.active.Load())*best.weight < uint64(best.host.active.Load())*e.weight {
+				best = e
+			}
+		}
+		return best
+	}
+	return t.random()
+}
+
+// isWarming draws whether a new endpoint passes up its turn.
+func isWarming(spec *plan.Cluster, h *host) bool {
+	if spec.Policy.Balancer == nil || spec.Policy.Balancer.Warmup == nil || h.added.IsZero() {
+		return false
+	}
+	w := spec.Policy.Balancer.Warmup
+	progress := float64(time.Since(h.added)) / float64(w.Duration)
+	return progress < 1 && rand.Float64() >= max(w.MinimumPercent/100, math.Pow(progress, 1/cmp.Or(w.Aggression, 1)))
+}

@@ -1,0 +1,189 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shunt/config/model"
+	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
+	"shunt/l7/relay"
+)
+
+// ErrOverflow is a circuit breaker's refusal.
+var ErrOverflow = errors.New("overflow")
+
+// ConnectError is a failure to connect, or to shake hands.
+type ConnectError struct{ Err error }
+
+func (e *ConnectError) Error() string { return e.Err.Error() }
+func (e *ConnectError) Unwrap() error { return e.Err }
+
+// Dialer opens a TCP connection from inside a network namespace.
+type Dialer func(ctx context.Context, address netip.AddrPort) (net.Conn, error)
+
+// Network holds the upstream connections of one network namespace.
+type Network struct {
+	dial   Dialer
+	limits *message.Limits
+	ctx    context.Context
+	close  context.CancelFunc
+	closed atomic.Bool
+	groups sync.Map // groupKey to *group.
+}
+
+type groupKey struct {
+	state *state
+	high  bool
+}
+
+// NewNetwork needs Sweep to be called a few times a second.
+func NewNetwork(dial Dialer, limits *message.Limits) *Network {
+	n := &Network{dial: dial, limits: limits}
+	n.ctx, n.close = context.WithCancel(context.Background())
+	return n
+}
+
+// Close ends the dials and the idle connections. The others end with their requests.
+func (n *Network) Close() {
+	n.closed.Store(true)
+	n.close()
+	n.Sweep(time.Now())
+}
+
+// Sweep closes the connections that have been idle or open too long, or whose endpoint has left.
+func (n *Network) Sweep(now time.Time) {
+	for key, g := range n.groups.Range {
+		if g.(*group).sweep(now) {
+			n.groups.CompareAndDelete(key, g)
+		}
+	}
+}
+
+// lockGroup returns a cluster's group, locked.
+func (n *Network) lockGroup(c *Cluster, high bool) *group {
+	for {
+		found, ok := n.groups.Load(groupKey{c.state, high})
+		if !ok {
+			found, _ = n.groups.LoadOrStore(groupKey{c.state, high}, &group{network: n, state: c.state, pools: map[poolKey]*pool{}})
+		}
+		g := found.(*group)
+		if g.mu.Lock(); !g.dropped {
+			if g.limits = &c.transport.pool.Limits; high {
+				g.limits = &c.transport.pool.High
+			}
+			return g
+		}
+		g.mu.Unlock()
+		n.groups.CompareAndDelete(groupKey{c.state, high}, g)
+	}
+}
+
+// Want describes a connection.
+type Want struct {
+	HTTP2, HighPriority bool
+	// Host is what TLS origination may announce and verify.
+	Host string
+	// Source and Dialled are for a PROXY header.
+	Source, Dialled netip.AddrPort
+	Budget          *message.Budget
+}
+
+// connect makes a connection, ready for its first byte. One with an ALPN is for an HTTP engine.
+func (n *Network) connect(ctx context.Context, t *transport, address netip.AddrPort, want *Want, alpn []string) (net.Conn, error) {
+	conn, err := n.dial(ctx, address)
+	if err != nil {
+		return nil, &ConnectError{err}
+	}
+	if t.pool.Keepalive != nil {
+		err = relay.SetKeepalive(conn, *t.pool.Keepalive)
+	}
+	if err == nil && t.proxyProtocol != 0 {
+		_, err = conn.Write(relay.AppendProxyHeader(nil, t.proxyProtocol, want.Source, want.Dialled))
+	}
+	if err == nil && alpn != nil {
+		var adopted *wire.Conn
+		if adopted, err = wire.Adopt(conn); err == nil {
+			conn = adopted
+		}
+	}
+	var config *tls.Config
+	if err == nil && t.tls != nil {
+		if config, err = t.tls.Config(want.Host, alpn); err == nil {
+			secure := tls.Client(conn, config)
+			if err = secure.HandshakeContext(ctx); err == nil {
+				return secure, nil
+			}
+		}
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, &ConnectError{err}
+	}
+	return conn, nil
+}
+
+func (n *Network) dialContext(t *transport) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(n.ctx, cmp.Or(t.pool.ConnectTimeout, model.DefaultConnectTimeout))
+}
+
+// Dial opens a connection to relay. The caller calls done once it is closed.
+func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done func(), err error) {
+	g := n.lockGroup(c, false)
+	if reached(g.relays, g.limits.MaxConnections) {
+		g.mu.Unlock()
+		return nil, nil, ErrOverflow
+	}
+	g.relays++
+	g.mu.Unlock()
+	h := e.host
+	h.addActive(1)
+	done = func() {
+		h.addActive(-1)
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.relays--
+	}
+	ctx, cancel := n.dialContext(c.transport)
+	defer cancel()
+	if conn, err = n.connect(ctx, c.transport, e.Address, want, nil); err != nil {
+		done()
+		return nil, nil, err
+	}
+	return conn, done, nil
+}
+
+func (h *host) addActive(n int64) {
+	if h != nil {
+		h.active.Add(n)
+	}
+}
+
+// TakeRetry reports whether a circuit breaker lets one more request retry. If so, the caller calls done after that try.
+func (n *Network) TakeRetry(c *Cluster, high bool) (done func(), ok bool) {
+	g := n.lockGroup(c, high)
+	defer g.mu.Unlock()
+	full := reached(g.retries, g.limits.MaxRetries)
+	if budget := c.transport.pool.RetryBudget; budget != nil {
+		full = g.retries >= max(int(budget.Minimum), int(budget.Percent/100*float64(g.requests+g.pending)))
+	}
+	if full {
+		return nil, false
+	}
+	g.retries++
+	return func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.retries--
+	}, true
+}
+
+// reached treats a limit of 0 as none.
+func reached(count int, limit uint32) bool { return limit > 0 && count >= int(limit) }
