@@ -75,10 +75,11 @@ type ShuntEndpoint struct {
 type ShuntFlag uint32
 
 const (
-	ShuntFlagFLAG_ACTION    ShuntFlag = 1073741824
-	ShuntFlagFLAG_LOOPBACK  ShuntFlag = 536870912
-	ShuntFlagFLAG_INDEX     ShuntFlag = 536870911
-	ShuntFlagFLAG_WALK_ROOT ShuntFlag = 128
+	ShuntFlagFLAG_ACTION       ShuntFlag = 1073741824
+	ShuntFlagFLAG_LOOPBACK     ShuntFlag = 536870912
+	ShuntFlagFLAG_INDEX        ShuntFlag = 536870911
+	ShuntFlagFLAG_OWN_PRIORITY ShuntFlag = 1936195584
+	ShuntFlagFLAG_WALK_ROOT    ShuntFlag = 128
 )
 
 type ShuntFlow struct {

@@ -158,6 +158,15 @@ func (p *Programs) otherLayouts() (names []string) {
 	return names
 }
 
+// Adopted reports whether an earlier daemon's links are pinned where these will be.
+func (p *Programs) Adopted() bool { return InUse(p.pins) }
+
+// InUse reports whether any link is pinned in a folder.
+func InUse(pins string) bool {
+	entries, _ := os.ReadDir(filepath.Join(pins, linksDir))
+	return len(entries) > 0
+}
+
 // Commit pins the state, and removes the pins that these programs do not use:
 // other layouts, and the links of cgroups that Steer has not been told of.
 func (p *Programs) Commit() error {

@@ -119,11 +119,11 @@ func entries[K comparable, V any](m *ebpf.Map) map[K]V {
 }
 
 // Prune removes the workloads and networks that are not to be kept, and the labels that no workload has.
-// Nothing else may change those maps meanwhile.
+// Exemptions stay, since a daemon that is draining may rely on one. Nothing else may change those maps meanwhile.
 func (s State) Prune(keepWorkload, keepNetwork func(uint64) bool) {
 	inUse := map[uint64]bool{}
 	for cgroup, w := range entries[uint64, bpf.ShuntWorkload](s.Maps.Workloads) {
-		if keepWorkload(cgroup) {
+		if w.Identity == 0 || keepWorkload(cgroup) {
 			inUse[w.Identity] = true
 		} else {
 			_ = s.RemoveWorkload(cgroup)

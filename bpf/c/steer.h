@@ -18,8 +18,10 @@ struct sockaddr_in6 {
 	__u32 scope;
 };
 
-// Reports whether a socket listens at an address of the caller's network namespace.
-INLINE bool listens(struct bpf_sock_addr *ctx, __u32 protocol, const struct socket_address *at)
+enum listener { NOBODY, STRANGER, DAEMON };
+
+// Returns who listens at an address of the caller's network namespace.
+INLINE enum listener listener(struct bpf_sock_addr *ctx, __u32 protocol, const struct socket_address *at)
 {
 	struct bpf_sock_tuple tuple = {};
 	struct bpf_sock *sk;
@@ -37,9 +39,10 @@ INLINE bool listens(struct bpf_sock_addr *ctx, __u32 protocol, const struct sock
 	else
 		sk = bpf_sk_lookup_udp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
 	if (!sk)
-		return false;
+		return NOBODY;
+	__u32 priority = sk->priority;
 	bpf_sk_release(sk);
-	return true;
+	return priority == FLAG_OWN_PRIORITY ? DAEMON : STRANGER;
 }
 
 INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
@@ -68,7 +71,7 @@ INLINE bool to_proxy(struct bpf_sock_addr *ctx, struct call *call, const struct 
 	struct socket_address proxy = {from_ipv4(bpf_htonl(0x7f000001)), network->proxy4};
 	if (!is_ipv4(&call->dialled.address) && network->proxy6)
 		proxy = (struct socket_address){{{0, 0, 0, bpf_htonl(1)}}, network->proxy6};
-	if (!proxy.port || !listens(ctx, IPPROTO_TCP, &proxy))
+	if (!proxy.port || listener(ctx, IPPROTO_TCP, &proxy) != DAEMON)
 		return false;
 	call->chosen = proxy;
 	return true;
@@ -107,7 +110,7 @@ INLINE bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const stru
 		return false;
 	__u32 ticket = issue_ticket(call);
 	struct socket_address daemon = {from_ipv4(ticket), network->dns};
-	if (!ticket || !listens(ctx, IPPROTO_UDP, &daemon))
+	if (!ticket || listener(ctx, IPPROTO_UDP, &daemon) != DAEMON)
 		return false;
 	call->chosen = daemon;
 	return true;
@@ -155,7 +158,7 @@ INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct p
 	__u32 head = find_head(call);
 	bool dns = capture_dns && call->dialled.port == DNS_PORT;
 	if (head && is_loopback(&call->dialled.address) &&
-	    (!(head & FLAG_LOOPBACK) || listens(ctx, call->protocol, &call->dialled)))
+	    (!(head & FLAG_LOOPBACK) || listener(ctx, call->protocol, &call->dialled) != NOBODY))
 		head = 0;
 	if ((!head && !dns) || !identify(call))
 		return LEAVE;

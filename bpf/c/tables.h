@@ -15,6 +15,8 @@ enum flag {
 	// In a head, beside its jump.
 	FLAG_LOOPBACK = 1 << 29,
 	FLAG_INDEX = FLAG_LOOPBACK - 1,
+	// The SO_PRIORITY of the daemon's listeners. Only a privileged process can set one so high.
+	FLAG_OWN_PRIORITY = 0x73680000,
 	// A walk takes at most the square of this many tests.
 	FLAG_WALK_ROOT = 128,
 };

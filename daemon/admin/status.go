@@ -15,11 +15,12 @@ type Status struct {
 	Ready  bool   `json:"ready"`
 	Reason string `json:"reason,omitempty"`
 
-	Version string    `json:"version,omitempty"`
-	PID     int       `json:"pid,omitempty"`
-	Started time.Time `json:"started,omitzero"`
-	Cgroup  string    `json:"cgroup,omitempty"`
-	Metrics string    `json:"metrics,omitempty"`
+	Version  string    `json:"version,omitempty"`
+	Instance string    `json:"instance,omitempty"`
+	PID      int       `json:"pid,omitempty"`
+	Started  time.Time `json:"started,omitzero"`
+	Cgroup   string    `json:"cgroup,omitempty"`
+	Metrics  string    `json:"metrics,omitempty"`
 
 	Rules     Rules      `json:"rules,omitzero"`
 	Workloads int        `json:"workloads"`

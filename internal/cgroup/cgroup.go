@@ -73,14 +73,41 @@ func tree(dir string) (dirs []string) {
 // Processes returns those in a cgroup and below it that this PID namespace can see.
 func Processes(dir string) (pids []int) {
 	for _, dir := range tree(dir) {
-		list, _ := os.ReadFile(filepath.Join(dir, "cgroup.procs"))
-		for field := range strings.FieldsSeq(string(list)) {
-			if pid, _ := strconv.Atoi(field); pid > 0 {
-				pids = append(pids, pid)
-			}
+		pids = append(pids, members(dir)...)
+	}
+	return pids
+}
+
+func members(dir string) (pids []int) {
+	list, _ := os.ReadFile(filepath.Join(dir, "cgroup.procs"))
+	for field := range strings.FieldsSeq(string(list)) {
+		if pid, _ := strconv.Atoi(field); pid > 0 {
+			pids = append(pids, pid)
 		}
 	}
 	return pids
+}
+
+// Holding returns the cgroup, at or below a folder, that a process is in, or "".
+func Holding(dir string, pid int) string {
+	for _, dir := range tree(dir) {
+		if slices.Contains(members(dir), pid) {
+			return dir
+		}
+	}
+	return ""
+}
+
+// Clean returns a cgroup's absolute path, with no symbolic link in it.
+func Clean(dir string) (string, error) {
+	if _, err := ID(dir); err != nil {
+		return "", err
+	}
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return "", err
+	}
+	return filepath.EvalSymlinks(dir)
 }
 
 // Move puts a process into a cgroup.

@@ -6,11 +6,15 @@ import (
 	"os"
 )
 
-// Cgroup is the steered cgroup.
+// Cgroup is the steered cgroup, and what else cleanup must find.
 type Cgroup struct {
 	Path string `json:"path"`
 	// Own says that shunt made it, and so removes it on cleanup.
 	Own bool `json:"own,omitempty"`
+	// Pins is the folder of the pinned links and maps.
+	Pins string `json:"pins"`
+	// Daemon is the cgroup that the daemon has made for itself, if it needed one.
+	Daemon string `json:"daemon,omitempty"`
 }
 
 // Cgroup returns the cgroup that the last daemon steered. If none has run, the error is fs.ErrNotExist.

@@ -52,6 +52,16 @@ func (d Dir) Create() error {
 	return os.MkdirAll(d.Path(Workloads), 0o700)
 }
 
+// Remove removes shunt's entries, and then the folder if that leaves it empty.
+func (d Dir) Remove() error {
+	var errs []error
+	for _, entry := range []string{AdminSocket, HandoverSocket, Inputs, Workloads, CgroupFile, LockFile} {
+		errs = append(errs, os.RemoveAll(d.Path(entry)))
+	}
+	_ = os.Remove(string(d))
+	return errors.Join(errs...)
+}
+
 // Lock takes the folder, or returns ErrLocked. It stays taken until every copy of the file's descriptor is closed.
 func (d Dir) Lock() (*os.File, error) {
 	file, err := os.OpenFile(d.Path(LockFile), os.O_RDWR|os.O_CREATE, 0o600)

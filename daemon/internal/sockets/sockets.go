@@ -28,8 +28,8 @@ type Table struct {
 	// AcceptErrors counts the times that accept(2) has failed, as for want of descriptors.
 	AcceptErrors atomic.Uint64
 
-	started chan struct{}
-	loops   sync.WaitGroup
+	started, ended chan struct{}
+	loops          sync.WaitGroup
 
 	mu        sync.Mutex
 	stopped   bool
@@ -45,7 +45,7 @@ type entry struct {
 
 // NewTable returns an empty table. Nothing is accepted before Start.
 func NewTable(log *slog.Logger) *Table {
-	return &Table{log: log, started: make(chan struct{}), open: map[string]*entry{}, inherited: map[string]*os.File{}}
+	return &Table{log: log, started: make(chan struct{}), ended: make(chan struct{}), open: map[string]*entry{}, inherited: map[string]*os.File{}}
 }
 
 // Inherit offers a predecessor's socket to whoever asks for its key.
@@ -143,16 +143,23 @@ func (t *Table) accept(key string, listener net.Listener, e *entry) {
 	}
 }
 
-// Deliver serves a connection as if the key's listener had accepted it. With no such listener it is closed.
-func (t *Table) Deliver(key string, conn net.Conn) {
-	t.mu.Lock()
-	e := t.open[key]
-	t.mu.Unlock()
-	if e == nil || e.handle == nil {
-		_ = conn.Close()
-		return
+// Started reports whether Start has been called.
+func (t *Table) Started() bool {
+	select {
+	case <-t.started:
+		return true
+	default:
+		return false
 	}
-	e.handle(conn)
+}
+
+// AwaitStart reports false if Stop comes first.
+func (t *Table) AwaitStart() bool {
+	select {
+	case <-t.started:
+	case <-t.ended:
+	}
+	return t.Started()
 }
 
 // Open returns the open sockets by key.
@@ -183,6 +190,7 @@ func (t *Table) Close(key string) {
 func (t *Table) Stop() {
 	t.mu.Lock()
 	t.stopped = true
+	close(t.ended)
 	open := maps.Clone(t.open)
 	t.mu.Unlock()
 	for key := range open {

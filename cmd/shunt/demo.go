@@ -1,0 +1,29 @@
+package main
+
+import (
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"shunt/internal/demo"
+)
+
+func newDemo() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Steer real traffic in a throwaway network namespace",
+		Long: `Start backends and a daemon in a network namespace and a cgroup of their own, send
+real requests through a few rules, and print what was measured. It needs root,
+touches nothing else on the machine, and exits with 1 if an outcome is wrong.`,
+		Args: cobra.NoArgs,
+	}
+	stage := cmd.Flags().String(demo.StageFlag, "", "")
+	_ = cmd.Flags().MarkHidden(demo.StageFlag)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+		defer stop()
+		return demo.Run(ctx, *stage, cmd.InOrStdin(), cmd.OutOrStdout())
+	}
+	return cmd
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"golang.org/x/text/encoding"
+	textunicode "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+	"golang.org/x/text/width"
+
+	"shunt/config"
+	"shunt/config/model"
+	"shunt/internal/style"
+)
+
+// printDiagnostics prints each problem, with the offending line if its file is among the inputs.
+func printDiagnostics(w io.Writer, diagnostics model.Diagnostics, inputs []config.Input) {
+	data := map[string][]byte{}
+	for _, input := range inputs {
+		data[input.Name] = input.Data
+	}
+	paint := style.For(w)
+	var file string
+	var lines []string
+	for _, d := range diagnostics {
+		colour := paint.Warn
+		if d.Severity == model.Error {
+			colour = paint.Bad
+		}
+		if d.File != "" {
+			fmt.Fprint(w, paint.Bold(style.Safe(d.Origin.String())), ": ")
+		}
+		if fmt.Fprint(w, colour(string(d.Severity)), ": "); d.Field != "" {
+			fmt.Fprint(w, style.Safe(d.Field), ": ")
+		}
+		fmt.Fprintln(w, style.Safe(d.Message))
+
+		if d.File != file {
+			file, lines = d.File, splitLines(data[d.File])
+		}
+		if d.Line < 1 || d.Line > len(lines) || strings.TrimSpace(lines[d.Line-1]) == "" {
+			continue
+		}
+		text, indent := excerpt(lines[d.Line-1], d.Column)
+		number := strconv.Itoa(d.Line)
+		fmt.Fprintf(w, "  %s %s\n", paint.Dim(number+" |"), text)
+		fmt.Fprintf(w, "  %s %s%s\n", paint.Dim(strings.Repeat(" ", len(number))+" |"), indent, colour("^"))
+	}
+}
+
+// splitLines returns the lines of a file as the readers count them, whatever its byte-order mark.
+func splitLines(data []byte) []string {
+	if decoded, _, err := transform.Bytes(textunicode.BOMOverride(encoding.Nop.NewDecoder()), data); err == nil {
+		data = decoded
+	}
+	return strings.Split(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(string(data)), "\n")
+}
+
+// excerpt returns the part of a line around a column, which counts characters
+// from 1, and the blanks that reach that column. With no column it points at the first word.
+func excerpt(line string, column int) (text, indent string) {
+	const before, after = 60, 60 // A minified file is one long line.
+	runes := []rune(style.Safe(strings.TrimRightFunc(line, unicode.IsSpace)))
+	at := min(column-1, len(runes))
+	if column < 1 {
+		at = len(runes) - len([]rune(strings.TrimLeftFunc(string(runes), unicode.IsSpace)))
+	}
+	if len(runes) > at+after {
+		runes = append(runes[:at+after], '…')
+	}
+	if at > before+1 {
+		runes, at = append([]rune{'…'}, runes[at-before:]...), before+1
+	}
+	for _, r := range runes[:at] {
+		switch kind := width.LookupRune(r).Kind(); {
+		case r == '\t':
+			indent += "\t"
+		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
+			indent += "  "
+		case !unicode.Is(unicode.Mn, r):
+			indent += " "
+		}
+	}
+	return string(runes), indent
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"shunt/config/model"
+	"shunt/config/settings"
+	"shunt/daemon/admin"
+	"shunt/internal/style"
+)
+
+// answerPatience is how long a command waits for the daemon's report.
+const answerPatience = 10 * time.Second
+
+func newStatus() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Say whether traffic is being steered, and what is wrong",
+		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic.",
+		Args:  cobra.NoArgs,
+	}
+	asJSON := withOutput(cmd)
+	s := withSettings(cmd, settings.RunDir)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		ctx, cancel := context.WithTimeout(cmd.Context(), answerPatience)
+		defer cancel()
+		status, err := admin.Call[admin.Status](ctx, s.RunDir, http.MethodGet, admin.StatusPath)
+		if err == nil && s.Instance != "" && s.Instance != status.Instance {
+			status.Ready, status.Reason = false, "the daemon that serves is not the instance "+s.Instance
+		}
+		switch {
+		case *asJSON:
+			if err != nil {
+				status = admin.Status{Reason: err.Error()}
+			}
+			if err := printJSON(cmd.OutOrStdout(), status); err != nil {
+				return err
+			}
+		case err != nil:
+			return err
+		default:
+			printStatus(cmd.OutOrStdout(), &status)
+		}
+		if !status.Ready {
+			return errReported
+		}
+		return nil
+	}
+	return cmd
+}
+
+func printStatus(w io.Writer, s *admin.Status) {
+	paint := style.For(w)
+	row := func(name, format string, args ...any) {
+		fmt.Fprintf(w, "%s %s\n", paint.Bold(fmt.Sprintf("%-10s", name)), fmt.Sprintf(format, args...))
+	}
+	ago := func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) }
+	if s.Ready {
+		row("state", "%s", paint.Good("steering"))
+	} else {
+		row("state", "%s: %s", paint.Bad("not ready"), s.Reason)
+	}
+	row("daemon", "%s, pid %d, up %v", s.Version, s.PID, ago(s.Started))
+	row("cgroup", "%s, %s", s.Cgroup, plural(s.Workloads, "workload"))
+	if s.Metrics != "" {
+		row("metrics", "http://%s/metrics", s.Metrics)
+	}
+	rules := &s.Rules
+	for _, source := range rules.Sources {
+		note := ""
+		if source.Restored {
+			note = paint.Warn(" saved by the last run; the source has not been read yet")
+		} else if !source.Synced {
+			note = paint.Warn("; the source has not been read yet")
+		}
+		row("source", "%s: %s%s", source.Name, plural(source.Inputs, "input"), note)
+	}
+	if rules.Generation > 0 {
+		row("rules", "generation %d, applied %v ago", rules.Generation, ago(rules.Applied))
+		row("services", "%d with %s; %s in the kernel, %d through the proxy",
+			rules.Services, plural(rules.Endpoints, "endpoint"), plural(rules.KernelPorts, "port"), rules.ProxyPorts)
+	}
+	if rules.Refused != "" {
+		row("refused", "%s; the rules before stay in force", paint.Bad(style.Safe(rules.Refused)))
+	}
+	for _, l := range s.Listeners {
+		state := "open"
+		if l.Error != "" {
+			state = paint.Bad(l.Error)
+		}
+		row("listener", "%s (%s): %s", l.Address, style.Safe(l.Name), state)
+	}
+	if len(rules.Diagnostics) > 0 {
+		row("problems", "%s, %s", plural(rules.Count(model.Error), "error"), plural(rules.Count(model.Warning), "warning"))
+		printDiagnostics(w, rules.Diagnostics, nil)
+	}
+}

@@ -1,0 +1,117 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"shunt/config"
+	"shunt/config/model"
+	"shunt/config/settings"
+	"shunt/daemon/source"
+	"shunt/daemon/source/files"
+	"shunt/internal/style"
+)
+
+// validation is the report of "shunt validate".
+type validation struct {
+	Valid       bool              `json:"valid"`
+	Files       int               `json:"files"`
+	Errors      int               `json:"errors"`
+	Warnings    int               `json:"warnings"`
+	Diagnostics model.Diagnostics `json:"diagnostics"`
+}
+
+func newValidate() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "validate PATH...",
+		Short: "Check rule files, with no root, kernel or network",
+		Long: `Check rule files and folders together, as the daemon would load them, and report
+every problem. The path - is standard input. The exit code is 1 if there is an error.`,
+		Example: "  shunt validate rules/\n  helm template chart/ | shunt validate --strict -",
+		Args: func(_ *cobra.Command, paths []string) error {
+			if len(paths) == 0 {
+				return errors.New("name the files or folders to check")
+			}
+			return nil
+		},
+	}
+	strict := cmd.Flags().Bool("strict", false, "treat warnings as errors")
+	asJSON := withOutput(cmd)
+	s := withSettings(cmd, settings.Rules)
+	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
+		inputs, diagnostics := readInputs(paths, cmd.InOrStdin())
+		_, found := config.Load(s.Rules, inputs...)
+		report := newValidation(len(inputs), append(diagnostics, found...), *strict)
+		if *asJSON {
+			if err := printJSON(cmd.OutOrStdout(), report); err != nil {
+				return err
+			}
+		} else {
+			printDiagnostics(cmd.OutOrStdout(), report.Diagnostics, inputs)
+			report.printSummary(cmd.OutOrStdout())
+		}
+		if !report.Valid {
+			return errReported
+		}
+		return nil
+	}
+	return cmd
+}
+
+// readInputs reads the rule files that a command line names, and says which it cannot.
+func readInputs(paths []string, stdin io.Reader) (inputs []config.Input, diagnostics model.Diagnostics) {
+	named := slices.DeleteFunc(slices.Clone(paths), func(path string) bool { return path == "-" })
+	read := files.Read(named...)
+	if len(named) < len(paths) {
+		data, err := io.ReadAll(stdin)
+		read = append(read, source.Change{Name: "stdin", Data: data, Err: err})
+	}
+	if len(read) == 0 {
+		diagnostics.Warnf(model.Origin{File: strings.Join(paths, ", ")}, "", "no rule file here: their names end in .yaml, .yml, .json or .hcl")
+	}
+	for _, file := range read {
+		if file.Err != nil {
+			diagnostics.Errorf(model.Origin{File: file.Name}, "", "cannot be read: %v", file.Err)
+		} else {
+			inputs = append(inputs, config.Input{Name: file.Name, Data: file.Data})
+		}
+	}
+	return inputs, diagnostics
+}
+
+func newValidation(files int, diagnostics model.Diagnostics, strict bool) validation {
+	v := validation{Files: files, Diagnostics: model.Diagnostics{}}
+	slices.SortStableFunc(diagnostics, func(a, b model.Diagnostic) int { return cmp.Compare(a.File, b.File) })
+	for _, d := range diagnostics {
+		if strict || d.Severity == model.Error {
+			d.Severity = model.Error
+			v.Errors++
+		} else {
+			v.Warnings++
+		}
+		v.Diagnostics = append(v.Diagnostics, d)
+	}
+	v.Valid = v.Errors == 0
+	return v
+}
+
+func (v validation) printSummary(w io.Writer) {
+	verdict := style.For(w).Good("ok")
+	if !v.Valid {
+		verdict = style.For(w).Bad("failed")
+	}
+	fmt.Fprintf(w, "%s: %s, %s, %s\n", verdict, plural(v.Files, "file"), plural(v.Errors, "error"), plural(v.Warnings, "warning"))
+}
+
+func plural(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}

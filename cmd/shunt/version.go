@@ -1,0 +1,40 @@
+package main
+
+import (
+	"fmt"
+	"runtime"
+	"runtime/debug"
+
+	"github.com/spf13/cobra"
+)
+
+// version is set by the linker, with -X main.version=.
+var version string
+
+func buildVersion() string {
+	if version != "" {
+		return version
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "devel"
+}
+
+func newVersion() *cobra.Command {
+	cmd := &cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs}
+	asJSON := withOutput(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		report := struct {
+			Version  string `json:"version"`
+			Go       string `json:"go"`
+			Platform string `json:"platform"`
+		}{buildVersion(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), report)
+		}
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), "shunt %s (%s, %s)\n", report.Version, report.Go, report.Platform)
+		return err
+	}
+	return cmd
+}

@@ -1,0 +1,137 @@
+// Package settings holds what an operator can set, and reads it from flags,
+// SHUNT_* variables and a settings file, in that order.
+//
+// A setting has one name: the flag --proxy-down is the variable
+// SHUNT_PROXY_DOWN and the key proxy-down.
+package settings
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+	"github.com/spf13/viper"
+)
+
+// DefaultFile is read, if it exists, when no other settings file is named.
+const DefaultFile = "/etc/shunt/shunt.yaml"
+
+// Group is the settings that some commands share.
+type Group func(*Settings, *pflag.FlagSet)
+
+// Bind adds the flags of some groups to a command's. The function that it
+// returns completes the Settings, once the flags have been parsed.
+func (s *Settings) Bind(flags *pflag.FlagSet, groups ...Group) (load func() error) {
+	own := s.flags(groups)
+	flags.AddFlagSet(own)
+	file := flags.String("settings", "", "settings `file` (default "+DefaultFile+", if it exists)")
+	return func() error {
+		v := viper.New()
+		v.SetEnvPrefix("SHUNT")
+		v.SetEnvKeyReplacer(strings.NewReplacer("-", "_"))
+		v.AllowEmptyEnv(true)
+		v.AutomaticEnv()
+		path, err := readFile(v, cmp.Or(*file, v.GetString("settings")))
+		errs := []error{err}
+		own.VisitAll(func(flag *pflag.Flag) {
+			if !flag.Changed {
+				errs = append(errs, fill(flag, v.Get(flag.Name), path))
+			}
+		})
+		return errors.Join(errs...)
+	}
+}
+
+func (s *Settings) flags(groups []Group) *pflag.FlagSet {
+	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	flags.SortFlags = false
+	for _, group := range groups {
+		group(s, flags)
+	}
+	return flags
+}
+
+func readFile(v *viper.Viper, named string) (path string, err error) {
+	path = cmp.Or(named, DefaultFile)
+	data, err := os.ReadFile(path)
+	if named == "" && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)) {
+		return path, nil
+	} else if err != nil {
+		return path, fmt.Errorf("read settings: %w", err)
+	}
+	v.SetConfigType("yaml")
+	if err := v.ReadConfig(bytes.NewReader(data)); err != nil {
+		return path, fmt.Errorf("%s: %w", path, cmp.Or(errors.Unwrap(err), err))
+	}
+	known := new(Settings).flags(All)
+	var errs []error
+	for _, key := range slices.Sorted(slices.Values(v.AllKeys())) {
+		if name, _, _ := strings.Cut(key, "."); known.Lookup(name) == nil {
+			errs = append(errs, fmt.Errorf("%s: unknown setting %q%s", path, key, suggestion(known, key)))
+		}
+	}
+	return path, errors.Join(errs...)
+}
+
+// suggestion finds the setting that is spelled most like a key.
+func suggestion(known *pflag.FlagSet, key string) string {
+	squeeze := strings.NewReplacer("-", "", "_", "", ".", "").Replace
+	key = squeeze(key)
+	best, bestScore := `; the keys are the flags of "shunt run"`, len(key)*2/3
+	known.VisitAll(func(flag *pflag.Flag) {
+		name, shared := squeeze(flag.Name), 0
+		for i := range len(key) - 1 {
+			if strings.Contains(name, key[i:i+2]) {
+				shared++
+			}
+		}
+		if score := shared + 1 - max(0, len(name)-len(key))/2; score > bestScore {
+			best, bestScore = fmt.Sprintf("; did you mean %q?", flag.Name), score
+		}
+	})
+	return best
+}
+
+// fill sets a flag from a variable or from the file. The value is whatever YAML allows.
+func fill(flag *pflag.Flag, value any, path string) error {
+	variable := "SHUNT_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
+	_, fromVariable := os.LookupEnv(variable)
+	_, isList := flag.Value.(list)
+	where := path + ": " + flag.Name
+	if fromVariable {
+		where = variable
+	}
+	var texts []string
+	switch value := value.(type) {
+	case nil:
+	case map[string]any:
+		// Viper folds the case of keys, which would change a label.
+		return fmt.Errorf("%s: a map is not allowed here; write labels as a list, such as [app=web]", where)
+	case []any:
+		if !isList {
+			return fmt.Errorf("%s: want one value, not a list", where)
+		}
+		for _, item := range value {
+			texts = append(texts, fmt.Sprint(item))
+		}
+	default:
+		texts = []string{fmt.Sprint(value)}
+		if fromVariable && isList {
+			texts = strings.FieldsFunc(texts[0], func(r rune) bool { return r == ',' })
+		} else if texts[0] == "" && flag.Value.Type() != "string" {
+			return nil // Empty turns a text off, and leaves the other kinds alone.
+		}
+	}
+	for _, text := range texts {
+		if err := flag.Value.Set(text); err != nil {
+			return fmt.Errorf("%s: invalid value %q: %w", where, text, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,262 @@
+// Package daemon wires the sources, the workloads and the two data planes together.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shunt/config/model"
+	"shunt/config/settings"
+	"shunt/daemon/admin"
+	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/planes"
+	"shunt/daemon/internal/registry"
+	"shunt/daemon/internal/rules"
+	"shunt/daemon/internal/sdnotify"
+	"shunt/daemon/internal/sockets"
+	"shunt/daemon/workload"
+	"shunt/daemon/workload/command"
+	"shunt/daemon/workload/host"
+	"shunt/internal/rundir"
+	"shunt/loader"
+)
+
+// steeredProvider enrols the steered cgroup itself, for the processes in it that nothing else names.
+const steeredProvider = "cgroup"
+
+// Options configure a daemon.
+type Options struct {
+	*settings.Settings
+	Version string
+	Log     *slog.Logger
+	// Stdout takes the access log, if that is "-".
+	Stdout io.Writer
+	// Reload asks for the rules to be read again. Force, once closed, cuts a drain short.
+	Reload <-chan os.Signal
+	Force  <-chan struct{}
+}
+
+type daemon struct {
+	Options
+	dir     rundir.Dir
+	started time.Time
+	steered rundir.Cgroup
+	lock    *os.File
+
+	pipeline  *rules.Pipeline
+	providers []workload.Provider
+	host      *host.Provider
+	sockets   *sockets.Table
+	planes    *planes.Planes
+	registry  *registry.Registry
+	telemetry *telemetry
+
+	admin       *http.ServeMux
+	servers     []*http.Server
+	metricsAddr string
+
+	// active lasts while this daemon is in charge, and resign ends it, with a cause if that is a failure.
+	active    context.Context
+	resign    context.CancelCauseFunc
+	tasks     sync.WaitGroup
+	successor atomic.Pointer[handover.Successor]
+}
+
+// Run steers until ctx ends or another daemon takes over, and then drains. The kernel's part carries on.
+func Run(ctx context.Context, opts Options) error {
+	if err := loader.Check(); err != nil {
+		return err
+	}
+	d := &daemon{Options: opts, dir: rundir.Dir(opts.RunDir), started: time.Now(), sockets: sockets.NewTable(opts.Log), admin: admin.NewMux()}
+	d.active, d.resign = context.WithCancelCause(ctx)
+	d.pipeline = rules.New(rules.Options{Config: opts.Rules, Journal: d.dir.Path(rundir.Inputs), ResolveInterval: opts.ResolveInterval, Log: opts.Log})
+	err := d.start()
+	if err == nil {
+		err = d.serve()
+	}
+	d.stop()
+	if rejection, ok := errors.AsType[*loader.Rejection](err); ok {
+		for _, line := range rejection.Log {
+			d.Log.Debug(line)
+		}
+	}
+	if errors.Is(err, context.Canceled) {
+		err = nil
+	}
+	if err == nil && d.Linger {
+		<-ctx.Done()
+	}
+	return err
+}
+
+// start changes nothing that a running daemon relies on until all that could fail by a wrong setting has been done.
+func (d *daemon) start() error {
+	if err := d.dir.Create(); err != nil {
+		return err
+	}
+	sources, err := d.findSources()
+	if err != nil {
+		return err
+	}
+	if d.telemetry, err = newTelemetry(&d.Options); err != nil {
+		return err
+	}
+	if d.lock, err = d.dir.Lock(); err != nil && !errors.Is(err, rundir.ErrLocked) {
+		return err
+	}
+	if err := d.pipeline.Load(d.active, sources, d.lock == nil); err != nil {
+		return err
+	}
+	programs, predecessor, err := d.takeCharge()
+	if err != nil {
+		return err
+	}
+	if err := d.steer(programs, predecessor == nil); err != nil {
+		if predecessor != nil {
+			_ = predecessor.Close()
+		}
+		return err
+	}
+	// systemd must know the new main process before the old one can exit.
+	if err := sdnotify.Ready(); err != nil {
+		d.Log.Warn("cannot notify systemd", "error", err)
+	}
+	if predecessor != nil {
+		if err := d.replace(predecessor); err != nil {
+			return err
+		}
+	}
+	d.sockets.Start()
+	d.Log.Info("steering", "version", d.Version, "cgroup", d.steered.Path, "took", time.Since(d.started).Round(time.Millisecond))
+	return nil
+}
+
+// steer fills the new programs' tables, and then puts them in force.
+func (d *daemon) steer(programs *loader.Programs, alone bool) (err error) {
+	d.planes, err = planes.New(planes.Options{
+		Programs: programs, Proxy: d.telemetry.newProxy(), Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
+		Workloads: d.host.Set, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
+	})
+	if err != nil {
+		return err
+	}
+	d.registry = registry.New(d.dir, d.planes, d.Log)
+	adopt := func(_ context.Context, provider, name string) error { return d.registry.Adopt(provider, name) }
+	d.providers = append(d.providers, command.NewProvider(d.steered.Path, d.admin, adopt, d.Log))
+	// The admin socket comes first: a command that found none has left a record for Restore.
+	if err := d.listen(); err != nil {
+		return err
+	}
+	if err := d.pipeline.Start(d.planes, alone); err != nil {
+		return err
+	}
+	names := []string{steeredProvider}
+	for _, p := range d.providers {
+		names = append(names, p.Name())
+	}
+	if err := d.registry.Restore(names); err != nil {
+		return err
+	}
+	everyone := workload.Workload{Name: "default", Cgroup: d.steered.Path, Caller: model.Caller{Namespace: "default"}}
+	if err := d.registry.For(steeredProvider).Enrol(everyone); err != nil {
+		return err
+	}
+	if err := d.recordSteered(); err != nil {
+		return err
+	}
+	return d.planes.Activate()
+}
+
+// serve returns once the daemon has resigned.
+func (d *daemon) serve() error {
+	for _, p := range d.providers {
+		d.tasks.Go(func() {
+			if err := p.Run(d.active, d.registry.For(p.Name())); err != nil {
+				d.resign(fmt.Errorf("%s: %w", p.Name(), err))
+			}
+		})
+	}
+	d.tasks.Go(func() { d.registry.Run(d.active) })
+	d.tasks.Go(func() { d.planes.Run(d.active) })
+	d.tasks.Go(d.reloadOnSignal)
+	if err := d.pipeline.Run(d.active); err != nil {
+		return err
+	}
+	return context.Cause(d.active)
+}
+
+func (d *daemon) reloadOnSignal() {
+	for {
+		select {
+		case <-d.active.Done():
+			return
+		case <-d.Reload:
+			_ = sdnotify.Reloading() // A failure to notify was logged at the start.
+			d.telemetry.reopen()
+			d.pipeline.Reload(d.active)
+			_ = sdnotify.Ready()
+		}
+	}
+}
+
+// stop undoes as much of start as was done.
+func (d *daemon) stop() {
+	d.resign(nil)
+	successor, served := d.successor.Load(), d.sockets.Started()
+	if served && successor == nil {
+		_ = sdnotify.Stopping()
+	}
+	d.tasks.Wait()
+	d.pipeline.Close()
+	if served {
+		d.registry.Suspend()(true)
+		d.planes.Withdraw(successor != nil)
+	}
+	d.sockets.Stop()
+	if d.lock != nil {
+		_ = d.lock.Close()
+	}
+	if served {
+		d.drain(successor != nil)
+	}
+	for _, server := range d.servers {
+		_ = server.Close()
+	}
+	if successor != nil {
+		_ = successor.Close()
+	}
+	if d.planes != nil {
+		d.planes.Shut()
+	}
+	if d.telemetry != nil {
+		d.telemetry.close()
+	}
+}
+
+func (d *daemon) drain(successor bool) {
+	d.Log.Info("draining", "successor", successor, "timeout", d.DrainTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), d.DrainTimeout)
+	defer cancel()
+	go func() {
+		select {
+		case <-d.Force:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	d.planes.Proxy.Drain(ctx, successor)
+	// Requests that were accepted a moment ago get their answer.
+	ctx, stop := context.WithTimeout(ctx, time.Second)
+	defer stop()
+	for _, server := range d.servers {
+		_ = server.Shutdown(ctx)
+	}
+}

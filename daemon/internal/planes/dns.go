@@ -1,0 +1,106 @@
+package planes
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/daemon/dns"
+)
+
+const (
+	// maxQuery is far above any query but a dynamic update.
+	maxQuery = 4096
+	// queryPatience is how long a daemon that is leaving waits for the answers that it owes.
+	queryPatience = 2 * time.Second
+)
+
+// takeLoopbackOnly readies a socket that is bound to every address, since each
+// query comes to another in 127.0.0.0/8. The programs could not find one that is bound to a device.
+func takeLoopbackOnly(fd int) error {
+	const networkHeader, destinationAt, loopback = 0xfff00000, 16, 127
+	filter := []unix.SockFilter{
+		{Code: unix.BPF_LD | unix.BPF_B | unix.BPF_ABS, K: networkHeader + destinationAt},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: loopback, Jf: 1},
+		{Code: unix.BPF_RET | unix.BPF_K, K: 1 << 16},
+		{Code: unix.BPF_RET | unix.BPF_K},
+	}
+	return errors.Join(
+		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}),
+		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
+	)
+}
+
+func (p *Planes) listenDNS(n *network) error {
+	socket, err := p.Sockets.Packets(n.key(kindDNS), func() (socket net.PacketConn, err error) {
+		err = n.ns.Do(func() (err error) {
+			socket, err = ownSocket(takeLoopbackOnly).ListenPacket(context.Background(), "udp4", ":0")
+			return err
+		})
+		return socket, err
+	})
+	if err != nil {
+		return err
+	}
+	n.queries = socket.(*net.UDPConn)
+	n.DNS = socket.LocalAddr().(*net.UDPAddr).AddrPort().Port()
+	p.queries.Go(func() {
+		if p.Sockets.AwaitStart() {
+			p.serveQueries(n)
+		}
+	})
+	return nil
+}
+
+func (n *network) dialResolver(ctx context.Context, transport string, address netip.AddrPort) (net.Conn, error) {
+	return dial(ctx, n.ns, transport, address)
+}
+
+func (p *Planes) serveQueries(n *network) {
+	buffer, control := make([]byte, maxQuery), make([]byte, unix.CmsgSpace(unix.SizeofInet4Pktinfo))
+	for {
+		size, controlSize, _, client, err := n.queries.ReadMsgUDPAddrPort(buffer, control)
+		if errors.Is(err, net.ErrClosed) || errors.Is(err, os.ErrDeadlineExceeded) {
+			return
+		} else if err != nil || controlSize < unix.CmsgLen(unix.SizeofInet4Pktinfo) {
+			continue
+		}
+		// The destination is the last field of in_pktinfo.
+		ticket := [4]byte(control[unix.CmsgLen(unix.SizeofInet4Pktinfo-4):])
+		redirect, ok := p.State.Ticket(n.ns.Cookie, netip.AddrFrom4(ticket))
+		caller, known := p.callerOf(redirect)
+		if !ok || !known {
+			p.Strangers.Add(1)
+			continue
+		}
+		query := bytes.Clone(buffer[:size])
+		p.queries.Go(func() {
+			if reply := p.Names.Answer(context.Background(), query, dns.Asker{Caller: caller, Resolver: redirect.Resolver, Dial: n.dialResolver}); reply != nil {
+				_, _, _ = n.queries.WriteMsgUDPAddrPort(reply, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: ticket}), client) // The client asks again.
+			}
+		})
+	}
+}
+
+func (p *Planes) finishQueries() {
+	for _, n := range p.networks {
+		if n.queries != nil {
+			_ = n.queries.SetReadDeadline(time.Unix(1, 0))
+		}
+	}
+	finished := make(chan struct{})
+	go func() {
+		p.queries.Wait()
+		close(finished)
+	}()
+	select {
+	case <-finished:
+	case <-time.After(queryPatience):
+	}
+}

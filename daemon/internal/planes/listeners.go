@@ -1,0 +1,105 @@
+package planes
+
+import (
+	"net"
+	"net/netip"
+	"strconv"
+	"sync"
+	"syscall"
+
+	"github.com/cespare/xxhash/v2"
+
+	"shunt/config/plan"
+	"shunt/daemon/admin"
+	"shunt/daemon/internal/sockets"
+	"shunt/l7"
+)
+
+const kindListener = "listener"
+
+// gateways are the ports that the rules open in the daemon's own namespace.
+type gateways struct {
+	network *l7.Network
+
+	mu   sync.Mutex
+	list []*gateway
+}
+
+type gateway struct {
+	admin.Listener
+	address netip.AddrPort
+	open    bool
+}
+
+func listenerKey(address netip.AddrPort) string { return kindListener + " " + address.String() }
+
+func (p *Planes) setListeners(wanted []*plan.Listener) {
+	g := &p.gateways
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	old := map[netip.AddrPort]*gateway{}
+	for _, l := range g.list {
+		old[l.address] = l
+	}
+	g.list = nil
+	for _, l := range wanted {
+		next := old[l.Address]
+		if delete(old, l.Address); next == nil {
+			next = &gateway{address: l.Address}
+		}
+		next.Name, next.Address, next.Origin = l.Name, l.Address.String(), l.Origin
+		g.list = append(g.list, next)
+	}
+	for address := range old {
+		p.Sockets.Close(listenerKey(address))
+	}
+	p.openListenersLocked()
+}
+
+func (p *Planes) retryListeners() {
+	p.gateways.mu.Lock()
+	defer p.gateways.mu.Unlock()
+	p.openListenersLocked()
+}
+
+// openListenersLocked reports a port that it cannot bind, and goes on to the others.
+func (p *Planes) openListenersLocked() {
+	for _, l := range p.gateways.list {
+		if l.open {
+			continue
+		}
+		transport, address := "tcp", l.address.String()
+		if ip := l.address.Addr(); ip.Is4() {
+			transport = "tcp4"
+		} else if ip.IsUnspecified() {
+			address = ":" + strconv.Itoa(int(l.address.Port())) // Both families, or IPv4 where that is all there is.
+		}
+		listen := func() (net.Listener, error) { return sockets.ListenTCP(transport, address) }
+		_, err := p.Sockets.Serve(listenerKey(l.address), listen, func(conn net.Conn) { p.admitAtListener(l.address, conn, false) })
+		if l.open = err == nil; l.open {
+			l.Error = ""
+		} else if l.Error != err.Error() {
+			l.Error = err.Error()
+			p.Log.Error("cannot open a port; trying again until it is free", "listener", l.Name, "at", l.Origin.String(), "error", err)
+		}
+	}
+}
+
+func (p *Planes) admitAtListener(address netip.AddrPort, conn net.Conn, passed bool) {
+	key := listenerKey(address)
+	p.Proxy.Serve(conn, l7.Peer{
+		Network: p.gateways.network, Account: xxhash.Sum64String(key), Listener: address, Passed: passed,
+		Source: addressOf(conn.RemoteAddr()), Destination: addressOf(conn.LocalAddr()),
+		Pass: func(socket syscall.Conn) error { return p.Successor().Pass(key, socket) },
+	})
+}
+
+// Listeners returns the state of the ports that the rules ask for.
+func (p *Planes) Listeners() (list []admin.Listener) {
+	p.gateways.mu.Lock()
+	defer p.gateways.mu.Unlock()
+	for _, l := range p.gateways.list {
+		list = append(list, l.Listener)
+	}
+	return list
+}

@@ -1,0 +1,200 @@
+package planes
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/bpf"
+	"shunt/daemon/dns"
+	"shunt/daemon/internal/netns"
+	"shunt/l7"
+	"shunt/l7/upstream"
+	"shunt/maps"
+)
+
+const (
+	// keepAlive frees the connections of peers that have vanished.
+	keepAlive = time.Minute
+	// closeGrace is how long requests may go on in a namespace that has no workload left.
+	closeGrace = 30 * time.Second
+	// sourcesLast is how long a namespace's addresses are taken to hold.
+	sourcesLast = 5 * time.Second
+)
+
+// The kinds of a namespace's sockets.
+const (
+	kindProxy4 = "proxy4"
+	kindProxy6 = "proxy6"
+	kindDNS    = "dns"
+)
+
+// network is a namespace that has workloads.
+type network struct {
+	maps.Network
+	ns        *netns.Namespace
+	proxy     *l7.Network
+	queries   *net.UDPConn
+	sourcesAt time.Time
+}
+
+func (n *network) key(kind string) string { return kind + " " + strconv.FormatUint(n.ns.Cookie, 10) }
+
+// dialer dials from a namespace, or with nil from the daemon's own.
+func dialer(ns *netns.Namespace) upstream.Dialer {
+	return func(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
+		return dial(ctx, ns, "tcp", address)
+	}
+}
+
+func dial(ctx context.Context, ns *netns.Namespace, transport string, address netip.AddrPort) (net.Conn, error) {
+	d := net.Dialer{KeepAlive: keepAlive}
+	if ns == nil {
+		return d.DialContext(ctx, transport, address.String())
+	}
+	return ns.Dial(ctx, d, transport, address.String())
+}
+
+// ownSocket marks a socket as the daemon's, in a way that needs privilege. The
+// kernel redirects only to such a one, so a stranger gains nothing by taking a dead daemon's port.
+func ownSocket(then func(fd int) error) *net.ListenConfig {
+	config := &net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		closed := raw.Control(func(fd uintptr) {
+			if err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, int(bpf.ShuntFlagFLAG_OWN_PRIORITY)); err == nil && then != nil {
+				err = then(int(fd))
+			}
+		})
+		return errors.Join(closed, err)
+	}}
+	config.SetMultipathTCP(false) // The programs cannot look up an MPTCP listener.
+	return config
+}
+
+// Open implements registry.Planes.
+func (p *Planes) Open(ns *netns.Namespace) (err error) {
+	p.changing.Lock()
+	defer p.changing.Unlock()
+	n := &network{ns: ns, proxy: p.Proxy.NewNetwork(dialer(ns))}
+	if n.Proxy4, err = p.listen(n, kindProxy4, "tcp4", "127.0.0.1:0"); err == nil && p.DNS {
+		err = p.listenDNS(n)
+	}
+	if err != nil {
+		p.closeSockets(n)
+		n.proxy.Close(0, func() {})
+		return fmt.Errorf("listen on the workload's loopback: %w", err)
+	}
+	n.Proxy6, _ = p.listen(n, kindProxy6, "tcp6", "[::1]:0") // IPv6 may be off.
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.networks[ns.Cookie] = n
+	return nil
+}
+
+func (p *Planes) listen(n *network, kind, transport, address string) (uint16, error) {
+	listen := func() (listener net.Listener, err error) {
+		err = n.ns.Do(func() (err error) {
+			listener, err = ownSocket(nil).Listen(context.Background(), transport, address)
+			return err
+		})
+		return listener, err
+	}
+	bound, err := p.Sockets.Serve(n.key(kind), listen, func(conn net.Conn) { p.admit(n, kind, conn, false) })
+	if err != nil {
+		return 0, err
+	}
+	return bound.(*net.TCPAddr).AddrPort().Port(), nil
+}
+
+// describe tells the kernel about a namespace. Given addresses replace those that its routes suggest.
+func (p *Planes) describe(n *network, addresses []netip.Addr) error {
+	if len(addresses) > 0 {
+		n.Source4, n.Source6 = netip.Addr{}, netip.Addr{}
+		for _, address := range addresses {
+			if address.Unmap().Is4() {
+				n.Source4 = address
+			} else {
+				n.Source6 = address
+			}
+		}
+	} else if time.Since(n.sourcesAt) > sourcesLast {
+		n.Source4, n.Source6 = n.ns.Sources()
+		n.sourcesAt = time.Now()
+	}
+	return p.State.SetNetwork(n.ns.Cookie, n.Network)
+}
+
+func (p *Planes) closeSockets(n *network) {
+	for _, kind := range []string{kindProxy4, kindProxy6, kindDNS} {
+		p.Sockets.Close(n.key(kind))
+	}
+}
+
+// Close implements registry.Planes.
+func (p *Planes) Close(ns *netns.Namespace) {
+	p.changing.Lock()
+	defer p.changing.Unlock()
+	n := p.networks[ns.Cookie]
+	p.mu.Lock()
+	delete(p.networks, ns.Cookie)
+	p.mu.Unlock()
+	if err := p.State.RemoveNetwork(ns.Cookie); err != nil {
+		p.Log.Warn("cannot remove a network namespace from the kernel's tables", "error", err)
+	}
+	p.closeSockets(n)
+	n.proxy.Close(closeGrace, ns.Close)
+}
+
+func addressOf(a net.Addr) netip.AddrPort {
+	address := a.(*net.TCPAddr).AddrPort()
+	return netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
+}
+
+// admit serves a connection that the kernel has redirected, and closes any other.
+func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
+	arrival := maps.Arrival{Netns: n.ns.Cookie, Client: addressOf(conn.RemoteAddr()), ProxyPort: addressOf(conn.LocalAddr()).Port()}
+	redirect, ok := p.State.TakeRedirect(arrival)
+	caller, known := p.callerOf(redirect)
+	switch {
+	case !ok || !known:
+		p.Strangers.Add(1)
+		_ = conn.Close()
+	case redirect.Resolver.IsValid():
+		go p.Names.ServeConn(context.Background(), conn, dns.Asker{Caller: caller, Resolver: redirect.Resolver, Dial: n.dialResolver})
+	default:
+		p.Proxy.Serve(conn, l7.Peer{
+			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Passed: passed,
+			Pass: func(socket syscall.Conn) error {
+				if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
+					return err
+				}
+				return p.Successor().Pass(n.key(kind), socket)
+			},
+		})
+	}
+}
+
+// Resume serves an idle connection that the previous daemon has passed on, with the key of its listener.
+func (p *Planes) Resume(key string, conn net.Conn) {
+	kind, where, _ := strings.Cut(key, " ")
+	cookie, _ := strconv.ParseUint(where, 10, 64)
+	p.mu.RLock()
+	n := p.networks[cookie]
+	p.mu.RUnlock()
+	if conn.RemoteAddr() == nil { // The client has reset it.
+		_ = conn.Close()
+	} else if address, err := netip.ParseAddrPort(where); err == nil && kind == kindListener {
+		p.admitAtListener(address, conn, true)
+	} else if n != nil {
+		p.admit(n, kind, conn, true)
+	} else {
+		_ = conn.Close()
+	}
+}

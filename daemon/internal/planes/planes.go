@@ -1,0 +1,179 @@
+// Package planes keeps the kernel and the proxy in step: with the plan, with the workloads, and with each other.
+package planes
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/daemon/dns"
+	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/sockets"
+	"shunt/l7"
+	"shunt/loader"
+	"shunt/maps"
+)
+
+const (
+	// retryEvery is how often ports that could not be bound are tried again.
+	retryEvery = 2 * time.Second
+	// sweepEvery is how often the kernel's state is cleared of what is no longer used.
+	sweepEvery = 20 * time.Second
+	// settleTime lets the connections that the kernel has already redirected be accepted.
+	settleTime = 50 * time.Millisecond
+)
+
+// Options configure Planes, which take the Programs and the Proxy over.
+type Options struct {
+	Programs *loader.Programs
+	Proxy    *l7.Proxy
+	Sockets  *sockets.Table
+	// DNS says that the programs capture DNS.
+	DNS bool
+	// Workloads hears of each plan's.
+	Workloads func([]*model.Workload)
+	// Successor returns the daemon that has taken over, or nil.
+	Successor func() *handover.Successor
+	// Moved hears of the cgroup that the daemon has moved into, to stay unsteered.
+	Moved func(cgroup string)
+	Log   *slog.Logger
+}
+
+// Planes implements rules.Planes and registry.Planes. It is safe for concurrent use.
+type Planes struct {
+	Options
+	Tables *maps.Tables
+	State  maps.State
+	Names  *dns.Server
+	// Strangers counts the connections that reached the proxy with no record of a redirect.
+	Strangers atomic.Uint64
+
+	// changed wakes Run when endpoints may have left.
+	changed  chan struct{}
+	queries  sync.WaitGroup
+	gateways gateways
+
+	// changing is held for each change of the pinned state, and across a takeover.
+	changing        sync.Mutex
+	active, retired bool
+	// exempt is the daemon's own cgroup, if that lies in a steered one.
+	exempt uint64
+
+	// mu guards the rest, which only holders of changing write.
+	mu        sync.RWMutex
+	networks  map[uint64]*network
+	workloads map[uint64]*enrolled
+	// callers keeps an identity for a while after its last workload, whose connections may not have been accepted yet.
+	callers map[maps.Identity]*caller
+}
+
+// New returns Planes that steer nothing until Activate.
+func New(opts Options) (*Planes, error) {
+	tables, err := maps.New(&opts.Programs.ShuntObjects)
+	if err != nil {
+		return nil, err
+	}
+	p := &Planes{
+		Options: opts, Tables: tables, State: maps.State{Maps: &opts.Programs.ShuntMaps}, Names: dns.New(opts.Log), changed: make(chan struct{}, 1),
+		networks: map[uint64]*network{}, workloads: map[uint64]*enrolled{}, callers: map[maps.Identity]*caller{},
+	}
+	p.gateways.network = opts.Proxy.NewNetwork(dialer(nil))
+	return p, nil
+}
+
+// Apply gives the proxy its routes and listeners before the kernel redirects to them.
+func (p *Planes) Apply(next *plan.Plan) error {
+	defer p.noteChange()
+	return p.Tables.Apply(next, func() {
+		p.Proxy.Apply(next)
+		p.Names.SetNames(next.Names)
+		p.setListeners(next.Listeners)
+		p.Workloads(next.Workloads)
+	})
+}
+
+// UpdateClusters implements rules.Planes.
+func (p *Planes) UpdateClusters(clusters []*plan.Cluster) error {
+	if err := p.Tables.UpdateClusters(clusters); err != nil {
+		return err
+	}
+	p.Proxy.UpdateClusters(clusters)
+	p.noteChange()
+	return nil
+}
+
+func (p *Planes) noteChange() {
+	select {
+	case p.changed <- struct{}{}:
+	default:
+	}
+}
+
+// Run does the housekeeping until ctx ends.
+func (p *Planes) Run(ctx context.Context) {
+	retries, sweeps := time.NewTicker(retryEvery), time.NewTicker(sweepEvery)
+	defer retries.Stop()
+	defer sweeps.Stop()
+	sweeper := maps.Sweeper{State: p.State}
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-p.changed:
+			p.whileInCharge(p.abortStranded)
+			time.Sleep(settleTime) // A burst of changes needs only one look.
+		case <-retries.C:
+			p.whileInCharge(p.retryListeners)
+		case <-sweeps.C:
+			p.whileInCharge(func() {
+				p.prune()
+				p.abortStranded()
+				sweeper.Sweep()
+			})
+		}
+	}
+}
+
+func (p *Planes) whileInCharge(f func()) {
+	p.changing.Lock()
+	defer p.changing.Unlock()
+	if !p.retired {
+		f()
+	}
+}
+
+// Suspend holds up the housekeeping until resume is called. With retire, it never runs again.
+func (p *Planes) Suspend() (resume func(retire bool)) {
+	p.changing.Lock()
+	return func(retire bool) {
+		p.retired = p.retired || retire
+		p.changing.Unlock()
+	}
+}
+
+// Withdraw readies the sockets for closing. With no successor, the kernel stops redirecting to them first.
+func (p *Planes) Withdraw(successor bool) {
+	p.changing.Lock()
+	defer p.changing.Unlock()
+	if !successor {
+		for cookie, n := range p.networks {
+			_ = p.State.SetNetwork(cookie, maps.Network{Source4: n.Source4, Source6: n.Source6}) // It checks for the listener anyway.
+		}
+		time.Sleep(settleTime)
+	}
+	p.finishQueries()
+}
+
+// Shut lets go of everything. What is attached carries on.
+func (p *Planes) Shut() {
+	p.Proxy.Close()
+	p.Tables.Close()
+	_ = p.Programs.Close()
+	for _, n := range p.networks {
+		n.ns.Close()
+	}
+}

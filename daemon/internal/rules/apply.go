@@ -1,0 +1,157 @@
+package rules
+
+import (
+	"maps"
+	"time"
+
+	"shunt/config/plan"
+)
+
+// live is a plan, with the clusters that have changed since it was made.
+type live struct {
+	base      *plan.Plan
+	changed   map[plan.ClusterID]*plan.Cluster
+	endpoints int
+}
+
+func newLive(p *plan.Plan) *live {
+	l := &live{base: p, changed: map[plan.ClusterID]*plan.Cluster{}}
+	for _, cluster := range p.Clusters {
+		l.endpoints += countEndpoints(cluster)
+	}
+	return l
+}
+
+// countEndpoints leaves subsets out, as their endpoints are their service's.
+func countEndpoints(c *plan.Cluster) int {
+	if c == nil || c.Subset != "" {
+		return 0
+	}
+	return len(c.Endpoints)
+}
+
+func (l *live) cluster(id plan.ClusterID) *plan.Cluster {
+	if c := l.changed[id]; c != nil {
+		return c
+	}
+	return l.base.Clusters[id]
+}
+
+func (l *live) update(clusters []*plan.Cluster) {
+	for _, c := range clusters {
+		l.endpoints += countEndpoints(c) - countEndpoints(l.cluster(c.ID))
+		l.changed[c.ID] = c
+	}
+}
+
+// plan costs the whole plan if any cluster has changed.
+func (l *live) plan() *plan.Plan {
+	if len(l.changed) == 0 {
+		return l.base
+	}
+	clusters := maps.Clone(l.base.Clusters)
+	maps.Copy(clusters, l.changed)
+	return l.base.WithClusters(clusters)
+}
+
+// Plan returns the plan in force, with its current endpoints, or nil before Start.
+func (p *Pipeline) Plan() *plan.Plan {
+	p.mu.Lock()
+	if p.inForce == nil {
+		p.mu.Unlock()
+		return nil
+	}
+	snapshot := live{base: p.inForce.base, changed: maps.Clone(p.inForce.changed)}
+	p.mu.Unlock()
+	return snapshot.plan()
+}
+
+// apply puts the wanted plan in force.
+func (p *Pipeline) apply() error {
+	start := time.Now()
+	if err := p.planes.Apply(p.wanted.plan()); err != nil {
+		return err
+	}
+	p.retry = nil
+	p.commit(p.wanted)
+	p.log.Info("rules in force", "generation", p.state.Generation, "services", p.state.Services,
+		"kernel_ports", p.state.KernelPorts, "proxy_ports", p.state.ProxyPorts, "took", time.Since(start).Round(time.Microsecond))
+	// A new plan can also let in an input that conflicted with another.
+	for name := range p.owners {
+		p.unsaved[name] = true
+	}
+	p.unsaved[assignedEntry] = true
+	return nil
+}
+
+func (p *Pipeline) applyOrRefuse() {
+	if err := p.apply(); err != nil {
+		p.refuse(err)
+	}
+}
+
+func (p *Pipeline) commit(l *live) {
+	services, proxied := map[string]bool{}, 0
+	for _, frontend := range l.base.Frontends {
+		if services[frontend.Service] = true; frontend.Server != nil {
+			proxied++
+		}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.inForce = l
+	p.state.Refused, p.state.Services = "", len(services)
+	p.state.KernelPorts, p.state.ProxyPorts = len(l.base.Frontends)-proxied, proxied
+	p.countChangeLocked()
+}
+
+func (p *Pipeline) countChangeLocked() {
+	p.state.Generation++
+	p.state.Applied, p.state.Endpoints = time.Now(), p.inForce.endpoints
+}
+
+func (p *Pipeline) refuse(err error) {
+	if err.Error() != p.state.Refused {
+		p.log.Error("the new rules were refused, and the old ones stay in force", "error", err)
+	}
+	p.retry = time.After(retryRefused)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state.Refused = err.Error()
+}
+
+func (p *Pipeline) applyClusters(clusters []*plan.Cluster) {
+	if len(clusters) == 0 {
+		return
+	}
+	refused := p.wanted != p.inForce
+	if refused {
+		// The old rules still follow their endpoints.
+		p.wanted.update(clusters)
+		clusters = p.forOldRules(clusters)
+	}
+	if err := p.planes.UpdateClusters(clusters); err != nil {
+		if !refused {
+			p.wanted = newLive(p.inForce.plan())
+			p.wanted.update(clusters)
+			p.refuse(err)
+		}
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.inForce.update(clusters)
+	p.countChangeLocked()
+}
+
+// forOldRules returns the clusters in force that have new endpoints, with their policies unchanged.
+func (p *Pipeline) forOldRules(clusters []*plan.Cluster) (kept []*plan.Cluster) {
+	for _, c := range clusters {
+		if old := p.inForce.cluster(c.ID); old != nil && old.Refusal == c.Refusal {
+			next := *old
+			next.Endpoints = c.Endpoints
+			kept = append(kept, &next)
+		}
+	}
+	return kept
+}

@@ -1,0 +1,159 @@
+package rules
+
+import (
+	"bytes"
+	"context"
+	"slices"
+	"sync"
+
+	"shunt/config"
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/daemon/source"
+	"shunt/daemon/source/files"
+)
+
+// feed holds a source's changes until the pipeline takes them.
+type feed struct {
+	source source.Source // Nil for the runtime trees.
+	wake   chan<- struct{}
+
+	// Owned by the pipeline's goroutine.
+	restored bool // An earlier run has read the source in full.
+	taken    bool // This run has.
+	inputs   int
+
+	mu      sync.Mutex
+	synced  bool
+	pending map[string]source.Change
+}
+
+func (f *feed) deliver(batch source.Batch) {
+	f.mu.Lock()
+	if f.pending == nil {
+		f.pending = map[string]source.Change{}
+	}
+	for _, change := range batch.Changes {
+		f.pending[change.Name] = change
+	}
+	f.synced = f.synced || batch.Synced
+	f.mu.Unlock()
+	select {
+	case f.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (f *feed) hasSynced() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.synced
+}
+
+// take returns the pending changes, once the source has synced.
+func (f *feed) take() (changes map[string]source.Change, synced bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.synced {
+		changes, f.pending = f.pending, nil
+	}
+	return changes, f.synced
+}
+
+// replacesSaved reports whether a source has a new version of an input that was restored.
+func (p *Pipeline) replacesSaved() bool {
+	return slices.ContainsFunc(p.feeds, func(f *feed) bool {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		for name, change := range f.pending {
+			if entry, ok := p.saved[name]; ok && !bytes.Equal(entry.Data, change.Data) {
+				return true
+			}
+		}
+		return false
+	})
+}
+
+// update gives the store what is pending, and returns what that changes. It includes a plan that has not been applied yet, if any.
+func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Update {
+	for _, f := range p.feeds {
+		p.ingest(f)
+	}
+	p.ingest(p.runtime.feed)
+	update := p.store.Update()
+	if update.Plan == nil && unapplied != nil {
+		merged := newLive(unapplied)
+		merged.update(update.Clusters)
+		update = config.Update{Plan: merged.plan()}
+	}
+	if update.Plan != nil && p.followRuntime(ctx, update.Plan.RuntimeTrees) {
+		return p.update(ctx, update.Plan)
+	}
+	return update
+}
+
+func (p *Pipeline) ingest(f *feed) {
+	changes, synced := f.take()
+	if synced && !f.taken {
+		f.taken = true
+		for name, owner := range p.owners {
+			if _, named := changes[name]; owner == f && !named {
+				p.change(f, source.Change{Name: name, Deleted: true})
+			}
+		}
+	}
+	for _, change := range changes {
+		p.change(f, change)
+	}
+}
+
+func (p *Pipeline) change(f *feed, change source.Change) {
+	if old := p.owners[change.Name]; old != nil {
+		old.inputs--
+	}
+	delete(p.owners, change.Name)
+	delete(p.unreadable, change.Name)
+	p.unsaved[change.Name] = true
+	if change.Deleted {
+		p.store.Delete(change.Name)
+		return
+	}
+	p.owners[change.Name] = f
+	if f.inputs++; change.Err != nil {
+		p.unreadable[change.Name] = change.Err
+	} else {
+		p.store.Put(config.Input{Name: change.Name, Data: change.Data, FromAPI: change.FromAPI})
+	}
+}
+
+// runtimeTrees is the watch on the trees that the rules name.
+type runtimeTrees struct {
+	feed  *feed
+	trees []model.RuntimeTree
+	stop  func()
+}
+
+// followRuntime watches other trees if need be, and then reports true once their values are pending.
+func (p *Pipeline) followRuntime(ctx context.Context, trees []model.RuntimeTree) bool {
+	r := &p.runtime
+	if slices.EqualFunc(trees, r.trees, func(a, b model.RuntimeTree) bool { a.Origin = b.Origin; return a == b }) {
+		return false
+	}
+	if r.trees = trees; r.stop != nil {
+		r.stop()
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	stopped := make(chan struct{})
+	r.stop = func() { cancel(); <-stopped }
+	first, read := context.WithCancel(ctx)
+	p.running.Go(func() {
+		defer close(stopped)
+		defer read()
+		deliver := func(batch source.Batch) { r.feed.deliver(batch); read() }
+		if err := files.WatchRuntime(ctx, trees, p.log, deliver); err != nil {
+			deliver(source.Batch{Synced: true, Changes: []source.Change{{Name: files.RuntimeInput, Err: err}}})
+		}
+	})
+	<-first.Done()
+	return true
+}

@@ -1,0 +1,261 @@
+// Package rules carries inputs from their sources to the data planes.
+//
+//	sources -> feeds -> config.Store -> resolver -> planes
+//	                         `-> journal, diagnostics
+//
+// One goroutine does all of it, one update at a time. A change of endpoints
+// costs what changed: only a new plan touches everything.
+package rules
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"shunt/config"
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/daemon/admin"
+	"shunt/daemon/internal/journal"
+	"shunt/daemon/internal/resolve"
+	"shunt/daemon/source"
+)
+
+const (
+	// syncPatience is how long the first plan waits for a source that is away.
+	syncPatience = 5 * time.Second
+	// How long a plan waits for the addresses of new host names: the first one, and later ones.
+	firstLookupPatience = 5 * time.Second
+	lookupPatience      = 250 * time.Millisecond
+	// retryRefused is the pause before refused rules are offered again.
+	retryRefused = 5 * time.Second
+	// reportDelay keeps the diagnostics off the path of endpoint changes.
+	reportDelay = 100 * time.Millisecond
+)
+
+// Planes is the kernel and the proxy. After an error, both are as they were.
+type Planes interface {
+	Apply(*plan.Plan) error
+	UpdateClusters([]*plan.Cluster) error
+}
+
+// Options configure a Pipeline.
+type Options struct {
+	Config config.Options
+	// Journal is the file that keeps the inputs in force.
+	Journal string
+	// ResolveInterval is how often host names are looked up, where a rule does not say.
+	ResolveInterval time.Duration
+	Log             *slog.Logger
+}
+
+// Pipeline keeps the planes up to date. Call Load, Start, Run and Close in
+// turn, from one goroutine at a time; the other methods are safe at any time.
+type Pipeline struct {
+	opts    Options
+	log     *slog.Logger
+	wake    chan struct{}
+	tasks   chan func()
+	failed  chan error
+	running sync.WaitGroup
+
+	feeds    []*feed
+	runtime  runtimeTrees
+	store    *config.Store
+	resolver *resolve.Resolver
+	planes   Planes
+	// owners and unreadable are by input name.
+	owners     map[string]*feed
+	unreadable map[string]error
+	reported   map[string]model.Diagnostics
+
+	saved   map[string]journal.Entry // From the last run, until Start.
+	journal *journal.Journal
+	unsaved map[string]bool
+
+	// wanted is what the inputs say. It is inForce, unless the planes have refused it.
+	wanted         *live
+	retry, reports <-chan time.Time
+
+	mu      sync.Mutex // Guards the rest, which only the pipeline's goroutine writes.
+	inForce *live
+	state   admin.Rules
+}
+
+// New returns a Pipeline with no sources.
+func New(opts Options) *Pipeline {
+	p := &Pipeline{
+		opts: opts, log: opts.Log, wake: make(chan struct{}, 1), tasks: make(chan func()), failed: make(chan error, 1),
+		owners: map[string]*feed{}, unreadable: map[string]error{}, unsaved: map[string]bool{},
+	}
+	p.runtime.feed = &feed{wake: p.wake}
+	return p
+}
+
+// Load starts the sources, which run until ctx ends, and makes the first plan.
+// It changes nothing outside the process. A source that is away is stood in
+// for by its saved inputs. If it has none, Load waits for it if complete is set.
+func (p *Pipeline) Load(ctx context.Context, sources []source.Source, complete bool) error {
+	for _, src := range sources {
+		f := &feed{source: src, wake: p.wake}
+		p.feeds = append(p.feeds, f)
+		p.running.Go(func() {
+			if err := src.Run(ctx, f.deliver); err != nil {
+				p.fail(fmt.Errorf("%s: %w", src.Name(), err))
+			}
+		})
+	}
+	answers := p.restore()
+	p.resolver = resolve.New(resolve.Options{Interval: p.opts.ResolveInterval, Known: answers, Log: p.log, Lookup: lookup})
+	if err := p.awaitSources(ctx, complete); err != nil {
+		return err
+	}
+	// Only an input that has been in force can be a broken one's last good version.
+	var first *plan.Plan
+	if p.replacesSaved() {
+		first = p.store.Update().Plan
+	}
+	update := p.update(ctx, first)
+	p.wanted = newLive(p.resolver.Plan(update.Plan, firstLookupPatience))
+	p.report()
+	return nil
+}
+
+func lookup(ctx context.Context, host string) ([]netip.Addr, error) {
+	return net.DefaultResolver.LookupNetIP(ctx, "ip", host)
+}
+
+func (p *Pipeline) fail(err error) {
+	select {
+	case p.failed <- err:
+	default:
+	}
+}
+
+func (p *Pipeline) awaitSources(ctx context.Context, complete bool) error {
+	for patience := time.After(syncPatience); ; {
+		var away []string
+		missing := false
+		for _, f := range p.feeds {
+			if !f.hasSynced() {
+				away, missing = append(away, f.source.Name()), missing || !f.restored
+			}
+		}
+		if len(away) == 0 || patience == nil && !(missing && complete) {
+			return nil
+		}
+		select {
+		case <-p.wake:
+		case <-patience:
+			patience = nil
+			p.log.Warn("a source has not been read yet; any rules saved from it stand in", "sources", away)
+		case err := <-p.failed:
+			return err
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Start puts the first plan in force. If the planes refuse it and fallBack is
+// set, the rules of the last run are put in force in its place.
+func (p *Pipeline) Start(planes Planes, fallBack bool) error {
+	p.planes = planes
+	err := p.apply()
+	if err != nil && fallBack {
+		if last := p.savedPlan(); last != nil && planes.Apply(last) == nil {
+			p.commit(newLive(last))
+			p.refuse(err)
+			err = nil
+		}
+	}
+	if err != nil {
+		return err
+	}
+	p.openJournal()
+	return nil
+}
+
+// Run follows the sources until ctx ends or one of them fails.
+func (p *Pipeline) Run(ctx context.Context) error {
+	for ctx.Err() == nil {
+		p.save()
+		select {
+		case <-ctx.Done():
+		case err := <-p.failed:
+			return err
+		case task := <-p.tasks:
+			task()
+		case <-p.wake:
+			p.step(ctx)
+		case <-p.resolver.Changed():
+			clusters, answers := p.resolver.Refreshed()
+			p.applyClusters(clusters)
+			p.saveAnswers(answers)
+		case <-p.retry:
+			p.applyOrRefuse()
+		case <-p.reports:
+			p.report()
+		}
+	}
+	return nil
+}
+
+func (p *Pipeline) step(ctx context.Context) {
+	if update := p.update(ctx, nil); update.Plan != nil {
+		p.wanted = newLive(p.resolver.Plan(update.Plan, lookupPatience))
+		p.applyOrRefuse()
+		p.report()
+	} else {
+		p.applyClusters(p.resolver.Clusters(update.Clusters))
+		if p.reports == nil {
+			p.reports = time.After(reportDelay)
+		}
+	}
+}
+
+// Between runs a function between two updates, and reports false if ctx ends before it can.
+func (p *Pipeline) Between(ctx context.Context, task func()) bool {
+	done := make(chan struct{})
+	select {
+	case p.tasks <- func() { task(); close(done) }:
+		<-done
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// Reload has the sources read everything afresh, and returns once that is in force. The context is that of Run.
+func (p *Pipeline) Reload(ctx context.Context) {
+	for _, f := range p.feeds {
+		if reloader, ok := f.source.(source.Reloader); ok {
+			reloader.Reload(ctx)
+		}
+	}
+	p.Between(ctx, func() { p.step(ctx) })
+}
+
+// Suspend lets go of the journal, for a successor. It is for a task of
+// Between, which must then either resume or end the context of Run.
+func (p *Pipeline) Suspend() (resume func()) {
+	entries := p.journal.Close()
+	p.journal = nil
+	return func() { p.journal = journal.Create(p.opts.Journal, entries, p.log) }
+}
+
+// Close waits for the sources, whose context must have ended, and saves what is pending.
+func (p *Pipeline) Close() {
+	p.running.Wait()
+	if p.resolver != nil {
+		p.resolver.Close()
+	}
+	if p.journal != nil {
+		p.save()
+		p.journal.Close()
+	}
+}

@@ -1,0 +1,79 @@
+package rules
+
+import (
+	"context"
+	"log/slog"
+	"maps"
+	"slices"
+
+	"shunt/config/model"
+	"shunt/daemon/admin"
+	"shunt/daemon/source"
+)
+
+// maxLogged bounds the new diagnostics that one update logs.
+const maxLogged = 50
+
+// State returns the state of the configuration.
+func (p *Pipeline) State() admin.Rules {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.state
+}
+
+// report tells the log, the sources and State what is wrong with the inputs.
+func (p *Pipeline) report() {
+	p.reports = nil
+	all := p.store.Diagnostics()
+	for _, name := range slices.Sorted(maps.Keys(p.unreadable)) {
+		all.Errorf(model.Origin{File: name}, "", "cannot be read: %v", p.unreadable[name])
+	}
+	byInput := map[string]model.Diagnostics{}
+	var news model.Diagnostics
+	for _, d := range all {
+		byInput[d.File] = append(byInput[d.File], d)
+	}
+	for _, name := range slices.Sorted(maps.Keys(byInput)) {
+		if !slices.Equal(byInput[name], p.reported[name]) {
+			news = append(news, byInput[name]...)
+			p.tellSource(name, byInput[name])
+		}
+	}
+	for name := range p.reported {
+		if byInput[name] == nil {
+			p.tellSource(name, nil)
+		}
+	}
+	p.reported = byInput
+	p.logDiagnostics(news)
+
+	var sources []admin.Source
+	for _, f := range p.feeds {
+		sources = append(sources, admin.Source{Name: f.source.Name(), Inputs: f.inputs, Synced: f.taken, Restored: f.restored && !f.taken})
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state.Diagnostics, p.state.Sources = all, sources
+}
+
+func (p *Pipeline) tellSource(name string, diagnostics model.Diagnostics) {
+	if owner := p.owners[name]; owner != nil {
+		if reporter, ok := owner.source.(source.Reporter); ok {
+			reporter.Report(name, diagnostics)
+		}
+	}
+}
+
+func (p *Pipeline) logDiagnostics(diagnostics model.Diagnostics) {
+	for i, d := range diagnostics {
+		if i == maxLogged {
+			p.log.Warn(`more problems in the rules: "shunt status" lists them`, "count", len(diagnostics)-i)
+			return
+		}
+		level, message := slog.LevelWarn, "warning in the rules"
+		if d.Severity == model.Error {
+			level, message = slog.LevelError, "error in the rules; the last good version stays"
+		}
+		p.log.Log(context.Background(), level, message, "at", d.Origin.String(), "field", d.Field, "problem", d.Message)
+	}
+}

@@ -1,0 +1,126 @@
+package rules
+
+import (
+	"encoding/json"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"shunt/config"
+	"shunt/config/plan"
+	"shunt/daemon/internal/journal"
+)
+
+// Beside the inputs, the journal has entries of no source, whose names no input can have.
+const (
+	// syncedEntry, with a source's name, says that the journal holds all of that source's inputs.
+	syncedEntry = "\x00synced "
+	// answerEntry, with a host name, holds its addresses.
+	answerEntry = "\x00answer "
+	// assignedEntry holds the addresses that were made up for services.
+	assignedEntry = "\x00assigned"
+)
+
+// restore makes a store with the last run's inputs, and returns that run's DNS answers.
+func (p *Pipeline) restore() map[string][]netip.Addr {
+	var err error
+	if p.saved, err = journal.Read(p.opts.Journal); err != nil {
+		p.log.Warn("cannot restore the last run's rules", "error", err)
+	}
+	// What does not decode is made afresh.
+	_ = json.Unmarshal(p.saved[assignedEntry].Data, &p.opts.Config.Assigned)
+	p.store = config.NewStore(p.opts.Config)
+
+	feeds := map[string]*feed{}
+	for _, f := range p.feeds {
+		feeds[f.source.Name()] = f
+		_, f.restored = p.saved[syncedEntry+f.source.Name()]
+	}
+	answers := map[string][]netip.Addr{}
+	for name, entry := range p.saved {
+		if f := feeds[entry.Source]; f != nil {
+			p.store.Put(inputOf(entry))
+			p.owners[name] = f
+			f.inputs++
+			continue
+		}
+		var answer []netip.Addr
+		if host, ok := strings.CutPrefix(name, answerEntry); ok && json.Unmarshal(entry.Data, &answer) == nil {
+			answers[host] = answer
+		}
+		if feeds[strings.TrimPrefix(name, syncedEntry)] == nil {
+			delete(p.saved, name)
+		}
+	}
+	return answers
+}
+
+func inputOf(entry journal.Entry) config.Input {
+	return config.Input{Name: entry.Name, Data: entry.Data, FromAPI: entry.FromAPI}
+}
+
+// savedPlan returns the plan of the last run's inputs, or nil if there were none.
+func (p *Pipeline) savedPlan() *plan.Plan {
+	if len(p.saved) == 0 {
+		return nil
+	}
+	store := config.NewStore(p.opts.Config)
+	for _, entry := range p.saved {
+		if entry.Source != "" {
+			store.Put(inputOf(entry))
+		}
+	}
+	last := p.resolver.Plan(store.Update().Plan, firstLookupPatience)
+	p.resolver.Plan(p.wanted.base, 0)
+	return last
+}
+
+func (p *Pipeline) openJournal() {
+	p.journal = journal.Create(p.opts.Journal, slices.Collect(maps.Values(p.saved)), p.log)
+	p.saved = nil
+	p.save()
+}
+
+// save records the inputs that have come into force. Refused ones wait, so that a restart finds rules that fit.
+func (p *Pipeline) save() {
+	if p.wanted != p.inForce {
+		return
+	}
+	for name := range p.unsaved {
+		input, inForce := p.store.Input(name)
+		switch owner := p.owners[name]; {
+		case name == assignedEntry:
+			p.saveJSON(name, p.wanted.base.Assigned)
+		case inForce && owner != nil && owner.source != nil:
+			p.journal.Put(journal.Entry{Name: name, Source: owner.source.Name(), FromAPI: input.FromAPI, Data: input.Data})
+		default:
+			p.journal.Delete(name)
+		}
+	}
+	if len(p.unsaved) > 0 {
+		p.unsaved = map[string]bool{} // Not clear: ranging over a map costs its largest size.
+	}
+	for _, f := range p.feeds {
+		if f.taken && !f.restored {
+			f.restored = true
+			p.journal.Put(journal.Entry{Name: syncedEntry + f.source.Name()})
+		}
+	}
+}
+
+func (p *Pipeline) saveAnswers(answers map[string][]netip.Addr) {
+	for host, answer := range answers {
+		if answer == nil {
+			p.journal.Delete(answerEntry + host)
+		} else {
+			p.saveJSON(answerEntry+host, answer)
+		}
+	}
+}
+
+func (p *Pipeline) saveJSON(name string, value any) {
+	if data, err := json.Marshal(value); err == nil {
+		p.journal.Put(journal.Entry{Name: name, Data: data})
+	}
+}

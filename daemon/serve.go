@@ -1,0 +1,109 @@
+package daemon
+
+import (
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"shunt/daemon/admin"
+	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/metrics"
+	"shunt/daemon/internal/sockets"
+	"shunt/internal/rundir"
+)
+
+// listen opens the daemon's own sockets. They take connections once it steers.
+func (d *daemon) listen() error {
+	d.admin.Handle("GET "+admin.StatusPath, admin.JSON(func(*http.Request) (admin.Status, error) {
+		if d.active.Err() != nil {
+			return admin.Status{}, admin.ErrUnavailable
+		}
+		return d.status(), nil
+	}))
+	d.admin.Handle("GET "+admin.WorkloadsPath, admin.JSON(func(*http.Request) ([]admin.Workload, error) { return d.registry.List(), nil }))
+	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
+	d.admin.Handle("GET /metrics", exported)
+
+	if _, err := d.serveHTTP("admin", d.admin, func() (net.Listener, error) { return d.dir.Listen("unix", rundir.AdminSocket) }); err != nil {
+		return err
+	}
+	listen := func() (net.Listener, error) { return d.dir.Listen(handover.Network, rundir.HandoverSocket) }
+	if _, err := d.sockets.Serve("handover", listen, func(conn net.Conn) { go d.handOver(conn) }); err != nil || d.MetricsAddr == "" {
+		return err
+	}
+
+	public := http.NewServeMux()
+	public.Handle("GET /metrics", exported)
+	public.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	public.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if reason := d.unready(d.pipeline.State()); reason != "" {
+			http.Error(w, reason, http.StatusServiceUnavailable)
+		} else {
+			fmt.Fprintln(w, "ok")
+		}
+	})
+	address, err := d.serveHTTP("metrics "+d.MetricsAddr, public, func() (net.Listener, error) { return sockets.ListenTCP("tcp", d.MetricsAddr) })
+	if err != nil {
+		return fmt.Errorf("%w; choose another --metrics-addr, or an empty one for none", err)
+	}
+	d.metricsAddr = address.String()
+	return nil
+}
+
+func (d *daemon) serveHTTP(key string, handler http.Handler, listen func() (net.Listener, error)) (net.Addr, error) {
+	server := &http.Server{
+		Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 5 * time.Minute, MaxHeaderBytes: 256 << 10,
+		ErrorLog: slog.NewLogLogger(d.Log.Handler(), slog.LevelWarn),
+	}
+	d.servers = append(d.servers, server)
+	return d.sockets.ServeHTTP(key, listen, server)
+}
+
+// unready returns why traffic is not being steered by all the rules yet, or "".
+func (d *daemon) unready(rules admin.Rules) string {
+	for _, source := range rules.Sources {
+		if !source.Synced && !source.Restored {
+			return "the source " + source.Name + " has not been read yet"
+		}
+	}
+	return ""
+}
+
+func (d *daemon) status() admin.Status {
+	s := admin.Status{
+		Version: d.Version, Instance: d.Instance, PID: os.Getpid(), Started: d.started, Cgroup: d.steered.Path, Metrics: d.metricsAddr,
+		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(),
+	}
+	for _, w := range d.registry.List() {
+		if w.Skipped == "" && w.Provider != steeredProvider {
+			s.Workloads++
+		}
+	}
+	s.Reason = d.unready(s.Rules)
+	s.Ready = s.Reason == ""
+	return s
+}
+
+func (d *daemon) gather() metrics.Sample {
+	s := metrics.Sample{
+		Status: d.status(), Proxy: d.planes.Proxy.Report(), Tables: append(d.planes.Tables.Usage(), d.planes.State.Usage()...),
+		InsertFailures: d.planes.Tables.InsertFailures(), Strangers: d.planes.Strangers.Load(),
+		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(),
+	}
+	s.Answered, s.Forwarded, s.Unanswered = d.planes.Names.Counts()
+	for _, w := range d.registry.List() {
+		if w.Skipped != "" {
+			s.Skipped++
+		}
+	}
+	var err error
+	if s.Verdicts, err = d.planes.Tables.Counts(); err != nil {
+		d.Log.Warn("cannot read the kernel's counters", "error", err)
+	}
+	return s
+}

@@ -1,0 +1,76 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"shunt/daemon/source"
+	"shunt/daemon/source/consul"
+	"shunt/daemon/source/files"
+	"shunt/daemon/source/kubernetes"
+	"shunt/daemon/workload/host"
+	"shunt/daemon/workload/pods"
+	"shunt/internal/cgroup"
+)
+
+// ErrNoSource is a daemon that has been given no rules to follow.
+var ErrNoSource = errors.New("name the rules to follow: --config PATH, --kubernetes or --consul-addr")
+
+// findSources also sets up the providers that go with them.
+func (d *daemon) findSources() (sources []source.Source, err error) {
+	if err := d.findCgroupRoot(); err != nil {
+		return nil, err
+	}
+	d.host = host.New(host.Options{CgroupRoot: d.CgroupRoot, Log: d.Log})
+	d.providers = append(d.providers, d.host)
+	if len(d.Config) > 0 {
+		watched, err := files.New(d.Config, d.Log)
+		if err != nil {
+			return nil, err
+		}
+		sources = append(sources, watched)
+	}
+	if d.Kubernetes {
+		if d.Rules.NodeName == "" {
+			return nil, errors.New("--kubernetes needs --node-name, to know which pods are this node's")
+		}
+		cluster, err := kubernetes.New(kubernetes.Options{
+			Kubeconfig: d.Kubeconfig, NodeName: d.Rules.NodeName, SecretNamespaces: d.Rules.GatewayNamespaces, Logger: d.Log,
+		})
+		if err != nil {
+			return nil, err
+		}
+		cluster.Pods = pods.New(pods.Options{CgroupRoot: d.CgroupRoot, NRISocket: d.NRISocket, FetchNamespace: cluster.NamespaceLabels, Logger: d.Log})
+		sources, d.providers = append(sources, cluster), append(d.providers, cluster.Pods)
+	}
+	if c := &d.Consul; c.Address != "" {
+		agent, err := consul.New(consul.Options{
+			Address: c.Address, Token: os.Getenv("CONSUL_HTTP_TOKEN"), TokenFile: c.TokenFile, CAFile: c.CAFile, CertFile: c.CertFile, KeyFile: c.KeyFile,
+			ServerName: c.ServerName, Datacenter: c.Datacenter, Partition: c.Partition, Namespaces: c.Namespaces, Node: c.Node, Logger: d.Log,
+		})
+		if err != nil {
+			return nil, err
+		}
+		sources = append(sources, agent)
+	}
+	if len(sources) == 0 {
+		return nil, ErrNoSource
+	}
+	return sources, nil
+}
+
+func (d *daemon) findCgroupRoot() (err error) {
+	if d.CgroupRoot == "" {
+		d.CgroupRoot, err = cgroup.Mount()
+	} else if !cgroup.Is(d.CgroupRoot) && cgroup.Is(d.CgroupRoot+"/unified") {
+		d.CgroupRoot += "/unified"
+	}
+	if err != nil {
+		return err
+	}
+	if d.CgroupRoot, err = cgroup.Clean(d.CgroupRoot); err != nil {
+		return fmt.Errorf("--cgroup-root: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,131 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"time"
+
+	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/sdnotify"
+	"shunt/internal/rundir"
+	"shunt/loader"
+)
+
+// lockPatience is how long a daemon waits for one that holds the run folder, and neither answers nor exits.
+const lockPatience = time.Minute
+
+// takeCharge gets the run folder, from the daemon that has it if there is one, and loads the programs.
+func (d *daemon) takeCharge() (*loader.Programs, *handover.Predecessor, error) {
+	for deadline := time.Now().Add(lockPatience); d.lock == nil; {
+		if conn, err := d.dir.Dial(d.active, handover.Network, rundir.HandoverSocket); err == nil {
+			if programs, predecessor, err := d.succeed(conn); !errors.Is(err, io.EOF) {
+				return programs, predecessor, err
+			}
+		}
+		var err error
+		switch d.lock, err = d.dir.Lock(); {
+		case d.active.Err() != nil:
+			return nil, nil, d.active.Err()
+		case errors.Is(err, rundir.ErrLocked) && time.Now().Before(deadline):
+			time.Sleep(20 * time.Millisecond)
+		case errors.Is(err, rundir.ErrLocked):
+			return nil, nil, fmt.Errorf("a daemon holds %s and does not answer: stop it, or use another --run-dir", d.dir)
+		case err != nil:
+			return nil, nil, err
+		}
+	}
+	programs, err := d.load()
+	return programs, nil, err
+}
+
+func (d *daemon) load() (*loader.Programs, error) {
+	if err := d.chooseSteered(); err != nil {
+		return nil, err
+	}
+	return loader.Load(loader.Options{
+		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses,
+		Limits: loader.Limits{Ports: d.MaxPorts, Rules: d.MaxRules, Endpoints: d.MaxEndpoints},
+	})
+}
+
+// succeed returns io.EOF if the daemon at the other end is going away.
+func (d *daemon) succeed(conn net.Conn) (*loader.Programs, *handover.Predecessor, error) {
+	programs, err := d.load()
+	if err == nil && !programs.Adopted() {
+		err = fmt.Errorf("the running daemon's pins are not in %s as this process sees it: start both in one mount namespace, or give both a --bpffs of the host's", d.steered.Pins)
+		_ = programs.Close()
+	}
+	if err != nil {
+		_ = conn.Close()
+		return nil, nil, err
+	}
+	predecessor, err := handover.Request(conn)
+	if err != nil {
+		_ = programs.Close()
+		return nil, nil, fmt.Errorf("take over: %w", err)
+	}
+	d.lock = predecessor.Lock
+	for key, file := range predecessor.Sockets {
+		d.sockets.Inherit(key, file)
+	}
+	return programs, predecessor, nil
+}
+
+// replace tells the old daemon to give way, and takes its idle connections as it drains.
+func (d *daemon) replace(predecessor *handover.Predecessor) error {
+	if err := predecessor.Commit(); err != nil {
+		_ = predecessor.Close()
+		// If it has died, the lock is this daemon's alone.
+		_ = d.lock.Close()
+		var lockErr error
+		if d.lock, lockErr = d.dir.Lock(); lockErr != nil {
+			return fmt.Errorf("the running daemon did not give way: %w", err)
+		}
+		return nil
+	}
+	d.Log.Info("took over from the running daemon")
+	go func() {
+		predecessor.Receive(d.planes.Resume)
+		_ = predecessor.Close()
+	}()
+	return nil
+}
+
+// handOver gives way to the daemon at the other end, or carries on if that fails.
+func (d *daemon) handOver(conn net.Conn) {
+	successor, err := handover.Greet(conn)
+	if err != nil {
+		if !errors.Is(err, io.EOF) {
+			d.Log.Warn("a new daemon could not take over", "error", err)
+		}
+		return
+	}
+	offered := d.pipeline.Between(d.active, func() {
+		if err = d.active.Err(); err != nil {
+			return
+		}
+		resumeRegistry, resumePlanes, resumeRules := d.registry.Suspend(), d.planes.Suspend(), d.pipeline.Suspend()
+		if err = handover.Offer(successor, d.sockets.Open(), d.lock); err == nil {
+			d.successor.Store(successor)
+			d.resign(nil)
+		} else {
+			resumeRules()
+			d.Log.Error("a new daemon failed to take over, so this one carries on", "error", err)
+			d.reclaim()
+		}
+		resumePlanes(err == nil)
+		resumeRegistry(err == nil)
+	})
+	if !offered || err != nil {
+		_ = successor.Close()
+	}
+}
+
+// reclaim undoes what a successor may have done before it failed.
+func (d *daemon) reclaim() {
+	if err := errors.Join(d.planes.Reclaim(), d.dir.SetCgroup(d.steered), sdnotify.Ready()); err != nil {
+		d.Log.Error("cannot put this daemon's programs back", "error", err)
+	}
+}
