@@ -186,7 +186,8 @@ func (s *stream) Next() (chunk []byte, last bool, err error) {
 	case s.err != nil && !s.remoteEnded && (len(s.pieces) == 0 || s.expected == 0):
 		return nil, false, s.err
 	case len(s.pieces) > 0:
-		s.lent, s.pieces = s.pieces[0], slices.Delete(s.pieces, 0, 1)
+		s.lent = s.pieces[0]
+		s.pieces = slices.Delete(s.pieces, 0, 1)
 		s.credit(len(s.lent.data))
 	}
 	return s.lent.data, s.remoteEnded && len(s.pieces) == 0, nil
