@@ -25,7 +25,7 @@ func (d *daemon) listen() error {
 		}
 		return d.status(), nil
 	}))
-	d.admin.Handle("GET "+admin.WorkloadsPath, admin.JSON(func(*http.Request) ([]admin.Workload, error) { return d.registry.List(), nil }))
+	d.addInspection()
 	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 	d.admin.Handle("GET /metrics", exported)
 
