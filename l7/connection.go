@@ -47,6 +47,9 @@ type connection struct {
 	facts   plan.Connection
 	// entrance is as of its arrival. It is dropped once the connection is under way, so that it keeps no old plan alive.
 	entrance entrance
+	// ctx ends when the connection is cut.
+	ctx    context.Context
+	cancel context.CancelFunc
 
 	// mu comes after the Proxy's lock.
 	mu sync.Mutex
@@ -56,14 +59,18 @@ type connection struct {
 	h1      *http1.ServerConn
 	h2      *http2.ServerConn
 	winding winding
-	wasCut  bool
 }
 
+// cut also ends whatever waits for a backend on the connection's behalf.
 func (c *connection) cut() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.wasCut = true
-	_ = c.socket.Close()
+	c.cancel()
+	if socket := wire.Transport(c.socket); socket != nil {
+		socket.Cut()
+	} else {
+		_ = c.socket.Close()
+	}
 }
 
 func (c *connection) wind(how winding) {
@@ -120,7 +127,7 @@ func (c *connection) adopt(conn net.Conn) (net.Conn, error) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.socket = adopted; c.wasCut {
+	if c.socket = adopted; c.ctx.Err() != nil {
 		return nil, net.ErrClosed
 	}
 	return adopted, nil
@@ -131,7 +138,8 @@ func (c *connection) run(conn net.Conn) {
 		if failure := recover(); failure != nil {
 			c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
 		}
-		c.cut()
+		c.cancel()
+		_ = c.socket.Close()
 		c.proxy.forget(c)
 	}()
 	c.facts = plan.Connection{Caller: c.entrance.caller, Source: c.peer.Source, Destination: c.peer.Destination}

@@ -211,6 +211,7 @@ func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 		relay.Reset(conn)
 		return
 	}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
 	p.accounts[peer.Account], p.conns[c] = a, true
 	a.conns++
 	peer.Network.conns++
@@ -237,7 +238,6 @@ func (p *Proxy) forget(c *connection) {
 // Drain winds every connection down, and returns when none is left or ctx ends.
 // With a successor, idle HTTP/1.1 connections are passed on and not closed.
 func (p *Proxy) Drain(ctx context.Context, successor bool) {
-	emptied := make(chan struct{})
 	p.mu.Lock()
 	if p.winding = closing; successor {
 		p.winding = passing
@@ -245,10 +245,14 @@ func (p *Proxy) Drain(ctx context.Context, successor bool) {
 	for c := range p.conns {
 		c.wind(p.winding)
 	}
-	if p.emptied = emptied; len(p.conns) == 0 {
-		close(emptied)
-		p.emptied = nil
+	if len(p.conns) == 0 {
+		p.mu.Unlock()
+		return
 	}
+	if p.emptied == nil {
+		p.emptied = make(chan struct{})
+	}
+	emptied := p.emptied
 	p.mu.Unlock()
 	select {
 	case <-emptied:

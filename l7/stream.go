@@ -1,7 +1,6 @@
 package l7
 
 import (
-	"context"
 	"errors"
 	"net"
 	"time"
@@ -56,7 +55,7 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) n
 		}
 	}
 	c.entrance = entrance{}
-	switch r.result = relay.Run(context.Background(), conn, backend, r.idle); {
+	switch r.result = relay.Run(c.ctx, conn, backend, r.idle); {
 	case r.result.Err == nil:
 	case errors.Is(r.result.Err, relay.ErrIdle):
 		why = "idle_timeout"

@@ -24,6 +24,8 @@ type Writer struct {
 	waiting []byte
 	// idle is closed when the goroutine that is writing ends. It is nil if there is none.
 	idle chan struct{}
+	// torn says that the destination has part of a line. It belongs to that goroutine.
+	torn bool
 }
 
 // NewWriter writes a line for each record, as JSON or as text.
@@ -63,9 +65,22 @@ func (w *Writer) flush() {
 			return
 		}
 		w.mu.Unlock()
-		n, _ := w.out.Write(batch)
-		w.Dropped.Add(uint64(bytes.Count(batch[max(n, 0):], []byte{'\n'})))
+		w.Dropped.Add(uint64(bytes.Count(batch[w.write(batch):], newline)))
 	}
+}
+
+var newline = []byte{'\n'}
+
+// write returns how much of the batch was taken. It first ends a line that a full destination cut short.
+func (w *Writer) write(batch []byte) int {
+	if w.torn {
+		if _, err := w.out.Write(newline); err != nil {
+			return 0
+		}
+	}
+	n, _ := w.out.Write(batch)
+	w.torn = n > 0 && batch[n-1] != '\n'
+	return max(n, 0)
 }
 
 // Flush waits a while for what has been written to reach the destination.

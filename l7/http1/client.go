@@ -20,6 +20,8 @@ type ClientConn struct {
 	// used says that an answer has come before, and answered that the present request has had its own.
 	used, answered, spent bool
 	canceled              atomic.Bool
+	// before is what had been written when the present request began.
+	before int64
 }
 
 // NewClientConn takes a wire.Conn, or TLS over one.
@@ -39,12 +41,13 @@ func (c *ClientConn) Usable() bool {
 		ended, _ := c.transport.HungUp() // Session tickets may be waiting.
 		return !ended
 	}
-	return c.transport.Quiet()
+	return c.in.Quiet()
 }
 
 // Send implements message.Stream.
 func (c *ClientConn) Send(r *message.Request) {
-	c.bodyWriter.start()
+	c.bodyWriter.ended.Store(false)
+	c.before = c.transport.Written()
 	c.request, c.toHead, c.answered = r, r.Method == http.MethodHead, false
 }
 
@@ -53,8 +56,8 @@ func (c *ClientConn) Receive(r *message.Response) error {
 	c.in.Unpin()
 	if err := c.in.Await(); err != nil {
 		// A backend that closed an idle connection just as the request left has not acknowledged any of it.
-		// The size is bounded so that the overhead of TLS cannot make up for a head that was.
-		if sent := c.sent.Load(); c.used && errors.Is(err, io.EOF) && sent < copyLimit && int64(c.transport.Unacknowledged()) >= sent {
+		// A reset acknowledges nothing, so after one only a request that never left is known to be unseen.
+		if c.used && (c.transport.Written() == c.before || errors.Is(err, io.EOF) && c.transport.Acknowledged() <= c.before) {
 			return message.ErrUnseen
 		}
 		return err

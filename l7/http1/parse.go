@@ -112,7 +112,7 @@ func (p *parser) framing(h *message.Header) error {
 			p.length, kept = n, append(kept, field)
 		case message.Is(name, "transfer-encoding"):
 			if p.chunked || !message.Is(value, "chunked") {
-				return malformed("Transfer-Encoding is not just chunked")
+				return badCoding(value)
 			}
 			p.chunked = true
 		case message.Is(name, "connection"):
@@ -133,6 +133,14 @@ func (p *parser) framing(h *message.Header) error {
 	clear((*h)[len(kept):])
 	*h = kept
 	return nil
+}
+
+// badCoding tells a coding that is not implemented from a body whose end cannot be found.
+func badCoding(value string) error {
+	if first, last, _ := strings.Cut(value, ","); message.Is(message.Trim(last), "chunked") && message.IsToken(first) && !message.Is(first, "chunked") {
+		return &syntaxError{http.StatusNotImplemented, "the only transfer coding is chunked"}
+	}
+	return malformed("Transfer-Encoding is not just chunked")
 }
 
 // options reads a Connection header, and appends the names of the headers that end at this hop.

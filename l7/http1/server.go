@@ -105,7 +105,10 @@ func (c *ServerConn) Serve() End {
 		}
 		x := exchanges.Get().(*exchange)
 		x.begin(c)
-		if err := c.readHead(x); err != nil {
+		if err := c.readHead(x); errors.Is(err, errNoRequest) {
+			x.recycle()
+			continue
+		} else if err != nil {
 			if first && bytes.HasPrefix(c.in.Buffered(), []byte("PRI * HTTP/2.0\r\n")) {
 				return Preface
 			}
@@ -125,7 +128,8 @@ func (c *ServerConn) await() (arrived, yielded bool) {
 		return true, false
 	}
 	c.mu.Lock()
-	c.idle, yielded = 1, c.yield
+	// A request that has come is still answered, unless the next daemon can do that.
+	c.idle, yielded = 1, c.yield && (!c.announce || c.in.Quiet())
 	c.mu.Unlock()
 	if yielded {
 		return false, true
@@ -154,6 +158,9 @@ func (c *ServerConn) serveOne(x *exchange) (again bool) {
 	return !x.closing
 }
 
+// errNoRequest is the stray line break with which some clients end a body.
+var errNoRequest = errors.New("an empty line")
+
 func (c *ServerConn) readHead(x *exchange) error {
 	timed := false
 	for {
@@ -175,12 +182,8 @@ func (c *ServerConn) readHead(x *exchange) error {
 			}
 			return nil
 		case string(input) == "\r\n" && !timed:
-			// Some clients end a body with a stray line break, which starts no request.
 			c.in.Discard(len(input))
-			if arrived, _ := c.await(); !arrived {
-				return net.ErrClosed
-			}
-			continue
+			return errNoRequest
 		case !timed:
 			timed = true
 			_ = c.conn.SetReadDeadline(time.Now().Add(c.limits.HeaderTimeout))

@@ -36,14 +36,8 @@ type bodyWriter struct {
 	old, toHead, closing bool
 
 	framing framing
-	// sent counts the bytes of this message, and ended says that those are all.
-	sent  atomic.Int64
+	// ended says that all of the message has been written.
 	ended atomic.Bool
-}
-
-func (w *bodyWriter) start() {
-	w.sent.Store(0)
-	w.ended.Store(false)
 }
 
 func appendField(b []byte, name, value string) []byte {
@@ -165,7 +159,6 @@ func (w *bodyWriter) Write(chunk []byte, last bool, trailer message.Header) erro
 
 // send writes b, with a chunk inserted at an offset.
 func (w *bodyWriter) send(b []byte, at int, chunk []byte) (err error) {
-	w.sent.Add(int64(len(b) + len(chunk)))
 	switch {
 	case len(chunk) == 0 && len(b) == 0:
 	case len(chunk) == 0:
@@ -213,7 +206,6 @@ func Splice(to message.Writer, from message.Reader, moved func(n int)) error {
 			return nil
 		}
 		r.left -= int64(n)
-		w.sent.Add(int64(n))
 		if err := pipe.Drain(w.socket); err != nil {
 			return err
 		}

@@ -65,6 +65,8 @@ type conn struct {
 	framer  *http2.Framer
 	decoder *hpack.Decoder
 	block   block
+	// timed says that a header block is still arriving, under a deadline.
+	timed bool
 
 	mu      sync.Mutex
 	streams map[uint32]*stream
@@ -192,6 +194,7 @@ func (c *conn) end(err error) {
 		s.fail(err)
 	}
 	c.kick()
+	c.room.Broadcast() // A stream that waits to send its head is not among the streams yet.
 	_ = c.socket.SetWriteDeadline(time.Now().Add(closingTime))
 	_ = c.socket.SetReadDeadline(time.Unix(1, 0))
 }

@@ -87,6 +87,10 @@ func (c *conn) readLoop() error {
 		} else if first && header.Type != http2.FrameSettings {
 			return errProtocol
 		}
+		if header.Type == http2.FrameHeaders && (!header.Flags.Has(http2.FlagHeadersEndHeaders) || len(c.in.Buffered()) < int(header.Length)) {
+			c.timed = true
+			c.setReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
+		}
 		frame, err := c.framer.ReadFrameForHeader(header)
 		if err == nil {
 			err = c.decode(frame)
@@ -121,13 +125,9 @@ func (c *conn) decode(frame http2.Frame) error {
 	case *http2.HeadersFrame:
 		*b = block{id: f.StreamID, endStream: f.StreamEnded(), pseudo: b.pseudo[:0], fields: b.fields[:0], length: message.UnknownLength}
 		b.malformed, fragment = f.HasPriority() && f.Priority.StreamDep == f.StreamID, f.HeaderBlockFragment()
-		if c.decoder.SetEmitEnabled(true); !f.HeadersEnded() {
-			c.setReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
-		}
+		c.decoder.SetEmitEnabled(true)
 	case *http2.ContinuationFrame:
-		if fragment = f.HeaderBlockFragment(); f.HeadersEnded() {
-			c.setReadDeadline(time.Time{})
-		}
+		fragment = f.HeaderBlockFragment()
 	default:
 		return nil
 	}
@@ -137,7 +137,10 @@ func (c *conn) decode(frame http2.Frame) error {
 	}
 	_, err := c.decoder.Write(fragment)
 	if err == nil && frame.Header().Flags.Has(http2.FlagHeadersEndHeaders) {
-		err = c.decoder.Close()
+		if err = c.decoder.Close(); c.timed {
+			c.timed = false
+			c.setReadDeadline(time.Time{})
+		}
 		b.joinCookies()
 		b.tooLarge = b.tooLarge || len(b.fields) > c.limits.MaxHeaders
 	}

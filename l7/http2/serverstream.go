@@ -80,7 +80,7 @@ func (s *serverStream) readHead(b *block) bool {
 	if s.expected, s.toHead = b.length, r.Method == http.MethodHead; b.endStream {
 		r.Length = 0
 	}
-	return !b.malformed && s.count(0, b.endStream) && r.Scheme != "" &&
+	return !b.malformed && s.count(0, b.endStream) && message.IsToken(r.Scheme) &&
 		message.IsToken(r.Method) && message.IsTarget(r.Method, r.Target) && httpguts.ValidHostHeader(r.Authority)
 }
 

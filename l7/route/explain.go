@@ -54,11 +54,9 @@ type Share struct {
 func Explain(server *plan.HTTPServer, runtime map[string]int64, req Request) Explanation {
 	req.Method, req.Scheme, req.Target = cmp.Or(req.Method, http.MethodGet), cmp.Or(req.Scheme, "http"), cmp.Or(req.Target, "/")
 	req.Header = copyOf(req.Header)
-	if server.Options.NormalizePath {
-		var err error
-		if req.Target, err = Normalize(req.Target); err != nil {
-			return Explanation{Status: http.StatusBadRequest, Reason: err.Error()}
-		}
+	var err error
+	if req.Target, err = Clean(&server.Options, req.Target); err != nil {
+		return Explanation{Status: http.StatusBadRequest, Reason: err.Error()}
 	}
 	internal := IsInternal(&server.Options, &req)
 	if _, present := req.Get("x-forwarded-proto"); present && server.Options.Edge {

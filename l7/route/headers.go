@@ -43,7 +43,7 @@ func (s *scope) apply(h Header, ops []model.HeaderOp) {
 		value := s.expand(op.Value)
 		switch {
 		case s.response == nil && (op.Name == "host" || op.Name == ":authority"):
-			s.req.setAuthority(value)
+			s.req.SetAuthority(value)
 		case op.Name == "content-length" || op.Name == "transfer-encoding" || strings.HasPrefix(op.Name, ":"):
 			// A rule must not make the head disagree with the body.
 		case op.Action == model.RemoveHeader:

@@ -5,16 +5,25 @@ import (
 	"errors"
 	"strconv"
 	"strings"
+
+	"shunt/config/model"
 )
 
 // ErrNullInPath is a path with an escaped zero byte, which is answered 400.
 var ErrNullInPath = errors.New("the path contains %00")
 
-// Normalize returns the form of a target that is matched and forwarded. It drops
-// a fragment, turns "\" into "/", decodes escapes of letters, digits and "-._~",
-// and resolves dot segments. Other escapes, "//" and the query stay as they are.
-func Normalize(target string) (string, error) {
-	target, _, _ = strings.Cut(target, "#")
+// Clean returns the form of a target that is matched and forwarded. It always
+// drops a fragment, which a backend would take off a path that rules saw with it.
+func Clean(options *model.HTTPOptions, target string) (string, error) {
+	if target, _, _ = strings.Cut(target, "#"); !options.NormalizePath {
+		return target, nil
+	}
+	return normalize(target)
+}
+
+// normalize turns "\" into "/", decodes escapes of letters, digits and "-._~", and
+// resolves dot segments. Other escapes, "//" and the query stay as they are.
+func normalize(target string) (string, error) {
 	path, query := splitTarget(target)
 	if !strings.HasPrefix(path, "/") || isNormal(path) {
 		return target, nil

@@ -19,18 +19,18 @@ func Forward(req *Request, route *plan.Route, target plan.Target, facts *Facts) 
 	scope := scope{req: req, route: route, target: target, facts: facts}
 	if target.Spec != nil {
 		scope.apply(req.Header, target.Spec.RequestHeaders)
-		req.setAuthority(target.Spec.Authority)
+		req.SetAuthority(target.Spec.Authority)
 	}
 	scope.apply(req.Header, route.Rule.RequestHeaders)
-	req.setAuthority(route.Rule.Rewrite.Authority)
+	req.SetAuthority(route.Rule.Rewrite.Authority)
 	if rewritten, ok := rewriteTarget(route, req); ok {
 		set(req.Header, "x-envoy-original-path", req.Target)
 		req.Target = rewritten
 	}
 }
 
-// setAuthority ignores what is no host, as a placeholder may yield.
-func (r *Request) setAuthority(authority string) {
+// SetAuthority ignores what is no host, as a placeholder may yield.
+func (r *Request) SetAuthority(authority string) {
 	if authority != "" && httpguts.ValidHostHeader(authority) {
 		r.Authority = authority
 	}

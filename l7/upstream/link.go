@@ -137,7 +137,8 @@ func (g *group) sweep(now time.Time) (dropped bool) {
 			if l.idleSince.Equal(idleNow) {
 				l.idleSince = now
 			}
-			l.retired = l.retired || l.isUnwanted() || settings.MaxConnectionAge > 0 && now.Sub(l.opened) >= settings.MaxConnectionAge
+			tooOld := settings.MaxConnectionAge > 0 && now.Sub(l.opened) >= settings.MaxConnectionAge
+			l.retired = l.retired || tooOld || l.isUnwanted() || l.h2 != nil && l.h2.Spent()
 			if l.streams == 0 && (l.retired || now.Sub(l.idleSince) >= cmp.Or(settings.IdleTimeout, defaultIdleTimeout)) {
 				l.close()
 			}

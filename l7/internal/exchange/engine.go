@@ -3,6 +3,7 @@
 package exchange
 
 import (
+	"context"
 	"iter"
 	"log/slog"
 	"net/netip"
@@ -60,6 +61,8 @@ type Conn struct {
 	Site    atomic.Pointer[Site]
 	Network *upstream.Network
 	Account *Account
+	// Context ends when the connection is cut.
+	Context context.Context
 
 	Caller              model.Caller
 	Source, Destination netip.AddrPort

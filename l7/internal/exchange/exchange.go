@@ -25,7 +25,10 @@ type exchange struct {
 	watch    watch
 	response message.Response
 	// scratch holds the header values that are made up.
-	scratch [64]byte
+	scratch struct {
+		id             [uuidLength + 1]byte
+		expected, took [16]byte
+	}
 	triedAt [4]netip.AddrPort
 }
 
@@ -93,6 +96,7 @@ func begin(c *Conn, site *Site, client message.Client) *exchange {
 // Handle implements message.Handler.
 func (c *Conn) Handle(client message.Client) {
 	x := begin(c, c.Site.Load(), client)
+	defer c.survive()
 	defer x.end(true)
 	client.Watch(&x.watch)
 	x.serve()
@@ -117,8 +121,19 @@ func (x *exchange) end(report bool) {
 	exchanges.Put(x)
 }
 
+// survive must be deferred. It is for a panic in end itself.
+func (c *Conn) survive() {
+	if failure := recover(); failure != nil {
+		c.logPanic(failure)
+	}
+}
+
+func (c *Conn) logPanic(failure any) {
+	c.Engine.Log.Error("a bug ended a request", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
+}
+
 func (x *exchange) crashed(failure any) reason {
-	x.conn.Engine.Log.Error("a bug ended a request", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
+	x.conn.logPanic(failure)
 	x.watch.stop(internalError)
 	x.client.Abort()
 	return internalError
@@ -130,13 +145,9 @@ func (x *exchange) serve() {
 	if !x.takeBody() {
 		return
 	}
-	if options.NormalizePath {
-		var err error
-		if req.Target, err = route.Normalize(req.Target); err != nil {
-			x.cause = err
-			x.refuse(badRequest)
-			return
-		}
+	if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
+		x.refuse(badRequest)
+		return
 	}
 	if x.table = x.site.Server.Table(req.Caller, req.Authority); x.table == nil || req.Method == http.MethodConnect {
 		x.refuse(noRoute)
@@ -254,7 +265,7 @@ func (x *exchange) prepare(rule *model.HTTPRoute) {
 	}
 	x.choosePolicy(rule)
 	route.Forward(req, x.route, x.destination, &x.facts)
-	if x.span != nil && rule.SpanName != "" {
+	if x.span != nil && rule.SpanName != "" && message.IsValue(rule.SpanName) {
 		x.request.Fields.Add("x-envoy-decorator-operation", rule.SpanName)
 	}
 	mirrors := x.drawMirrors(rule)

@@ -1,7 +1,6 @@
 package exchange
 
 import (
-	"context"
 	"errors"
 	"net/http"
 	"strconv"
@@ -212,7 +211,7 @@ func (x *exchange) deliver(began time.Duration) reason {
 	x.watch.moved.Store(int64(at))
 	x.upload.commit()
 	r.Fields.Del("x-envoy-upstream-service-time")
-	r.Fields.Add("x-envoy-upstream-service-time", x.milliseconds(at-began))
+	r.Fields.Add("x-envoy-upstream-service-time", milliseconds(x.scratch.took[:0], at-began))
 	x.decorate()
 	x.outcome.Status = r.Status
 	x.client.Respond(r)
@@ -263,7 +262,7 @@ func (x *exchange) tunnel() {
 	x.response.Reset(0)
 	client, fromClient := x.client.(message.Hijacker).Hijack()
 	server, fromServer := x.lease.Stream.(message.Hijacker).Hijack()
-	result := relay.Run(context.Background(), relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
+	result := relay.Run(x.conn.Context, relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
 	if x.received, x.sent = result.Sent, result.Received; errors.Is(result.Err, relay.ErrIdle) {
 		x.outcome.Reason = string(idleTimedOut)
 	}

@@ -138,16 +138,16 @@ func (x *exchange) newRequestID() string {
 	binary.LittleEndian.PutUint64(id[:], rand.Uint64())
 	binary.LittleEndian.PutUint64(id[8:], rand.Uint64())
 	id[6], id[8] = id[6]&0x0f|0x40, id[8]&0x3f|0x80
-	text := x.scratch[:0]
+	text := x.scratch.id[:0]
 	for _, group := range [...][]byte{id[:4], id[4:6], id[6:8], id[8:10], id[10:]} {
 		text = append(hex.AppendEncode(text, group), '-')
 	}
 	return unsafe.String(&text[0], uuidLength)
 }
 
-// milliseconds is valid until it is called again.
-func (x *exchange) milliseconds(d time.Duration) string {
-	text := strconv.AppendInt(x.scratch[uuidLength:uuidLength], d.Milliseconds(), 10)
+// milliseconds returns a view of room.
+func milliseconds(room []byte, d time.Duration) string {
+	text := strconv.AppendInt(room, d.Milliseconds(), 10)
 	return unsafe.String(&text[0], len(text))
 }
 
@@ -165,10 +165,10 @@ func (x *exchange) markTry(common int) {
 		expected = x.policy.timeout
 	}
 	if expected > 0 {
-		req.Fields.Add("x-envoy-expected-rq-timeout-ms", x.milliseconds(max(expected, time.Millisecond)))
+		req.Fields.Add("x-envoy-expected-rq-timeout-ms", milliseconds(x.scratch.expected[:0], max(expected, time.Millisecond)))
 	}
-	if x.policy.autoAuthority && x.endpoint.Hostname != "" {
-		req.Authority = x.endpoint.Hostname
+	if x.policy.autoAuthority {
+		req.SetAuthority(x.endpoint.Hostname)
 	}
 }
 

@@ -30,6 +30,8 @@ type Conn struct {
 	onHangup      atomic.Pointer[func()]
 	// drained says that a read would find nothing, and starved makes one time out. They belong to the reader.
 	drained, starved bool
+	// written counts the bytes that the kernel has taken. It changes only while using is held.
+	written atomic.Int64
 
 	// using is held for reading around each system call, so that fd is not reused under it.
 	using  sync.RWMutex
@@ -136,13 +138,18 @@ func (c *Conn) control(name string, f func(fd int) error) (err error) {
 	return errors.Join(closed, os.NewSyscallError(name, err))
 }
 
-// Unacknowledged returns how many of the bytes written the peer's kernel has not confirmed.
-func (c *Conn) Unacknowledged() (n int) {
-	_ = c.control("ioctl", func(fd int) (err error) {
-		n, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
-		return err
-	})
-	return n
+// Written counts the bytes that have been written.
+func (c *Conn) Written() int64 { return c.written.Load() }
+
+// Acknowledged counts those that the peer's kernel has confirmed, or may have.
+func (c *Conn) Acknowledged() int64 {
+	c.using.Lock()
+	defer c.using.Unlock()
+	var queued int
+	if !c.closed {
+		queued, _ = unix.IoctlGetInt(c.fd, unix.SIOCOUTQ)
+	}
+	return c.written.Load() - int64(queued)
 }
 
 // CloseWrite ends the data that is sent.
@@ -169,6 +176,12 @@ func (c *Conn) Close() error {
 	c.poller.remove(c)
 	_ = c.SetDeadline(time.Unix(1, 0))
 	return os.NewSyscallError("close", unix.Close(c.fd))
+}
+
+// Cut is Close, and counts as a reset for HungUp and OnHangup.
+func (c *Conn) Cut() {
+	_ = c.Close()
+	c.signal(unix.EPOLLERR)
 }
 
 // LocalAddr implements net.Conn.

@@ -17,6 +17,9 @@ func (c *Conn) transfer(call uintptr, data unsafe.Pointer, size, flags uintptr) 
 		return 0, net.ErrClosed
 	}
 	n, _, errno := unix.RawSyscall6(call, uintptr(c.fd), uintptr(data), size, flags, 0, 0)
+	if errno == 0 && call != unix.SYS_RECVFROM {
+		c.written.Add(int64(n))
+	}
 	c.using.RUnlock()
 	if errno != 0 {
 		return 0, errno
@@ -68,8 +71,8 @@ func (c *Conn) Read(p []byte) (n int, err error) {
 	return n, err
 }
 
-// Quiet reports whether the connection is open with nothing to read, as far as is known. It is for the reader.
-func (c *Conn) Quiet() bool {
+// quiet reports whether the connection is open with nothing to read, as far as is known. It is for the reader.
+func (c *Conn) quiet() bool {
 	if c.events.Load() != 0 {
 		return false
 	}
@@ -151,8 +154,8 @@ func (c *Conn) splice(from, to, size int) (n int, err error) {
 		moved, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(from), 0, uintptr(to), 0, uintptr(size), unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK)
 		if errno != 0 {
 			err = errno
-		} else {
-			n = int(moved)
+		} else if n = int(moved); to == c.fd {
+			c.written.Add(int64(n))
 		}
 	})
 	if closed != nil {

@@ -1,8 +1,10 @@
 package wire
 
 import (
+	"errors"
 	"io"
 	"net"
+	"os"
 	"sync"
 )
 
@@ -26,7 +28,7 @@ func (b *Buffer) Release() {
 
 // Reader buffers a connection, and holds no memory while it waits for a socket.
 type Reader struct {
-	source io.Reader
+	source net.Conn
 	socket *Conn // The source, if that is a bare socket.
 
 	data   []byte
@@ -38,8 +40,8 @@ type Reader struct {
 	first  [1]byte
 }
 
-// NewReader has read nothing yet.
-func NewReader(source io.Reader) Reader {
+// NewReader takes a Conn, or TLS over one.
+func NewReader(source net.Conn) Reader {
 	socket, _ := source.(*Conn)
 	return Reader{source: source, socket: socket}
 }
@@ -87,14 +89,33 @@ func (r *Reader) Await() error {
 	}
 	r.pooled = GetBuffer()
 	r.data = append(r.pooled[:0], r.first[0])
-	// TLS holds the rest of that record, if there is more. The socket is not asked for another.
-	if conn, ok := r.source.(net.Conn); ok {
-		socket := Transport(conn)
-		socket.starved = true
-		n, _ := conn.Read(r.data[1:cap(r.data)]) // An error that matters comes again.
-		r.data, socket.starved = r.data[:1+n], false
-	}
+	r.takeHeld()
 	return nil
+}
+
+// takeHeld appends what TLS has read already, and reports whether that was nothing. The socket is not asked for more.
+func (r *Reader) takeHeld() (nothing bool) {
+	socket := Transport(r.source)
+	socket.starved = true
+	n, err := r.source.Read(r.data[len(r.data):cap(r.data)]) // An error that matters comes again.
+	r.data, socket.starved = r.data[:len(r.data)+n], false
+	return n == 0 && errors.Is(err, os.ErrDeadlineExceeded)
+}
+
+// Quiet reports whether the connection is open with nothing to read, as far as is known. It does not wait.
+func (r *Reader) Quiet() bool {
+	switch {
+	case r.start < len(r.data):
+		return false
+	case r.socket != nil:
+		return r.socket.quiet()
+	}
+	r.makeRoom()
+	nothing := r.takeHeld()
+	if r.start == len(r.data) {
+		r.drop()
+	}
+	return nothing && Transport(r.source).quiet()
 }
 
 // Fill reads at least one more byte. The buffer grows if it is full of unread ones.
