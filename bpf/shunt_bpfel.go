@@ -139,7 +139,8 @@ type ShuntPeer struct {
 	Dialled        ShuntSocketAddress
 	Actual         ShuntSocketAddress
 	Resolver       ShuntSocketAddress
-	Redirected     uint32
+	Redirected     uint16
+	Pending        uint16
 	ConnectTimeout uint32
 	OwnTimeout     uint32
 }

@@ -116,10 +116,14 @@ func Remove(pins string, unmount bool) error {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
-	errs := []error{err, (&Programs{pins: pins}).pruneLinks()}
-	for _, entry := range entries {
-		if name := entry.Name(); isBPFFS(pins) && (name == linksDir || isLayout(name)) {
-			errs = append(errs, os.RemoveAll(filepath.Join(pins, name)))
+	errs := []error{err}
+	if isBPFFS(pins) {
+		errs = append(errs, (&Programs{pins: pins}).pruneLinks())
+		_ = os.Remove(filepath.Join(pins, linksDir)) // It stays if it holds anything else.
+		for _, entry := range entries {
+			if isLayout(entry.Name()) {
+				errs = append(errs, os.RemoveAll(filepath.Join(pins, entry.Name())))
+			}
 		}
 	}
 	if unmount && isBPFFS(pins) && !isBPFFS(filepath.Dir(pins)) {

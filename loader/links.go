@@ -183,8 +183,8 @@ func (p *Programs) pruneLinks() error {
 	entries, _ := os.ReadDir(filepath.Join(p.pins, linksDir))
 	var errs []error
 	for _, entry := range entries {
-		id, _ := strconv.ParseUint(entry.Name(), 10, 64)
-		if cgroup := p.cgroups[id]; cgroup == nil || !cgroup.attached {
+		id, err := strconv.ParseUint(entry.Name(), 10, 64)
+		if cgroup := p.cgroups[id]; err == nil && (cgroup == nil || !cgroup.attached) {
 			errs = append(errs, removeLinks(filepath.Join(p.pins, linksDir, entry.Name())))
 		}
 	}

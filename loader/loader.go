@@ -30,6 +30,9 @@ const layout = "v1"
 // stateMaps are those of bpf/c/state.h.
 var stateMaps = []string{"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "tickets", "peers", "recents", "holds"}
 
+// maxLimit is as many entries as the programs' binary search can tell apart.
+const maxLimit = 1 << 24
+
 // Limits size the rule tables. While a service changes, its old and new entries both count.
 type Limits struct {
 	// Ports bounds the steered addresses and ports, and the destinations that their rules name.
@@ -107,10 +110,13 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 	}
 	// Index 0 of each array stands for "none".
 	for limit, names := range map[*int][]string{
-		&opts.Limits.Ports:     {"addresses", "ranges", "heads", "clusters", "pools", "counters"},
-		&opts.Limits.Rules:     {"tests", "actions", "targets", "draws"},
+		&opts.Limits.Ports:     {"addresses", "ranges", "heads", "clusters", "pools"},
+		&opts.Limits.Rules:     {"tests", "actions", "targets", "draws", "counters"},
 		&opts.Limits.Endpoints: {"endpoints"},
 	} {
+		if *limit < 1 || *limit > maxLimit {
+			return nil, fmt.Errorf("--max-ports, --max-rules and --max-endpoints must be from 1 to %d, and one is %d", maxLimit, *limit)
+		}
 		for _, name := range names {
 			spec.Maps[name].MaxEntries = uint32(*limit) + 1
 		}

@@ -1,6 +1,7 @@
 package maps
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -145,8 +146,9 @@ func (p *program) relocate(tests, actions, targets uint32) uint64 {
 	for i := range p.actions {
 		p.actions[i].First += targets
 	}
-	head := move(p.entry)
-	if p.loopback && head != 0 {
+	// With no rules it leads to action 0, which is none: a head of 0 would let a wider range decide.
+	head := cmp.Or(move(p.entry), actionFlag)
+	if p.loopback {
 		head |= uint32(bpf.ShuntFlagFLAG_LOOPBACK)
 	}
 	return uint64(head)

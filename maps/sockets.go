@@ -38,7 +38,7 @@ func (s State) TakeRedirect(a Arrival) (Redirect, bool) {
 
 // ReturnRedirect puts a record back, for the daemon that the connection is passed to.
 func (s State) ReturnRedirect(a Arrival, r Redirect) error {
-	return s.Maps.Redirects.Put(a.key(), &bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled)})
+	return s.Maps.Redirects.Put(a.key(), &bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled), Resolver: toSocket(r.Resolver)})
 }
 
 // Ticket returns who sent a DNS query to a loopback address, and which resolver they meant.

@@ -34,7 +34,8 @@ type Tables struct {
 	retired []extent
 	// reclaiming is held from taking the retired extents until they are free. It comes before mu.
 	reclaiming sync.Mutex
-	closed     bool
+	// closed is written under both locks.
+	closed bool
 }
 
 type arenas struct{ heads, tests, actions, targets, clusters, pools, endpoints, counters *arena }
@@ -63,7 +64,7 @@ func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 		heads:     newArena(objects.Heads, ports, "ports"),
 		clusters:  newArena(objects.Clusters, ports, "destinations"),
 		pools:     newArena(objects.Pools, ports, "endpoint sets"),
-		counters:  newArena(objects.Counters, ports, "rule counters"),
+		counters:  newArena(objects.Counters, rules, "rule counters"),
 		tests:     newArena(objects.Tests, rules, "conditions"),
 		actions:   newArena(objects.Actions, rules, "rules"),
 		targets:   newArena(objects.Targets, rules, "weighted destinations"),
@@ -80,10 +81,15 @@ func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 	return t, nil
 }
 
-// Close leaves the rules in force. No other method may be called afterwards.
+// Close leaves the rules in force. They cannot be changed afterwards.
 func (t *Tables) Close() {
 	t.reclaiming.Lock()
 	defer t.reclaiming.Unlock()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.closed {
+		return
+	}
 	t.closed = true
 	_, _ = unix.Munmap(t.heads.memory), unix.Munmap(t.cursors.memory)
 	_, _ = t.barrier.outer.Close(), t.barrier.inner.Close()
@@ -105,7 +111,10 @@ func (t *Tables) change(run func(*update) error) error {
 	attempt := func() error {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		u, idle := &update{Tables: t}, len(t.retired) == 0
+		if t.closed {
+			return errors.New("the kernel's tables are closed")
+		}
+		u, idle := &update{Tables: t, nextDatagrams: map[*cluster]map[netip.AddrPort]bool{}}, len(t.retired) == 0
 		err := run(u)
 		if err != nil {
 			u.abandon()

@@ -28,6 +28,8 @@ type update struct {
 
 	nextClusters map[plan.ClusterID]*cluster
 	nextCounters map[RuleKey]extent
+	// nextDatagrams are for clusters whose image in the kernel may not change.
+	nextDatagrams map[*cluster]map[netip.AddrPort]bool
 }
 
 func (u *update) take(a *arena, count int) extent {
@@ -64,33 +66,38 @@ func (u *update) flush() error {
 // stagePool writes a cluster's endpoints, unless old has the same. The result has no slot.
 func (u *update) stagePool(c *plan.Cluster, old *cluster) *cluster {
 	image := compilePool(c)
-	next := &cluster{digest: image.digest()}
-	if old != nil && old.digest == next.digest && c.Transport != model.UDP {
-		return old
+	next := old
+	if digest := image.digest(); old == nil || old.digest != digest {
+		next = &cluster{digest: digest, pool: u.take(u.arenas.pools, 1), endpoints: u.take(u.arenas.endpoints, len(image.endpoints))}
+		image.pool.Ipv4.First += next.endpoints.first
+		image.pool.Ipv6.First += next.endpoints.first
+		u.pools.add(next.pool.first, image.pool)
+		u.endpoints.add(next.endpoints.first, image.endpoints...)
 	}
 	if c.Transport == model.UDP {
-		next.datagrams = map[netip.AddrPort]bool{}
+		datagrams := map[netip.AddrPort]bool{}
 		for _, e := range c.Endpoints {
-			next.datagrams[netip.AddrPortFrom(e.Address.Addr().Unmap(), e.Address.Port())] = true
+			datagrams[netip.AddrPortFrom(e.Address.Addr().Unmap(), e.Address.Port())] = true
 		}
-		if old != nil && old.digest == next.digest {
-			old.datagrams = next.datagrams
-			return old
-		}
+		u.nextDatagrams[next] = datagrams
 	}
-	next.pool, next.endpoints = u.take(u.arenas.pools, 1), u.take(u.arenas.endpoints, len(image.endpoints))
-	image.pool.Ipv4.First += next.endpoints.first
-	image.pool.Ipv6.First += next.endpoints.first
-	u.pools.add(next.pool.first, image.pool)
-	u.endpoints.add(next.endpoints.first, image.endpoints...)
 	return next
+}
+
+func (u *update) publishDatagrams() {
+	for c, datagrams := range u.nextDatagrams {
+		c.datagrams = datagrams
+	}
 }
 
 func (u *update) publishPool(c *cluster) { u.cursors.at[2*c.slot.first].Store(uint64(c.pool.first)) }
 
 func (u *update) updateClusters(clusters []*plan.Cluster) error {
-	changed := map[plan.ClusterID]*cluster{}
+	latest, changed := map[plan.ClusterID]*plan.Cluster{}, map[plan.ClusterID]*cluster{}
 	for _, c := range clusters {
+		latest[c.ID] = c
+	}
+	for _, c := range latest {
 		if old := u.clusters[c.ID]; old != nil {
 			if next := u.stagePool(c, old); next != old {
 				next.slot, changed[c.ID] = old.slot, next
@@ -105,6 +112,7 @@ func (u *update) updateClusters(clusters []*plan.Cluster) error {
 		u.retire(u.clusters[id].pool, u.clusters[id].endpoints)
 		u.clusters[id] = next
 	}
+	u.publishDatagrams()
 	return nil
 }
 
@@ -188,21 +196,23 @@ func (u *update) apply(p *plan.Plan, before func()) (err error) {
 	return nil
 }
 
-// addKeys indexes the new frontends. Their heads are 0, so they have no effect yet.
+// addKeys indexes the new frontends, with heads that change nothing yet.
 func (u *update) addKeys(frontends map[plan.FrontendKey]*frontend) error {
 	for key, f := range frontends {
 		if u.frontends[key] != nil {
 			continue
 		}
 		// A longer prefix hides a shorter one even with no head, so it gets its own at once.
+		var head uint64
 		if !key.Prefix.IsSingleIP() {
-			u.heads.at[f.slot.first].Store(u.headAbove(key))
+			head = u.headAbove(key)
 		}
+		u.heads.at[f.slot.first].Store(head)
 		m, k, value := u.index(key, f.slot.first)
 		if err := m.Put(k, value); err != nil {
-			for key, f := range frontends {
+			for key := range frontends {
 				if u.frontends[key] == nil {
-					u.removeKey(key, f)
+					u.removeKey(key)
 				}
 			}
 			u.retire(u.taken...)
@@ -224,21 +234,27 @@ func (u *update) headAbove(key plan.FrontendKey) uint64 {
 	return 0
 }
 
-func (u *update) removeKey(key plan.FrontendKey, f *frontend) {
+// removeKey leaves the head as it is, for a program that has just found the key.
+func (u *update) removeKey(key plan.FrontendKey) {
 	m, k, _ := u.index(key, 0)
 	_ = m.Delete(k) // It can only be missing already.
-	u.heads.at[f.slot.first].Store(0)
 }
 
 func (u *update) publish(frontends map[plan.FrontendKey]*frontend) {
+	added := false
 	for key, f := range frontends {
-		if f != u.frontends[key] {
+		if old := u.frontends[key]; f != old {
 			u.heads.at[f.slot.first].Store(f.head)
+			added = added || old == nil
 		}
 	}
 	for key, old := range u.frontends {
 		if frontends[key] == nil {
-			u.removeKey(key, old)
+			// A program that has just missed a new key must still find the range that it replaces.
+			if added && !key.Prefix.IsSingleIP() {
+				_, added = u.barrier.wait(), false
+			}
+			u.removeKey(key)
 			u.retire(old.slot)
 		}
 		if frontends[key] != old {
@@ -259,5 +275,6 @@ func (u *update) publish(frontends map[plan.FrontendKey]*frontend) {
 	for key, counter := range u.nextCounters {
 		u.names[counter.first] = key
 	}
+	u.publishDatagrams()
 	u.frontends, u.clusters, u.counters = frontends, u.nextClusters, u.nextCounters
 }

@@ -51,6 +51,7 @@ __noinline int search(__u32 first, __u32 count, __u32 value, __u32 in_targets)
 struct least {
 	__u64 pool, load, weight;
 	__u32 index;
+	__u32 unused; // Older verifiers refuse padding that was never written.
 };
 
 __noinline int compare_load(struct least *best, __u32 index)

@@ -1,7 +1,7 @@
 // The hooks.
 #include "steer.h"
 
-// The kernel lends its ring buffer and socket helpers under any licence.
+// No helper used here is GPL-only. The verifier would refuse the programs if one were.
 char licence[] SEC("license") = "Apache-2.0";
 
 #define ALLOW 1
@@ -91,8 +91,9 @@ INLINE struct redirect_key redirect_key(struct bpf_sock_ops *ops, const struct p
 }
 
 // The source port is known only now, so this is where a redirect is put on record for the proxy.
-INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct peer *peer)
+INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *peer)
 {
+	peer->pending = 0;
 	if (peer->redirected) {
 		struct redirect_key key = redirect_key(ops, peer);
 		struct redirect redirect = {peer->workload, peer->identity, peer->dialled, peer->resolver};
@@ -104,12 +105,10 @@ INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct p
 	bpf_sock_ops_cb_flags_set(ops, ops->bpf_sock_ops_cb_flags | BPF_SOCK_OPS_STATE_CB_FLAG);
 }
 
-INLINE void on_state(struct bpf_sock_ops *ops, struct bpf_sock *sk, const struct peer *peer, __u32 from, __u32 to)
+INLINE void on_state(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *peer, __u32 from, __u32 to)
 {
-	if (from == BPF_TCP_SYN_SENT && peer->connect_timeout) {
-		__u32 own = peer->own_timeout;
-		bpf_setsockopt(ops, IPPROTO_TCP, TCP_USER_TIMEOUT, &own, sizeof(own));
-	}
+	if (from == BPF_TCP_SYN_SENT)
+		restore_timeout(ops, peer);
 	if (to != BPF_TCP_CLOSE)
 		return;
 	// Once the handshake is done, the record is the proxy's to take.

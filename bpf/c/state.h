@@ -25,7 +25,10 @@ struct peer {
 	struct socket_address dialled, actual;
 	// The resolver, if it is redirected for DNS.
 	struct socket_address resolver;
-	__u32 redirected;
+	__u16 redirected;
+	// It is a TCP socket that has not sent its SYN yet.
+	__u16 pending;
+	// connect_timeout is 0 unless it stands in for the socket's own TCP_USER_TIMEOUT.
 	__u32 connect_timeout, own_timeout;
 };
 
@@ -87,7 +90,7 @@ MAP(networks, HASH, __u64, struct network, 4096, BPF_F_NO_PREALLOC);
 MAP(redirects, HASH, struct redirect_key, struct redirect, 65536, BPF_F_NO_PREALLOC);
 MAP(loads, HASH, struct load_key, __s64, 131072, BPF_F_NO_PREALLOC);
 MAP(datagram_peers, HASH, __u64, struct datagram_peer, 65536, BPF_F_NO_PREALLOC);
-// Each query's socket writes its ticket again, so an evicted one is no loss.
+// Each connect and sendto writes its ticket again, if that has been evicted.
 MAP(tickets, LRU_HASH, struct ticket_key, struct ticket, 8192, 0);
 MAP(peers, SK_STORAGE, int, struct peer, 0, BPF_F_NO_PREALLOC);
 MAP(recents, SK_STORAGE, int, struct recent, 0, BPF_F_NO_PREALLOC);

@@ -239,24 +239,47 @@ INLINE void forget_datagram_peer(void *ctx)
 	bpf_map_delete_elem(&datagram_peers, &cookie);
 }
 
+INLINE void restore_timeout(void *ctx, struct peer *peer)
+{
+	if (!peer->connect_timeout)
+		return;
+	__u32 own = peer->own_timeout;
+	bpf_setsockopt(ctx, IPPROTO_TCP, TCP_USER_TIMEOUT, &own, sizeof(own));
+	peer->connect_timeout = 0;
+}
+
+// Undoes an earlier connect of the same socket.
+INLINE void forget_peer(struct bpf_sock_addr *ctx, struct peer *peer, __u32 protocol)
+{
+	if (protocol == IPPROTO_UDP)
+		forget_datagram_peer(ctx);
+	else
+		restore_timeout(ctx, peer);
+	__builtin_memset(peer, 0, sizeof(*peer));
+}
+
 INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool ipv6)
 {
 	if (call->protocol != IPPROTO_TCP && call->protocol != IPPROTO_UDP)
 		return LEAVE;
-	// A socket can connect again.
 	struct peer *peer = bpf_sk_storage_get(&peers, ctx->sk, 0, 0);
-	if (peer) {
-		__builtin_memset(peer, 0, sizeof(*peer));
-		if (call->protocol == IPPROTO_UDP)
-			forget_datagram_peer(ctx);
+	if (peer && call->protocol == IPPROTO_TCP) {
+		// While links move between nested cgroups, one connect runs this twice.
+		if (peer->pending && same(&peer->actual, &call->dialled))
+			return LEAVE;
+		release_hold(bpf_sk_storage_get(&holds, ctx->sk, 0, 0));
 	}
 
 	struct peer decided;
 	__builtin_memset(&decided, 0, sizeof(decided));
 	call->dual = ipv6;
 	enum result result = decide(ctx, call, &decided, true);
+	// A UDP socket that is refused stays connected where it was.
+	if (peer && (result != REFUSE || call->protocol == IPPROTO_TCP))
+		forget_peer(ctx, peer, call->protocol);
 	if (result != REWRITE)
 		return result;
+	decided.pending = call->protocol == IPPROTO_TCP;
 	decided.workload = call->workload;
 	decided.identity = call->identity;
 	decided.dialled = call->dialled;
@@ -267,7 +290,7 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 		return REFUSE;
 	}
 	*peer = decided;
-	if (decided.redirected)
+	if (decided.redirected || decided.resolver.port)
 		keep_source(ctx, call, ipv6);
 
 	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
@@ -319,16 +342,29 @@ __noinline int remember(struct bpf_sock_addr *ctx, const struct call *call)
 	return 0;
 }
 
+INLINE bool is_connected_to(struct bpf_sock *sk, const struct socket_address *address)
+{
+	if (sk->state != BPF_TCP_ESTABLISHED || bpf_ntohs(sk->dst_port) != address->port)
+		return false;
+	const __u32 *w = address->address.words;
+	if (is_ipv4(&address->address))
+		return *(volatile __u32 *)&sk->dst_ip4 == w[3];
+	asm volatile("" : "+r"(sk));
+	return ((sk->dst_ip6[0] ^ w[0]) | (sk->dst_ip6[1] ^ w[1]) | (sk->dst_ip6[2] ^ w[2]) | (sk->dst_ip6[3] ^ w[3])) == 0;
+}
+
 INLINE enum result on_send(struct bpf_sock_addr *ctx, struct call *call)
 {
 	if (call->protocol != IPPROTO_UDP)
 		return LEAVE;
 	// A connected socket keeps its endpoint. One with a mapped peer comes here for every send.
+	if (is_connected_to(ctx->sk, &call->dialled))
+		return LEAVE;
 	struct peer *peer = bpf_sk_storage_get(&peers, ctx->sk, 0, 0);
-	if (peer && peer->actual.port && ctx->sk->state == BPF_TCP_ESTABLISHED &&
-	    (same(&peer->dialled, &call->dialled) || same(&peer->actual, &call->dialled))) {
+	if (peer && peer->actual.port && ctx->sk->state == BPF_TCP_ESTABLISHED && same(&peer->dialled, &call->dialled)) {
 		call->chosen = peer->actual;
-		return REWRITE;
+		// The kernel has settled on a family by now.
+		return is_ipv4(&call->chosen.address) == is_ipv4(&call->dialled.address) ? REWRITE : REFUSE;
 	}
 	struct peer unused;
 	enum result result = decide(ctx, call, &unused, false);
@@ -349,7 +385,7 @@ INLINE bool restore(struct bpf_sock_addr *ctx, struct socket_address *address, b
 		return true;
 	}
 	struct recent *recent = receiving ? bpf_sk_storage_get(&recents, ctx->sk, 0, 0) : 0;
-	if (!recent)
+	if (!recent || is_connected_to(ctx->sk, address))
 		return false;
 	__u64 i = find_recent(recent, address);
 	asm volatile("" : "+r"(i));
