@@ -17,6 +17,7 @@ import (
 	"shunt/config/settings"
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/memory"
 	"shunt/daemon/internal/planes"
 	"shunt/daemon/internal/registry"
 	"shunt/daemon/internal/rules"
@@ -68,6 +69,10 @@ type daemon struct {
 	resign    context.CancelCauseFunc
 	tasks     sync.WaitGroup
 	successor atomic.Pointer[handover.Successor]
+
+	// predecessor is the daemon that this one replaces, if any. inherited is closed once that has passed its last connection.
+	predecessor *handover.Predecessor
+	inherited   chan struct{}
 }
 
 // Run steers until ctx ends or another daemon takes over, and then drains. The kernel's part carries on.
@@ -75,6 +80,7 @@ func Run(ctx context.Context, opts Options) error {
 	if err := loader.Check(); err != nil {
 		return err
 	}
+	memory.Pace()
 	d := &daemon{Options: opts, dir: rundir.Dir(opts.RunDir), started: time.Now(), sockets: sockets.NewTable(opts.Log), admin: admin.NewMux()}
 	d.active, d.resign = context.WithCancelCause(ctx)
 	d.pipeline = rules.New(rules.Options{Config: opts.Rules, Journal: d.dir.Path(rundir.Inputs), ResolveInterval: opts.ResolveInterval, Log: opts.Log})
@@ -115,22 +121,19 @@ func (d *daemon) start() error {
 	if err := d.pipeline.Load(d.active, sources, d.lock == nil); err != nil {
 		return err
 	}
-	programs, predecessor, err := d.takeCharge()
+	programs, err := d.takeCharge()
 	if err != nil {
 		return err
 	}
-	if err := d.steer(programs, predecessor == nil); err != nil {
-		if predecessor != nil {
-			_ = predecessor.Close()
-		}
+	if err := d.steer(programs); err != nil {
 		return err
 	}
 	// systemd must know the new main process before the old one can exit.
 	if err := sdnotify.Ready(); err != nil {
 		d.Log.Warn("cannot notify systemd", "error", err)
 	}
-	if predecessor != nil {
-		if err := d.replace(predecessor); err != nil {
+	if d.predecessor != nil {
+		if err := d.replace(); err != nil {
 			return err
 		}
 	}
@@ -140,7 +143,7 @@ func (d *daemon) start() error {
 }
 
 // steer fills the new programs' tables, and then puts them in force.
-func (d *daemon) steer(programs *loader.Programs, alone bool) (err error) {
+func (d *daemon) steer(programs *loader.Programs) (err error) {
 	d.planes, err = planes.New(planes.Options{
 		Programs: programs, Proxy: d.telemetry.newProxy(), Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
 		Workloads: d.host.Set, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
@@ -155,10 +158,10 @@ func (d *daemon) steer(programs *loader.Programs, alone bool) (err error) {
 	if err := d.listen(); err != nil {
 		return err
 	}
-	if err := d.pipeline.Start(d.planes, alone); err != nil {
+	if err := d.pipeline.Start(d.planes, d.predecessor == nil); err != nil {
 		return err
 	}
-	names := []string{steeredProvider}
+	var names []string
 	for _, p := range d.providers {
 		names = append(names, p.Name())
 	}
@@ -166,7 +169,7 @@ func (d *daemon) steer(programs *loader.Programs, alone bool) (err error) {
 		return err
 	}
 	everyone := workload.Workload{Name: "default", Cgroup: d.steered.Path, Caller: model.Caller{Namespace: "default"}}
-	if err := d.registry.For(steeredProvider).Enrol(everyone); err != nil {
+	if err := d.registry.EnrolFallback(steeredProvider, everyone); err != nil {
 		return err
 	}
 	if err := d.recordSteered(); err != nil {
@@ -202,7 +205,7 @@ func (d *daemon) reloadOnSignal() {
 			_ = sdnotify.Reloading() // A failure to notify was logged at the start.
 			d.telemetry.reopen()
 			d.pipeline.Reload(d.active)
-			_ = sdnotify.Ready()
+			_ = sdnotify.Reloaded()
 		}
 	}
 }
@@ -220,15 +223,20 @@ func (d *daemon) stop() {
 		d.registry.Suspend()(true)
 		d.planes.Withdraw(successor != nil)
 	}
-	d.sockets.Stop()
+	d.sockets.StopAccepting()
 	if d.lock != nil {
 		_ = d.lock.Close()
 	}
 	if served {
 		d.drain(successor != nil)
 	}
+	d.sockets.Stop()
 	for _, server := range d.servers {
 		_ = server.Close()
+	}
+	// After a failed start, this is what lets the old daemon carry on. Nothing may touch the run folder any more.
+	if d.predecessor != nil {
+		_ = d.predecessor.Close()
 	}
 	if successor != nil {
 		_ = successor.Close()
@@ -253,6 +261,15 @@ func (d *daemon) drain(successor bool) {
 		}
 	}()
 	d.planes.Proxy.Drain(ctx, successor)
+	// An older daemon that is still draining reaches the successor only through this one.
+	if successor && d.inherited != nil {
+		select {
+		case <-d.inherited:
+		case <-ctx.Done():
+		}
+		d.planes.Proxy.Drain(ctx, successor)
+	}
+	d.planes.FinishQueries(ctx)
 	// Requests that were accepted a moment ago get their answer.
 	ctx, stop := context.WithTimeout(ctx, time.Second)
 	defer stop()

@@ -12,6 +12,7 @@ import (
 	"shunt/config/plan"
 	"shunt/daemon/dns"
 	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/memory"
 	"shunt/daemon/internal/sockets"
 	"shunt/l7"
 	"shunt/loader"
@@ -53,7 +54,9 @@ type Planes struct {
 	Strangers atomic.Uint64
 
 	// changed wakes Run when endpoints may have left.
-	changed  chan struct{}
+	changed chan struct{}
+	// planned wakes it for each new plan.
+	planned  chan struct{}
 	queries  sync.WaitGroup
 	gateways gateways
 
@@ -78,7 +81,8 @@ func New(opts Options) (*Planes, error) {
 		return nil, err
 	}
 	p := &Planes{
-		Options: opts, Tables: tables, State: maps.State{Maps: &opts.Programs.ShuntMaps}, Names: dns.New(opts.Log), changed: make(chan struct{}, 1),
+		Options: opts, Tables: tables, State: maps.State{Maps: &opts.Programs.ShuntMaps}, Names: dns.New(opts.Log),
+		changed: make(chan struct{}, 1), planned: make(chan struct{}, 1),
 		networks: map[uint64]*network{}, workloads: map[uint64]*enrolled{}, callers: map[maps.Identity]*caller{},
 	}
 	p.gateways.network = opts.Proxy.NewNetwork(dialer(nil))
@@ -87,7 +91,8 @@ func New(opts Options) (*Planes, error) {
 
 // Apply gives the proxy its routes and listeners before the kernel redirects to them.
 func (p *Planes) Apply(next *plan.Plan) error {
-	defer p.noteChange()
+	defer notify(p.changed)
+	defer notify(p.planned)
 	return p.Tables.Apply(next, func() {
 		p.Proxy.Apply(next)
 		p.Names.SetNames(next.Names)
@@ -102,13 +107,13 @@ func (p *Planes) UpdateClusters(clusters []*plan.Cluster) error {
 		return err
 	}
 	p.Proxy.UpdateClusters(clusters)
-	p.noteChange()
+	notify(p.changed)
 	return nil
 }
 
-func (p *Planes) noteChange() {
+func notify(wake chan<- struct{}) {
 	select {
-	case p.changed <- struct{}{}:
+	case wake <- struct{}{}:
 	default:
 	}
 }
@@ -118,6 +123,7 @@ func (p *Planes) Run(ctx context.Context) {
 	retries, sweeps := time.NewTicker(retryEvery), time.NewTicker(sweepEvery)
 	defer retries.Stop()
 	defer sweeps.Stop()
+	go memory.Return(ctx, p.planned)
 	sweeper := maps.Sweeper{State: p.State}
 	for {
 		select {
@@ -165,7 +171,7 @@ func (p *Planes) Withdraw(successor bool) {
 		}
 		time.Sleep(settleTime)
 	}
-	p.finishQueries()
+	p.stopReadingQueries()
 }
 
 // Shut lets go of everything. What is attached carries on.
