@@ -147,10 +147,17 @@ func (s *Source) watchAll(ctx context.Context, running *sync.WaitGroup, watched 
 		}
 	}
 	for _, w := range started {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-w.controller.HasSyncedChecker().Done():
+		for watched[w.key()] == w && !w.controller.HasSynced() {
+			select {
+			case <-ctx.Done():
+				return false
+			case <-w.controller.HasSyncedChecker().Done():
+			case <-time.After(discoveryInterval):
+				// A CRD that was removed after it was discovered would never be listed.
+				if served, err := s.discover(ctx); err == nil {
+					stopRemoved(watched, served)
+				}
+			}
 		}
 	}
 	return true

@@ -15,7 +15,7 @@ type node struct{ cgroupRoot, proc string }
 var errNoCgroup = errors.New("its cgroup has not been found on the node; if it is running, check that the node's cgroup2 tree is mounted")
 
 // locate returns the pod-level cgroup, which outlives the pod's containers, and a path to its network namespace.
-func (n node) locate(pod *Pod, known *sandbox) (cgroup, netns string, err error) {
+func (n node) locate(pod *Pod, known *placement) (cgroup, netns string, err error) {
 	if known != nil {
 		cgroup = n.fromParent(known.cgroupParent)
 	}

@@ -21,8 +21,11 @@ const (
 	fetchTimeout = 700 * time.Millisecond
 )
 
-// sandbox is where the runtime says that a pod runs.
-type sandbox struct{ id, cgroupParent, netns string }
+// placement is where the runtime says that a pod runs.
+type placement struct {
+	id, cgroupParent, netns string
+	addresses               []netip.Addr
+}
 
 // serveRuntime stays registered as an NRI plugin until ctx ends.
 func (p *Provider) serveRuntime(ctx context.Context) {
@@ -115,7 +118,7 @@ func (p *Provider) stateOfSandbox(pod Pod) *podState {
 	return p.pods[pod.UID]
 }
 
-func (p *Provider) addSandbox(pod Pod, where *sandbox) *podState {
+func (p *Provider) addSandbox(pod Pod, where *placement) *podState {
 	state := p.stateOfSandbox(pod)
 	if state == nil {
 		state = p.stateOf(pod)
@@ -149,7 +152,7 @@ func (p *Provider) learnNamespace(ctx context.Context, name string) {
 	})
 }
 
-func fromSandbox(s *api.PodSandbox) (Pod, *sandbox) {
+func fromSandbox(s *api.PodSandbox) (Pod, *placement) {
 	pod := Pod{
 		UID: s.GetUid(), Namespace: s.GetNamespace(), Name: s.GetName(), HostNetwork: true,
 		Labels: maps.Clone(s.GetLabels()), Annotations: s.GetAnnotations(), Runtime: s.GetRuntimeHandler(),
@@ -160,7 +163,7 @@ func fromSandbox(s *api.PodSandbox) (Pod, *sandbox) {
 			pod.Addresses = append(pod.Addresses, addr)
 		}
 	}
-	where := &sandbox{id: s.GetId(), cgroupParent: s.GetLinux().GetCgroupParent()}
+	where := &placement{id: s.GetId(), cgroupParent: s.GetLinux().GetCgroupParent(), addresses: pod.Addresses}
 	for _, namespace := range s.GetLinux().GetNamespaces() {
 		if namespace.GetType() == "network" {
 			pod.HostNetwork = false

@@ -68,7 +68,7 @@ type podState struct {
 	Pod
 	fromAPI bool
 	// sandbox is the runtime's account of it, if there is one.
-	sandbox *sandbox
+	sandbox *placement
 
 	// told is what the registry has, with the reason if it was skipped.
 	told   *workload.Workload
@@ -95,6 +95,15 @@ func (p *Provider) SetPod(pod Pod) {
 	p.change(func() {
 		state := p.stateOf(pod)
 		state.due = state.due || !state.fromAPI || !reflect.DeepEqual(state.Pod, pod)
+		// The runtime knows a static pod by another UID, and before its mirror exists.
+		if twin := p.pods[pod.Annotations[mirrorAnnotation]]; twin != nil && !twin.fromAPI && twin.workloadName() == pod.workloadName() {
+			state.sandbox = twin.sandbox
+			p.forget(twin.UID)
+		}
+		// The runtime knows the addresses before the kubelet reports them.
+		if state.sandbox != nil && len(state.sandbox.addresses) > 0 {
+			pod.Addresses = state.sandbox.addresses
+		}
 		state.Pod, state.fromAPI = pod, true
 	})
 }
@@ -216,9 +225,8 @@ func (p *Provider) reconcile(state *podState) {
 		// Look often at first, as every moment is traffic that is not steered.
 		state.searches++
 		state.nextLook = time.Now().Add(min(searchInterval*time.Duration(1+state.searches/100), time.Second))
-		if state.told != nil && state.reason == "" {
-			// It is between containers. It keeps its place, and its labels still apply.
-			p.logFailure(name, p.registry.Relabel(name, w.Caller))
+		// Between containers it keeps its place, and its labels still apply.
+		if state.told != nil && state.reason == "" && p.registry.Relabel(name, w.Caller) == nil {
 			return
 		}
 		reason = err.Error()

@@ -1,0 +1,80 @@
+package kubernetes
+
+import (
+	"encoding/json"
+	"fmt"
+	"reflect"
+	"testing"
+
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"k8s.io/apimachinery/pkg/util/yaml"
+)
+
+func parse(t *testing.T, text string) (fields map[string]any) {
+	t.Helper()
+	if err := yaml.Unmarshal([]byte("# YAML\n"+text), &fields); err != nil {
+		t.Fatal(err)
+	}
+	return fields
+}
+
+func trimmed(t *testing.T, text string) *object {
+	t.Helper()
+	o, err := trim(&unstructured.Unstructured{Object: parse(t, text)}, "here")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return o
+}
+
+const (
+	noise = "uid: u, resourceVersion: '7', managedFields: [{manager: kubectl}]"
+	pod   = `{apiVersion: v1, kind: Pod,
+ metadata: {name: a, namespace: shop, labels: {app: web}, annotations: {shunt/x: kept, other: dropped}, ` + noise + `},
+ spec: {nodeName: %s, initContainers: [{name: istio-proxy}],
+  containers: [{name: app, env: [{name: PASSWORD, value: secret}], ports: [{name: http, containerPort: 80}]}]},
+ status: {phase: Running, podIPs: [{ip: 10.1.0.1}],
+  conditions: [{type: Initialized, status: 'True'}, {type: Ready, status: 'True', lastProbeTime: '2024-01-01T00:00:00Z'}]}}`
+)
+
+func TestTrimKeepsOnlyWhatIsRead(t *testing.T) {
+	const slice = "apiVersion: discovery.k8s.io/v1, kind: EndpointSlice, addressType: IPv4, ports: [{name: http, port: 80}], "
+	for name, c := range map[string]struct{ whole, want string }{
+		"a pod": {fmt.Sprintf(pod, "far"), `{apiVersion: v1, kind: Pod,
+ metadata: {name: a, namespace: shop, labels: {app: web}, annotations: {shunt/x: kept}},
+ spec: {nodeName: far, containers: [{name: app, ports: [{name: http, containerPort: 80}]}]},
+ status: {phase: Running, podIPs: [{ip: 10.1.0.1}], conditions: [{type: Ready, status: 'True'}]}}`},
+		"a pod with no address": {"{apiVersion: v1, kind: Pod, metadata: {name: a}, status: {phase: Pending}}", ""},
+		"another node": {"{apiVersion: v1, kind: Node, metadata: {name: far, labels: {topology.kubernetes.io/zone: a, disk: ssd}}, status: {images: []}}",
+			"{apiVersion: v1, kind: Node, metadata: {name: far, labels: {topology.kubernetes.io/zone: a}}}"},
+		"this node": {"{apiVersion: v1, kind: Node, metadata: {name: here, labels: {disk: ssd}, " + noise + "}}",
+			"{apiVersion: v1, kind: Node, metadata: {name: here, labels: {disk: ssd}}}"},
+		"a slice": {"{" + slice + `metadata: {name: a, labels: {kubernetes.io/service-name: web, app: web}, annotations: {changed: now}},
+ endpoints: [{addresses: [10.1.0.1], conditions: {ready: false}, nodeName: far, targetRef: {kind: Pod, name: a, uid: u}}]}`,
+			"{" + slice + `metadata: {name: a, labels: {kubernetes.io/service-name: web}},
+ endpoints: [{addresses: [10.1.0.1], conditions: {ready: false}, nodeName: far, targetRef: {kind: Pod, name: a}}]}`},
+		"a certificate": {"{apiVersion: v1, kind: Secret, metadata: {name: a, annotations: {copy: all}}, data: {tls.crt: YQ==, tls.key: Yg==, password: Yw==}}",
+			"{apiVersion: v1, kind: Secret, metadata: {name: a}, data: {tls.crt: YQ==, tls.key: Yg==}}"},
+		"any other Secret": {"{apiVersion: v1, kind: Secret, metadata: {name: a}, data: {key: YQ==}}", ""},
+		"a rule": {`{apiVersion: networking.istio.io/v1, kind: VirtualService, spec: {hosts: [web], misspelt: 1}, status: {observed: 1},
+ metadata: {name: a, creationTimestamp: '2024-01-01T00:00:00Z', annotations: {shunt/dialect: draft, other: dropped}, ` + noise + "}}",
+			`{apiVersion: networking.istio.io/v1, kind: VirtualService, spec: {hosts: [web], misspelt: 1},
+ metadata: {name: a, creationTimestamp: '2024-01-01T00:00:00Z', annotations: {shunt/dialect: draft}}}`},
+	} {
+		got := trimmed(t, c.whole).data
+		if want := parse(t, c.want); !reflect.DeepEqual(parse(t, string(got)), want) {
+			text, _ := json.Marshal(want)
+			t.Errorf("%s:\n got %s\nwant %s", name, got, text)
+		}
+	}
+}
+
+func TestOnlyThisNodesPodsAreForEnrolment(t *testing.T) {
+	if p := trimmed(t, fmt.Sprintf(pod, "far")).pod; p != nil {
+		t.Errorf("another node's pod gave %+v", p)
+	}
+	p := trimmed(t, fmt.Sprintf(pod, "here")).pod
+	if got, want := fmt.Sprint(p.UID, p.Containers, p.Addresses, p.Annotations), "u[istio-proxy app] [10.1.0.1] map[other:dropped shunt/x:kept]"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
