@@ -71,10 +71,6 @@ func (s *Store) swaps(u *unit) ([]swap, bool) {
 }
 
 func (s *Store) follow(change swap) ([]*plan.Cluster, bool) {
-	// A Consul entry may have copied the endpoints of any service.
-	if s.linked.counts[consulReader] > 0 {
-		return nil, false
-	}
 	var clusters []*plan.Cluster
 	var services []*model.Service
 	var ok bool
@@ -82,16 +78,28 @@ func (s *Store) follow(change swap) ([]*plan.Cluster, bool) {
 	case kubeReader:
 		effect, followed := s.kube.Swap(change.old.Object, change.next.Object)
 		clusters = s.planner.SwapPods(effect.Namespace, effect.Removed, effect.Added)
-		services, ok = effect.Services, followed
+		services, ok = effect.Services, followed && !s.copiesAny(effect.Removed) && !s.copiesAny(effect.Added)
 	case istioReader:
 		services, ok = s.newEndpoints(change)
 	default:
 	}
 	for _, service := range services {
 		more, followed := s.planner.SetEndpoints(service)
-		clusters, ok = append(clusters, more...), ok && followed
+		clusters, ok = append(clusters, more...), ok && followed && s.linked.copied[service.Name] == nil
 	}
 	return clusters, ok
+}
+
+// copiesAny reports whether a service that others were built from selects any of the instances.
+func (s *Store) copiesAny(instances []*model.Instance) bool {
+	for _, instance := range instances {
+		for _, service := range s.linked.copied {
+			if service.Namespace == instance.Namespace && len(service.Selector) > 0 && service.Selector.Selects(instance.Labels) {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // newEndpoints returns the services of an object that defines only services, if only their endpoints changed.

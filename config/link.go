@@ -13,8 +13,8 @@ type linked struct {
 	diags model.Diagnostics
 	// owners counts the objects that have each ID.
 	owners map[objectKey]int
-	// counts holds the number of objects of each reader.
-	counts [readerCount]int
+	// copied holds the services that others were built from, by name.
+	copied map[string]*model.Service
 	// failed marks the readers that reported errors.
 	failed [readerCount]bool
 }
@@ -131,8 +131,12 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 		} else if len(own) > 0 {
 			readers[id].link(own, opts, cfg, &diags)
 		}
-		result.counts[id], result.failed[id] = len(own), diags.HasErrors()
+		result.failed[id] = diags.HasErrors()
 		result.diags = append(result.diags, diags...)
+	}
+	result.copied = map[string]*model.Service{}
+	for _, service := range cfg.Copied {
+		result.copied[service.Name] = service
 	}
 	return cfg, index, result
 }

@@ -127,11 +127,24 @@ func TestSliceChangeCostsTheSameAtAnySize(t *testing.T) {
 	}
 }
 
+// resolver makes a service of some of the endpoints of the Service a.
+const resolver = `{apiVersion: consul.hashicorp.com/v1alpha1, kind: ServiceResolver, metadata: {name: a},
+  spec: {defaultSubset: one, subsets: {one: {filter: "Service.Meta.v == 1"}}}}`
+
+func TestConsulEntryLeavesOtherServicesOnTheShortPath(t *testing.T) {
+	named := file("a", "{apiVersion: v1, kind: Service, metadata: {name: a}, spec: {clusterIP: 10.0.0.1, ports: [{port: 80}]}}")
+	store, _ := storeOf(t, named, file("resolver", resolver), kubeService(0), kubeSlice(0, 0))
+	store.Put(kubeSlice(0, 1))
+	if update := store.Update(); update.Plan != nil || len(update.Clusters) != 1 {
+		t.Fatalf("got %+v, want one cluster", update)
+	}
+}
+
 // randomObject is one of a few objects that refer to each other, in one of a few states.
 func randomObject(t *rapid.T) (name, text string) {
 	pick := func(choices ...string) string { return rapid.SampledFrom(choices).Draw(t, "choice") }
 	id, app, address := pick("x", "y"), pick("a", "b"), pick("10.1.0.1", "10.1.0.2", "10.1.0.3")
-	switch kind := pick("service", "slice", "slice", "pod", "pod", "entry", "rule"); kind {
+	switch kind := pick("service", "slice", "slice", "pod", "pod", "entry", "rule", "resolver"); kind {
 	case "service":
 		return kind + app, fmt.Sprintf("{apiVersion: v1, kind: Service, metadata: {name: %s}, spec: {clusterIP: %s, selector: {app: %[1]s}, ports: [{port: 80}]}}",
 			app, pick("10.0.0."+fmt.Sprint(app[0]), "None"))
@@ -140,6 +153,8 @@ func randomObject(t *rapid.T) (name, text string) {
 			addressType: IPv4, endpoints: [{addresses: [%s], conditions: {ready: %s}, targetRef: {name: %s}}]}`, id, app, address, pick("true", "false"), pick("x", "y"))
 	case "pod":
 		return kind + id, fmt.Sprintf("{apiVersion: v1, kind: Pod, metadata: {name: %s, labels: {app: %s, v: %s}}, status: {podIP: %s}}", id, app, pick("1", "2"), address)
+	case "resolver":
+		return kind, resolver
 	case "entry":
 		return kind + id, entry(id, "10.2.0."+fmt.Sprint(id[0]), address)
 	}

@@ -84,6 +84,7 @@ func portIndex(ports []model.Port, number uint16) int {
 // kubeInstances returns a Kubernetes Service's backends as the endpoints of
 // some ports. Each leads to the Service's port of that number, or else to its first.
 func (l *linker) kubeInstances(s *service, ports []model.Port) []*instance {
+	l.cfg.Copied = append(l.cfg.Copied, s.kube)
 	own := l.portsOf(s)
 	var instances []*instance
 	add := func(e model.Endpoint, key func(model.Port) string) {

@@ -16,6 +16,9 @@ type Config struct {
 	Secrets   []*Secret
 	Workloads []*Workload
 
+	// Copied are the Services whose endpoints a reader has built others from.
+	Copied []*Service
+
 	// NodeLabels and NodeLocality describe this node, if an object does.
 	NodeLabels   Labels
 	NodeLocality Locality
