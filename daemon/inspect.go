@@ -2,11 +2,102 @@ package daemon
 
 import (
 	"net/http"
+	"net/netip"
+	"time"
 
+	"shunt/config/plan"
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/netns"
+	"shunt/internal/inspect"
 )
 
 // addInspection adds the admin routes that show what the daemon steers, and why.
 func (d *daemon) addInspection() {
 	d.admin.Handle("GET "+admin.WorkloadsPath, admin.JSON(func(*http.Request) ([]admin.Workload, error) { return d.registry.List(), nil }))
+	d.admin.Handle("GET "+admin.ServicesPath, table(d, inspect.View.Services))
+	d.admin.Handle("GET "+admin.RoutesPath, table(d, inspect.View.Routes))
+	d.admin.Handle("GET "+admin.EndpointsPath, table(d, inspect.View.Endpoints))
+	d.admin.Handle("GET "+admin.ExplainPath, viewing(d, explain))
+	d.admin.Handle("GET "+admin.CountersPath, viewing(d, d.sample))
+	d.admin.Handle("GET "+admin.FlowsPath, &flows{daemon: d})
+}
+
+// viewing serves a report on the plan in force.
+func viewing[T any](d *daemon, report func(inspect.View, *http.Request) (T, error)) http.Handler {
+	return admin.JSON(func(r *http.Request) (none T, _ error) {
+		view := inspect.View{Plan: d.pipeline.Plan(), Ejected: map[plan.ClusterID][]netip.AddrPort{}}
+		if view.Plan == nil || d.active.Err() != nil {
+			return none, admin.ErrUnavailable
+		}
+		for _, e := range d.planes.Proxy.Report().Ejections {
+			view.Ejected[e.Cluster] = e.Now
+		}
+		return report(view, r)
+	})
+}
+
+func table[T any](d *daemon, list func(inspect.View) []T) http.Handler {
+	return viewing(d, func(view inspect.View, _ *http.Request) ([]T, error) { return list(view), nil })
+}
+
+// explain takes a caller that gives no address to be in the daemon's network namespace.
+func explain(view inspect.View, r *http.Request) (inspect.Answer, error) {
+	q, err := admin.Argument[inspect.Question](r)
+	if err != nil {
+		return inspect.Answer{}, err
+	}
+	if len(q.Sources) == 0 && !q.Gateway {
+		if own, err := netns.Open("/proc/self/ns/net"); err == nil {
+			ipv4, ipv6, _ := own.Sources()
+			q.Sources = []netip.Addr{ipv4, ipv6}
+			own.Close()
+		}
+	}
+	return view.Explain(q), nil
+}
+
+// sample reads the counters of both planes.
+func (d *daemon) sample(view inspect.View, _ *http.Request) (inspect.Sample, error) {
+	now := time.Now()
+	counters, err := d.kernelCounters()
+	for _, row := range d.planes.Proxy.Report().Rows {
+		c := inspect.Counter{Leg: inspect.Leg{Service: row.Service, Kind: inspect.Relay, Route: row.Route, Destination: string(row.Destination)}}
+		if !row.Relayed {
+			c.Kind, c.Buckets = inspect.HTTP, row.Buckets
+		}
+		for _, o := range row.Outcomes {
+			if c.Count += o.Count; inspect.Failed(o.Status, o.Reason) {
+				c.Errors += o.Count
+			}
+		}
+		counters = append(counters, c)
+	}
+	return inspect.Sample{Time: now, Counters: view.Complete(counters)}, err
+}
+
+// kernelCounters joins verdicts, which are counted by rule, with draws, which only a rule with several destinations has.
+func (d *daemon) kernelCounters() (counters []inspect.Counter, err error) {
+	draws, err := d.planes.Tables.Draws()
+	if err != nil {
+		return nil, err
+	}
+	splits := map[inspect.Leg]bool{}
+	for _, draw := range draws {
+		leg := inspect.Leg{Service: draw.Service, Port: draw.Port, Kind: inspect.Kind(draw.Transport.String()), Route: draw.Rule, Destination: string(draw.Destination)}
+		splits[leg.Rule()], counters = true, append(counters, inspect.Counter{Leg: leg, Count: draw.Count})
+	}
+	verdicts, err := d.planes.Tables.Counts()
+	for _, v := range verdicts {
+		c := inspect.Counter{Leg: inspect.Leg{Service: v.Service, Port: v.Port, Kind: inspect.Kind(v.Transport.String()), Route: v.Rule}, Count: v.Count}
+		switch {
+		case inspect.Refusal(v.Verdict):
+			c.Errors, c.Drawn = v.Count, splits[c.Leg]
+		case v.Verdict == "passthrough":
+			c.Destination = string(plan.OriginalDestination)
+		case v.Verdict == "proxied" || splits[c.Leg]:
+			continue
+		}
+		counters = append(counters, c)
+	}
+	return counters, err
 }

@@ -102,7 +102,10 @@ func (d *daemon) gather() metrics.Sample {
 		}
 	}
 	var err error
-	if s.Verdicts, err = d.planes.Tables.Counts(); err != nil {
+	if s.Verdicts, err = d.planes.Tables.Counts(); err == nil {
+		s.Draws, err = d.planes.Tables.Draws()
+	}
+	if err != nil {
 		d.Log.Warn("cannot read the kernel's counters", "error", err)
 	}
 	return s

@@ -10,7 +10,6 @@ import (
 	"golang.org/x/text/encoding"
 	textunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
-	"golang.org/x/text/width"
 
 	"shunt/config"
 	"shunt/config/model"
@@ -76,13 +75,10 @@ func excerpt(line string, column int) (text, indent string) {
 		runes, at = append([]rune{'…'}, runes[at-before:]...), before+1
 	}
 	for _, r := range runes[:at] {
-		switch kind := width.LookupRune(r).Kind(); {
-		case r == '\t':
+		if r == '\t' {
 			indent += "\t"
-		case kind == width.EastAsianWide || kind == width.EastAsianFullwidth:
-			indent += "  "
-		case !unicode.Is(unicode.Mn, r):
-			indent += " "
+		} else {
+			indent += strings.Repeat(" ", style.Width(string(r)))
 		}
 	}
 	return string(runes), indent

@@ -37,6 +37,8 @@ func main() {
 	os.Exit(execute(context.Background(), os.Args[1:], os.Stdin, os.Stdout, os.Stderr))
 }
 
+func init() { cobra.EnableCommandSorting = false }
+
 func newRoot() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "shunt",
@@ -55,11 +57,17 @@ To see it work, run "sudo shunt demo".`,
 		newRun(),
 		newExec(),
 		newValidate(),
+		newExplain(),
 		newStatus(),
+		newGet(),
+		newWatch(),
+		newTop(),
+		newDoctor(),
 		newCleanup(),
 		newIdle(),
 		newDemo(),
 		newVersion(),
+		newMan(),
 	)
 	return root
 }
@@ -81,11 +89,20 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	if exit.err = err; errors.As(err, &exit) && exit.err == nil {
 		return exit.code
 	}
-	fmt.Fprintln(stderr, style.For(stderr).Bad("shunt:"), strings.TrimSpace(exit.Error()))
+	fmt.Fprintln(stderr, style.For(stderr).Bad("shunt:"), safeLines(strings.TrimSpace(exit.Error())))
 	if exit.code == exitUsage {
 		fmt.Fprintf(stderr, "Run \"%s --help\" for usage.\n", cmd.CommandPath())
 	}
 	return exit.code
+}
+
+// safeLines is for errors, which may quote files and have several lines.
+func safeLines(text string) string {
+	lines := strings.Split(text, "\n")
+	for i := range lines {
+		lines[i] = style.Safe(lines[i])
+	}
+	return strings.Join(lines, "\n")
 }
 
 // onRun calls started before the RunE of a command or of any below it.

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"io"
-	"net/http"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -28,9 +26,7 @@ func newStatus() *cobra.Command {
 	asJSON := withOutput(cmd)
 	s := withSettings(cmd, settings.RunDir)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		ctx, cancel := context.WithTimeout(cmd.Context(), answerPatience)
-		defer cancel()
-		status, err := admin.Call[admin.Status](ctx, s.RunDir, http.MethodGet, admin.StatusPath)
+		status, err := ask[admin.Status](cmd.Context(), s.RunDir, admin.StatusPath)
 		if err == nil && s.Instance != "" && s.Instance != status.Instance {
 			status.Ready, status.Reason = false, "the daemon that serves is not the instance "+s.Instance
 		}

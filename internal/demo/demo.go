@@ -26,6 +26,7 @@ const StageFlag = "stage"
 
 const (
 	stageTour   = "tour"
+	stageProbe  = "probe"
 	stageClient = "client"
 
 	cgroupVariable = "SHUNT_CGROUP"
@@ -37,13 +38,11 @@ func Run(ctx context.Context, stage string, stdin io.Reader, stdout io.Writer) e
 	switch stage {
 	case stageTour:
 		return runTour(ctx, os.Getenv(folderVariable), stdout)
+	case stageProbe:
+		return runProbe(ctx, os.Getenv(folderVariable))
 	case stageClient:
 		return runClient(ctx, stdin, stdout)
 	}
-	return isolate(ctx, stdout)
-}
-
-func isolate(ctx context.Context, stdout io.Writer) (err error) {
 	if os.Geteuid() != 0 {
 		return errors.New(`the demo loads eBPF programs, which needs root: run "sudo shunt demo"`)
 	}
@@ -51,6 +50,11 @@ func isolate(ctx context.Context, stdout io.Writer) (err error) {
 	if err != nil {
 		return err
 	}
+	return isolate(ctx, stageTour, root, stdout)
+}
+
+// isolate runs a stage with namespaces of its own, and with a new cgroup in root to steer.
+func isolate(ctx context.Context, stage, root string, stdout io.Writer) (err error) {
 	steered, err := os.MkdirTemp(root, "shunt-demo-")
 	if err != nil {
 		return fmt.Errorf("create a cgroup: %w", err)
@@ -63,7 +67,7 @@ func isolate(ctx context.Context, stdout io.Writer) (err error) {
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 
 	// The pins live in the tour's mount namespace, so however it ends, they go with it.
-	tour := shunt(ctx, "demo", "--"+StageFlag, stageTour)
+	tour := shunt(ctx, "demo", "--"+StageFlag, stage)
 	tour.Env = []string{
 		cgroupVariable + "=" + steered, folderVariable + "=" + dir, "SHUNT_RUN_DIR=" + dir + "/run", "SHUNT_SETTINGS=" + os.DevNull,
 		"NO_COLOR=" + os.Getenv("NO_COLOR"), "TERM=" + os.Getenv("TERM"),

@@ -20,6 +20,7 @@ type Sample struct {
 	Status   admin.Status
 	Skipped  int
 	Verdicts []maps.Count
+	Draws    []maps.Draw
 	Tables   []maps.Usage
 	Proxy    l7.Report
 
@@ -70,6 +71,7 @@ var (
 	listenerUp = define("listener_up", "Whether a port that the rules ask for is open.", "address")
 
 	verdicts       = define("l4_verdicts_total", "Connects and unconnected datagrams that the kernel decided about.", "service", "port", "transport", "rule", "verdict")
+	draws          = define("l4_draws_total", "Times that a kernel rule with several destinations has drawn one, since its port's rules last changed.", "service", "port", "transport", "rule", "destination")
 	mapEntries     = define("map_entries", "Entries in use in a kernel table.", "map")
 	mapCapacity    = define("map_capacity", "Entries that a kernel table can hold.", "map")
 	insertFailures = define("map_insert_failures_total", "Records that found a kernel table full.")
@@ -120,6 +122,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	collectStatus(out, &s)
 	for _, v := range s.Verdicts {
 		put(out, verdicts, v.Count, v.Service, strconv.Itoa(int(v.Port)), v.Transport.String(), v.Rule, v.Verdict)
+	}
+	for _, d := range s.Draws {
+		put(out, draws, d.Count, d.Service, strconv.Itoa(int(d.Port)), d.Transport.String(), d.Rule, string(d.Destination))
 	}
 	for _, table := range s.Tables {
 		put(out, mapEntries, table.Used, table.Table)

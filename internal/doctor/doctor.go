@@ -1,0 +1,219 @@
+// Package doctor checks that a host can steer traffic. It changes nothing that outlasts it.
+package doctor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/features"
+	"golang.org/x/sys/unix"
+
+	"shunt/config/model"
+	"shunt/config/settings"
+	"shunt/daemon/admin"
+	"shunt/internal/cgroup"
+	"shunt/internal/demo"
+	"shunt/internal/rundir"
+	"shunt/loader"
+)
+
+// Result is how a check came out.
+type Result string
+
+// The results. A check is Skipped if one that it builds on has Failed.
+const (
+	OK      Result = "ok"
+	Warning Result = "warning"
+	Failed  Result = "failed"
+	Skipped Result = "skipped"
+)
+
+// Check is one finding.
+type Check struct {
+	Name   string `json:"name"`
+	Result Result `json:"result"`
+	Detail string `json:"detail"`
+	Remedy string `json:"remedy,omitempty"`
+}
+
+type examination struct {
+	*settings.Settings
+	ctx context.Context
+	// cgroups is where the cgroup2 tree is mounted.
+	cgroups string
+}
+
+// Examine yields each check as it ends.
+func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
+	e := &examination{Settings: s, ctx: ctx}
+	return func(yield func(Check) bool) {
+		results := map[string]Result{}
+		for _, step := range []struct {
+			name, needs string
+			run         func() Check
+		}{
+			{"kernel", "", kernel},
+			{"privileges", "", privileges},
+			{"ebpf", "privileges", bpfFeatures},
+			{"cgroup2", "", e.cgroup2},
+			{"bpffs", "", e.bpffs},
+			{"neighbours", "privileges ebpf cgroup2", e.neighbours},
+			{"steering", "kernel privileges ebpf cgroup2 bpffs", e.steering},
+			{"daemon", "privileges", e.daemon},
+		} {
+			var check Check
+			for need := range strings.FieldsSeq(step.needs) {
+				if results[need] == Failed {
+					check = Check{Result: Skipped, Detail: "it needs " + need}
+				}
+			}
+			if check.Result == "" {
+				check = step.run()
+			}
+			if check.Name, results[step.name] = step.name, check.Result; !yield(check) {
+				return
+			}
+		}
+	}
+}
+
+func passed(detail string) Check { return Check{Result: OK, Detail: detail} }
+
+func warning(detail, remedy string) Check {
+	return Check{Result: Warning, Detail: detail, Remedy: remedy}
+}
+
+func failure(err error, remedy string) Check {
+	return Check{Result: Failed, Detail: strings.ReplaceAll(err.Error(), "\n", "; "), Remedy: remedy}
+}
+
+func kernel() Check {
+	var name unix.Utsname
+	if err := errors.Join(unix.Uname(&name), loader.CheckKernel()); err != nil {
+		return failure(err, "boot a newer kernel")
+	}
+	return passed("Linux " + unix.ByteSliceToString(name.Release[:]) + " on " + unix.ByteSliceToString(name.Machine[:]))
+}
+
+func privileges() Check {
+	if err := loader.CheckCapabilities(); err != nil {
+		return failure(err, `run "sudo shunt doctor"; in a container, add those capabilities`)
+	}
+	return passed("CAP_SYS_ADMIN and CAP_NET_ADMIN")
+}
+
+func bpfFeatures() Check {
+	for _, feature := range []struct {
+		name string
+		err  error
+	}{
+		{"cgroup socket address programs", features.HaveProgramType(ebpf.CGroupSockAddr)},
+		{"sockops programs", features.HaveProgramType(ebpf.SockOps)},
+		{"socket storage", features.HaveMapType(ebpf.SkStorage)},
+		{"ring buffers", features.HaveMapType(ebpf.RingBuf)},
+		{"prefix tries", features.HaveMapType(ebpf.LPMTrie)},
+	} {
+		if errors.Is(feature.err, ebpf.ErrNotSupported) {
+			return failure(errors.New("the kernel lacks "+feature.name), "boot a kernel built with CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF")
+		} else if feature.err != nil {
+			return failure(feature.err, "allow bpf(2): a user namespace, a seccomp profile or kernel lockdown denies it")
+		}
+	}
+	if features.HaveProgramHelper(ebpf.CGroupSockAddr, asm.FnSetRetval) != nil {
+		return warning("a connection that a rule refuses fails with EPERM, not ECONNREFUSED", "if clients mind that, boot a kernel that has bpf_set_retval for connect programs")
+	}
+	return passed("cgroup and sockops programs, socket storage, ring buffers")
+}
+
+func (e *examination) cgroup2() Check {
+	if e.cgroups = e.CgroupRoot; e.cgroups == "" {
+		var err error
+		if e.cgroups, err = cgroup.Mount(); err != nil {
+			return failure(err, `boot with systemd.unified_cgroup_hierarchy=1, or run "mount -t cgroup2 none FOLDER"`)
+		}
+	}
+	switch {
+	case !cgroup.Is(e.cgroups):
+		return failure(errors.New(e.cgroups+" is not a cgroup2 file system"), "correct --cgroup-root, or leave it out")
+	case errors.Is(unix.Access(e.cgroups, unix.W_OK), unix.EROFS):
+		return failure(errors.New(e.cgroups+" is read-only"), "mount it read-write; in a container, mount the host's")
+	}
+	return passed("mounted at " + e.cgroups)
+}
+
+func (e *examination) bpffs() Check {
+	if known, err := os.ReadFile("/proc/filesystems"); err == nil && !strings.Contains(string(known), "\tbpf\n") {
+		return failure(errors.New("the kernel has no bpf file system"), "boot a kernel built with CONFIG_BPF_SYSCALL")
+	}
+	if e.Pins == "" {
+		return passed("shunt mounts its own, in " + e.RunDir)
+	}
+	var stat unix.Statfs_t
+	for dir := e.Pins; unix.Statfs(dir, &stat) != nil && dir != filepath.Dir(dir); {
+		dir = filepath.Dir(dir)
+	}
+	if uint32(stat.Type) != unix.BPF_FS_MAGIC {
+		return warning(e.Pins+" is on no bpffs; one that the daemon mounts in a service or a container ends with it, and so does steering",
+			`run "mount -t bpf bpf /sys/fs/bpf" on the host, and keep --bpffs below that`)
+	}
+	return passed(e.Pins + " is on a bpffs")
+}
+
+func (e *examination) neighbours() Check {
+	last, _ := rundir.Dir(e.RunDir).Cgroup()
+	steered := e.cgroups
+	if cgroup.Is(last.Path) {
+		steered = last.Path
+	}
+	switch names, err := loader.Foreign(steered); {
+	case err != nil:
+		return failure(err, "allow bpf(2) and access to the cgroup")
+	case len(names) > 0:
+		return warning("other programs can rewrite the connections of "+steered+": "+strings.Join(names, ", "),
+			"if they steer the same addresses, such as Cilium's socket load balancer does, limit them to the host or turn them off")
+	}
+	return passed("no other program rewrites the connections of " + steered)
+}
+
+func (e *examination) steering() Check {
+	if err := demo.Probe(e.ctx, e.cgroups); err != nil {
+		return failure(err, `look for a denial by SELinux or AppArmor in "dmesg", and for the verifier's log in "shunt run --log-level=debug"`)
+	}
+	return passed("a test connection went through the kernel, and a test request through the proxy")
+}
+
+func (e *examination) daemon() Check {
+	ctx, cancel := context.WithTimeout(e.ctx, 10*time.Second)
+	defer cancel()
+	status, err := admin.Call[admin.Status](ctx, e.RunDir, http.MethodGet, admin.StatusPath)
+	const start, look = `start it with "systemctl start shunt" or "shunt run"`, `"shunt status" has the details`
+	last, _ := rundir.Dir(e.RunDir).Cgroup()
+	switch broken := status.Rules.Count(model.Error); {
+	case errors.Is(err, admin.ErrDown) && last.Pins != "" && loader.InUse(last.Pins):
+		return warning(err.Error()+", and the kernel still steers by its last rules", start+`, or stop steering with "shunt cleanup"`)
+	case errors.Is(err, admin.ErrDown):
+		return Check{Result: Skipped, Detail: err.Error()}
+	case err != nil:
+		return failure(err, "read the daemon's log, and restart it")
+	case !status.Ready || status.Rules.Refused != "":
+		return failure(errors.New(cmp.Or(status.Reason, status.Rules.Refused)), look)
+	case broken > 0:
+		return warning("the rules have errors, so some files keep their last good version", look)
+	}
+	for _, l := range status.Listeners {
+		if l.Error != "" {
+			return warning(l.Address+" is not open: "+l.Error, "free the port; the daemon keeps trying")
+		}
+	}
+	return passed(fmt.Sprintf("pid %d is steering %s", status.PID, status.Cgroup))
+}

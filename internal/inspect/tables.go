@@ -1,0 +1,109 @@
+package inspect
+
+import (
+	"cmp"
+	"maps"
+	"math"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+)
+
+// Service is an address and port that is steered, or that the daemon has open.
+type Service struct {
+	Name      string       `json:"name"`
+	Transport string       `json:"transport"`
+	Address   string       `json:"address"`
+	Plane     Plane        `json:"plane"`
+	Why       string       `json:"why"`
+	Origin    model.Origin `json:"origin,omitzero"`
+}
+
+// Services returns them by name.
+func (v View) Services() []Service {
+	all := []Service{}
+	for _, f := range v.Frontends {
+		transport, address, _ := strings.Cut(f.Key.String(), " ")
+		s := Service{f.Service, transport, address, Kernel, f.Reason, f.Origin}
+		if f.Server != nil {
+			s.Plane = Proxy
+		}
+		all = append(all, s)
+	}
+	for _, l := range v.Listeners {
+		all = append(all, Service{l.Name, model.TCP.String(), l.Address.String(), Listener, "the daemon has the port open", l.Origin})
+	}
+	slices.SortStableFunc(all, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
+	return all
+}
+
+// State says whether an endpoint takes traffic.
+type State string
+
+// The states of an endpoint.
+const (
+	Ready   State = "ready"
+	Ejected State = "ejected"
+	// Standby serves only while the tiers before it have no healthy endpoint.
+	Standby State = "standby"
+	// Unresolved is a host name that has no address yet.
+	Unresolved State = "unresolved"
+	// OtherFamily is out of reach of the caller's socket.
+	OtherFamily State = "other-family"
+	// Missing stands for the endpoints of a destination that has none.
+	Missing State = "missing"
+)
+
+// Endpoint is one backend of a destination.
+type Endpoint struct {
+	Destination string       `json:"destination"`
+	Address     string       `json:"address,omitempty"`
+	Hostname    string       `json:"hostname,omitempty"`
+	State       State        `json:"state"`
+	Weight      uint32       `json:"weight,omitempty"`
+	Priority    uint32       `json:"priority,omitempty"`
+	Labels      model.Labels `json:"labels,omitempty"`
+	// Problem is why a destination is Missing its endpoints, if it refuses traffic.
+	Problem string `json:"problem,omitempty"`
+}
+
+// Endpoints returns those of every destination that a rule names.
+func (v View) Endpoints() []Endpoint {
+	all := []Endpoint{}
+	for _, id := range slices.Sorted(maps.Keys(v.Clusters)) {
+		c := v.Clusters[id]
+		endpoints := v.endpointsOf(c, Proxy, func(netip.Addr) bool { return true })
+		if all = append(all, endpoints...); len(endpoints) == 0 && c.Algorithm != model.OriginalDestination {
+			all = append(all, Endpoint{Destination: string(id), State: Missing, Problem: c.Refusal})
+		}
+	}
+	return all
+}
+
+// endpointsOf returns them as a plane sees them: the kernel ejects none.
+func (v View) endpointsOf(c *plan.Cluster, plane Plane, reachable func(netip.Addr) bool) (all []Endpoint) {
+	serving, resolved := uint32(math.MaxUint32), map[string]bool{}
+	for _, e := range c.Endpoints {
+		state := Ready
+		switch resolved[e.Hostname] = true; {
+		case !reachable(e.Address.Addr()):
+			state = OtherFamily
+		case plane != Kernel && slices.Contains(v.Ejected[c.ID], e.Address):
+			state = Ejected
+		case e.Priority > serving:
+			state = Standby
+		default:
+			serving = e.Priority
+		}
+		all = append(all, Endpoint{string(c.ID), e.Address.String(), e.Hostname, state, e.Weight, e.Priority, e.Labels, ""})
+	}
+	for _, e := range c.Lookups {
+		if !resolved[e.Hostname] {
+			all = append(all, Endpoint{string(c.ID), "", e.Hostname, Unresolved, e.Weight, e.Priority, e.Labels, ""})
+		}
+	}
+	return all
+}
