@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"time"
 
 	"shunt/daemon/internal/handover"
@@ -13,31 +14,35 @@ import (
 	"shunt/loader"
 )
 
-// lockPatience is how long a daemon waits for one that holds the run folder, and neither answers nor exits.
-const lockPatience = time.Minute
+const (
+	// lockPatience is how long a daemon waits for one that holds the run folder, and neither answers nor exits.
+	lockPatience = time.Minute
+	// exitPatience is how long a process that has died may take to let go of its files.
+	exitPatience = 5 * time.Second
+	lockRetry    = 20 * time.Millisecond
+)
 
 // takeCharge gets the run folder, from the daemon that has it if there is one, and loads the programs.
-func (d *daemon) takeCharge() (*loader.Programs, *handover.Predecessor, error) {
+func (d *daemon) takeCharge() (*loader.Programs, error) {
 	for deadline := time.Now().Add(lockPatience); d.lock == nil; {
 		if conn, err := d.dir.Dial(d.active, handover.Network, rundir.HandoverSocket); err == nil {
-			if programs, predecessor, err := d.succeed(conn); !errors.Is(err, io.EOF) {
-				return programs, predecessor, err
+			if programs, err := d.succeed(conn); !errors.Is(err, io.EOF) {
+				return programs, err
 			}
 		}
 		var err error
 		switch d.lock, err = d.dir.Lock(); {
 		case d.active.Err() != nil:
-			return nil, nil, d.active.Err()
+			return nil, d.active.Err()
 		case errors.Is(err, rundir.ErrLocked) && time.Now().Before(deadline):
-			time.Sleep(20 * time.Millisecond)
+			time.Sleep(lockRetry)
 		case errors.Is(err, rundir.ErrLocked):
-			return nil, nil, fmt.Errorf("a daemon holds %s and does not answer: stop it, or use another --run-dir", d.dir)
+			return nil, fmt.Errorf("a daemon holds %s and does not answer: stop it, or use another --run-dir", d.dir)
 		case err != nil:
-			return nil, nil, err
+			return nil, err
 		}
 	}
-	programs, err := d.load()
-	return programs, nil, err
+	return d.load()
 }
 
 func (d *daemon) load() (*loader.Programs, error) {
@@ -51,7 +56,7 @@ func (d *daemon) load() (*loader.Programs, error) {
 }
 
 // succeed returns io.EOF if the daemon at the other end is going away.
-func (d *daemon) succeed(conn net.Conn) (*loader.Programs, *handover.Predecessor, error) {
+func (d *daemon) succeed(conn net.Conn) (*loader.Programs, error) {
 	programs, err := d.load()
 	if err == nil && !programs.Adopted() {
 		err = fmt.Errorf("the running daemon's pins are not in %s as this process sees it: start both in one mount namespace, or give both a --bpffs of the host's", d.steered.Pins)
@@ -59,36 +64,38 @@ func (d *daemon) succeed(conn net.Conn) (*loader.Programs, *handover.Predecessor
 	}
 	if err != nil {
 		_ = conn.Close()
-		return nil, nil, err
+		return nil, err
 	}
 	predecessor, err := handover.Request(conn)
 	if err != nil {
 		_ = programs.Close()
-		return nil, nil, fmt.Errorf("take over: %w", err)
+		return nil, fmt.Errorf("take over: %w", err)
 	}
-	d.lock = predecessor.Lock
+	d.predecessor, d.lock = predecessor, predecessor.Lock
 	for key, file := range predecessor.Sockets {
 		d.sockets.Inherit(key, file)
 	}
-	return programs, predecessor, nil
+	return programs, nil
 }
 
 // replace tells the old daemon to give way, and takes its idle connections as it drains.
-func (d *daemon) replace(predecessor *handover.Predecessor) error {
-	if err := predecessor.Commit(); err != nil {
-		_ = predecessor.Close()
+func (d *daemon) replace() error {
+	if err := d.predecessor.Commit(); err != nil {
 		// If it has died, the lock is this daemon's alone.
 		_ = d.lock.Close()
-		var lockErr error
-		if d.lock, lockErr = d.dir.Lock(); lockErr != nil {
-			return fmt.Errorf("the running daemon did not give way: %w", err)
+		for deadline := time.Now().Add(exitPatience); time.Now().Before(deadline); time.Sleep(lockRetry) {
+			if d.lock, _ = d.dir.Lock(); d.lock != nil {
+				return nil
+			}
 		}
-		return nil
+		return fmt.Errorf("the running daemon did not give way: %w", err)
 	}
 	d.Log.Info("took over from the running daemon")
+	d.inherited = make(chan struct{})
 	go func() {
-		predecessor.Receive(d.planes.Resume)
-		_ = predecessor.Close()
+		defer close(d.inherited)
+		d.predecessor.Receive(d.planes.Resume)
+		_ = d.predecessor.Close()
 	}()
 	return nil
 }
@@ -118,6 +125,16 @@ func (d *daemon) handOver(conn net.Conn) {
 		resumePlanes(err == nil)
 		resumeRegistry(err == nil)
 	})
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		// It is stuck, and may yet wake up and put its own programs in force before it learns that it is too late.
+		successor.Dismiss()
+		d.pipeline.Between(d.active, func() {
+			defer d.registry.Suspend()(false)
+			defer d.planes.Suspend()(false)
+			d.pipeline.Suspend()()
+			d.reclaim()
+		})
+	}
 	if !offered || err != nil {
 		_ = successor.Close()
 	}

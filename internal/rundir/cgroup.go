@@ -29,8 +29,11 @@ func (d Dir) Cgroup() (c Cgroup, err error) {
 	return c, nil
 }
 
-// SetCgroup records the steered cgroup.
+// SetCgroup records the steered cgroup. The same record again needs no room on the disk.
 func (d Dir) SetCgroup(c Cgroup) error {
+	if last, err := d.Cgroup(); err == nil && last == c {
+		return nil
+	}
 	data, err := json.Marshal(c)
 	if err != nil {
 		return err

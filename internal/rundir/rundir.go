@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -31,6 +32,9 @@ const (
 	Workloads = "workloads"
 )
 
+// unfinished marks the name of a file that is about to replace another.
+const unfinished = ".new"
+
 // ErrLocked says that a daemon is using the folder.
 var ErrLocked = errors.New("a daemon is running")
 
@@ -46,7 +50,8 @@ func (d Dir) Create() error {
 	if err != nil {
 		return err
 	}
-	if int(info.Sys().(*syscall.Stat_t).Uid) != os.Geteuid() || info.Mode()&0o002 != 0 {
+	owner := info.Sys().(*syscall.Stat_t)
+	if int(owner.Uid) != os.Geteuid() || info.Mode()&0o002 != 0 || info.Mode()&0o020 != 0 && int(owner.Gid) != os.Getegid() {
 		return fmt.Errorf("another user can write to the run folder %s and so decide what is steered: give --run-dir a folder that only root can change, or a new one", d)
 	}
 	return os.MkdirAll(d.Path(Workloads), 0o700)
@@ -57,6 +62,13 @@ func (d Dir) Remove() error {
 	var errs []error
 	for _, entry := range []string{AdminSocket, HandoverSocket, Inputs, Workloads, CgroupFile, LockFile} {
 		errs = append(errs, os.RemoveAll(d.Path(entry)))
+	}
+	// A daemon that was killed may have been writing these.
+	entries, _ := os.ReadDir(string(d))
+	for _, entry := range entries {
+		if name := entry.Name(); strings.HasPrefix(name, unfinished) || name == Inputs+unfinished {
+			errs = append(errs, os.Remove(d.Path(name)))
+		}
 	}
 	_ = os.Remove(string(d))
 	return errors.Join(errs...)
@@ -80,7 +92,7 @@ func (d Dir) Lock() (*os.File, error) {
 
 // WriteFile replaces an entry in one step.
 func (d Dir) WriteFile(entry string, data []byte) error {
-	file, err := os.CreateTemp(filepath.Dir(d.Path(entry)), ".new")
+	file, err := os.CreateTemp(filepath.Dir(d.Path(entry)), unfinished)
 	if err != nil {
 		return err
 	}

@@ -149,6 +149,17 @@ func Offer[S syscall.Conn](s *Successor, sockets map[string]S, lock *os.File) er
 	return s.send(kindRelease, "", nil)
 }
 
+// Dismiss tells a successor that Offer has given up on it, and returns once it has hung up.
+func (s *Successor) Dismiss() {
+	_ = s.conn.CloseWrite()
+	for {
+		m, err := s.receive(time.Time{})
+		if _ = m.file.Close(); err != nil {
+			return
+		}
+	}
+}
+
 // Pass hands over a connection that the listener with a key accepted. The
 // caller then closes its own copy, with no shutdown(2). It is safe for concurrent use.
 func (s *Successor) Pass(key string, conn syscall.Conn) error { return s.send(kindConn, key, conn) }

@@ -88,12 +88,16 @@ func (p *Planes) serveQueries(n *network) {
 	}
 }
 
-func (p *Planes) finishQueries() {
+func (p *Planes) stopReadingQueries() {
 	for _, n := range p.networks {
 		if n.queries != nil {
 			_ = n.queries.SetReadDeadline(time.Unix(1, 0))
 		}
 	}
+}
+
+// FinishQueries waits a little for the DNS answers that are owed. Nothing may be accepted any more.
+func (p *Planes) FinishQueries(ctx context.Context) {
 	finished := make(chan struct{})
 	go func() {
 		p.queries.Wait()
@@ -101,6 +105,7 @@ func (p *Planes) finishQueries() {
 	}()
 	select {
 	case <-finished:
+	case <-ctx.Done():
 	case <-time.After(queryPatience):
 	}
 }

@@ -125,8 +125,10 @@ func (p *Planes) describe(n *network, addresses []netip.Addr) error {
 			}
 		}
 	} else if time.Since(n.sourcesAt) > sourcesLast {
-		n.Source4, n.Source6 = n.ns.Sources()
-		n.sourcesAt = time.Now()
+		// While descriptors are short, the last addresses are a better guess than none.
+		if ipv4, ipv6, err := n.ns.Sources(); err == nil {
+			n.Source4, n.Source6, n.sourcesAt = ipv4, ipv6, time.Now()
+		}
 	}
 	return p.State.SetNetwork(n.ns.Cookie, n.Network)
 }
@@ -167,7 +169,8 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 		p.Strangers.Add(1)
 		_ = conn.Close()
 	case redirect.Resolver.IsValid():
-		go p.Names.ServeConn(context.Background(), conn, dns.Asker{Caller: caller, Resolver: redirect.Resolver, Dial: n.dialResolver})
+		asker := dns.Asker{Caller: caller, Resolver: redirect.Resolver, Dial: n.dialResolver}
+		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, asker) })
 	default:
 		p.Proxy.Serve(conn, l7.Peer{
 			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Passed: passed,

@@ -64,6 +64,8 @@ type entry struct {
 	network *network
 	// restored says that only an earlier run has named it.
 	restored bool
+	// fallback says that it yields to any other entry of its cgroup.
+	fallback bool
 }
 
 type network struct {
@@ -144,6 +146,20 @@ func (r *Registry) adopt(record Record, restored bool) error {
 	return r.put(&entry{Record: record, restored: restored}, ns)
 }
 
+// EnrolFallback steers a cgroup, in the daemon's namespace, whenever nothing else names it. It keeps no record.
+func (r *Registry) EnrolFallback(provider string, w workload.Workload) error {
+	id, err := cgroup.ID(w.Cgroup)
+	if err != nil {
+		return err
+	}
+	ns, err := netns.Own()
+	if err != nil {
+		return err
+	}
+	record := Record{Provider: provider, Workload: w, CgroupID: id, NetnsCookie: ns.Cookie}
+	return r.change(func() error { return r.put(&entry{Record: record, fallback: true}, ns) })
+}
+
 // put steers an entry in place of the one with its key. It takes the namespace over.
 func (r *Registry) put(e *entry, ns *netns.Namespace) error {
 	if e.network = r.networks[ns.Cookie]; e.network == nil {
@@ -157,6 +173,10 @@ func (r *Registry) put(e *entry, ns *netns.Namespace) error {
 		ns.Close()
 	}
 	e.network.users++
+	if others := r.claims[e.CgroupID]; e.fallback && len(others) > 0 {
+		r.claims[e.CgroupID] = slices.Insert(others, 0, e)
+		return r.replace(e.key(), e)
+	}
 	if err := r.set(e); err != nil {
 		r.release(e.network)
 		return err

@@ -14,7 +14,7 @@ import (
 // Ready says that this process steers, and is the unit's main one from now on.
 func Ready() error { return send(fmt.Sprintf("MAINPID=%d\nREADY=1", os.Getpid())) }
 
-// Reloading says that the rules are being read again. Ready ends that.
+// Reloading says that the rules are being read again. Reloaded ends that.
 func Reloading() error {
 	var now unix.Timespec
 	if err := unix.ClockGettime(unix.CLOCK_MONOTONIC, &now); err != nil {
@@ -22,6 +22,9 @@ func Reloading() error {
 	}
 	return send(fmt.Sprintf("RELOADING=1\nMONOTONIC_USEC=%d", now.Nano()/1000))
 }
+
+// Reloaded does not claim to be the main process, since a successor may have become that meanwhile.
+func Reloaded() error { return send("READY=1") }
 
 // Stopping says that the daemon is draining, with no successor.
 func Stopping() error { return send("STOPPING=1") }

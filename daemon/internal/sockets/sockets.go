@@ -185,16 +185,25 @@ func (t *Table) Close(key string) {
 	}
 }
 
-// Stop closes every socket, and returns once each connection that was accepted has been handled.
+// StopAccepting closes the listeners, and returns once each connection that was accepted has been handled.
 // A socket that a successor holds too stays open, with its queue.
-func (t *Table) Stop() {
+func (t *Table) StopAccepting() {
 	t.mu.Lock()
 	t.stopped = true
-	close(t.ended)
 	open := maps.Clone(t.open)
 	t.mu.Unlock()
-	for key := range open {
-		t.Close(key)
+	for key, e := range open {
+		if e.handle != nil {
+			t.Close(key)
+		}
 	}
 	t.loops.Wait()
+}
+
+// Stop closes the packet sockets, which StopAccepting has left open for the last replies.
+func (t *Table) Stop() {
+	close(t.ended)
+	for key := range t.Open() {
+		t.Close(key)
+	}
 }

@@ -17,7 +17,9 @@ func enrolAlone(pins string, ns *netns.Namespace, record registry.Record) error 
 	state := maps.State{Maps: pinned}
 	if !state.HasNetwork(ns.Cookie) {
 		var network maps.Network
-		network.Source4, network.Source6 = ns.Sources()
+		if network.Source4, network.Source6, err = ns.Sources(); err != nil {
+			return err
+		}
 		if err := state.SetNetwork(ns.Cookie, network); err != nil {
 			return err
 		}
