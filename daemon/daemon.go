@@ -271,9 +271,9 @@ func (d *daemon) drain(successor bool) {
 	}
 	d.planes.FinishQueries(ctx)
 	// Requests that were accepted a moment ago get their answer.
-	ctx, stop := context.WithTimeout(ctx, time.Second)
+	briefly, stop := context.WithTimeout(ctx, time.Second)
 	defer stop()
 	for _, server := range d.servers {
-		_ = server.Shutdown(ctx)
+		_ = server.Shutdown(briefly)
 	}
 }

@@ -32,6 +32,8 @@ const (
 	version = 1
 	// patience bounds each wait for the other daemon.
 	patience = time.Minute
+	// commitPatience is shorter, since the old daemon holds up rule changes and new workloads meanwhile.
+	commitPatience = 30 * time.Second
 )
 
 type kind string
@@ -108,8 +110,8 @@ func (p peer) receive(deadline time.Time) (m message, err error) {
 	return m, err
 }
 
-func (p peer) expect(want kind) error {
-	m, err := p.receive(time.Now().Add(patience))
+func (p peer) expect(want kind, within time.Duration) error {
+	m, err := p.receive(time.Now().Add(within))
 	if err == nil && m.Kind != want {
 		_ = m.file.Close()
 		return fmt.Errorf("got %q in place of %q", m.Kind, want)
@@ -123,7 +125,7 @@ type Successor struct{ peer }
 // Greet hears a new daemon out on a connection that was accepted.
 func Greet(conn net.Conn) (*Successor, error) {
 	s := &Successor{peer{conn.(*net.UnixConn)}}
-	if err := s.expect(kindHello); err != nil {
+	if err := s.expect(kindHello, patience); err != nil {
 		_ = s.send(kindHello, "", nil) // So that it learns this version.
 		return nil, errors.Join(err, s.Close())
 	}
@@ -141,7 +143,7 @@ func Offer[S syscall.Conn](s *Successor, sockets map[string]S, lock *os.File) er
 	if err := s.send(kindLock, "", lock); err != nil {
 		return err
 	}
-	if err := s.expect(kindCommit); errors.Is(err, io.EOF) {
+	if err := s.expect(kindCommit, commitPatience); errors.Is(err, io.EOF) {
 		return errors.New("it exited before it was ready")
 	} else if err != nil {
 		return err
@@ -205,7 +207,7 @@ func (p *Predecessor) Commit() error {
 	} else if err != nil {
 		return err
 	}
-	return p.expect(kindRelease)
+	return p.expect(kindRelease, patience)
 }
 
 // Receive calls deliver for each connection that the old daemon passes, until it exits or Close is called.
