@@ -52,6 +52,27 @@ func (b *bodyReader) start(state bodyState, length int64) {
 	b.ended.Store(state == atEnd)
 }
 
+func (b *bodyReader) startRequest(p *parser, r *message.Request) {
+	if p.chunked {
+		b.start(atChunkSize, 0)
+	} else {
+		b.start(inCounted, r.Length)
+	}
+}
+
+func (b *bodyReader) startResponse(p *parser, status int, toHead bool) {
+	switch {
+	case message.HasNoBody(toHead, status):
+		b.start(atEnd, 0)
+	case p.chunked:
+		b.start(atChunkSize, 0)
+	case p.length >= 0:
+		b.start(inCounted, p.length)
+	default:
+		b.start(untilClose, 0)
+	}
+}
+
 func (b *bodyReader) Trailer() message.Header { return b.trailer }
 
 func (b *bodyReader) Ready() bool {

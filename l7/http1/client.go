@@ -86,18 +86,8 @@ func (c *ClientConn) Receive(r *message.Response) error {
 }
 
 func (c *ClientConn) accept(p *parser, status int) {
-	c.used, c.answered, c.spent = true, status >= http.StatusOK, c.spent || p.close
-	switch {
-	case message.HasNoBody(c.toHead, status):
-		c.bodyReader.start(atEnd, 0)
-	case p.chunked:
-		c.bodyReader.start(atChunkSize, 0)
-	case p.length >= 0:
-		c.bodyReader.start(inCounted, p.length)
-	default:
-		c.bodyReader.start(untilClose, 0)
-		c.spent = true
-	}
+	c.startResponse(p, status, c.toHead)
+	c.used, c.answered, c.spent = true, status >= http.StatusOK, c.spent || p.close || c.state == untilClose
 }
 
 // Cancel implements message.Stream.

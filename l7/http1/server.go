@@ -258,11 +258,7 @@ func (x *exchange) accept(p *parser) {
 	x.old, x.toHead = x.head.Protocol == "HTTP/1.0", x.head.Method == http.MethodHead
 	// What follows a CONNECT or a refused upgrade may have been meant for a tunnel.
 	x.askedClose, x.closing = p.close, p.close || x.head.Upgrade != "" || x.head.Method == http.MethodConnect
-	if p.chunked {
-		x.bodyReader.start(atChunkSize, 0)
-	} else {
-		x.bodyReader.start(inCounted, x.head.Length)
-	}
+	x.startRequest(p, &x.head)
 }
 
 func (x *exchange) recycle() {

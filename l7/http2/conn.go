@@ -18,7 +18,6 @@ import (
 
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
-	"shunt/l7/route"
 )
 
 const (
@@ -96,7 +95,7 @@ func (c *conn) init(socket net.Conn, limits *message.Limits, r role) {
 	c.framer.SetMaxReadFrameSize(frameSize)
 	c.decoder = hpack.NewDecoder(tableSize, c.emit)
 	c.decoder.SetMaxStringLength(4 * limits.MaxHeaderBytes)
-	c.streams, c.encoder = map[uint32]*stream{}, encoder{numbers: map[route.Field]int{}, limit: tableSize}
+	c.streams, c.encoder = map[uint32]*stream{}, newEncoder()
 	c.kicks, c.written, c.room.L = make(chan struct{}, 1), make(chan struct{}), &c.mu
 	c.sendWindow, c.peerWindow, c.peerFrame, c.peerStreams = defaultWindow, defaultWindow, frameSize, maxWindow
 }

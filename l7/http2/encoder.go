@@ -38,6 +38,8 @@ type encoder struct {
 	resized bool
 }
 
+func newEncoder() encoder { return encoder{numbers: map[route.Field]int{}, limit: tableSize} }
+
 func (e *encoder) setLimit(allowed uint32) {
 	if limit := int(min(allowed, tableSize)); limit != e.limit {
 		if !e.resized || limit < e.lowest {

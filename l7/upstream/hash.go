@@ -32,7 +32,8 @@ func heaviest(endpoints []Endpoint) uint64 {
 }
 
 // newRing gives each endpoint as many points as the whole ring must have at least. They then
-// do not depend on how many endpoints there are, so one that leaves moves no other's keys.
+// do not depend on how many endpoints there are, so one that leaves moves no other's keys,
+// unless it was the only one of the greatest weight.
 func newRing(endpoints []Endpoint, settings *model.Balancer) func(uint64) int {
 	type point struct {
 		at       uint64

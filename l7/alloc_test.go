@@ -1,0 +1,41 @@
+//go:build !race
+
+package l7_test
+
+import (
+	"bytes"
+	"testing"
+)
+
+// The race detector makes sync.Pool drop things, so this needs a run without it.
+func TestNoAllocationsInTheCommonExchange(t *testing.T) {
+	answer := []byte("HTTP/1.1 200 OK\r\nContent-Type: text/plain\r\nContent-Length: 5\r\n\r\nhello")
+	backend := script(t, func(s *socket) {
+		buffer := make([]byte, 4096)
+		for _, err := s.Read(buffer); err == nil; _, err = s.Read(buffer) {
+			_, _ = s.Write(answer)
+		}
+	})
+	for name, rules := range map[string]string{
+		"no rule": service("HTTP", backend),
+		"a match, weights, a timeout and headers": service("HTTP", backend) + resource("VirtualService", `hosts: [app.test], http: [
+   {match: [{headers: {user: {exact: tester}}}], `+toApp+`},
+   {match: [{uri: {prefix: /api}}], timeout: 60s, headers: {request: {set: {a: b}}, response: {remove: [server]}},
+   route: [{destination: {host: app.test}, weight: 80}, {destination: {host: app.test}, weight: 20}]}]`),
+		"Envoy": envoy("", "{prefix: /, cluster: app}", "", backend),
+	} {
+		for _, text := range []string{head("GET", "/api?q=1", "User-Agent: test", "Accept: */*"), head("POST", "/api", "Content-Length: 2") + "hi"} {
+			t.Run(name, func(t *testing.T) {
+				s := start(t, rules, func(w *world) { w.unrecorded = true }).dial()
+				request, buffer := []byte(text), make([]byte, 4096)
+				allocations := testing.AllocsPerRun(2000, func() {
+					_, _ = s.Write(request)
+					if n, err := s.Read(buffer); !bytes.HasSuffix(buffer[:n], []byte("hello")) {
+						t.Fatalf("got %q, error %v", buffer[:n], err)
+					}
+				})
+				equal(t, "the count of allocations", allocations, 0)
+			})
+		}
+	}
+}
