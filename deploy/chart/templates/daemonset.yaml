@@ -1,0 +1,111 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: {{ .Release.Name }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "shunt.labels" . | nindent 4 }}
+spec:
+  selector:
+    matchLabels: {{- include "shunt.labels" . | nindent 6 }}
+  updateStrategy:
+    type: RollingUpdate
+    {{- if .Values.uninstall }}
+    # Each daemon stops before its node is cleaned.
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 100%}
+    {{- else }}
+    # The new daemon takes the old one's listeners before that is stopped.
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- end }}
+  template:
+    metadata:
+      labels:
+        {{- include "shunt.labels" . | nindent 8 }}
+        sidecar.istio.io/inject: "false"
+      {{- with .Values.podAnnotations }}
+      annotations: {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      serviceAccountName: {{ .Release.Name }}
+      priorityClassName: {{ .Values.priorityClassName | quote }}
+      hostNetwork: true
+      hostPID: true
+      dnsPolicy: ClusterFirstWithHostNet
+      terminationGracePeriodSeconds: 45
+      nodeSelector: {{- toYaml .Values.nodeSelector | nindent 8 }}
+      tolerations: {{- toYaml .Values.tolerations | nindent 6 }}
+      {{- with .Values.affinity }}
+      affinity: {{- toYaml . | nindent 8 }}
+      {{- end }}
+      {{- with .Values.imagePullSecrets }}
+      imagePullSecrets: {{- toYaml . | nindent 6 }}
+      {{- end }}
+      {{- if .Values.uninstall }}
+      initContainers:
+      - name: cleanup
+        args: [cleanup]
+        {{- include "shunt.container" . | nindent 8 }}
+      containers:
+      - name: done
+        image: "{{ .Values.image.repository }}:{{ .Values.image.tag }}"
+        imagePullPolicy: {{ .Values.image.pullPolicy }}
+        args: [idle]
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities: {drop: [ALL]}
+      {{- else }}
+      containers:
+      # It declares no port: on the host's network that would keep the surge pod off the node.
+      - name: shunt
+        args:
+        - run
+        - --kubernetes
+        - --linger
+        - --services={{ .Values.services }}
+        - --proxy-down={{ .Values.proxyDown }}
+        - --cluster-domain={{ .Values.clusterDomain }}
+        - --metrics-addr=:{{ .Values.metrics.port }}
+        - --nri-socket={{ if .Values.nri.enabled }}/var/run/nri/nri.sock{{ end }}
+        {{- range $key, $value := .Values.gateway.labels }}
+        - {{ printf "--gateway-label=%s=%s" $key $value | quote }}
+        {{- end }}
+        {{- range .Values.gateway.namespaces }}
+        - {{ printf "--gateway-namespace=%s" . | quote }}
+        {{- end }}
+        {{- if .Values.certSecret }}
+        - --cert-dir=/etc/shunt/certs
+        {{- end }}
+        {{- range .Values.extraArgs }}
+        - {{ quote . }}
+        {{- end }}
+        {{- include "shunt.container" . | nindent 8 }}
+        # "status" passes only once this pod's daemon is the one that serves.
+        # The port would answer for the old pod too.
+        readinessProbe:
+          exec: {command: [/shunt, status]}
+          periodSeconds: 5
+          timeoutSeconds: 5
+        livenessProbe:
+          httpGet: {path: /healthz, port: {{ .Values.metrics.port }}}
+          initialDelaySeconds: 10
+          periodSeconds: 10
+          timeoutSeconds: 5
+          failureThreshold: 6
+      {{- end }}
+      volumes:
+      - name: run
+        hostPath: {path: {{ quote .Values.host.runDir }}, type: DirectoryOrCreate}
+      - name: bpffs
+        hostPath: {path: {{ quote .Values.host.bpffs }}, type: Directory}
+      - name: cgroups
+        hostPath: {path: {{ quote .Values.host.cgroups }}, type: Directory}
+      - name: netns
+        hostPath: {path: {{ quote .Values.host.netns }}, type: DirectoryOrCreate}
+      {{- if .Values.nri.enabled }}
+      - name: nri
+        hostPath: {path: {{ quote .Values.nri.hostDir }}, type: DirectoryOrCreate}
+      {{- end }}
+      {{- with .Values.certSecret }}
+      - name: certs
+        secret: {secretName: {{ quote . }}, defaultMode: 256}
+      {{- end }}

@@ -1,0 +1,176 @@
+# Generated from deploy/chart by "make generate". Do not edit.
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: shunt-system
+  labels:
+    pod-security.kubernetes.io/enforce: privileged
+---
+# Source: shunt/templates/rbac.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: shunt
+  namespace: shunt-system
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+
+---
+# Source: shunt/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: shunt
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+rules:
+- apiGroups: [""]
+  resources: [namespaces]
+  verbs: [get, list, watch]
+- apiGroups: [""]
+  resources: [nodes, pods, services]
+  verbs: [list, watch]
+- apiGroups: [""]
+  resources: [events]
+  verbs: [create]
+- apiGroups: [discovery.k8s.io]
+  resources: [endpointslices]
+  verbs: [list, watch]
+- apiGroups: [networking.istio.io]
+  resources: [virtualservices, destinationrules, serviceentries, workloadentries, gateways, sidecars, envoyfilters]
+  verbs: [list, watch]
+- apiGroups: [security.istio.io]
+  resources: [authorizationpolicies, peerauthentications, requestauthentications]
+  verbs: [list, watch]
+- apiGroups: [config.istio.io]
+  resources: [routerules, destinationpolicies, egressrules]
+  verbs: [list, watch]
+- apiGroups: [consul.hashicorp.com]
+  resources: [servicerouters, servicesplitters, serviceresolvers, servicedefaults, proxydefaults, serviceintentions]
+  verbs: [list, watch]
+
+---
+# Source: shunt/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: shunt
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: shunt}
+subjects:
+- kind: ServiceAccount
+  name: shunt
+  namespace: shunt-system
+
+---
+# Source: shunt/templates/daemonset.yaml
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: shunt
+  namespace: shunt-system
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: shunt
+      app.kubernetes.io/instance: shunt
+  updateStrategy:
+    type: RollingUpdate
+    # The new daemon takes the old one's listeners before that is stopped.
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: shunt
+        app.kubernetes.io/instance: shunt
+        sidecar.istio.io/inject: "false"
+    spec:
+      serviceAccountName: shunt
+      priorityClassName: "system-node-critical"
+      hostNetwork: true
+      hostPID: true
+      dnsPolicy: ClusterFirstWithHostNet
+      terminationGracePeriodSeconds: 45
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+      - operator: Exists
+      containers:
+      # It declares no port: on the host's network that would keep the surge pod off the node.
+      - name: shunt
+        args:
+        - run
+        - --kubernetes
+        - --linger
+        - --services=named
+        - --proxy-down=bypass
+        - --cluster-domain=cluster.local
+        - --metrics-addr=:15020
+        - --nri-socket=/var/run/nri/nri.sock
+        image: "shunt:latest"
+        imagePullPolicy: IfNotPresent
+        env:
+        - name: SHUNT_NODE_NAME
+          valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+        - name: SHUNT_INSTANCE
+          valueFrom: {fieldRef: {fieldPath: metadata.uid}}
+        - {name: SHUNT_RUN_DIR, value: /run/shunt}
+        - {name: SHUNT_BPFFS, value: /host/bpf/shunt}
+        - {name: SHUNT_CGROUP_ROOT, value: /host/cgroup}
+        securityContext:
+          runAsUser: 0
+          runAsNonRoot: false
+          readOnlyRootFilesystem: true
+          # The runtimes' default AppArmor profiles forbid writing under /sys/fs and looking at other pods' processes.
+          appArmorProfile: {type: Unconfined}
+          seLinuxOptions: {type: spc_t}
+          capabilities:
+            drop: [ALL]
+            add:
+            - SYS_ADMIN # Load programs, and make sockets in pods' network namespaces.
+            - NET_ADMIN # Attach to cgroups; abort UDP sockets whose backend has gone.
+            - SYS_PTRACE # Open the network namespaces of pods that run as other users.
+            - DAC_OVERRIDE # Make a cgroup at the top of the tree, whose mode is 0555.
+            - NET_BIND_SERVICE # Gateway ports below 1024.
+        resources:
+          limits:
+            memory: 1Gi
+          requests:
+            cpu: 100m
+            memory: 128Mi
+        volumeMounts:
+        - {name: run, mountPath: /run/shunt}
+        - {name: bpffs, mountPath: /host/bpf}
+        - {name: cgroups, mountPath: /host/cgroup}
+        - {name: netns, mountPath: /var/run/netns, readOnly: true, mountPropagation: HostToContainer}
+        - {name: nri, mountPath: /var/run/nri, readOnly: true}
+        # "status" passes only once this pod's daemon is the one that serves.
+        # The port would answer for the old pod too.
+        readinessProbe:
+          exec: {command: [/shunt, status]}
+          periodSeconds: 5
+          timeoutSeconds: 5
+        livenessProbe:
+          httpGet: {path: /healthz, port: 15020}
+          initialDelaySeconds: 10
+          periodSeconds: 10
+          timeoutSeconds: 5
+          failureThreshold: 6
+      volumes:
+      - name: run
+        hostPath: {path: "/run/shunt", type: DirectoryOrCreate}
+      - name: bpffs
+        hostPath: {path: "/sys/fs/bpf", type: Directory}
+      - name: cgroups
+        hostPath: {path: "/sys/fs/cgroup", type: Directory}
+      - name: netns
+        hostPath: {path: "/var/run/netns", type: DirectoryOrCreate}
+      - name: nri
+        hostPath: {path: "/var/run/nri", type: DirectoryOrCreate}

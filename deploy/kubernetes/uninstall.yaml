@@ -1,0 +1,98 @@
+# Generated from deploy/chart by "make generate". Do not edit.
+---
+# Source: shunt/templates/daemonset.yaml
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: shunt
+  namespace: shunt-system
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: shunt
+      app.kubernetes.io/instance: shunt
+  updateStrategy:
+    type: RollingUpdate
+    # Each daemon stops before its node is cleaned.
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 100%}
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: shunt
+        app.kubernetes.io/instance: shunt
+        sidecar.istio.io/inject: "false"
+    spec:
+      serviceAccountName: shunt
+      priorityClassName: "system-node-critical"
+      hostNetwork: true
+      hostPID: true
+      dnsPolicy: ClusterFirstWithHostNet
+      terminationGracePeriodSeconds: 45
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+      - operator: Exists
+      initContainers:
+      - name: cleanup
+        args: [cleanup]
+        image: "shunt:latest"
+        imagePullPolicy: IfNotPresent
+        env:
+        - name: SHUNT_NODE_NAME
+          valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+        - name: SHUNT_INSTANCE
+          valueFrom: {fieldRef: {fieldPath: metadata.uid}}
+        - {name: SHUNT_RUN_DIR, value: /run/shunt}
+        - {name: SHUNT_BPFFS, value: /host/bpf/shunt}
+        - {name: SHUNT_CGROUP_ROOT, value: /host/cgroup}
+        securityContext:
+          runAsUser: 0
+          runAsNonRoot: false
+          readOnlyRootFilesystem: true
+          # The runtimes' default AppArmor profiles forbid writing under /sys/fs and looking at other pods' processes.
+          appArmorProfile: {type: Unconfined}
+          seLinuxOptions: {type: spc_t}
+          capabilities:
+            drop: [ALL]
+            add:
+            - SYS_ADMIN # Load programs, and make sockets in pods' network namespaces.
+            - NET_ADMIN # Attach to cgroups; abort UDP sockets whose backend has gone.
+            - SYS_PTRACE # Open the network namespaces of pods that run as other users.
+            - DAC_OVERRIDE # Make a cgroup at the top of the tree, whose mode is 0555.
+            - NET_BIND_SERVICE # Gateway ports below 1024.
+        resources:
+          limits:
+            memory: 1Gi
+          requests:
+            cpu: 100m
+            memory: 128Mi
+        volumeMounts:
+        - {name: run, mountPath: /run/shunt}
+        - {name: bpffs, mountPath: /host/bpf}
+        - {name: cgroups, mountPath: /host/cgroup}
+        - {name: netns, mountPath: /var/run/netns, readOnly: true, mountPropagation: HostToContainer}
+        - {name: nri, mountPath: /var/run/nri, readOnly: true}
+      containers:
+      - name: done
+        image: "shunt:latest"
+        imagePullPolicy: IfNotPresent
+        args: [idle]
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities: {drop: [ALL]}
+      volumes:
+      - name: run
+        hostPath: {path: "/run/shunt", type: DirectoryOrCreate}
+      - name: bpffs
+        hostPath: {path: "/sys/fs/bpf", type: Directory}
+      - name: cgroups
+        hostPath: {path: "/sys/fs/cgroup", type: Directory}
+      - name: netns
+        hostPath: {path: "/var/run/netns", type: DirectoryOrCreate}
+      - name: nri
+        hostPath: {path: "/var/run/nri", type: DirectoryOrCreate}
+
