@@ -55,7 +55,7 @@ func printAnswer(w io.Writer, a *inspect.Answer) {
 		s.text("dials", a.Transport+" "+a.Dialled.String())
 	}
 	if a.Service != "" {
-		s.section("service", style.Safe(a.Service)+"  "+s.origin(a.Origin))
+		s.section("service", strings.TrimSpace(style.Safe(a.Service)+"  "+s.origin(a.Origin)))
 	}
 	s.section("steering", s.Accent(string(a.Plane))+": "+style.Safe(a.Why))
 	if a.Termination.File != "" {
@@ -126,6 +126,9 @@ func (s sheet) outcome(a *inspect.Answer) (lines []string) {
 
 func (s sheet) destination(d *inspect.Destination) []string {
 	how := d.Balancer
+	if how == model.OriginalDestination.String() {
+		how = "to the address that was dialled"
+	}
 	if d.TLS {
 		how += ", over TLS"
 	}

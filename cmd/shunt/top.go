@@ -141,6 +141,8 @@ func (m *meter) draw(screen *os.File, trouble error) error {
 	if len(lines) > rows {
 		lines = append(lines[:rows-1], paint.Dim(fmt.Sprintf("%d more lines: name a service to narrow them", len(lines)-rows+1)))
 	}
-	_, err = fmt.Fprint(screen, "\x1b[H\x1b[2K", strings.Join(lines, "\r\n\x1b[2K"), "\x1b[J")
+	// Each line is erased before it is written, and the last takes all below it.
+	lines[len(lines)-1] = "\x1b[J" + lines[len(lines)-1]
+	_, err = fmt.Fprint(screen, "\x1b[H\x1b[2K", strings.Join(lines, "\r\n\x1b[2K"))
 	return err
 }

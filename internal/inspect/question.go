@@ -40,7 +40,7 @@ type Question struct {
 // ParseTarget reads a URL or HOST:PORT.
 func ParseTarget(target string) (Question, error) {
 	scheme, rest, isURL := strings.Cut(target, "://")
-	if !isURL {
+	if !isURL || strings.ContainsAny(scheme, "/?") {
 		scheme, rest = "", target
 	}
 	// The path stays as it was typed, since rules see it so.

@@ -111,34 +111,57 @@ func (l *routeList) addServer(name string, port uint16, s *plan.Server) {
 	}
 	if s.HTTP != nil && !l.servers[s.HTTP] {
 		l.servers[s.HTTP] = true
+		var tables []*plan.RouteTable
 		for _, host := range slices.Sorted(maps.Keys(s.HTTP.Hosts)) {
-			l.addTables(port, s.HTTP.Hosts[host])
+			tables = append(tables, s.HTTP.Hosts[host]...)
 		}
-		l.addTables(port, s.HTTP.Fallback)
+		l.addTables(port, append(tables, s.HTTP.Fallback...))
 	}
 	if s.HTTP == nil || s.Sniff || s.ReadsHello() {
 		l.addConnections(Route{Service: name, Port: port, Kind: Relay}, s.Streams)
 	}
 }
 
+// addTables leaves out a table for some callers that only repeats the one for all.
 func (l *routeList) addTables(port uint16, tables []*plan.RouteTable) {
+	content := func(table *plan.RouteTable) string { return fmt.Sprint(l.requestRoutes(port, table, model.Source{})) }
+	general := map[string]bool{}
+	seen := map[*plan.RouteTable]bool{}
+	tables = slices.DeleteFunc(tables, func(table *plan.RouteTable) (repeated bool) {
+		repeated, seen[table] = seen[table], true
+		return repeated
+	})
 	for _, table := range tables {
-		for chosen, label := range l7.RouteLabels(table) {
-			r := Route{Service: table.Name, Port: port, Kind: HTTP, Name: label, Match: describeRequests(chosen.Match, table.For), Origin: originOf(chosen)}
-			if chosen == table.Default {
-				r.Match = "a caller that no rule above names"
-			}
-			switch rule := chosen.Rule; {
-			case rule.Redirect != nil:
-				r.Action = fmt.Sprint("redirect with ", rule.Redirect.Status)
-			case rule.Direct != nil:
-				r.Action = fmt.Sprint("answer with ", rule.Direct.Status)
-			case rule.ByHeader != nil:
-				r.Action = "the destination that " + rule.ByHeader.Header + " names"
-			default:
-				r.Destinations = l.shares(chosen.Targets)
-			}
-			l.add(r)
+		if table.For.IsZero() {
+			general[content(table)] = true
 		}
 	}
+	for _, table := range tables {
+		if table.For.IsZero() || !general[content(table)] {
+			for _, r := range l.requestRoutes(port, table, table.For) {
+				l.add(r)
+			}
+		}
+	}
+}
+
+func (v View) requestRoutes(port uint16, table *plan.RouteTable, callers model.Source) (routes []Route) {
+	for chosen, label := range l7.RouteLabels(table) {
+		r := Route{Service: table.Name, Port: port, Kind: HTTP, Name: label, Match: describeRequests(chosen.Match, callers), Origin: originOf(chosen)}
+		if chosen == table.Default {
+			r.Match = "a caller that no rule above names"
+		}
+		switch rule := chosen.Rule; {
+		case rule.Redirect != nil:
+			r.Action = fmt.Sprint("redirect with ", rule.Redirect.Status)
+		case rule.Direct != nil:
+			r.Action = fmt.Sprint("answer with ", rule.Direct.Status)
+		case rule.ByHeader != nil:
+			r.Action = "the destination that " + rule.ByHeader.Header + " names"
+		default:
+			r.Destinations = v.shares(chosen.Targets)
+		}
+		routes = append(routes, r)
+	}
+	return routes
 }

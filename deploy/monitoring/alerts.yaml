@@ -1,0 +1,79 @@
+# Prometheus alert rules for shunt. Name this file under rule_files.
+groups:
+  - name: shunt
+    rules:
+      - alert: ShuntDown
+        expr: up == 0 and on (job, instance) max_over_time(shunt_build_info[1d])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer. The kernel still steers, but HTTP rules do not apply."
+      - alert: ShuntNotReady
+        expr: shunt_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has not read all of its rules. See shunt status."
+      - alert: ShuntRulesRefused
+        expr: shunt_config_refused == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The newest rules do not fit the kernel tables of {{ $labels.instance }}. Raise max-ports, max-rules or max-endpoints."
+      - alert: ShuntRulesBroken
+        expr: shunt_config_problems{severity="error"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some rules of {{ $labels.instance }} have errors, and keep their last good version. See shunt status."
+      - alert: ShuntListenerClosed
+        expr: shunt_listener_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot open {{ $labels.address }}."
+      - alert: ShuntTableNearlyFull
+        expr: shunt_map_entries / shunt_map_capacity > 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The kernel table {{ $labels.map }} of {{ $labels.instance }} is {{ $value | humanizePercentage }} full."
+      - alert: ShuntTableFull
+        expr: increase(shunt_map_insert_failures_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A kernel table of {{ $labels.instance }} had no room for a connection."
+      - alert: ShuntConnectionsRefused
+        expr: >-
+          sum by (service) (rate(shunt_l4_verdicts_total{verdict=~"refused|overflow"}[5m]))
+          / sum by (service) (rate(shunt_l4_verdicts_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The kernel refuses {{ $value | humanizePercentage }} of connections to {{ $labels.service }}. See shunt get endpoints."
+      - alert: ShuntRequestsFailing
+        expr: >-
+          sum by (service) (rate(shunt_http_requests_total{code=~"5..", reason!="fault"}[5m]))
+          / sum by (service) (rate(shunt_http_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.service }} fail. See shunt watch --errors."
+      - alert: ShuntEndpointsEjected
+        expr: max by (destination) (shunt_ejected_endpoints) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.destination }} has had ejected endpoints for 15 minutes."
+      - alert: ShuntAtALimit
+        expr: rate(shunt_proxy_refusals_total{reason="limit"}[5m]) > 0 or rate(shunt_accept_errors_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} turns connections away. Raise max-connections, or its limit on open files."
+      - alert: ShuntRateLimiterUnreachable
+        expr: rate(shunt_ratelimit_failures_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the rate limit service, so requests pass unlimited."
