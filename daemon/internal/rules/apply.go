@@ -4,6 +4,7 @@ import (
 	"maps"
 	"time"
 
+	"shunt/config/model"
 	"shunt/config/plan"
 )
 
@@ -12,19 +13,40 @@ type live struct {
 	base      *plan.Plan
 	changed   map[plan.ClusterID]*plan.Cluster
 	endpoints int
+	// divided are the ports whose rules name only subsets.
+	divided map[servicePort]bool
 }
 
+// servicePort is what a cluster has in common with its subsets.
+type servicePort struct {
+	service   string
+	port      uint16
+	transport model.Transport
+}
+
+func portOf(c *plan.Cluster) servicePort { return servicePort{c.Service, c.Port, c.Transport} }
+
 func newLive(p *plan.Plan) *live {
-	l := &live{base: p, changed: map[plan.ClusterID]*plan.Cluster{}}
+	l := &live{base: p, changed: map[plan.ClusterID]*plan.Cluster{}, divided: map[servicePort]bool{}}
 	for _, cluster := range p.Clusters {
-		l.endpoints += countEndpoints(cluster)
+		if cluster.Subset != "" {
+			l.divided[portOf(cluster)] = true
+		}
+	}
+	for _, cluster := range p.Clusters {
+		if cluster.Subset == "" {
+			delete(l.divided, portOf(cluster))
+		}
+	}
+	for _, cluster := range p.Clusters {
+		l.endpoints += l.countEndpoints(cluster)
 	}
 	return l
 }
 
-// countEndpoints leaves subsets out, as their endpoints are their service's.
-func countEndpoints(c *plan.Cluster) int {
-	if c == nil || c.Subset != "" {
+// countEndpoints leaves a subset out if its endpoints are counted as its service's.
+func (l *live) countEndpoints(c *plan.Cluster) int {
+	if c == nil || c.Subset != "" && !l.divided[portOf(c)] {
 		return 0
 	}
 	return len(c.Endpoints)
@@ -39,7 +61,7 @@ func (l *live) cluster(id plan.ClusterID) *plan.Cluster {
 
 func (l *live) update(clusters []*plan.Cluster) {
 	for _, c := range clusters {
-		l.endpoints += countEndpoints(c) - countEndpoints(l.cluster(c.ID))
+		l.endpoints += l.countEndpoints(c) - l.countEndpoints(l.cluster(c.ID))
 		l.changed[c.ID] = c
 	}
 }
