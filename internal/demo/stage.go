@@ -86,8 +86,12 @@ func (s *stage) startDaemon(ctx context.Context, dir string) (stop func() error,
 		return nil, err
 	}
 	running, cancel := context.WithCancel(ctx)
-	exited := make(chan error, 1)
-	go func() { exited <- run(shunt(running, "run", "--config", s.rules, "--log-level", "error")) }()
+	var failure error
+	exited := make(chan struct{})
+	go func() {
+		defer close(exited)
+		failure = run(shunt(running, "run", "--config", s.rules, "--log-level", "error"))
+	}()
 	stop = func() error {
 		cancel()
 		<-exited
@@ -95,9 +99,9 @@ func (s *stage) startDaemon(ctx context.Context, dir string) (stop func() error,
 	}
 	for deadline := time.After(3 * patience); shunt(ctx, "status").Run() != nil; {
 		select {
-		case err := <-exited:
+		case <-exited:
 			cancel()
-			return nil, fmt.Errorf("the daemon did not start: %w", err)
+			return nil, fmt.Errorf("the daemon did not start: %w", failure)
 		case <-deadline:
 			return nil, errors.Join(errors.New("the daemon did not get ready"), stop())
 		case <-time.After(20 * time.Millisecond):

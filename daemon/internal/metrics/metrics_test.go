@@ -111,7 +111,7 @@ func expressions(t *testing.T) (all []string) {
 func TestDashboardAndAlertsNameRealMetricsAndLabels(t *testing.T) {
 	metrics := exported(t)
 	const histogram = "shunt_http_request_duration_seconds"
-	metrics[histogram+"_bucket"] = append(metrics[histogram], "le")
+	metrics[histogram+"_bucket"] = append(slices.Clone(metrics[histogram]), "le")
 	delete(metrics, histogram)
 	metric, word := regexp.MustCompile(`\b(shunt|process|go)_\w+`), regexp.MustCompile(`\w+`)
 	labelled := regexp.MustCompile(`(?:by|on|ignoring) \(([^)]*)\)|(\w+)(?:=~|!=|=)"`)

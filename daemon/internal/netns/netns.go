@@ -41,24 +41,6 @@ func Open(path string) (*Namespace, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open network namespace: %w", err)
 	}
-	return fromFile(file)
-}
-
-// Of returns the namespace of a socket.
-func Of(socket syscall.Conn) (*Namespace, error) {
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
-	var ns int
-	closed := raw.Control(func(fd uintptr) { ns, err = unix.IoctlRetInt(int(fd), unix.SIOCGSKNS) })
-	if err = errors.Join(closed, err); err != nil {
-		return nil, fmt.Errorf("find a socket's network namespace: %w", err)
-	}
-	return fromFile(os.NewFile(uintptr(ns), "netns"))
-}
-
-func fromFile(file *os.File) (*Namespace, error) {
 	own, err := Own()
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
@@ -86,9 +68,6 @@ func (ns *Namespace) readCookieHere() error {
 	}
 	return nil
 }
-
-// IsOwn reports whether this process lives in the namespace.
-func (ns *Namespace) IsOwn() bool { return ns.own }
 
 // Close lets go of the namespace. Its sockets stay open.
 func (ns *Namespace) Close() {

@@ -145,7 +145,7 @@ func (p *Pipeline) awaitSources(ctx context.Context, complete bool) error {
 				away, missing = append(away, f.source.Name()), missing || !f.restored
 			}
 		}
-		if len(away) == 0 || patience == nil && !(missing && complete) {
+		if len(away) == 0 || patience == nil && (!missing || !complete) {
 			return nil
 		}
 		select {
