@@ -38,9 +38,9 @@ type arena struct {
 	free []extent
 }
 
-func newArena(m *ebpf.Map, limit, what string) *arena {
-	a := &arena{full: LimitError{Limit: limit, Size: int(m.MaxEntries()) - 1, What: what}}
-	a.free = []extent{{a, 1, m.MaxEntries() - 1}}
+func newArena(size int, limit, what string) *arena {
+	a := &arena{full: LimitError{Limit: limit, Size: size, What: what}}
+	a.free = []extent{{a, 1, uint32(size)}}
 	return a
 }
 

@@ -53,7 +53,7 @@ func compilePool(c *plan.Cluster) poolImage {
 
 // inUnits rounds up.
 func inUnits(d, unit time.Duration, most uint32) uint32 {
-	return uint32(min((max(d, 0)+unit-1)/unit, time.Duration(most)))
+	return uint32((min(max(d, 0), time.Duration(most)*unit) + unit - 1) / unit)
 }
 
 // addFamily appends the first tier that has endpoints of a family.

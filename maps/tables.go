@@ -60,15 +60,16 @@ type cluster struct {
 // New takes charge of the empty tables of programs that were just loaded.
 func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 	const ports, rules = "max-ports", "max-rules"
+	size := func(m *ebpf.Map) int { return int(m.MaxEntries()) - 1 }
 	t = &Tables{objects: objects, names: map[uint32]RuleKey{}, arenas: arenas{
-		heads:     newArena(objects.Heads, ports, "ports"),
-		clusters:  newArena(objects.Clusters, ports, "destinations"),
-		pools:     newArena(objects.Pools, ports, "endpoint sets"),
-		counters:  newArena(objects.Counters, rules, "rule counters"),
-		tests:     newArena(objects.Tests, rules, "conditions"),
-		actions:   newArena(objects.Actions, rules, "rules"),
-		targets:   newArena(objects.Targets, rules, "weighted destinations"),
-		endpoints: newArena(objects.Endpoints, "max-endpoints", "endpoints"),
+		heads:     newArena(size(objects.Heads), ports, "ports"),
+		clusters:  newArena(size(objects.Clusters), ports, "destinations"),
+		pools:     newArena(size(objects.Pools), ports, "endpoint sets"),
+		counters:  newArena(size(objects.Counters), rules, "rule counters"),
+		tests:     newArena(size(objects.Tests), rules, "conditions"),
+		actions:   newArena(size(objects.Actions), rules, "rules"),
+		targets:   newArena(size(objects.Targets), rules, "weighted destinations"),
+		endpoints: newArena(size(objects.Endpoints), "max-endpoints", "endpoints"),
 	}}
 	var errs [3]error
 	t.heads, errs[0] = mapWords(objects.Heads)

@@ -53,13 +53,10 @@ func answerStream(conn net.Conn, name []byte) {
 }
 
 // serveEndpoints serves the first few IPv4 endpoints.
-func serveEndpoints(t *testing.T, count int) (endpoints []netip.AddrPort) {
+func serveEndpoints(t *testing.T, count int) []netip.AddrPort {
 	t.Helper()
-	for i := range count {
-		endpoints = append(endpoints, endpoint(i))
-	}
-	serve(t, endpoints...)
-	return endpoints
+	serve(t, endpoints(count)...)
+	return endpoints(count)
 }
 
 // listen binds a socket, which accepts only when it is told to.

@@ -20,6 +20,13 @@ func endpoint(i int) netip.AddrPort { return at(fmt.Sprintf("10.1.%d.%d:8080", i
 
 func endpoint6(i int) netip.AddrPort { return at(fmt.Sprintf("[fd00:1::%x]:8080", i+1)) }
 
+func endpoints(count int) (all []netip.AddrPort) {
+	for i := range count {
+		all = append(all, endpoint(i))
+	}
+	return all
+}
+
 func subnets(text ...string) (prefixes []netip.Prefix) {
 	for _, s := range text {
 		prefixes = append(prefixes, netip.MustParsePrefix(s))
@@ -28,9 +35,9 @@ func subnets(text ...string) (prefixes []netip.Prefix) {
 }
 
 // cluster balances by round robin. Its id is made of its endpoints.
-func cluster(endpoints ...netip.AddrPort) *plan.Cluster {
-	c := &plan.Cluster{ID: plan.ClusterID(fmt.Sprint(endpoints)), KernelAlgorithm: model.RoundRobin}
-	for _, e := range endpoints {
+func cluster(addresses ...netip.AddrPort) *plan.Cluster {
+	c := &plan.Cluster{ID: plan.ClusterID(fmt.Sprint(addresses)), KernelAlgorithm: model.RoundRobin}
+	for _, e := range addresses {
 		c.Endpoints = append(c.Endpoints, plan.Endpoint{Address: e, Weight: 1})
 	}
 	return c
@@ -56,7 +63,7 @@ func decides(name string, verdict plan.Verdict, clusters ...*plan.Cluster) rule 
 }
 
 // to is a rule with one cluster.
-func to(endpoints ...netip.AddrPort) rule { return balances(cluster(endpoints...)) }
+func to(addresses ...netip.AddrPort) rule { return balances(cluster(addresses...)) }
 
 func balances(clusters ...*plan.Cluster) rule { return decides("main", plan.Balance, clusters...) }
 
