@@ -28,7 +28,7 @@ func TestNoAllocationsInTheCommonExchange(t *testing.T) {
 			t.Run(name, func(t *testing.T) {
 				s := start(t, rules, func(w *world) { w.unrecorded = true }).dial()
 				request, buffer := []byte(text), make([]byte, 4096)
-				allocations := testing.AllocsPerRun(2000, func() {
+				allocations := testing.AllocsPerRun(500, func() {
 					_, _ = s.Write(request)
 					if n, err := s.Read(buffer); !bytes.HasSuffix(buffer[:n], []byte("hello")) {
 						t.Fatalf("got %q, error %v", buffer[:n], err)

@@ -93,7 +93,8 @@ func TestTheLastAnswerIsPassedOnWhenTriesRunOut(t *testing.T) {
 func TestAConnectFailureIsRetriedElsewhere(t *testing.T) {
 	t.Parallel()
 	base := service("HTTP", deadAddress(t), serve(t, echo).address) + policy("loadBalancer: {simple: ROUND_ROBIN}")
-	w, body := start(t, base), noise(2<<20) // Too large to keep, but none of it has been read.
+	// The body is too large to keep, but none of it has been read by then.
+	w, body := start(t, base, limits(func(l *model.ProxyLimits) { l.MaxReplayBytes = 1000 })), noise(200_000)
 	for on, want := range map[string]int{"connect-failure": 4, "reset": 4, "reset-before-request": 4, "5xx": 4, "gateway-error": 4, "retriable-4xx": 2} {
 		w.apply(base + rule("retries: {attempts: 1, retryOn: "+on+"}"))
 		var answered int

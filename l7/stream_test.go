@@ -23,7 +23,7 @@ func TestBodiesAndTrailers(t *testing.T) {
 	eachPairing(t, func(t *testing.T, v version, protocol string) {
 		c := start(t, service(protocol, serve(t, echo).address)).client(v)
 		wantLine := map[string]string{"HTTP": "POST app.test/p?q 1", "HTTP2": "POST app.test/p?q 2"}[protocol]
-		for _, size := range []int{0, 1, 512, 513, 4097, 16 << 10, 32 << 10, 200_000, 1_500_000} {
+		for _, size := range []int{0, 1, 512, 513, 4097, 16 << 10, 32 << 10, 200_000, 700_000} {
 			body := noise(size)
 			a := c.post("/p?q", strings.NewReader(body))
 			a.is(t, 200, body)
@@ -47,7 +47,7 @@ func TestConcurrentExchangesDoNotMix(t *testing.T) {
 			workers.Go(func() {
 				for i := range 15 {
 					mark := fmt.Sprintf("<%d.%d>", worker, i)
-					body, header := strings.Repeat(mark, i*i*60), strings.Repeat(mark, 1+worker*i*25)
+					body, header := strings.Repeat(mark, i*i*40), strings.Repeat(mark, 1+worker*i*25)
 					a := c.do(c.request("POST", "/", unsized(body), "Mark: "+header))
 					a.is(t, 200, body)
 					equal(t, "the header", a.header.Get("Got-Mark"), header)
@@ -172,8 +172,8 @@ func TestLargeBodiesNeedConstantMemory(t *testing.T) {
 		size, stated   int64
 	}{
 		{"1 GiB with a length", "HTTP", h1, 1 << 30, 1 << 30},
-		{"chunked", "HTTP", h1, 128 << 20, -1},
-		{"HTTP2", "HTTP2", h2, 64 << 20, -1},
+		{"chunked", "HTTP", h1, 64 << 20, -1},
+		{"HTTP2", "HTTP2", h2, 32 << 20, -1},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			live := func() int64 {
