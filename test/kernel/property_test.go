@@ -108,7 +108,7 @@ func drawServices(t *rapid.T) []service {
 		s := serviceIn(prefixesOf(destinations).Draw(t, "prefix"), ports.Draw(t, "port"), rapid.SliceOfN(rapid.Custom(drawRule), 0, 8).Draw(t, "rules")...)
 		return s.only(rapid.SampledFrom([]model.Transport{model.TCP, model.UDP}).Draw(t, "transport"))
 	})
-	key := func(s service) string { return fmt.Sprint(s.transports, s.prefix, s.port) }
+	key := func(s service) string { return fmt.Sprint(s.transports[0], " ", s.prefix, " ", s.port) }
 	services := rapid.SliceOfNDistinct(one, 8, 32, key).Draw(t, "services")
 	for _, s := range services {
 		for i := range s.rules {

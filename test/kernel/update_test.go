@@ -31,13 +31,13 @@ func underLoad(t *testing.T, changes int, probe func() error, change func(i int)
 		t.Logf("%d probes during %d changes", probes.Load(), changes)
 	}()
 	progress := make(chan struct{}, 1)
-	failed := make(chan error, 2)
+	failed := make(chan struct{}, 2)
 	for range cap(failed) {
 		probers.Go(func() {
 			for !stop.Load() {
 				if err := probe(); err != nil {
 					t.Error(err)
-					failed <- err
+					failed <- struct{}{}
 					return
 				}
 				probes.Add(1)
@@ -180,7 +180,7 @@ func (n *node) contents() map[string]string {
 		var key, value []byte
 		entries := m.Iterate()
 		for entries.Next(&key, &value) {
-			all[fmt.Sprint(i, key)] = string(value)
+			all[fmt.Sprintf("%d %x", i, key)] = string(value)
 		}
 		check(n.t, entries.Err())
 	}
