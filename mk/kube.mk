@@ -24,8 +24,10 @@ manifests:
 
 kube-tools:
 	$(KUBE_BUILD) tool
+	go -C test/kube mod download istio.io/api
+	install -m 644 "$$(go -C test/kube list -m -f '{{.Dir}}' istio.io/api)/kubernetes/customresourcedefinitions.gen.yaml" $(KUBE_TOOLS)/istio-crds.yaml
 
 test-kube: ARCHES = $(shell go env GOARCH)
 test-kube: image kube-tools ## Test the chart and the image against a real API server
 	@scripts/need runc:runc
-	go -C test/kube test $(AS_ROOT) -tags nri_no_wasm -count=1 -timeout 10m ./...
+	go -C test/kube test $(AS_ROOT) -tags nri_no_wasm -v -count=1 -timeout 10m ./...

@@ -100,9 +100,8 @@ func (c *cluster) certificate(t *testing.T, namespace, name string) {
 func (c *cluster) istio(t *testing.T, kind, namespace, name, spec string) object {
 	t.Helper()
 	if !c.hasIstio {
-		module := strings.TrimSpace(output(t, "go", "list", "-m", "-f", "{{.Dir}}", "istio.io/api"))
 		const group = "/apis/networking.istio.io/v1/"
-		c.installCRDs(t, read(t, module+"/kubernetes/customresourcedefinitions.gen.yaml"), group+"virtualservices", group+"destinationrules", group+"gateways")
+		c.installCRDs(t, read(t, tools+"istio-crds.yaml"), group+"virtualservices", group+"destinationrules", group+"gateways")
 		c.hasIstio = true
 	}
 	return c.apply(t, "{apiVersion: networking.istio.io/v1, kind: %s, metadata: {name: %s, namespace: %s}, spec: {%s}}", kind, name, namespace, spec)

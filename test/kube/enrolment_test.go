@@ -52,6 +52,8 @@ func testSkippedPods(t *testing.T, c *cluster) {
 		p.node, p.namespace = c.b, s.ns
 		p.start(t).awaitState(t, reason)
 		must(t, p.reaches(s.http, unsteered))
+		table, err := c.b.daemon.exec("/shunt", "get", "workloads")
+		must(t, errors.Join(err, unless(strings.Contains(table, reason), "%q is not in:\n%s", reason, table)))
 	}
 }
 
@@ -117,11 +119,12 @@ func testChurn(t *testing.T, c *cluster) {
 		for _, p := range pods {
 			p.remove()
 		}
-		eventually(t, func() (err error) {
+		took := eventually(t, func() (err error) {
 			for name, now := range n.holdings(t) {
 				err = errors.Join(err, unless(now <= before[name], "node %s: %s went from %v to %v", n.name, name, before[name], now))
 			}
 			return err
 		})
+		t.Logf("node %s had let go of 20 pods after %v", n.name, took)
 	}
 }

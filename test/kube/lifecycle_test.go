@@ -36,6 +36,10 @@ func (c *container) terminate(t *testing.T) {
 func testSurge(t *testing.T, c *cluster) {
 	s := newShop(t, c, "surge")
 	s.pin(t, "v1")
+	unnamed := "http://" + s.service(t, "unnamed", "")[0]
+	s.endpoints(t, "unnamed", s.v2.endpoint(0, ready))
+	c.helm(t, "upgrade", chart, "--reuse-values", "--set=services=all")
+	must(t, s.clients[0].reaches(unnamed, unsteered))
 	s.underLoad(t, func() {
 		for _, n := range c.nodes {
 			old := n.daemon
@@ -46,6 +50,7 @@ func testSurge(t *testing.T, c *cluster) {
 		}
 		s.pin(t, "v2")
 	})
+	s.clients[0].await(t, unnamed, "v2")
 	c.a.awaitPlugin(t)
 	p := (&pod{node: c.a, namespace: s.ns, name: "after", first: s.http}).start(t)
 	must(t, unless(p.firstAnswers[0].Pod == "v2", "a new pod's first answer was %v", p.firstAnswers))

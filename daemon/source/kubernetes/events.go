@@ -162,7 +162,7 @@ func (e *events) create(ctx context.Context, due dueEvent) error {
 
 	about := &event.InvolvedObject
 	about.APIVersion, about.Kind = due.GroupVersion().String(), due.kind
-	about.Namespace, about.Name, about.UID = due.subject.namespace, due.name, due.uid
+	about.Namespace, about.Name, about.UID = due.namespace, due.name, due.uid
 	const maxPrefix = 200
 	sum := xxhash.Sum64String(fmt.Sprint(due.uid, due.generation, event.Message))
 	event.Metadata.Name = fmt.Sprintf("%s.shunt-%016x", strings.TrimRight(due.name[:min(len(due.name), maxPrefix)], ".-"), sum)
