@@ -12,7 +12,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -24,7 +23,10 @@ func TestDescriptorsRunOut(t *testing.T) {
 	n.Write("gateway.yaml", harness.Gateway(gateway, "10.1.0.1:8080"))
 	daemon, c := n.Start(), n.Client()
 	limit := uint64(len(daemon.Descriptors()) + 30)
-	harness.Must(t, unix.Prlimit(daemon.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
+	allow := func(files uint64) {
+		harness.Must(t, unix.Prlimit(daemon.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: files, Max: limit}, nil))
+	}
+	allow(limit)
 	var held []net.Conn
 	hold := func() {
 		n.Do(func() error {
@@ -40,9 +42,11 @@ func TestDescriptorsRunOut(t *testing.T) {
 		return harness.Unless(strings.Contains(daemon.Output(), "cannot accept connections"), "%d connections were accepted", len(held))
 	})
 	c.Expect(harness.DB, "v1")
+	allow(0) // A connection that is turned away would free one for a moment.
 	n.Write("shop.yaml", harness.Shop(2))
-	time.Sleep(100 * time.Millisecond) // So that the daemon tries to read it now.
+	daemon.AwaitOutput("cannot be read: too many open files")
 
+	allow(limit)
 	for _, conn := range held {
 		_ = conn.Close()
 	}
@@ -199,8 +203,7 @@ func TestNamespacesLeaveNothing(t *testing.T) {
 			t.Errorf("%s is in %s", thread, at)
 		}
 	}
-	t.Logf("%d threads; before: %v; after: %v", len(threads), baseline, n.Footprint())
-	if len(threads) > namespaces/2 {
+	if len(threads) == 0 || len(threads) > namespaces/2 {
 		t.Errorf("the daemon has %d threads", len(threads))
 	}
 }

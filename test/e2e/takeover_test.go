@@ -27,7 +27,7 @@ func TestTwentyTakeoversDropNothing(t *testing.T) {
 		harness.Request{URL: "http://" + gateway, Reuse: true}, harness.Request{URL: "http://" + gateway}, harness.Request{URL: harness.DB},
 	), pod.Client().Load(harness.Request{URL: harness.Web}))
 	probe := n.Bystander().Load(harness.Request{URL: "http://" + n.Status().Metrics + "/readyz"})
-	// This connection says nothing from the first daemon to the last. A bypass would fail it.
+	// This connection says nothing from the first daemon to the last.
 	idle, kept := pod.Client(), harness.Request{URL: harness.Web, Reuse: true}
 	before := idle.Send(kept)
 	for range 20 {

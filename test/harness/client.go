@@ -96,7 +96,7 @@ func load(r Request, t *tally, stop <-chan Request) {
 			// The pause leaves the machine to the daemon, and lets connections be idle for a moment.
 			s := new(sender)
 			defer s.close()
-			for ; ctx.Err() == nil; time.Sleep(5 * time.Millisecond) {
+			for t.add(s.send(r)); ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
 				t.add(s.send(r))
 			}
 		})

@@ -23,6 +23,8 @@ const (
 	writerPatience = 10 * time.Second
 	// poll catches what inotify cannot see, as on a network file system.
 	poll = 30 * time.Second
+	// recheck is the pause after a read has failed for want of descriptors or memory.
+	recheck = time.Second
 )
 
 // watcher follows the files below some roots. An event on a plain file costs
@@ -41,6 +43,8 @@ type watcher struct {
 	// troubled holds the folders and roots that cannot be read.
 	troubled map[string]bool
 	synced   bool
+	// starved fires when what could not be read for want of resources is due again.
+	starved <-chan time.Time
 }
 
 type file struct {
@@ -92,6 +96,8 @@ func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err err
 			time.Sleep(gather)
 		case <-polls.C:
 			w.events.stale = true
+		case <-w.starved:
+			w.starved, w.events.stale = nil, true
 		case <-retry:
 		}
 		w.round()
@@ -158,6 +164,7 @@ func (w *watcher) walk() (changes []source.Change) {
 			if w.optional && errors.Is(err, fs.ErrNotExist) {
 				return
 			}
+			w.noteFailure(err)
 			if troubled[name] = true; !w.troubled[name] {
 				changes = append(changes, source.Change{Name: name, Err: err})
 			}
@@ -219,8 +226,18 @@ func (w *watcher) look(name string) (source.Change, bool) {
 		w.due[name] = true
 		return source.Change{}, false
 	}
-	f.stamp = stampOf(info)
+	// After the system's error, the same version is worth another try.
+	if f.stamp = stampOf(info); errors.As(err, new(syscall.Errno)) {
+		f.stamp = stamp{}
+		w.noteFailure(err)
+	}
 	return source.Change{Name: name, Data: data, Err: err}, true
+}
+
+func (w *watcher) noteFailure(err error) {
+	if w.starved == nil && (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)) {
+		w.starved = time.After(recheck)
+	}
 }
 
 func unless(condition bool, err error) error {
