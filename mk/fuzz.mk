@@ -1,5 +1,6 @@
 FUZZTIME ?= 1m
 FUZZ ?= Fuzz
+FUZZFLAGS ?= -fuzzminimizetime 100x
 H2SPEC := $(CURDIR)/.cache/h2spec/h2spec
 
 .PHONY: fuzz test-h2spec

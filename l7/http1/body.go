@@ -144,7 +144,7 @@ func (b *bodyReader) step(input []byte) (used int, err error) {
 			b.state = atChunkEnd
 		}
 	case atChunkEnd:
-		if !strings.HasPrefix("\r\n", view(input[:min(len(input), 2)])) {
+		if !mayStartWith(view(input), "\r\n") {
 			return 0, malformed("a chunk is longer than its size")
 		} else if len(input) >= 2 {
 			used, b.state = 2, atChunkSize

@@ -34,6 +34,12 @@ var (
 
 func view(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
 
+// mayStartWith reports whether input has the prefix, as far as it has arrived.
+func mayStartWith(input, prefix string) bool {
+	n := min(len(input), len(prefix))
+	return input[:n] == prefix[:n]
+}
+
 // parser reads one head. Its methods report incomplete input as done being false, with no error.
 type parser struct {
 	rest string
@@ -245,7 +251,7 @@ func readTarget(r *message.Request) error {
 }
 
 func (p *parser) response(r *message.Response) (done bool, err error) {
-	if !strings.HasPrefix("HTTP/", p.rest[:min(len(p.rest), len("HTTP/"))]) {
+	if !mayStartWith(p.rest, "HTTP/") {
 		return false, malformed("this is not HTTP")
 	}
 	line, done, err := p.line()

@@ -80,14 +80,14 @@ func (b *block) joinCookies() {
 func (c *conn) readLoop() error {
 	for first := true; ; first = false {
 		header, err := c.framer.ReadFrameHeader()
-		if errors.Is(err, http2.ErrFrameTooLarge) {
+		switch {
+		case errors.Is(err, http2.ErrFrameTooLarge):
 			return http2.ConnectionError(http2.ErrCodeFrameSize)
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if first && header.Type != http2.FrameSettings {
+		case first && header.Type != http2.FrameSettings:
 			return errProtocol
-		}
-		if header.Type == http2.FrameHeaders && (!header.Flags.Has(http2.FlagHeadersEndHeaders) || len(c.in.Buffered()) < int(header.Length)) {
+		case header.Type == http2.FrameHeaders && (!header.Flags.Has(http2.FlagHeadersEndHeaders) || len(c.in.Buffered()) < int(header.Length)):
 			c.timed = true
 			c.setReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
 		}

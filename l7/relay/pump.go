@@ -124,7 +124,7 @@ func (p *pump) fill(fd uintptr) (done bool) {
 			p.n, err = unix.Read(int(fd), p.buffer[:])
 		}
 		switch err {
-		case unix.EINTR:
+		case unix.EINTR: //nolint:errorlint // A bare errno, on the hot path.
 		case unix.EAGAIN:
 			// Splice also stops short at urgent data, which only a read gets past.
 			wasSplice := p.pipe != nil
@@ -146,7 +146,7 @@ func (p *pump) drain(fd uintptr) (done bool) {
 			p.touch()
 			p.pipe.held -= n
 			p.total += int64(n)
-		case unix.EINTR:
+		case unix.EINTR: //nolint:errorlint // A bare errno, on the hot path.
 		case unix.EAGAIN:
 			return false
 		default:

@@ -91,9 +91,10 @@ func (x *exchange) identify(options *model.HTTPOptions) {
 	if c.Secure {
 		scheme = "https"
 	}
-	if forwardedProto == "" {
+	switch forwardedProto {
+	case "":
 		req.Fields.Add("x-forwarded-proto", scheme)
-	} else if forwardedProto == "http" || forwardedProto == "https" {
+	case "http", "https":
 		scheme = forwardedProto
 	}
 	if req.Scheme == "" || options.Edge {

@@ -88,7 +88,7 @@ func (r *Reader) Await() error {
 		return err
 	}
 	r.pooled = GetBuffer()
-	r.data = append(r.pooled[:0], r.first[0])
+	r.pooled[0], r.data = r.first[0], r.pooled[:1]
 	r.takeHeld()
 	return nil
 }
@@ -155,7 +155,7 @@ func (r *Reader) makeRoom() {
 	var data []byte
 	if len(unread) < BufferSize {
 		pooled = GetBuffer()
-		data = append(pooled[:0], unread...)
+		data = pooled[:copy(pooled[:], unread)]
 	} else {
 		data = append(make([]byte, 0, 2*len(unread)), unread...)
 	}
