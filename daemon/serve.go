@@ -17,6 +17,9 @@ import (
 	"shunt/internal/rundir"
 )
 
+// maxScrapers bounds the connections to the metrics port, which anyone may reach.
+const maxScrapers = 64
+
 // listen opens the daemon's own sockets. They take connections once it steers.
 func (d *daemon) listen() error {
 	d.admin.Handle("GET "+admin.StatusPath, admin.JSON(func(*http.Request) (admin.Status, error) {
@@ -59,6 +62,9 @@ func (d *daemon) serveHTTP(key string, handler http.Handler, listen func() (net.
 	server := &http.Server{
 		Handler: handler, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 5 * time.Minute, MaxHeaderBytes: 256 << 10,
 		ErrorLog: slog.NewLogLogger(d.Log.Handler(), slog.LevelWarn),
+	}
+	if handler != d.admin {
+		server.ConnState = sockets.Cap(maxScrapers)
 	}
 	d.servers = append(d.servers, server)
 	return d.sockets.ServeHTTP(key, listen, server)

@@ -9,11 +9,13 @@ import (
 	"os/exec"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"shunt/config/settings"
 	"shunt/daemon"
+	"shunt/l7/accesslog"
 )
 
 func newRun() *cobra.Command {
@@ -34,7 +36,10 @@ Each flag is also a SHUNT_* variable, and a key of the settings file.`,
 	s := withSettings(cmd, settings.All...)
 	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
 		s.Config = append(s.Config, paths...)
-		log := newLogger(cmd.ErrOrStderr(), s)
+		// A reader of the log that stalls must not hold up rule changes.
+		lines := accesslog.NewQueue(cmd.ErrOrStderr())
+		defer lines.Flush(2 * time.Second)
+		log := newLogger(lines, s)
 		ctx, stop := context.WithCancel(cmd.Context())
 		defer stop()
 		reload, force := make(chan os.Signal, 1), make(chan struct{})

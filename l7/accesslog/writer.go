@@ -12,12 +12,11 @@ import (
 // maxWaiting bounds the bytes that wait for a slow destination.
 const maxWaiting = 4 << 20
 
-// Writer writes records on a goroutine of its own. If the destination is full
-// or stuck it drops them, and no request waits.
-type Writer struct {
-	out  io.Writer
-	json bool
-	// Dropped counts the records that were lost.
+// Queue writes lines on a goroutine of its own. If the destination is full
+// or stuck it drops them, and no caller waits.
+type Queue struct {
+	out io.Writer
+	// Dropped counts the lines that were lost.
 	Dropped atomic.Uint64
 
 	mu      sync.Mutex
@@ -28,8 +27,17 @@ type Writer struct {
 	torn bool
 }
 
+// NewQueue needs a Flush before the process exits.
+func NewQueue(out io.Writer) *Queue { return &Queue{out: out} }
+
+// Writer queues records.
+type Writer struct {
+	*Queue
+	json bool
+}
+
 // NewWriter writes a line for each record, as JSON or as text.
-func NewWriter(out io.Writer, asJSON bool) *Writer { return &Writer{out: out, json: asJSON} }
+func NewWriter(out io.Writer, asJSON bool) *Writer { return &Writer{NewQueue(out), asJSON} }
 
 // Write is for Hub.Listen.
 func (w *Writer) Write(r *Record) {
@@ -40,19 +48,25 @@ func (w *Writer) Write(r *Record) {
 	} else {
 		line = r.AppendText(make([]byte, 0, 512))
 	}
+	_, _ = w.Queue.Write(line)
+}
+
+// Write takes one whole line, and never fails.
+func (w *Queue) Write(line []byte) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if len(w.waiting)+len(line) > maxWaiting {
 		w.Dropped.Add(1)
-		return
+		return len(line), nil
 	}
 	if w.waiting = append(w.waiting, line...); w.idle == nil {
 		w.idle = make(chan struct{})
 		go w.flush()
 	}
+	return len(line), nil
 }
 
-func (w *Writer) flush() {
+func (w *Queue) flush() {
 	const gathering = 10 * time.Millisecond
 	for {
 		time.Sleep(gathering)
@@ -72,7 +86,7 @@ func (w *Writer) flush() {
 var newline = []byte{'\n'}
 
 // write returns how much of the batch was taken. It first ends a line that a full destination cut short.
-func (w *Writer) write(batch []byte) int {
+func (w *Queue) write(batch []byte) int {
 	if w.torn {
 		if _, err := w.out.Write(newline); err != nil {
 			return 0
@@ -84,7 +98,7 @@ func (w *Writer) write(batch []byte) int {
 }
 
 // Flush waits a while for what has been written to reach the destination.
-func (w *Writer) Flush(patience time.Duration) {
+func (w *Queue) Flush(patience time.Duration) {
 	w.mu.Lock()
 	idle := w.idle
 	w.mu.Unlock()

@@ -4,6 +4,8 @@ import (
 	"context"
 	"net"
 	"net/http"
+	"slices"
+	"sync"
 	"time"
 )
 
@@ -18,6 +20,27 @@ func (t *Table) ServeHTTP(key string, listen func() (net.Listener, error), serve
 	}
 	go func() { _ = server.Serve(q) }()
 	return q.addr, nil
+}
+
+// Cap returns a ConnState for an HTTP server that closes its oldest connection when there
+// are too many. Refusing the newest would let idle ones lock a health check out.
+func Cap(most int) func(net.Conn, http.ConnState) {
+	var mu sync.Mutex
+	var open []net.Conn
+	return func(conn net.Conn, state http.ConnState) {
+		mu.Lock()
+		defer mu.Unlock()
+		switch state {
+		case http.StateNew:
+			if open = append(open, conn); len(open) > most {
+				_ = open[0].Close()
+				open = slices.Delete(open, 0, 1)
+			}
+		case http.StateClosed, http.StateHijacked:
+			open = slices.DeleteFunc(open, func(other net.Conn) bool { return other == conn })
+		default:
+		}
+	}
 }
 
 // queue is the listener that the HTTP server sees.
