@@ -77,6 +77,9 @@ func testFirstConnection(t *testing.T, c *cluster) {
 	t.Logf("without NRI, 10 pods were each steered within %v of their status", window)
 }
 
+// scrapeCost is what reading the metrics may itself hold, and far less than one for each pod.
+var scrapeCost = map[string]float64{"go_goroutines": 5, "process_open_fds": 3}
+
 // holdings returns what a daemon could leak.
 func (n *node) holdings(t *testing.T) map[string]float64 {
 	held := map[string]float64{"pins": n.files(t, "/sys/fs/bpf"), "files": n.files(t, "/run/shunt")}
@@ -114,14 +117,14 @@ func testChurn(t *testing.T, c *cluster) {
 		}
 		during := n.holdings(t)
 		for _, name := range []string{"pins", "files", "process_open_fds", "go_goroutines"} {
-			must(t, unless(during[name] > before[name], "%s does not show the pods: %v", name, during))
+			must(t, unless(during[name] > before[name]+scrapeCost[name], "%s does not show the pods: %v", name, during))
 		}
 		for _, p := range pods {
 			p.remove()
 		}
 		took := eventually(t, func() (err error) {
 			for name, now := range n.holdings(t) {
-				err = errors.Join(err, unless(now <= before[name], "node %s: %s went from %v to %v", n.name, name, before[name], now))
+				err = errors.Join(err, unless(now <= before[name]+scrapeCost[name], "node %s: %s went from %v to %v", n.name, name, before[name], now))
 			}
 			return err
 		})
