@@ -1,4 +1,4 @@
-VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo devel)
+VERSION := $(or $(VERSION),$(shell git describe --tags --always --dirty 2>/dev/null || echo devel))
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E env PATH="$(PATH)")
 AS_ROOT := $(if $(SUDO),-exec '$(SUDO)')
 LINT_VERSION := v2.15.0
@@ -12,14 +12,15 @@ help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/shunt
-	CGO_ENABLED=0 go build -ldflags '-X main.version=$(VERSION)' -o bin/shunt ./cmd/shunt
+	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/shunt ./cmd/shunt
 
 demo: build ## Steer real traffic in a throwaway network namespace
 	$(SUDO) bin/shunt demo
 
 test: ## Run the tests, the privileged ones too, with the race detector
-	@scripts/need gcc:gcc curl:curl
+	@scripts/need gcc:gcc curl:curl python3:python3
 	go test $(AS_ROOT) -race -timeout 15m ./...
+	go test -run NoAllocations ./l7
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
 	@set -e; for module in $(MODULES); do \
