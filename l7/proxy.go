@@ -18,6 +18,7 @@ import (
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/ratelimit"
 	"shunt/l7/relay"
 	"shunt/l7/stats"
@@ -66,6 +67,7 @@ type account struct {
 
 // New returns a Proxy that must be closed.
 func New(opts Options) *Proxy {
+	wire.Start()
 	l := opts.Limits
 	p := &Proxy{limits: l, networks: map[*Network]bool{}, accounts: map[uint64]*account{}, conns: map[*connection]bool{}}
 	p.protocol = message.Limits{

@@ -77,7 +77,7 @@ func (p *parser) fields(h *message.Header) (done bool, err error) {
 		}
 		colon := strings.IndexByte(line, ':')
 		name, value := line[:max(colon, 0)], line[colon+1:]
-		if p.lenient {
+		if p.lenient && name != "" && name[len(name)-1] <= ' ' {
 			name = strings.TrimRight(name, " \t")
 		}
 		switch {

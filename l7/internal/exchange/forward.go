@@ -31,7 +31,11 @@ func (x *exchange) forward() {
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"
 	}
-	began := now()
+	// Only a fault or a rate limiter can have taken time since the head came.
+	began := x.start
+	if x.route != nil && len(x.route.Rule.Faults)+len(x.route.Rule.RateLimits) > 0 {
+		began = now()
+	}
 	for common, at, resends := len(req.Fields), began, 0; ; at = now() {
 		x.tries++
 		why := x.try(common, at)

@@ -2,7 +2,6 @@ package message
 
 import (
 	"net/http"
-	"strings"
 
 	"golang.org/x/net/http/httpguts"
 )
@@ -56,7 +55,15 @@ func IsTarget(method, text string) bool {
 
 // Is reports whether a name, in any case, is the given one in lower case.
 func Is(name, lower string) bool {
-	return len(name) == len(lower) && (name == lower || strings.EqualFold(name, lower))
+	if len(name) != len(lower) {
+		return false
+	}
+	for i := range len(name) {
+		if c := name[i]; c != lower[i] && (c < 'A' || c > 'Z' || c+'a'-'A' != lower[i]) {
+			return false
+		}
+	}
+	return true
 }
 
 // Get returns the first line with a name in lower case, or "".

@@ -33,6 +33,10 @@ type Conn struct {
 	// written counts the bytes that the kernel has taken. It changes only while using is held.
 	written atomic.Int64
 
+	// vector and message belong to the writer.
+	vector  [3]unix.Iovec
+	message unix.Msghdr
+
 	// using is held for reading around each system call, so that fd is not reused under it.
 	using  sync.RWMutex
 	closed bool
@@ -43,6 +47,7 @@ type direction struct {
 	// wake has a token if the socket may have become ready.
 	wake    chan struct{}
 	expired atomic.Bool
+	call    call
 
 	mu    sync.Mutex
 	timer *time.Timer

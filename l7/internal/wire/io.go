@@ -43,7 +43,7 @@ func (c *Conn) awaitData() error {
 
 // tryRead returns 0 and no error if there is nothing yet.
 func (c *Conn) tryRead(p []byte) (int, error) {
-	n, err := c.transfer(unix.SYS_RECVFROM, unsafe.Pointer(&p[0]), uintptr(len(p)), 0)
+	n, err := c.batched(&c.in, unix.SYS_RECVFROM, unsafe.Pointer(&p[0]), uintptr(len(p)), 0)
 	switch {
 	case err == nil && n == 0:
 		return 0, io.EOF
@@ -95,7 +95,7 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 		if c.out.expired.Load() {
 			return written, c.interruption()
 		}
-		n, err := c.transfer(unix.SYS_SENDTO, unsafe.Pointer(&p[written]), uintptr(len(p)-written), unix.MSG_NOSIGNAL)
+		n, err := c.batched(&c.out, unix.SYS_SENDTO, unsafe.Pointer(&p[written]), uintptr(len(p)-written), unix.MSG_NOSIGNAL)
 		if written += n; mustWait(err) {
 			<-c.out.wake
 		} else if err != nil {
@@ -108,14 +108,15 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 // WriteAll writes its arguments in turn, with one system call if the socket has room.
 func (c *Conn) WriteAll(a, b, tail []byte) error {
 	parts := [...][]byte{a, b, tail}
-	var vector [len(parts)]unix.Iovec
+	vector, message := &c.vector, &c.message
 	for i, part := range parts {
 		vector[i].Base = unsafe.SliceData(part)
 		vector[i].SetLen(len(part))
 	}
-	message := unix.Msghdr{Iov: &vector[0]}
+	message.Iov = &vector[0]
 	message.SetIovlen(len(vector))
-	n, err := c.transfer(unix.SYS_SENDMSG, unsafe.Pointer(&message), unix.MSG_NOSIGNAL, 0)
+	n, err := c.batched(&c.out, unix.SYS_SENDMSG, unsafe.Pointer(message), unix.MSG_NOSIGNAL, 0)
+	clear(vector[:])
 	if err != nil && !mustWait(err) {
 		return os.NewSyscallError("write", err)
 	}

@@ -15,11 +15,12 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// coresPerPoller keeps one goroutine from being the limit on a large machine.
-const coresPerPoller = 4
+// maxPollers bounds their descriptors. Up to it there is one for each core, since under load they do most of the work.
+const maxPollers = 32
 
 type poller struct {
-	fd int
+	fd    int
+	batch batch
 
 	mu     sync.Mutex
 	conns  map[int32]*Conn
@@ -32,16 +33,20 @@ var pollers struct {
 	next int
 }
 
-// nextPoller starts pollers as they are needed, and they run for ever.
+// Start starts the pollers, which run for ever. It is not needed, but lets them open their descriptors before traffic can use all up.
+func Start() { _, _ = nextPoller() }
+
 func nextPoller() (*poller, error) {
 	pollers.Lock()
 	defer pollers.Unlock()
-	if len(pollers.all)*coresPerPoller < runtime.GOMAXPROCS(0) {
-		if p, err := startPoller(); err == nil {
-			pollers.all = append(pollers.all, p)
-		} else if len(pollers.all) == 0 {
+	for len(pollers.all) < min(runtime.GOMAXPROCS(0), maxPollers) {
+		p, err := startPoller()
+		if err != nil && len(pollers.all) == 0 {
 			return nil, err
+		} else if err != nil {
+			break
 		}
+		pollers.all = append(pollers.all, p)
 	}
 	pollers.next++
 	return pollers.all[pollers.next%len(pollers.all)], nil
@@ -58,6 +63,7 @@ func startPoller() (*poller, error) {
 		return nil, err
 	}
 	p := &poller{fd: fd, conns: map[int32]*Conn{}}
+	p.batch.ring = newRing()
 	go func() {
 		events := make([]unix.EpollEvent, 256)
 		panic(file.Read(func(uintptr) bool {
@@ -76,13 +82,17 @@ func (p *poller) dispatch(events []unix.EpollEvent) bool {
 		return errno == unix.EINTR
 	}
 	p.mu.Lock()
-	defer p.mu.Unlock()
 	for _, event := range events[:n] {
 		if c := p.conns[event.Fd]; c != nil {
 			c.signal(event.Events)
 		}
 	}
-	return int(n) == len(events)
+	p.mu.Unlock()
+	if n < leastBatch {
+		return false
+	}
+	p.batch.run()
+	return true
 }
 
 // add knows a connection by a serial number, since an event may outlive its descriptor.
