@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"sync"
 	"time"
 )
 
@@ -48,6 +49,7 @@ func Pace() {
 // The runtime would take minutes to, as little else makes it collect.
 func Return(ctx context.Context, planned <-chan struct{}) {
 	var due <-chan time.Time
+	var started sync.Once
 	for rested := time.Now(); ; {
 		select {
 		case <-ctx.Done():
@@ -56,6 +58,7 @@ func Return(ctx context.Context, planned <-chan struct{}) {
 			due = time.After(max(quietTime, time.Until(rested)))
 		case <-due:
 			debug.FreeOSMemory()
+			started.Do(unmapBinary)
 			rested = time.Now().Add(restTime)
 		}
 	}

@@ -1,8 +1,11 @@
 package memory
 
 import (
+	"fmt"
+	"os"
 	"runtime"
 	"runtime/metrics"
+	"strings"
 	"testing"
 	"time"
 )
@@ -27,4 +30,24 @@ func TestPaceFollowsTheLiveHeap(t *testing.T) {
 	awaitPercent(t, leastPercent)
 	runtime.KeepAlive(large)
 	awaitPercent(t, 100)
+}
+
+func TestUnmappingTheBinaryFreesItsPages(t *testing.T) {
+	resident := func() (kib int) {
+		status, _ := os.ReadFile("/proc/self/status")
+		_, rest, _ := strings.Cut(string(status), "RssFile:")
+		if _, err := fmt.Sscan(rest, &kib); err != nil {
+			t.Fatal(err)
+		}
+		return kib
+	}
+	// The kernel's count lags by a few pages for each CPU, so one look may not show it.
+	before := resident()
+	for try := 0; ; try++ {
+		if unmapBinary(); resident() < before {
+			return
+		} else if try == 10 {
+			t.Fatalf("%d KiB of files are resident, and %d were before", resident(), before)
+		}
+	}
 }
