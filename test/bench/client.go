@@ -51,8 +51,9 @@ type result struct {
 
 // client is a process that carries out orders.
 type client struct {
-	in  *json.Encoder
-	out *json.Decoder
+	process process
+	in      *json.Encoder
+	out     *json.Decoder
 }
 
 // quiet keeps Go's runtime from interrupting the blocking system calls that the roles make.
@@ -62,8 +63,8 @@ func (s *stage) startClient(ns *sandbox.Netns, steered bool) (*client, error) {
 	cmd := s.load(steered, "env", quiet, s.self, "client")
 	in, inErr := cmd.StdinPipe()
 	out, outErr := cmd.StdoutPipe()
-	_, err := s.start(ns, cmd)
-	return &client{json.NewEncoder(in), json.NewDecoder(out)}, errors.Join(inErr, outErr, err)
+	started, err := s.start(ns, cmd)
+	return &client{started, json.NewEncoder(in), json.NewDecoder(out)}, errors.Join(inErr, outErr, err)
 }
 
 func (s *stage) startEcho(ns *sandbox.Netns) error {

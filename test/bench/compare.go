@@ -61,14 +61,15 @@ func (s *stage) compare(work string, rounds int, contenders []contender, figures
 		}
 	}
 	fmt.Printf("\n%s\n", work)
-	for _, f := range figures {
+	for i, f := range figures {
 		series := map[string][]float64{}
 		for _, c := range contenders {
 			for _, result := range samples[c.name] {
 				series[c.name] = append(series[c.name], result[f.unit])
 			}
-			median, low, high := spread(series[c.name])
-			fmt.Printf("  %-18s %10.1f %-12s (%.1f to %.1f)\n", c.name, median, f.unit, low, high)
+			if median, low, high := spread(series[c.name]); i == 0 || figures[i-1].unit != f.unit {
+				fmt.Printf("  %-26s %10.1f %-12s (%.1f to %.1f)\n", c.name, median, f.unit, low, high)
+			}
 		}
 		s.judge(work, f, series[contenders[0].name], series)
 	}
@@ -89,7 +90,7 @@ func (s *stage) judge(work string, f figure, own []float64, series map[string][]
 		each[i] = own[i] / series[r.rival][i]
 	}
 	r.median, r.low, r.high = spread(each)
-	fmt.Printf("  ratio to %-9s %10.3f %-12s (%.3f to %.3f)", r.rival, r.median, "", r.low, r.high)
+	fmt.Printf("  ratio to %-17s %10.3f %-12s (%.3f to %.3f)", r.rival, r.median, "", r.low, r.high)
 	if f.target != 0 {
 		fmt.Printf("  target %.2f: %s", f.target, verdict(r.met()))
 		s.ratios = append(s.ratios, r)

@@ -71,16 +71,33 @@ func (s *stage) benchL4() error {
 	if err := errors.Join(s.write("l4.yaml", rules), s.startEcho(nil), s.startBackend()); err != nil {
 		return err
 	}
-	var errs [6]error
+	// The kernel accounts for each level of cgroups at each switch of task, with or
+	// without shunt. So the other clients sit as deep as the steered one, but for one.
+	top, err := sandbox.NewCgroup("bench")
+	if err != nil {
+		return err
+	}
+	s.undo = append(s.undo, top.Close)
+	unsteered, err := top.Child("client")
+	if err != nil {
+		return err
+	}
+	var errs [7]error
 	_, errs[0] = s.startShunt("l4.yaml")
 	_, errs[1] = s.startHAProxy()
-	var steered, plain, iptables, nftables *client
+	var steered, plain, bare, iptables, nftables *client
 	steered, errs[2] = s.startClient(nil, true)
 	plain, errs[3] = s.startClient(nil, false)
 	iptables, errs[4] = s.startNetfilter(iptablesRules, "iptables-restore")
 	nftables, errs[5] = s.startNetfilter(nftablesRules, "nft", "-f", "-")
+	bare, errs[6] = s.startClient(nil, false)
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
+	}
+	for _, c := range []*client{plain, iptables, nftables} {
+		if err := unsteered.Add(int(c.process)); err != nil {
+			return err
+		}
 	}
 	// The middle one, which is the average case of a list.
 	service := netip.AddrPortFrom(serviceAddress(l4Services/2), 7000).String()
@@ -90,19 +107,21 @@ func (s *stage) benchL4() error {
 			return sample{unit: scale * result.Count / result.Took.Seconds()}, err
 		}}
 	}
-	const each, gigabits = "a second", "Gbit/s"
-	direct, rounds := []string{"direct"}, 6*s.rounds
+	const each, noCgroup = "a second", "direct, no cgroup"
+	against := func(work string, j job, address, unit string, scale, target float64, rivals ...contender) error {
+		figures := []figure{{unit, []string{"direct"}, false, target}, {unit, []string{noCgroup}, false, 0}}
+		if len(rivals) > 0 {
+			figures = append(figures, figure{unit, []string{"iptables", "nftables", "HAProxy"}, false, 1})
+		}
+		return s.compare(work, 6*s.rounds, append([]contender{
+			by("shunt", steered, j, address, unit, scale), by("direct", plain, j, echoAt, unit, scale), by(noCgroup, bare, j, echoAt, unit, scale),
+		}, rivals...), figures...)
+	}
 	return errors.Join(
-		s.compare(connects, rounds, []contender{
-			by("shunt", steered, jobConnect, service, each, 1), by("direct", plain, jobConnect, echoAt, each, 1),
-			by("iptables", iptables, jobConnect, service, each, 1), by("nftables", nftables, jobConnect, service, each, 1),
-			by("HAProxy", plain, jobConnect, "10.2.0.1:7000", each, 1),
-		}, figure{each, direct, false, 0.95}, figure{each, []string{"iptables", "nftables", "HAProxy"}, false, 1}),
-		s.compare(unconcerned, rounds, []contender{by("shunt", steered, jobConnect, echoAt, each, 1), by("direct", plain, jobConnect, echoAt, each, 1)},
-			figure{each, direct, false, 0.98}),
-		s.compare(roundTrips, rounds, []contender{by("shunt", steered, jobPing, service, each, 1), by("direct", plain, jobPing, echoAt, each, 1)},
-			figure{each, direct, false, 0.98}),
-		s.compare(throughput, rounds, []contender{by("shunt", steered, jobStream, service, gigabits, 8e-9), by("direct", plain, jobStream, echoAt, gigabits, 8e-9)},
-			figure{gigabits, direct, false, 0.98}),
+		against(connects, jobConnect, service, each, 1, 0.95, by("iptables", iptables, jobConnect, service, each, 1),
+			by("nftables", nftables, jobConnect, service, each, 1), by("HAProxy", plain, jobConnect, "10.2.0.1:7000", each, 1)),
+		against(unconcerned, jobConnect, echoAt, each, 1, 0.98),
+		against(roundTrips, jobPing, service, each, 1, 0.98),
+		against(throughput, jobStream, service, "Gbit/s", 8e-9, 0.98),
 	)
 }
