@@ -5,26 +5,7 @@ import (
 	"io"
 	"net"
 	"os"
-	"sync"
 )
-
-// BufferSize lets a head and a 16 KiB body arrive in one read.
-const BufferSize = 32 << 10
-
-// Buffer is pooled memory.
-type Buffer [BufferSize]byte
-
-var buffers = sync.Pool{New: func() any { return new(Buffer) }}
-
-// GetBuffer returns a buffer with stale contents.
-func GetBuffer() *Buffer { return buffers.Get().(*Buffer) }
-
-// Release gives the buffer back. A nil one is fine.
-func (b *Buffer) Release() {
-	if b != nil {
-		buffers.Put(b)
-	}
-}
 
 // Reader buffers a connection, and holds no memory while it waits for a socket.
 type Reader struct {

@@ -1,0 +1,42 @@
+package wire
+
+import (
+	"runtime"
+	"sync"
+)
+
+// BufferSize lets a head and a 16 KiB body arrive in one read.
+const BufferSize = 32 << 10
+
+// Buffer is pooled memory.
+type Buffer [BufferSize]byte
+
+// reserve catches some of the buffers that the collector takes from the pool. Without it, each
+// burst after a lull would allocate enough to start a collection, and so make itself worse.
+var reserve = make(chan *Buffer, 160)
+
+var buffers = sync.Pool{New: func() any {
+	var b *Buffer
+	select {
+	case b = <-reserve:
+	default:
+		b = new(Buffer)
+	}
+	runtime.SetFinalizer(b, func(b *Buffer) {
+		select {
+		case reserve <- b:
+		default:
+		}
+	})
+	return b
+}}
+
+// GetBuffer returns a buffer with stale contents.
+func GetBuffer() *Buffer { return buffers.Get().(*Buffer) }
+
+// Release gives the buffer back. A nil one is fine.
+func (b *Buffer) Release() {
+	if b != nil {
+		buffers.Put(b)
+	}
+}
