@@ -172,6 +172,7 @@ func (s *stage) benchNamespaces() error {
 	if err != nil {
 		return err
 	}
+	time.Sleep(3 * time.Second) // It gives back what start-up used.
 	memory, descriptors, threads := daemon.status("VmRSS"), daemon.descriptors(), daemon.status("Threads")
 	for range count {
 		ns, err := sandbox.NewNetns()
