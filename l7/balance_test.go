@@ -3,6 +3,7 @@ package l7_test
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"testing"
 
@@ -165,6 +166,17 @@ func TestAffinity(t *testing.T) {
 			ask(other, fmt.Sprint(user)).is(t, 200, a.body)
 		}
 		equal(t, "the count of endpoints used by "+key, len(used), 3)
+	}
+}
+
+func TestARetryKeepsItsAffinityUnlessTheRuleSaysOtherwise(t *testing.T) {
+	t.Parallel()
+	for retries, want := range map[string]int{"{attempts: 2, retryOn: 5xx}": 500, "{attempts: 2, retryOn: 5xx, retryIgnorePreviousHosts: true}": 200} {
+		endpoints, sick := named(t, slices.Repeat([]string{""}, 16)...)
+		c := start(t, service("HTTP", endpoints...)+policy("loadBalancer: {consistentHash: {httpHeaderName: user}}")+
+			rule("retries: "+retries)).client(h1)
+		sick[c.get("/", "User: ann").body[0]-'a'].Store(true)
+		equal(t, "the status with retries "+retries, c.get("/", "User: ann").status, want)
 	}
 }
 

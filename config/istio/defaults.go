@@ -18,10 +18,11 @@ func DefaultRoute() *model.HTTPRoute {
 
 func defaultRetry() model.Retry {
 	return model.Retry{
-		Attempts:   2,
-		On:         model.RetryConnectFailure | model.RetryRefusedStream | model.RetryUnavailable | model.RetryCancelled,
-		Statuses:   []int{http.StatusServiceUnavailable},
-		AvoidTried: true,
+		Attempts:     2,
+		On:           model.RetryConnectFailure | model.RetryRefusedStream | model.RetryUnavailable | model.RetryCancelled,
+		Statuses:     []int{http.StatusServiceUnavailable},
+		AvoidTried:   true,
+		KeepAffinity: true,
 	}
 }
 

@@ -61,13 +61,13 @@ func TestIgnoreUriCaseLeavesARegexAlone(t *testing.T) {
 func TestRetries(t *testing.T) {
 	safe := model.RetryConnectFailure | model.RetryRefusedStream | model.RetryUnavailable | model.RetryCancelled
 	for fields, want := range map[string]model.Retry{
-		"name: unset":                       {Attempts: 2, On: safe, Statuses: []int{503}, AvoidTried: true},
-		"retries: {attempts: 5}":            {Attempts: 5, On: safe, Statuses: []int{503}, AvoidTried: true},
+		"name: unset":                       {Attempts: 2, On: safe, Statuses: []int{503}, AvoidTried: true, KeepAffinity: true},
+		"retries: {attempts: 5}":            {Attempts: 5, On: safe, Statuses: []int{503}, AvoidTried: true, KeepAffinity: true},
 		"retries: {}":                       {},
 		"retries: {attempts: 0}":            {},
 		"fault: {abort: {httpStatus: 500}}": {},
 
-		`retries: {attempts: 1, retryOn: "429, reset"}`: {Attempts: 1, On: model.RetryReset, Statuses: []int{429}, AvoidTried: true},
+		`retries: {attempts: 1, retryOn: "429, reset"}`: {Attempts: 1, On: model.RetryReset, Statuses: []int{429}, AvoidTried: true, KeepAffinity: true},
 	} {
 		readertest.Equal(t, fields, route(t, httpRule(fields+", "+toWeb)).Retry, want)
 	}

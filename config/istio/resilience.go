@@ -26,7 +26,8 @@ func readRetry(o *doc.Object) *model.Retry {
 	attempts := o.Get("attempts")
 	retry.Attempts = count(attempts)
 	retry.PerTryTimeout, retry.Backoff = duration(o.Get("perTryTimeout")), duration(o.Get("backoff"))
-	retry.AvoidTried = o.Get("retryIgnorePreviousHosts").BoolOr(true)
+	ignorePrevious := o.Get("retryIgnorePreviousHosts")
+	retry.AvoidTried, retry.KeepAffinity = ignorePrevious.BoolOr(true), !ignorePrevious.Exists()
 	retry.OtherPriorities = o.Get("retryRemoteLocalities").Bool()
 	if v := o.Get("retryOn"); v.Text() != "" {
 		retry.On, retry.Statuses = readRetryOn(v)

@@ -247,6 +247,8 @@ type Retry struct {
 	SteepBackoff bool
 	// AvoidTried redraws to find an endpoint that has not been tried.
 	AvoidTried bool
+	// KeepAffinity suspends that where the route's one destination is balanced by a consistent hash.
+	KeepAffinity bool
 	// OtherPriorities moves each retry on to the next tier of endpoints.
 	OtherPriorities bool
 }

@@ -256,14 +256,17 @@ func (x *exchange) answerPreflight(cors *model.CORS) bool {
 // prepare does what is done once for all tries.
 func (x *exchange) prepare(rule *model.HTTPRoute) {
 	req, spec := &x.request.Request, x.leg.cluster.Spec()
+	x.choosePolicy(rule)
 	if spec.Algorithm == model.RingHash || spec.Algorithm == model.Maglev {
+		if rule.Retry.KeepAffinity && len(x.route.Targets) == 1 {
+			x.policy.retry.AvoidTried = false
+		}
 		keys := rule.Hash
 		if len(keys) == 0 && spec.Policy.Balancer != nil {
 			keys = spec.Policy.Balancer.Hash
 		}
 		x.affinity = route.Hash(keys, req)
 	}
-	x.choosePolicy(rule)
 	route.Forward(req, x.route, x.destination, &x.facts)
 	if x.span != nil && rule.SpanName != "" && message.IsValue(rule.SpanName) {
 		x.request.Fields.Add("x-envoy-decorator-operation", rule.SpanName)
