@@ -3,6 +3,10 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E env PATH="$(PATH)")
 AS_ROOT := $(if $(SUDO),-exec '$(SUDO)')
 LINT_VERSION := v2.15.0
 LINT := .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
+# All that runs without the race detector is compiled one way, and so only once.
+PLAIN := env CGO_ENABLED=0 GOFLAGS="$(shell go env GOFLAGS) -trimpath"
+# Tools that run briefly compile much faster with no optimisation and no debug information.
+QUICKLY := -gcflags=all='-N -l -dwarf=false'
 MODULES := $(patsubst %/go.mod,%,$(wildcard ./go.mod test/*/go.mod deploy/*/go.mod))
 
 .PHONY: help build demo test lint generate clean
@@ -12,7 +16,7 @@ help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/shunt
-	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/shunt ./cmd/shunt
+	$(PLAIN) go build -ldflags '-X main.version=$(VERSION)' -o bin/shunt ./cmd/shunt
 
 demo: build ## Steer real traffic in a throwaway network namespace
 	$(SUDO) bin/shunt demo
@@ -20,19 +24,19 @@ demo: build ## Steer real traffic in a throwaway network namespace
 test: ## Run the tests, the privileged ones too, with the race detector
 	@scripts/need gcc:gcc curl:curl python3:python3
 	go test $(AS_ROOT) -race -timeout 15m ./...
-	go test -run NoAllocations ./l7
+	$(PLAIN) go test -run NoAllocations ./l7
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
 	@set -e; for module in $(MODULES); do \
-		echo "lint $$module"; (cd $$module && go vet ./... && $(CURDIR)/$(LINT) run ./...); \
+		echo "lint $$module"; (cd $$module && $(PLAIN) go vet ./... && $(PLAIN) $(CURDIR)/$(LINT) run ./...); \
 	done
 
 $(LINT):
-	GOBIN=$(CURDIR)/$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install $(QUICKLY) -ldflags=-s github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 generate: ## Rebuild the eBPF objects and the other generated files
 	@scripts/need clang-14:clang-14 llvm-strip-14:llvm-14 /usr/include/bpf/bpf_helpers.h:libbpf-dev
-	go generate ./...
+	$(PLAIN) go generate ./...
 
 clean: ## Remove what the build wrote
 	rm -rf bin dist .cache

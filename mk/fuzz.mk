@@ -13,7 +13,7 @@ fuzz: ## Run each fuzz target whose name starts with FUZZ, for FUZZTIME
 	done
 
 $(H2SPEC): test/h2spec/go.mod
-	go -C test/h2spec build -o $(@D)/ tool
+	$(PLAIN) go -C test/h2spec build -o $(@D)/ tool
 
 test-h2spec: $(H2SPEC) ## Run the HTTP/2 conformance suite against the proxy
-	go test -tags h2spec -count=1 -v -run '^TestH2spec$$' ./l7 -h2spec $(H2SPEC)
+	$(PLAIN) go test -tags h2spec -count=1 -v -run '^TestH2spec$$' ./l7 -h2spec $(H2SPEC)

@@ -1,7 +1,6 @@
 KUBE_TOOLS := $(CURDIR)/.cache/kube
 KUBE_VERSION = $(shell go -C test/kube list -m -f '{{.Version}}' k8s.io/kubernetes)
-# With no optimisation and no debug information, the tools compile much faster.
-KUBE_BUILD = CGO_ENABLED=0 go -C test/kube build -gcflags=all='-N -l -dwarf=false' -ldflags='-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)' -o $(KUBE_TOOLS)/
+KUBE_BUILD = CGO_ENABLED=0 go -C test/kube build $(QUICKLY) -ldflags='-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)' -o $(KUBE_TOOLS)/
 ARCHES ?= amd64 arm64
 HELM_TEMPLATE = $(KUBE_TOOLS)/helm template shunt deploy/chart --namespace shunt-system
 
@@ -15,7 +14,7 @@ release-binaries:
 	done
 
 image: release-binaries ## Write dist/shunt.oci.tar, for amd64 and arm64
-	go run ./deploy/image -o dist/shunt.oci.tar -version $(VERSION) $(foreach arch,$(ARCHES),$(arch)=dist/linux-$(arch)/shunt)
+	$(PLAIN) go run ./deploy/image -o dist/shunt.oci.tar -version $(VERSION) $(foreach arch,$(ARCHES),$(arch)=dist/linux-$(arch)/shunt)
 
 manifests:
 	$(KUBE_BUILD) helm.sh/helm/v4/cmd/helm
@@ -30,4 +29,4 @@ kube-tools:
 test-kube: ARCHES = $(shell go env GOARCH)
 test-kube: image kube-tools ## Test the chart and the image against a real API server
 	@scripts/need runc:runc
-	go -C test/kube test $(AS_ROOT) -tags nri_no_wasm -v -count=1 -timeout 10m ./...
+	$(PLAIN) go -C test/kube test $(AS_ROOT) -tags nri_no_wasm -v -count=1 -timeout 10m ./...

@@ -203,7 +203,7 @@ var refusals = map[string]string{
 
 	`service { port = 1 }`:                                                 "name is required",
 	`service { name = "a", port = 70000 }`:                                 "service.port",
-	`service { name = "a", port = 1, addrezs = "b" }`:                       `did you mean "address"`,
+	`service { name = "a", port = 1, addrezs = "b" }`:                      `did you mean "address"`,
 	`service { name = "a", port = 1, address = "10.0.0.256" }`:             "neither an IP address nor a host name",
 	`service { name = "a", tagged_addresses "virtual" { address = "b" } }`: "cannot be a virtual address",
 
