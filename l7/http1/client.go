@@ -76,6 +76,10 @@ func (c *ClientConn) Receive(r *message.Response) error {
 		if err != nil {
 			return err
 		}
+		// Some backends say 408 or 400 as they close an idle connection. A real answer would have acknowledged the request.
+		if done && c.used && r.Status >= http.StatusBadRequest && c.transport.Acknowledged() <= c.before {
+			return message.ErrUnseen
+		}
 		if done {
 			c.in.Discard(used)
 			c.in.Pin()
