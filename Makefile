@@ -23,7 +23,7 @@ demo: build ## Steer real traffic in a throwaway network namespace
 
 test: ## Run the tests, the privileged ones too, with the race detector
 	@scripts/need gcc:gcc curl:curl python3:python3
-	go test $(AS_ROOT) -race -timeout 15m ./...
+	go test $(AS_ROOT) -race -vet=off -timeout 15m ./...
 	$(PLAIN) go test -run NoAllocations ./l7
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
