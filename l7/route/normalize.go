@@ -62,7 +62,7 @@ func appendDecoded(out []byte, path string) ([]byte, error) {
 			case valid && isUnreserved(decoded):
 				out = append(out, decoded)
 				i += 2
-			case !valid && strings.Contains(digits, "%"):
+			case strings.HasPrefix(strings.TrimLeft(digits, "0123456789abcdefABCDEF"), "%"):
 				// Decoding what follows could complete this escape, as in "%%32e".
 				out = append(out, "%25"...)
 			default:

@@ -60,6 +60,7 @@ func TestClean(t *testing.T) {
 		"/a/..b/.c?/../%41": "/a/..b/.c?/../%41",
 		"/a#/../b":          "/a",
 		"/%%32e":            "/%252e",
+		"/%/./%":            "/%/%",
 		"/a%00":             "",
 	} {
 		if got, err := Clean(normalizing, target); got != want || (err != nil) != (want == "") {
