@@ -11,7 +11,11 @@ import (
 	"shunt/config/model"
 )
 
-const unixScheme = "unix://"
+const (
+	unixScheme = "unix://"
+	// allocationLabel, when "false", turns off Istio's allocation of an address for an entry.
+	allocationLabel = "networking.istio.io/enable-autoallocate-ip"
+)
 
 var (
 	protocols = map[string]model.Protocol{
@@ -39,7 +43,7 @@ func (r *reader) services(spec *doc.Object) []*model.Service {
 	shared := model.Service{
 		Origin: r.Origin(), Namespace: r.Namespace, Created: r.Created, ExportTo: r.exportTo(spec.Get("exportTo")),
 		Addresses: doc.Each(spec.Get("addresses"), doc.Value.Prefix), SubjectAltNames: doc.Each(spec.Get("subjectAltNames"), doc.Value.Name),
-		Balancer: DefaultBalancer, DefaultRoute: defaultRoute,
+		Balancer: DefaultBalancer, DefaultRoute: defaultRoute, NeverAssigned: strings.EqualFold(r.Labels[allocationLabel], "false"),
 	}
 	if r.draft {
 		shared.Balancer, shared.Policy.Pool = model.RoundRobin, draftPolicy().Pool

@@ -69,6 +69,8 @@ type Service struct {
 	AliasOf string
 	// Addresses are what callers dial.
 	Addresses []netip.Prefix
+	// NeverAssigned keeps a service with no Addresses from being given one, so its name stays with real DNS.
+	NeverAssigned bool
 	// Headless says that callers dial the endpoints' own addresses.
 	Headless bool
 	// OnLoopback also captures its HTTP ports on loopback addresses where
@@ -103,6 +105,12 @@ type Service struct {
 	IgnoreHost bool
 }
 
+// OtherPorts is the Number of a Port that stands for every port which its
+// Service does not list. It holds at the service's own addresses, or at an
+// assigned one, and never at every address. An endpoint for which no port is
+// given is reached on the port that was dialled.
+const OtherPorts uint16 = 0
+
 // Port is one port of a Service.
 type Port struct {
 	Name      string
@@ -120,6 +128,8 @@ type Endpoint struct {
 	// Address is not valid when Hostname is set.
 	Address  netip.Addr
 	Hostname string
+	// Name, in a Headless service, makes Name.SERVICE a name of this endpoint.
+	Name string
 	// Ports holds its ports by the name of the service's Port. A port that is
 	// absent is Port, else the TargetPort; with OnlyListedPorts it is not served.
 	Ports           map[string]uint16

@@ -27,7 +27,9 @@ func (s *service) wantsAddress() bool {
 	if s.Capture == model.CaptureNever && (len(s.aliases) == 0 || s.AliasOf != "") || len(s.ports) == 0 {
 		return false
 	}
-	needsNone := func(part *model.Service) bool { return len(part.Addresses) > 0 || part.Headless || part.Passthrough }
+	needsNone := func(part *model.Service) bool {
+		return len(part.Addresses) > 0 || part.Headless || part.Passthrough || part.NeverAssigned
+	}
 	return (isDNSName(s.Name) || len(s.aliases) > 0) && !slices.ContainsFunc(s.parts, needsNone)
 }
 
