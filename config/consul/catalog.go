@@ -79,31 +79,24 @@ func readDefinition(b *block, node nodeFacts) *registration {
 
 // readHealth reads an instance as the health API gives it, where unknown fields are Consul's own.
 func readHealth(b *block) *registration {
-	node, fields := b.get("Node").block(), b.get("Service").block()
+	fields := b.get("Service").block()
 	r := &registration{origin: b.Origin(), service: readName(fields, "Service")}
 	i := &instance{status: passing, remote: b.get("Remote").flag()}
-	i.Node = nodeFacts{
-		ID: node.get("ID").Text(), Node: node.get("Node").Text(), Address: node.get("Address").Text(),
-		Datacenter: cmp.Or(node.get("Datacenter").identifier(), defaultDatacenter), Partition: node.get("Partition").Text(),
-		Meta: node.get("Meta").textMap(), TaggedAddresses: node.get("TaggedAddresses").textMap(),
-	}
+	i.Node = readNode(b.get("Node").block())
 	for _, item := range b.get("Checks").items() {
-		c := item.block()
-		check := checkFacts{
-			Node: c.get("Node").Text(), CheckID: c.get("CheckID").Text(), Name: c.get("Name").Text(), Status: c.get("Status").Text(),
-			Notes: c.get("Notes").Text(), Type: c.get("Type").Text(), ServiceID: c.get("ServiceID").Text(),
-			ServiceName: c.get("ServiceName").Text(), ServiceTags: c.get("ServiceTags").texts(),
-		}
+		check := readCheck(item.block())
 		if check.Status != passing && (i.status == passing || i.status == warning) {
 			i.status = check.Status
 		}
-		i.checks = append(i.checks, check)
+		i.Checks = append(i.Checks, check)
 	}
 	i.Service.Kind, i.Service.Service = fields.get("Kind").Text(), fields.get("Service").Text()
+	i.Service.PeerName, i.Service.SocketPath = fields.get("PeerName").Text(), fields.get("SocketPath").Text()
 	i.Service.Connect.Native = fields.get("Connect").block().get("Native").flag()
 	r.readService(fields, i)
 	if i.Service.Kind == connectProxy {
 		proxy := fields.get("Proxy").block()
+		i.Service.Proxy = readProxyFacts(proxy)
 		r.service.name = cmp.Or(proxy.get("DestinationServiceName").identifier(), r.service.name)
 		r.readUpstreams(proxy)
 	}

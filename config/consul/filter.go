@@ -1,145 +1,134 @@
 package consul
 
 import (
+	"cmp"
 	"fmt"
-	"reflect"
 	"regexp"
 	"slices"
+	"strconv"
+	"strings"
 
-	"github.com/hashicorp/go-bexpr"
-	"github.com/hashicorp/go-bexpr/grammar"
+	"github.com/hashicorp/go-bexpr" // At Consul's own version: later ones give other answers.
 )
 
 // maxFilterSteps bounds the parser, whose work is exponential in the depth of parentheses.
 const maxFilterSteps = 500_000
 
-// facts is what a filter can see of an instance. Fields are named as in Consul's health API.
-type facts struct {
-	Node    nodeFacts
-	Service serviceFacts
-	checks  []checkFacts
-}
+var (
+	// filterWord is a string, or a bare word or selector.
+	filterWord = regexp.MustCompile("\"[^\"]*\"|`[^`]*`|[a-zA-Z][\\w/.]*")
+	// looseWord has a slash, or a dot before a digit.
+	looseWord = regexp.MustCompile(`^[a-zA-Z].*(/|\.\d)`)
+	// selectorWord is a selector, dotted or as a JSON pointer.
+	selectorWord = regexp.MustCompile(`^("/)?(Node|Service|Checks)[./]`)
+	// laterOperator matches what later versions of the filter language added.
+	laterOperator = regexp.MustCompile(`(?s)\b(any|all)\s.+\sas\s.+\{.+\}|\sis\s+(not\s+)?nil\b`)
+)
 
-type nodeFacts struct {
-	ID, Node, Address, Datacenter, Partition string
-	Meta, TaggedAddresses                    map[string]string
-}
+// filter is a subset's condition on instances. With no evaluator it selects none.
+type filter struct{ evaluator *bexpr.Evaluator }
 
-type serviceFacts struct {
-	Kind, ID, Service, Address, Namespace, Partition string
-
-	Port              int
-	Tags              []string
-	Meta              map[string]string
-	TaggedAddresses   map[string]taggedAddress
-	Weights           struct{ Passing, Warning int }
-	EnableTagOverride bool
-	Connect           struct{ Native bool }
-}
-
-type taggedAddress struct {
-	Address string
-	Port    int
-}
-
-type checkFacts struct {
-	Node, CheckID, Name, Status, Notes, ServiceID, ServiceName, Type string
-	ServiceTags                                                      []string
-}
-
-// datum is one evaluation of a filter: an instance with one of its checks.
-type datum struct {
-	Node    *nodeFacts
-	Service *serviceFacts
-	Checks  checkFacts
-}
-
-// filter is a subset's condition on instances.
-type filter struct {
-	evaluator   *bexpr.Evaluator
-	readsChecks bool
-	// flaws says why parts of it, though they parse, can hold for no instance.
-	flaws []string
-}
-
-func parseFilter(text string) (*filter, error) {
-	tree, err := grammar.Parse("", []byte(text), grammar.MaxExpressions(maxFilterSteps))
-	if err != nil {
-		return nil, err
+// readFilter returns nil for an empty filter, which selects every instance.
+func readFilter(v value) *filter {
+	text := strings.TrimSpace(v.Text())
+	if text == "" {
+		return nil
 	}
-	f := &filter{}
-	if f.evaluator, err = bexpr.CreateEvaluator(text); err != nil {
-		return nil, err
-	}
-	if expression, ok := tree.(grammar.Expression); ok {
-		f.inspect(expression)
-	}
-	return f, nil
-}
-
-func (f *filter) inspect(expression grammar.Expression) {
-	switch e := expression.(type) {
-	case *grammar.UnaryExpression:
-		f.inspect(e.Operand)
-	case *grammar.BinaryExpression:
-		f.inspect(e.Left)
-		f.inspect(e.Right)
-	case *grammar.CollectionExpression:
-		f.inspectSelector(e.Selector)
-	case *grammar.MatchExpression:
-		kind := f.inspectSelector(e.Selector)
-		switch e.Operator {
-		case grammar.MatchMatches, grammar.MatchNotMatches:
-			if _, err := regexp.Compile(e.Value.Raw); err != nil {
-				f.flaws = append(f.flaws, err.Error())
-			}
-		case grammar.MatchEqual, grammar.MatchNotEqual:
-			if kind == reflect.Slice || kind == reflect.Map {
-				f.flaws = append(f.flaws, fmt.Sprintf("%s has many values, so write %q in %[1]s", e.Selector, e.Value.Raw))
-			}
+	if err := checkSyntax(text); err != nil {
+		switch quoted := quoteLooseWords(text); {
+		case quoted != text && checkSyntax(quoted) == nil:
+			v.refusedByConsul("write it as %s", quoted)
+			text = quoted
+		case laterOperator.MatchString(text):
+			v.refusedByConsul("its filters have no any, all or nil, so this selects no instance; use in, contains or is empty")
+			return &filter{}
 		default:
+			v.Errorf("%q is not a filter (a value with a dash needs quotes): %s", text, strings.ReplaceAll(err.Error(), "\n", "; "))
+			return &filter{}
 		}
 	}
+	// Consul stores a filter that does not fit an instance's fields, and then fails to list the subset.
+	evaluator, err := bexpr.CreateEvaluatorForType(text, nil, (*facts)(nil))
+	if err != nil {
+		v.Warnf("this filter can select no instance: %s", explainMisfit(text, err))
+	}
+	return &filter{evaluator}
 }
 
-// inspectSelector returns the kind of value that a selector reads.
-func (f *filter) inspectSelector(selector grammar.Selector) reflect.Kind {
-	f.readsChecks = f.readsChecks || slices.Index(selector.Path, "Checks") == 0
-	t := reflect.TypeFor[datum]()
-	for _, part := range selector.Path {
-		if t.Kind() == reflect.Pointer {
-			t = t.Elem()
+func checkSyntax(text string) error {
+	_, err := bexpr.Parse("", []byte(text), bexpr.MaxExpressions(maxFilterSteps))
+	return err
+}
+
+// quoteLooseWords respells words such as v1.2 and Service.Meta.a/b, and JSON pointers, in Consul's grammar.
+func quoteLooseWords(text string) string {
+	return filterWord.ReplaceAllStringFunc(text, func(word string) string {
+		var path []string
+		switch isSelector := selectorWord.MatchString(word); {
+		case isSelector && word[0] == '"':
+			path = strings.Split(word[2:len(word)-1], "/")
+		case !looseWord.MatchString(word):
+			return word
+		case isSelector:
+			path = strings.Split(word, ".")
+		default:
+			return strconv.Quote(word)
 		}
-		if t.Kind() == reflect.Map || t.Kind() == reflect.Slice {
-			t = t.Elem()
-			continue
+		selector := path[0]
+		for _, key := range path[1:] {
+			selector += fmt.Sprintf("[%q]", strings.NewReplacer("~1", "/", "~0", "~").Replace(key))
 		}
-		if t.Kind() == reflect.Struct {
-			if field, ok := t.FieldByName(part); ok {
-				t = field.Type
-				continue
+		return selector
+	})
+}
+
+// explainMisfit says what to do about a filter that parses but does not fit the fields.
+func explainMisfit(text string, err error) string {
+	tree, _ := bexpr.Parse("", []byte(text))
+	root, _ := tree.(bexpr.Expression)
+	known, _ := bexpr.GenerateFieldConfigurations(facts{})
+	for _, match := range matchesOf(root) {
+		field := &bexpr.FieldConfiguration{SubFields: known}
+		for _, name := range match.Selector {
+			if field = cmp.Or(field.SubFields[bexpr.FieldName(name)], field.SubFields[bexpr.FieldNameAny]); field == nil {
+				return fmt.Sprintf("an instance has no %s (names are case-sensitive, as in Service.Meta.version)", match.Selector)
 			}
 		}
-		f.flaws = append(f.flaws, fmt.Sprintf("an instance has no %s (names are case-sensitive, as in Service.Meta.version)", selector))
-		return reflect.Invalid
+		takes := func(operator bexpr.MatchOperator) bool { return slices.Contains(field.SupportedOperations, operator) }
+		switch {
+		case takes(match.Operator):
+		case match.Value == nil && takes(bexpr.MatchMatches):
+			return fmt.Sprintf(`only a list or a map can be empty, so compare %s with ""`, match.Selector)
+		case match.Value != nil && takes(bexpr.MatchIn):
+			return fmt.Sprintf("%s has many values, so write %q in %[1]s", match.Selector, match.Value.Raw)
+		}
 	}
-	return t.Kind()
+	return err.Error()
 }
 
-// selects reports whether the filter holds; one on Checks must hold for any one check.
-func (f *filter) selects(of *facts) bool {
-	holds := func(check checkFacts) bool {
-		ok, err := f.evaluator.Evaluate(datum{&of.Node, &of.Service, check})
-		return ok && err == nil
+func matchesOf(expression bexpr.Expression) []*bexpr.MatchExpression {
+	switch e := expression.(type) {
+	case *bexpr.UnaryExpression:
+		return matchesOf(e.Operand)
+	case *bexpr.BinaryExpression:
+		return append(matchesOf(e.Left), matchesOf(e.Right)...)
+	case *bexpr.MatchExpression:
+		return []*bexpr.MatchExpression{e}
 	}
-	if f.readsChecks && len(of.checks) > 0 {
-		return slices.ContainsFunc(of.checks, holds)
+	return nil
+}
+
+// selects reports whether the filter holds for an instance.
+func (f *filter) selects(i *instance) bool {
+	if f == nil || f.evaluator == nil {
+		return f == nil
 	}
-	return holds(checkFacts{})
+	ok, err := f.evaluator.Evaluate(&i.facts)
+	return ok && err == nil
 }
 
 // admits reports whether an instance is in the subset and healthy enough for it.
 func (s subset) admits(i *instance) bool {
 	healthy := i.status == passing || i.status == warning && !s.onlyPassing
-	return healthy && (s.filter == nil || s.filter.selects(&i.facts))
+	return healthy && s.filter.selects(i)
 }

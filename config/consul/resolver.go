@@ -59,21 +59,7 @@ func readResolver(e entry, b *block) *resolver {
 
 func readSubset(b *block) subset {
 	defer b.close()
-	s := subset{onlyPassing: b.get("OnlyPassing").flag()}
-	v := b.get("Filter")
-	text := strings.TrimSpace(v.Text())
-	if text == "" {
-		return s
-	}
-	var err error
-	if s.filter, err = parseFilter(text); err != nil {
-		v.Errorf("%q is not a filter (a value with a dash needs quotes): %s", text, strings.ReplaceAll(err.Error(), "\n", "; "))
-		return s
-	}
-	for _, flaw := range s.filter.flaws {
-		v.Warnf("this filter can select no instance: %s", flaw)
-	}
-	return s
+	return subset{filter: readFilter(b.get("Filter")), onlyPassing: b.get("OnlyPassing").flag()}
 }
 
 func (r *resolver) needSubset(at value, name string) {

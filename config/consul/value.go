@@ -37,6 +37,11 @@ func (v value) reject(format string, args ...any) {
 	}
 }
 
+// refusedByConsul warns of a value that shunt can take and Consul would not.
+func (v value) refusedByConsul(format string, args ...any) {
+	v.Warnf("Consul refuses this: "+format, args...)
+}
+
 // isSet reports whether the value holds anything but zeros, which Consul's API fills unset fields with.
 func (v value) isSet() bool { return v.Exists() && isSet(v.Node()) }
 
