@@ -23,7 +23,7 @@ const clientArgument = "harness-client"
 
 // Request is traffic for a Client to send.
 type Request struct {
-	// URL has the scheme http, h2c, tcp or udp.
+	// URL has the scheme http, h2c, tcp or udp, or is dns://RESOLVER/NAME or dns+tcp://RESOLVER/NAME, whose answer is an address.
 	URL    string
 	Header http.Header
 	// Times is how often it is sent, at least once.
@@ -31,6 +31,8 @@ type Request struct {
 	// Reuse keeps the connection for the client's next such request, which fails if it has been closed unannounced.
 	// Otherwise each has a connection of its own. It is not for tcp.
 	Reuse bool
+	// Unconnected sends datagrams with sendto. An answer from any address but the URL's is then an error.
+	Unconnected bool
 	// Hold leaves each connection open until the client ends.
 	Hold bool
 	// Load, if above zero, sends from that many goroutines at once, until Stop or for ten minutes.
@@ -153,8 +155,7 @@ func (s *sender) send(r Request) (line string, local net.Addr, err error) {
 		return s.sendH2(request)
 	}
 	if s.conn == nil {
-		network := strings.Replace(target.Scheme, "http", "tcp", 1)
-		if s.conn, err = net.DialTimeout(network, net.JoinHostPort(target.Hostname(), cmp.Or(target.Port(), "80")), Patience); err != nil {
+		if s.conn, err = dial(target, r.Unconnected); err != nil {
 			return "", nil, err
 		}
 		s.reader = bufio.NewReader(s.conn)
@@ -169,6 +170,8 @@ func (s *sender) send(r Request) (line string, local net.Addr, err error) {
 		if _, err = s.conn.Write([]byte("?")); err == nil {
 			line, err = s.reader.ReadString('\n')
 		}
+	case "dns", "dns+tcp":
+		line, err = lookUp(s.conn, strings.TrimPrefix(target.Path, "/"))
 	default:
 		line, err = s.reader.ReadString('\n')
 	}

@@ -13,7 +13,7 @@ import (
 
 // Daemon returns the command of a daemon that follows the node's Rules.
 func (n *Node) Daemon(args ...string) *exec.Cmd {
-	return exec.Command(Binary(), append([]string{"run", "--config", n.Rules}, args...)...)
+	return exec.Command(n.Program, append([]string{"run", "--config", n.Rules}, args...)...)
 }
 
 // Start starts a daemon, and waits until it is in charge.

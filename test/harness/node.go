@@ -36,6 +36,8 @@ type Node struct {
 	// Home is where processes start, and Env their environment.
 	Home *sandbox.Cgroup
 	Env  []string
+	// Program is the shunt that Daemon, Client and Shunt run. It begins as Binary.
+	Program string
 
 	processes []*Process
 	pods      int
@@ -49,7 +51,7 @@ func New(t *testing.T) *Node {
 	noteSources()
 	dir, err := publicFolder(os.Getenv(folderVariable))
 	Must(t, err)
-	n := &Node{Dir: dir, Rules: filepath.Join(dir, "rules"), RunDir: filepath.Join(dir, "run")}
+	n := &Node{Dir: dir, Rules: filepath.Join(dir, "rules"), RunDir: filepath.Join(dir, "run"), Program: Binary()}
 	// This runs once the cgroup's end has killed every process. The programs go with their pins.
 	t.Cleanup(func() {
 		_ = unix.Unmount(filepath.Join(n.RunDir, "bpf"), unix.MNT_DETACH)

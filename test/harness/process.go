@@ -55,7 +55,7 @@ func (n *Network) Run(name string, args ...string) (output string, code int) {
 // Shunt runs a command of shunt that must succeed.
 func (n *Network) Shunt(args ...string) string {
 	n.t.Helper()
-	output, code := n.Run(Binary(), args...)
+	output, code := n.Run(n.node.Program, args...)
 	if code != 0 {
 		n.t.Fatalf("shunt %s: exit code %d: %s", strings.Join(args, " "), code, output)
 	}

@@ -21,7 +21,7 @@ type Client struct {
 // Client starts one as a workload, with flags of "shunt exec".
 func (n *Network) Client(flags ...string) *Client {
 	n.t.Helper()
-	return n.startClient(slices.Concat([]string{Binary(), "exec"}, flags, []string{"--"}))
+	return n.startClient(slices.Concat([]string{n.node.Program, "exec"}, flags, []string{"--"}))
 }
 
 // Bystander starts a client in the node's Home, with no part for shunt.
