@@ -3,6 +3,8 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E env PATH="$(PATH)")
 AS_ROOT := $(if $(SUDO),-exec '$(SUDO)')
 LINT_VERSION := v2.15.0
 LINT := .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
+# The tests that "make test" leaves out are linted too.
+LINT_TAGS := compat,h2spec,soak
 # All that runs without the race detector is compiled one way, and so only once.
 PLAIN := env CGO_ENABLED=0 GOFLAGS="$(shell go env GOFLAGS) -trimpath"
 # Tools that run briefly compile much faster with no optimisation and no debug information.
@@ -28,7 +30,7 @@ test: ## Run the tests, the privileged ones too, with the race detector
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
 	@set -e; for module in $(MODULES); do \
-		echo "lint $$module"; (cd $$module && $(PLAIN) go vet ./... && $(PLAIN) $(CURDIR)/$(LINT) run ./...); \
+		echo "lint $$module"; (cd $$module && $(PLAIN) go vet -tags $(LINT_TAGS) ./... && $(PLAIN) $(CURDIR)/$(LINT) run --build-tags $(LINT_TAGS) ./...); \
 	done
 
 $(LINT):
