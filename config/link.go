@@ -1,8 +1,10 @@
 package config
 
 import (
+	"net/netip"
 	"slices"
 
+	"shunt/config/consul"
 	"shunt/config/internal/dialect"
 	"shunt/config/kube"
 	"shunt/config/model"
@@ -15,6 +17,8 @@ type linked struct {
 	owners map[objectKey]int
 	// copied holds the services that others were built from, by name.
 	copied map[string]*model.Service
+	// virtual holds the addresses that Consul's reader wants to be reminded of.
+	virtual map[string]netip.Addr
 	// failed marks the readers that reported errors.
 	failed [readerCount]bool
 }
@@ -126,14 +130,18 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 	for id, own := range objects {
 		slices.Reverse(own)
 		var diags model.Diagnostics
-		if readerID(id) == kubeReader {
+		switch {
+		case readerID(id) == kubeReader:
 			index = kube.Link(own, opts, cfg)
-		} else if len(own) > 0 {
+		case readerID(id) == consulReader:
+			result.virtual = consul.Relink(s.planOptions.Assigned, own, opts, cfg, &diags)
+		case len(own) > 0:
 			readers[id].link(own, opts, cfg, &diags)
 		}
 		result.failed[id] = diags.HasErrors()
 		result.diags = append(result.diags, diags...)
 	}
+	consul.ShareRules(cfg)
 	result.copied = map[string]*model.Service{}
 	for _, service := range cfg.Copied {
 		result.copied[service.Name] = service

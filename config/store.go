@@ -102,8 +102,15 @@ func (s *Store) Update() Update {
 	var diags model.Diagnostics
 	s.planner, diags = plan.Build(cfg, s.planOptions)
 	s.linked.diags = append(s.linked.diags, diags...)
-	s.planOptions.Assigned = s.planner.Plan().Assigned
-	return Update{Plan: s.planner.Plan()}
+	next := s.planner.Plan()
+	// Virtual addresses travel with the assigned ones, to the next plan and the next run.
+	if next.Assigned == nil {
+		next.Assigned = s.linked.virtual
+	} else {
+		maps.Copy(next.Assigned, s.linked.virtual)
+	}
+	s.planOptions.Assigned = next.Assigned
+	return Update{Plan: next}
 }
 
 // accept puts a unit's next version in force.

@@ -51,7 +51,7 @@ func readAgent(b *block) []dialect.Object {
 // readDefinition reads a service definition.
 func readDefinition(b *block, node nodeFacts) *registration {
 	defer b.close()
-	r := &registration{origin: b.Origin(), service: readName(b, "name")}
+	r := &registration{origin: b.Origin(), service: readName(b, "name"), fromFile: true}
 	i := &instance{facts: facts{Node: node}, status: passing}
 	i.Service.Kind = b.get("kind").word(serviceKinds...)
 	i.Service.Service = b.get("name").Text()
@@ -81,7 +81,8 @@ func readDefinition(b *block, node nodeFacts) *registration {
 func readHealth(b *block) *registration {
 	fields := b.get("Service").block()
 	r := &registration{origin: b.Origin(), service: readName(fields, "Service")}
-	i := &instance{status: passing, remote: b.get("Remote").flag()}
+	i := &instance{status: passing, remote: b.get("Remote").flag(), listed: true}
+	r.fromFile = !b.fromAPI && !i.remote
 	i.Node = readNode(b.get("Node").block())
 	for _, item := range b.get("Checks").items() {
 		check := readCheck(item.block())
@@ -98,6 +99,7 @@ func readHealth(b *block) *registration {
 		proxy := fields.get("Proxy").block()
 		i.Service.Proxy = readProxyFacts(proxy)
 		r.service.name = cmp.Or(proxy.get("DestinationServiceName").identifier(), r.service.name)
+		r.sidecar = i
 		r.readUpstreams(proxy)
 	}
 	if i.remote {
@@ -129,25 +131,44 @@ func (r *registration) readService(b *block, i *instance) {
 	}
 	locality.close()
 	if i.status == warning {
-		if i.endpoint.Weight = uint32(s.Weights.Warning); i.endpoint.Weight == 0 {
-			i.status = "drained"
-		}
+		i.endpoint.Weight, i.drained = uint32(s.Weights.Warning), s.Weights.Warning == 0
 	}
 	b.ignore("shunt dials addresses and ports only", "socket_path")
 
-	host := cmp.Or(s.Address, i.Node.Address, loopback)
-	addr, err := netip.ParseAddr(strings.Trim(host, "[]"))
-	switch {
-	case s.Kind == connectProxy:
-	case err != nil && !hostName.MatchString(host) || addr.IsUnspecified():
-		address.reject("%q is neither an IP address nor a host name that can be dialled", host)
-	case s.Port == 0:
-		b.Warnf("this instance of %s has no port, so it takes no traffic", r.service)
-	case err != nil:
-		i.endpoint.Hostname, r.instance = strings.ToLower(host), i
-	default:
-		i.endpoint.Address, r.instance = addr.Unmap(), i
+	if s.Kind == connectProxy || s.Port == 0 && b.get("socket_path").isSet() {
+		return
 	}
+	locate := func(e *model.Endpoint, host string) bool {
+		switch addr, err := netip.ParseAddr(strings.Trim(host, "[]")); {
+		case err != nil && !hostName.MatchString(host) || addr.IsUnspecified():
+			address.reject("%q is neither an IP address nor a host name that can be dialled", host)
+			return false
+		case err != nil:
+			e.Hostname = strings.ToLower(host)
+		default:
+			e.Address = addr.Unmap()
+		}
+		return true
+	}
+	if i.remote {
+		wan := i.wanAddress()
+		i.wan = new(i.endpoint)
+		if i.wan.Port = uint16(wan.Port); !locate(i.wan, wan.Address) {
+			return
+		}
+	}
+	if locate(&i.endpoint, cmp.Or(s.Address, i.Node.Address, loopback)) {
+		r.instance = i
+	}
+}
+
+// wanAddress returns where other datacenters reach an instance. Its node's counts only if it has no address of its own.
+func (f *facts) wanAddress() taggedAddress {
+	wan, tagged := f.Service.TaggedAddresses["wan"]
+	if !tagged {
+		wan.Address = f.Service.Address
+	}
+	return taggedAddress{cmp.Or(wan.Address, f.Node.TaggedAddresses["wan"], f.Node.Address, loopback), cmp.Or(wan.Port, f.Service.Port)}
 }
 
 // readPort returns an instance's port, which is the default one if it has several.

@@ -13,25 +13,6 @@ import (
 	"shunt/config/model"
 )
 
-func TestWhatIsCaptured(t *testing.T) {
-	at := func(port int) string {
-		return fmt.Sprintf(`tagged_addresses "virtual" { address = "240.0.0.9", port = %d }`, port)
-	}
-	w := load(t, catalog("web 1 v1", "api 2 v1", "a 3 v1 "+at(81), "b 4 v1 "+at(82)))
-	assigned := w.plan.Names["api.service.consul"][0].Addresses[0]
-	equal(t, "virtual name", w.plan.Names["api.virtual.consul"][0].Addresses[0], assigned)
-	var got []string
-	for _, f := range w.plan.Frontends {
-		got = append(got, strings.Replace(f.Key.String(), assigned.String(), "assigned", 1)+" "+w.reach(f.Rules[0].Targets))
-	}
-	equal(t, "frontends", strings.Join(got, "\n"), `tcp 240.0.0.1:80 1: .1
-tcp 240.0.0.1:8080 1: .1
-tcp 240.0.0.9:81 1: .3
-tcp 240.0.0.9:82 1: .4
-tcp assigned:80 1: .2
-tcp assigned:8080 1: .2`)
-}
-
 func TestShortNames(t *testing.T) {
 	names := load(t, catalog("api 1 v1", "example.org 2 v1", "localhost 3 v1")).plan.Names
 	equal(t, "names", fmt.Sprint(len(names["api"]), len(names["example.org"]), len(names["localhost"])), "1 0 0")

@@ -2,10 +2,8 @@ package consul
 
 import (
 	"cmp"
-	"fmt"
 	"math"
 	"slices"
-	"strings"
 
 	"shunt/config/model"
 )
@@ -20,6 +18,8 @@ type chain struct {
 	// datacenter is where targets are sought unless they say otherwise. Empty is the local one.
 	datacenter string
 	tuning     tuning
+	// byPort says that callers dial the service's own ports, and not an upstream's.
+	byPort bool
 }
 
 // leg is one destination of a flattened splitter.
@@ -27,6 +27,7 @@ type leg struct {
 	target
 	at                place
 	share             float64
+	nested            bool // It comes from another splitter than the first.
 	request, response []model.HeaderOp
 }
 
@@ -34,7 +35,7 @@ func (c *chain) self() target { return target{serviceName: c.dialled.name, datac
 
 // speaks returns the protocol of the whole chain.
 func (c *chain) speaks() protocol {
-	own, _ := c.protocol(c.dialled)
+	own, _ := c.protocol(c.lead(c.dialled))
 	return cmp.Or(c.tuning.protocol, own)
 }
 
@@ -63,7 +64,7 @@ func (c *chain) routes() []*model.HTTPRoute {
 
 // needsHTTP reports whether a router or splitter can act on its service.
 func (l *linker) needsHTTP(s *service, e *entry) bool {
-	speaks, stated := l.protocol(s)
+	speaks, stated := l.protocol(l.lead(s))
 	switch {
 	case speaks.isHTTP():
 		return true
@@ -83,59 +84,73 @@ func (c *chain) route(rule model.HTTPRoute, to reference) *model.HTTPRoute {
 	legs := []leg{first}
 	if first.subset == "" {
 		legs = nil
-		c.flatten(first, nil, &legs)
+		c.flatten(first, nil, &legs, c.errorf)
 	}
 	weights := weigh(legs)
 	for i, leg := range legs {
-		t := c.resolve(leg.target, leg.at)
-		c.checkProtocol(t, leg.at)
+		t := c.use(leg.target, leg.at)
 		rule.Destinations = append(rule.Destinations, model.WeightedDestination{
 			Destination: c.destination(t, leg.at), Weight: weights[i],
 			RequestHeaders: leg.request, ResponseHeaders: leg.response,
 		})
-		if r := c.service(t.serviceName).resolver; len(legs) > 1 && rule.Hash == nil && r != nil && r.balancer != nil {
-			rule.Hash = r.balancer.Hash
-		}
+	}
+	if len(legs) > 1 {
+		rule.Hash = c.hashKeys(legs)
 	}
 	return &rule
 }
 
+// hashKeys returns the keys of the first hashing resolver under a splitter, which hold for all of its splits.
+// Consul looks at the splitter's own splits only. Where it finds no keys any endpoint will do, so those of a nested one serve.
+func (l *linker) hashKeys(legs []leg) []model.HashKey {
+	for _, nested := range []bool{false, true} {
+		for _, leg := range legs {
+			r := l.service(l.resolve(leg.target, leg.at, ignore).serviceName).resolver
+			if leg.nested == nested && r != nil && r.balancer != nil && len(r.balancer.Hash) > 0 {
+				return r.balancer.Hash
+			}
+		}
+	}
+	return nil
+}
+
 // flatten appends the legs that a service's splitter makes of one, and reports whether it could.
-func (c *chain) flatten(from leg, path []serviceName, legs *[]leg) bool {
-	s := c.service(from.serviceName)
+func (l *linker) flatten(from leg, path []serviceName, legs *[]leg, report reporter) bool {
+	s := l.service(from.serviceName)
 	if s.splitter == nil {
 		if len(*legs) == maxLegs {
-			c.errorf(c.dialled.rules().place, "nested splitters make more than %d destinations; use fewer splits", maxLegs)
+			report(l.service(path[0]).splitter.place, "nested splitters make more than %d destinations; use fewer splits", maxLegs)
 			return false
 		}
 		*legs = append(*legs, from)
 		return true
 	}
 	if i := slices.Index(path, s.name); i >= 0 {
-		c.errorf(from.at, "the splitters form a loop, %s; name a ServiceSubset or remove a split", arrows(append(path[i:], s.name)))
+		report(from.at, "the splitters form a loop, %s; name a ServiceSubset or remove a split", arrows(append(path[i:], s.name)))
 		return false
 	}
-	c.checkProtocol(from.target, from.at)
 	for _, split := range s.splitter.splits {
 		next := leg{
 			target: from.follow(split.to), at: split.to.place, share: from.share * float64(split.weight) / wholeWeight,
-			request: mergeOps(from.request, split.request), response: mergeOps(from.response, split.response),
+			nested: len(path) > 0,
+			// A request passes the outer splitter first, and a response passes it last.
+			request: mergeOps(from.request, split.request), response: mergeOps(split.response, from.response),
 		}
 		if next.serviceName == s.name || next.subset != "" {
 			*legs = append(*legs, next)
-		} else if !c.flatten(next, append(path, s.name), legs) {
+		} else if !l.flatten(next, append(path, s.name), legs, report) {
 			return false
 		}
 	}
 	return true
 }
 
-// mergeOps joins the header changes of an outer and an inner split. For one header the inner wins.
-func mergeOps(outer, inner []model.HeaderOp) []model.HeaderOp {
-	merged := slices.DeleteFunc(slices.Clone(outer), func(o model.HeaderOp) bool {
-		return slices.ContainsFunc(inner, func(i model.HeaderOp) bool { return i.Action == o.Action && i.Name == o.Name })
+// mergeOps joins the header changes of two splits. For one header the later wins.
+func mergeOps(earlier, later []model.HeaderOp) []model.HeaderOp {
+	merged := slices.DeleteFunc(slices.Clone(earlier), func(e model.HeaderOp) bool {
+		return slices.ContainsFunc(later, func(l model.HeaderOp) bool { return l.Action == e.Action && l.Name == e.Name })
 	})
-	merged = append(merged, inner...)
+	merged = append(merged, later...)
 	slices.SortStableFunc(merged, func(a, b model.HeaderOp) int { return cmp.Compare(a.Action, b.Action) })
 	return merged
 }
@@ -157,109 +172,4 @@ func weigh(legs []leg) []uint32 {
 		}
 	}
 	return weights
-}
-
-// resolve follows redirects and default subsets to the target that has the instances.
-func (l *linker) resolve(t target, at place) target {
-	var path []target
-	for {
-		r := l.service(t.serviceName).resolver
-		if r == nil {
-			if t.subset != "" {
-				l.warnf(at, "no service-resolver for %s is loaded, so its subset %q takes no traffic; define it", t.serviceName, t.subset)
-			}
-			return t
-		}
-		if i := slices.Index(path, t); i >= 0 {
-			l.errorf(at, "the redirects form a loop, %s; remove one of them", arrows(append(path[i:], t)))
-			return t
-		}
-		path = append(path, t)
-		if r.redirect != nil && t.follow(*r.redirect) != t {
-			t, at = t.follow(*r.redirect), r.redirect.place
-			continue
-		}
-		t.subset = cmp.Or(t.subset, r.defaultSubset)
-		if _, defined := r.subsets[t.subset]; !defined && t.subset != "" {
-			l.errorf(at, "%s has no subset %q; add it to the Subsets of the service-resolver at %s, or correct the name", t.serviceName, t.subset, r.origin)
-		}
-		return t
-	}
-}
-
-// tiers returns a resolved target and then those that it fails over to. Failover is not recursive.
-func (l *linker) tiers(t target) []target {
-	tiers := []target{t}
-	r := l.service(t.serviceName).resolver
-	if r == nil {
-		return tiers
-	}
-	references, ok := r.failover[t.subset]
-	if !ok {
-		references = r.failover["*"]
-	}
-	for _, to := range references {
-		if next := l.resolve(t.follow(to), to.place); !slices.Contains(tiers, next) {
-			tiers = append(tiers, next)
-		}
-	}
-	return tiers
-}
-
-// checkResolver reports what is wrong with the targets of a resolver, whether or not a route uses them.
-func (l *linker) checkResolver(s *service) {
-	if s.resolver == nil {
-		return
-	}
-	c := &chain{linker: l, dialled: s}
-	check := func(from target, to reference) {
-		t := l.resolve(from.follow(to), to.place)
-		c.checkProtocol(t, to.place)
-		l.checkReachable(t, to.place)
-	}
-	if s.resolver.redirect != nil {
-		check(c.self(), *s.resolver.redirect)
-	}
-	for _, key := range sortedKeys(s.resolver.failover) {
-		for _, to := range s.resolver.failover[key] {
-			check(c.self(), to)
-		}
-	}
-}
-
-// checkProtocol reports a service in the chain that speaks another protocol than the dialled one.
-func (c *chain) checkProtocol(t target, at place) {
-	other := c.service(t.serviceName)
-	want, wantStated := c.protocol(c.dialled)
-	got, gotStated := c.protocol(other)
-	switch {
-	case got == want || t.peer != "":
-	case wantStated != nil && gotStated != nil:
-		c.errorf(at, "%s speaks %s (%s) and %s speaks %s (%s); give all the services of a chain one Protocol",
-			c.dialled.name, want, wantStated.origin, other.name, got, gotStated.origin)
-	case c.dialled.kube == nil && other.kube == nil:
-		c.warnf(at, "%s speaks %s and %s speaks %s, which Consul refuses; give both one Protocol in a service-defaults or proxy-defaults",
-			c.dialled.name, want, other.name, got)
-	}
-}
-
-// checkReachable warns of a target that nothing loaded can serve.
-func (l *linker) checkReachable(t target, at place) {
-	s := l.service(t.serviceName)
-	switch {
-	case t.peer != "":
-		l.warnf(at, "cluster peering is not implemented, so %s in peer %s has no instances", s.name, t.peer)
-	case t.datacenter != "" && !l.datacenters[t.datacenter]:
-		l.warnf(at, "no instance in datacenter %s is loaded, so %s takes no traffic there", t.datacenter, s.name)
-	case len(s.registrations) == 0 && s.kube == nil:
-		l.warnf(at, "no instance of %s is loaded, so it takes no traffic; register it or correct the name", s.name)
-	}
-}
-
-func arrows[T fmt.Stringer](path []T) string {
-	names := make([]string, len(path))
-	for i, step := range path {
-		names[i] = step.String()
-	}
-	return strings.Join(names, " -> ")
 }

@@ -49,6 +49,33 @@ func TestNestedSplitsMergeTheirHeaders(t *testing.T) {
 	}
 }
 
+func TestOuterSplitHasTheLastWordOnAResponse(t *testing.T) {
+	w := load(t, allHTTP, catalog("web 1 v1", "api 2 v1"),
+		entryFor("splitter", "web", `Splits { Weight = 100, Service = "api", ResponseHeaders { Set { a = "outer" } } }`),
+		entryFor("splitter", "api", `Splits { Weight = 100, ResponseHeaders { Set { a = "inner" } } }`))
+	want := []model.HeaderOp{{Action: model.SetHeader, Name: "a", Value: model.LiteralTemplate("outer")}}
+	equal(t, "changes", cmp.Diff(want, w.routes(t)[0].Targets[0].Spec.ResponseHeaders), "")
+}
+
+func TestTwoSplitsToOneTarget(t *testing.T) {
+	w := load(t, allHTTP, catalog("web 1 v1"), entryFor("splitter", "web", `Splits = [{ Weight = 90 }, { Weight = 10, RequestHeaders { Set { a = "b" } } }]`))
+	w.reaches(t, w.routes(t), "90: .1; 10: .1")
+}
+
+func TestSplitterSpeaksAsItsDestinationsDo(t *testing.T) {
+	w := load(t, catalog("web 1 v1", "api 2 v1"), entryFor("defaults", "api", `Protocol = "grpc"`), entryFor("splitter", "web", `Splits { Weight = 100, Service = "api" }`))
+	w.reaches(t, w.routes(t), "100: .2")
+}
+
+func TestSplittersOwnHashKeysComeFirst(t *testing.T) {
+	hashOn := func(name string) string {
+		return entryFor("resolver", name, `LoadBalancer { Policy = "maglev", HashPolicies { Field = "header", FieldValue = "`+name+`" } }`)
+	}
+	w := load(t, allHTTP, catalog("web 1 v1", "api 2 v1"), hashOn("web"), hashOn("api"), entryFor("splitter", "api", `Splits { Weight = 100 }`),
+		entryFor("splitter", "web", `Splits = [{ Weight = 50, Service = "api" }, { Weight = 50 }]`))
+	equal(t, "key", w.routes(t)[0].Rule.Hash[0].Name, "web")
+}
+
 func TestFailover(t *testing.T) {
 	w := load(t, allHTTP, catalog("web 1 v1", "web 2 v2", "spare 3 v1", "last 4 v1"), `datacenter = "dc2"`+"\n"+catalog("far 5 v1"),
 		routesTo(`ServiceSubset = "v1"`, `ServiceSubset = "v2"`),
@@ -160,6 +187,9 @@ func TestAcrossEntries(t *testing.T) {
 		{model.Warning, "api speaks tcp", []string{entryFor("defaults", "web", `Protocol = "http"`), routesTo(`Service = "api"`)}},
 		{model.Error, `2:3: error: Routes.Destination.ServiceSubset: web has no subset "v9"`,
 			[]string{allHTTP, entryFor("resolver", "web", versions), routesTo(`ServiceSubset = "v9"`)}},
+		{model.Warning, `web has no subset "v9"`, []string{ // No chain uses the subset that fails over.
+			entryFor("resolver", "web", versions), entryFor("resolver", "api", versions+`Failover "v1" { Service = "web", ServiceSubset = "v9" }`),
+		}},
 		{model.Warning, "no service-resolver for web is loaded", []string{allHTTP, routesTo(`ServiceSubset = "v9"`)}},
 		{model.Warning, "no instance of api is loaded", []string{allHTTP, routesTo(`Service = "api"`)}},
 		{model.Error, "loop, a -> b -> a", []string{redirect("a", "b"), redirect("b", "a")}},

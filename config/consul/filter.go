@@ -126,9 +126,3 @@ func (f *filter) selects(i *instance) bool {
 	ok, err := f.evaluator.Evaluate(&i.facts)
 	return ok && err == nil
 }
-
-// admits reports whether an instance is in the subset and healthy enough for it.
-func (s subset) admits(i *instance) bool {
-	healthy := i.status == passing || i.status == warning && !s.onlyPassing
-	return healthy && s.filter.selects(i)
-}

@@ -42,7 +42,7 @@ func (l *linker) steerKubernetes(s *service) {
 	}
 	set := c.addRouteSet(s.host())
 	set.HTTP = routes
-	t := l.resolve(c.self(), at)
+	t := c.resolveSelf(at)
 	whole := []model.WeightedDestination{{Destination: c.destination(t, at), Weight: 1}}
 	if s.resolver != nil {
 		set.TCP = []*model.StreamRoute{{Origin: s.resolver.origin, Destinations: whole}}

@@ -3,6 +3,7 @@ package consul
 import (
 	"cmp"
 	"maps"
+	"net/netip"
 	"slices"
 
 	"shunt/config/internal/dialect"
@@ -19,8 +20,24 @@ type service struct {
 	defaults      *defaults
 	// kube is the Kubernetes Service that stands in for a service that the catalog lacks.
 	kube *model.Service
-	// ports are those of every model.Service that is made for this one.
+
+	instances []*instance
+	// addresses are the virtual ones. Where another service has one of them too, only the port tells them apart.
+	addresses     []netip.Prefix
+	sharesAddress bool
+	// ports are those of the model.Services that are made for this one.
 	ports []model.Port
+	// pinned holds the ports that lead only to the instances which are registered with them.
+	pinned map[uint16]bool
+	// portMatters says that the dialled port has a say in which instance is reached, or on what port.
+	portMatters bool
+	// lead is the service whose protocol this one's chain has, once that is known.
+	lead *service
+}
+
+// hasFront reports whether the service is Consul's own, and not one of Kubernetes or a mere name.
+func (s *service) hasFront() bool {
+	return s.kube == nil && (len(s.registrations) > 0 || s.rules() != nil)
 }
 
 // rules returns the first entry of the service's discovery chain, or nil.
@@ -47,6 +64,7 @@ type linker struct {
 	global      map[string]*defaults // By partition.
 	namespaces  map[string]bool      // Those that the catalog has.
 	datacenters map[string]bool
+	home        map[string]bool           // The agent's own datacenter.
 	kube        map[string]*model.Service // What the earlier readers defined, by name.
 	pods        map[string][]*model.Instance
 	// made holds the services that have been added to cfg, by name.
@@ -59,14 +77,20 @@ type linker struct {
 // What Consul refuses across entries is an error only if all the entries
 // involved are loaded. If one may merely not have arrived, it is a warning.
 func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, diags *model.Diagnostics) {
+	Relink(nil, objects, opts, cfg, diags)
+}
+
+// Relink is Link with a memory of virtual addresses, which outlast a service's
+// instances. It takes what the last call returned, and ignores any other keys.
+func Relink(earlier map[string]netip.Addr, objects []dialect.Object, opts dialect.Options, cfg *model.Config, diags *model.Diagnostics) map[string]netip.Addr {
 	if len(objects) == 0 {
-		return
+		return nil
 	}
 	opts.ClusterDomain = cmp.Or(opts.ClusterDomain, "cluster.local")
 	l := &linker{
 		opts: opts, cfg: cfg, diags: diags, said: map[model.Diagnostic]bool{},
 		services: map[serviceName]*service{}, global: map[string]*defaults{},
-		namespaces: map[string]bool{}, datacenters: map[string]bool{},
+		namespaces: map[string]bool{}, datacenters: map[string]bool{}, home: map[string]bool{},
 		kube: map[string]*model.Service{}, made: map[string]*model.Service{},
 	}
 	for _, s := range slices.Backward(cfg.Services) {
@@ -84,14 +108,19 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 	}
 
 	all := slices.SortedFunc(maps.Values(l.services), func(a, b *service) int { return a.name.compare(b.name) })
-	l.choosePorts(all)
+	kept := l.chooseAddresses(all, earlier)
 	for _, s := range all {
-		l.checkResolver(s)
+		if s.hasFront() {
+			l.gatherInstances(s)
+			l.choosePorts(s)
+		}
+	}
+	for _, s := range all {
 		l.checkTuning(s)
 		switch {
 		case s.kube != nil && s.rules() != nil:
 			l.steerKubernetes(s)
-		case s.kube == nil && (len(s.registrations) > 0 || s.rules() != nil):
+		case s.hasFront():
 			l.front(s)
 		}
 	}
@@ -100,6 +129,10 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 			l.listen(r.service, u)
 		}
 	}
+	for _, s := range all {
+		l.checkResolver(s)
+	}
+	return kept
 }
 
 // service returns what is known under a name, which may be nothing.
@@ -116,8 +149,11 @@ func (l *linker) register(r *registration) {
 	s := l.service(r.service)
 	s.registrations, s.kube = append(s.registrations, r), nil
 	l.namespaces[r.service.namespace] = true
-	if r.instance != nil {
-		l.datacenters[r.instance.Node.Datacenter] = true
+	if i := r.instance; i != nil {
+		l.datacenters[i.Node.Datacenter] = true
+		if i.listed && !i.remote {
+			l.home[i.Node.Datacenter] = true
+		}
 	}
 }
 
@@ -184,6 +220,35 @@ func (l *linker) protocol(s *service) (protocol, *defaults) {
 	return protocolTCP, nil
 }
 
+// lead returns the service whose protocol a chain has. That is the dialled one, unless the chain
+// starts at a splitter: Consul does not ask what that service speaks, only what its destinations do.
+func (l *linker) lead(s *service) *service {
+	if s.lead != nil {
+		return s.lead
+	}
+	s.lead = s
+	var legs []leg
+	if s.router != nil || s.splitter == nil || s.kube != nil || !l.flatten(leg{target: target{serviceName: s.name}}, nil, &legs, ignore) {
+		return s
+	}
+	own, _ := l.protocol(s)
+	first := l.service(legs[0].serviceName)
+	theirs, _ := l.protocol(first)
+	differs := func(other leg) bool {
+		speaks, stated := l.protocol(l.service(other.serviceName))
+		return speaks != theirs || stated == nil
+	}
+	if theirs != own && theirs.isHTTP() && !slices.ContainsFunc(legs, differs) {
+		s.lead = first
+	}
+	return s.lead
+}
+
+// A reporter takes a problem across entries: errorf, warnf or ignore.
+type reporter func(at place, format string, args ...any)
+
+func ignore(place, string, ...any) {}
+
 // errorf and warnf report a problem once, however many chains meet it.
 func (l *linker) errorf(at place, format string, args ...any) {
 	var one model.Diagnostics
@@ -198,7 +263,9 @@ func (l *linker) warnf(at place, format string, args ...any) {
 }
 
 func (l *linker) say(d model.Diagnostic) {
-	if !l.said[d] {
+	asError := d
+	asError.Severity = model.Error
+	if !l.said[d] && !l.said[asError] {
 		l.said[d] = true
 		*l.diags = append(*l.diags, d)
 	}

@@ -162,6 +162,11 @@ type resolver struct {
 	balancer                       *model.Balancer
 }
 
+func (r *resolver) defines(subset string) bool {
+	_, defined := r.subsets[subset]
+	return defined
+}
+
 type subset struct {
 	filter      *filter // Nil selects every instance.
 	onlyPassing bool
@@ -220,7 +225,11 @@ type registration struct {
 	// service is, for a proxy, the one that it stands in front of.
 	service serviceName
 	// instance is nil where there is nothing to send traffic to.
-	instance  *instance
+	instance *instance
+	// sidecar is set for a proxy that the health API lists.
+	sidecar *instance
+	// fromFile says that a file defines it for this datacenter.
+	fromFile  bool
 	virtual   []netip.AddrPort // The port is 0 where none is given.
 	upstreams []upstream
 }
@@ -238,10 +247,16 @@ const (
 type instance struct {
 	facts
 	endpoint model.Endpoint
+	// wan is how other datacenters reach it. Only a remote instance has one.
+	wan *model.Endpoint
 	// status is the worst state of its checks.
 	status string
+	// drained instances are in Consul's DNS, but take none of the mesh's traffic.
+	drained bool
 	// remote instances serve only the targets that name their datacenter.
 	remote bool
+	// listed says that the health API gave it, so its datacenter is no guess.
+	listed bool
 }
 
 // upstream is a local port that leads to a service.

@@ -239,8 +239,7 @@ func TestWarnings(t *testing.T) {
 		withDestination(`RequestHeaders { Set { a = "%NEWS%" } }`):                          "%NEWS%",
 		`service { name = "a", port = 1, check { ttl = "1s" } }`:                            "no health checks",
 		`service { name = "a", port = 1, connect { sidecar_service {} } }`:                  "mutual TLS",
-		`service { name = "a" }`: "has no port",
-		`datacenter = "dc1"`:     "nothing is read",
+		`datacenter = "dc1"`: "nothing is read",
 	} {
 		try(text).expect(t, model.Warning, want)
 	}

@@ -63,7 +63,7 @@ func readSubset(b *block) subset {
 }
 
 func (r *resolver) needSubset(at value, name string) {
-	if _, defined := r.subsets[name]; !defined && name != "" {
+	if name != "" && !r.defines(name) {
 		at.Errorf("Subsets has no %q; define it or correct the name", name)
 	}
 }

@@ -204,7 +204,7 @@ func readSplitter(e entry, b *block) *splitter {
 	s := &splitter{entry: e}
 	splits := b.required("Splits")
 	var total uint64
-	lines := map[target]int{}
+	lines := map[[4]string]int{}
 	for _, item := range splits.items() {
 		fields := item.block()
 		next := split{
@@ -213,11 +213,17 @@ func readSplitter(e entry, b *block) *splitter {
 			request: readHeaderChanges(fields.get("RequestHeaders")), response: readHeaderChanges(fields.get("ResponseHeaders")),
 		}
 		fields.close()
-		to := target{serviceName: e.service}.follow(next.to)
-		if line, repeated := lines[to]; repeated {
-			item.Errorf("the split on line %d also goes to %s; merge them", line, to)
+		// Consul compares the fields as they are written, and takes any split with a block of header changes for a new one.
+		if !fields.get("RequestHeaders").Exists() && !fields.get("ResponseHeaders").Exists() {
+			written := [4]string{
+				cmp.Or(fields.get("Service").Text(), b.Node().LookupAnyCase("Name").Scalar(), e.service.name), next.to.subset,
+				fields.get("Namespace").Text(), fields.get("Partition").Text(),
+			}
+			if line, repeated := lines[written]; repeated {
+				item.reject("the split on line %d also goes to %s; merge them", line, target{serviceName: e.service}.follow(next.to))
+			}
+			lines[written] = item.Origin().Line
 		}
-		lines[to] = item.Origin().Line
 		total += uint64(next.weight)
 		s.splits = append(s.splits, next)
 	}

@@ -3,93 +3,14 @@ package consul
 import (
 	"cmp"
 	"maps"
-	"net/netip"
 	"slices"
-	"strconv"
 	"strings"
 
 	"shunt/config/model"
 )
 
-const (
-	// defaultPort is dialled at a virtual address that gives no port.
-	defaultPort = 80
-	// maxInstancePorts bounds the instances' own ports that a service also
-	// answers on. More than this are dynamic ports, which callers cannot know.
-	maxInstancePorts = 4
-)
-
 // httpOptions are those of a Consul sidecar's upstream listener, which leaves paths as they are.
 var httpOptions = &model.HTTPOptions{AllowInternal: true}
-
-// choosePorts settles the ports of each service in the catalog.
-//
-// Consul's sidecar takes any port at a virtual address, and its DNS sends
-// callers to the instances' ports. So a service answers on those as well,
-// unless it shares its address and its port is what tells it apart.
-func (l *linker) choosePorts(all []*service) {
-	users := map[netip.Addr]int{}
-	for _, s := range all {
-		for _, prefix := range s.addresses() {
-			users[prefix.Addr()]++
-		}
-	}
-	for _, s := range all {
-		if len(s.registrations) == 0 {
-			continue
-		}
-		virtual, own := map[uint16]bool{}, map[uint16]bool{}
-		for _, r := range s.registrations {
-			for _, address := range r.virtual {
-				virtual[address.Port()] = true
-			}
-			if r.instance != nil {
-				own[r.instance.endpoint.Port] = true
-			}
-		}
-		if delete(virtual, 0); len(virtual) == 0 {
-			virtual[defaultPort] = true
-		}
-		numbers := sortedKeys(virtual)
-		shared := slices.ContainsFunc(s.addresses(), func(p netip.Prefix) bool { return users[p.Addr()] > 1 })
-		if !shared && len(own) <= maxInstancePorts {
-			numbers = append(numbers, slices.DeleteFunc(sortedKeys(own), func(n uint16) bool { return virtual[n] })...)
-		}
-		s.ports = l.numberedPorts(s, numbers...)
-	}
-}
-
-func (l *linker) numberedPorts(s *service, numbers ...uint16) []model.Port {
-	speaks, _ := l.protocol(s)
-	ports := make([]model.Port, len(numbers))
-	for i, number := range numbers {
-		ports[i] = model.Port{Name: strconv.Itoa(int(number)), Number: number, Protocol: speaks.port()}
-	}
-	return ports
-}
-
-// portsOf returns at least one port.
-func (l *linker) portsOf(s *service) []model.Port {
-	if s.ports == nil && s.kube != nil {
-		s.ports = l.kubePorts(s)
-	}
-	if s.ports == nil {
-		s.ports = l.numberedPorts(s, defaultPort)
-	}
-	return s.ports
-}
-
-// addresses returns the service's virtual addresses.
-func (s *service) addresses() []netip.Prefix {
-	var prefixes []netip.Prefix
-	for _, r := range s.registrations {
-		for _, address := range r.virtual {
-			prefixes = append(prefixes, netip.PrefixFrom(address.Addr(), address.Addr().BitLen()))
-		}
-	}
-	slices.SortFunc(prefixes, netip.Prefix.Compare)
-	return slices.Compact(prefixes)
-}
 
 // host is the service's name in the model.
 func (s *service) host() string {
@@ -113,15 +34,22 @@ func (s *service) origin() model.Origin {
 
 // front adds the service that callers dial, at its virtual addresses or by its names.
 func (l *linker) front(s *service) {
-	front := (&chain{linker: l, dialled: s}).entrance(s.host(), place{origin: s.origin()})
+	first := len(l.cfg.Services)
+	front := (&chain{linker: l, dialled: s, byPort: true}).entrance(s.host(), place{origin: s.origin()})
+	byName := front
+	if len(s.addresses) > 0 {
+		// The name and the virtual address treat other ports differently, so the name needs an address of its own.
+		byName = new(*front)
+		byName.Name, byName.Aliases = discoveryPrefix+s.host(), []string{s.host()}
+		l.cfg.Services = slices.Insert(l.cfg.Services, first, byName) // The first service with a name answers for it.
+		front.Addresses, front.Capture = s.addresses, model.CaptureAlways
+	}
 	front.Aliases = []string{s.name.dnsName("virtual")}
 	// Registering a service must not take over a name that real DNS has.
 	if s.name.partition == defaultScope && !strings.Contains(s.name.name, ".") && s.name.name != "localhost" {
 		front.LocalAliases = []string{s.name.name}
 	}
-	if front.Addresses = s.addresses(); len(front.Addresses) > 0 {
-		front.Capture = model.CaptureAlways
-	}
+	l.addDirectPorts(byName, s)
 }
 
 // entrance adds a service that runs the whole chain. Its own endpoints are
@@ -131,17 +59,18 @@ func (c *chain) entrance(name string, at place) *model.Service {
 	if rules := c.dialled.rules(); rules != nil {
 		at = rules.place
 	}
-	t := c.resolve(c.self(), at)
-	entrance := c.addTarget(name, t, c.portsOf(c.dialled))
+	t := c.resolveSelf(at)
+	ports, pinned := c.portsOf(c.dialled), c.dialled.pinned
+	if !c.byPort {
+		ports, pinned = slices.Clone(ports[:1]), nil
+	}
+	if c.tuning.protocol != "" {
+		ports[0].Protocol = c.tuning.protocol.port()
+	}
+	entrance := c.addTarget(name, t, ports, c.dialled.name, pinned)
 	entrance.Origin, entrance.Namespace = cmp.Or(c.dialled.origin(), at.origin), c.dialled.name.namespace
 	entrance.Policy = c.policy(t)
 	entrance.IgnoreHost, entrance.HTTP, entrance.DefaultRoute = true, httpOptions, c.plainRoute(t, at)
-	if c.tuning.protocol != "" {
-		entrance.Ports = slices.Clone(entrance.Ports)
-		for i := range entrance.Ports {
-			entrance.Ports[i].Protocol = c.tuning.protocol.port()
-		}
-	}
 	if routes := c.routes(); routes != nil {
 		c.addRouteSet(name).HTTP = routes
 	}
@@ -190,19 +119,31 @@ func (c *chain) destination(t target, at place) model.Destination {
 		}
 	}
 	// A whole service that is registered or has rules is served by its front.
-	hasFront := s.kube == nil && t.suffix() == "" && (len(s.registrations) > 0 || s.rules() != nil)
+	hasFront, pinned := s.hasFront() && t.suffix() == "", s.pinned
+	switch own := c.byPort && s == c.dialled; {
+	case own && s.portMatters:
+		d.Port, d.SamePort = 0, true
+	case !own && !c.firstPortServesAll(s):
+		speaks, _ := c.protocol(s)
+		d.Host, hasFront, ports, pinned = d.Host+"/all", false, numberedPorts(speaks, d.Port), nil
+	}
 	if !hasFront && c.made[d.Host] == nil {
-		added := c.addTarget(d.Host, t, ports)
+		added := c.addTarget(d.Host, t, ports, s.name, pinned)
 		added.Origin, added.Policy = cmp.Or(s.origin(), at.origin), (&chain{linker: c.linker}).policy(t)
 	}
 	return d
 }
 
 // addTarget adds a service, not captured, that has a resolved target's endpoints.
-func (l *linker) addTarget(name string, t target, ports []model.Port) *model.Service {
+// The pinned ports are those of one service, and say nothing of another's instances.
+func (l *linker) addTarget(name string, t target, ports []model.Port, of serviceName, pinned map[uint16]bool) *model.Service {
 	added := &model.Service{Name: name, Namespace: t.namespace, Capture: model.CaptureNever, Ports: ports, Balancer: model.RoundRobin}
 	for priority, tier := range l.tiers(t) {
-		for _, endpoint := range l.endpoints(tier, ports) {
+		pinned := pinned
+		if tier.serviceName != of {
+			pinned = nil
+		}
+		for _, endpoint := range l.endpoints(tier, ports, pinned) {
 			endpoint.Priority = uint32(priority)
 			added.Endpoints = append(added.Endpoints, endpoint)
 		}
@@ -210,40 +151,6 @@ func (l *linker) addTarget(name string, t target, ports []model.Port) *model.Ser
 	l.made[name] = added
 	l.cfg.Services = append(l.cfg.Services, added)
 	return added
-}
-
-// endpoints returns the healthy instances of one target, as the endpoints of some ports.
-func (l *linker) endpoints(t target, ports []model.Port) []model.Endpoint {
-	s := l.service(t.serviceName)
-	var chosen subset
-	if t.subset != "" {
-		defined := false
-		if s.resolver != nil {
-			chosen, defined = s.resolver.subsets[t.subset]
-		}
-		if !defined {
-			return nil
-		}
-	}
-	if t.peer != "" {
-		return nil
-	}
-	var instances []*instance
-	if s.kube != nil && t.datacenter == "" {
-		instances = l.kubeInstances(s, ports)
-	}
-	for _, r := range s.registrations {
-		if i := r.instance; i != nil && (t.datacenter == "" && !i.remote || t.datacenter == i.Node.Datacenter) {
-			instances = append(instances, i)
-		}
-	}
-	var endpoints []model.Endpoint
-	for _, i := range instances {
-		if chosen.admits(i) {
-			endpoints = append(endpoints, i.endpoint)
-		}
-	}
-	return endpoints
 }
 
 // policy returns how the chain's callers reach a resolved target.

@@ -10,13 +10,8 @@ import (
 func (r *registration) readSidecar(b *block, i *instance) {
 	defer b.close()
 	b.Warnf("no sidecar runs: %s", noMutualTLS)
-	// Consul's filters see the sidecar, which inherits these unless it has its own.
-	if tags := b.get("tags").texts(); len(tags) > 0 {
-		i.Service.Tags = tags
-	}
-	if meta := b.get("meta").textMap(); len(meta) > 0 {
-		i.Service.Meta = meta
-	}
+	i.Service.describeAs(b.get("tags").texts(), b.get("meta").textMap())
+	i.Service.Proxy = proxyFacts{i.Service.Service, i.Service.ID, loopback, i.Service.Port}
 	r.readTaggedAddresses(b)
 	r.readProxy(b.get("proxy").block())
 	b.skip("kind", "id", "name", "namespace", "partition", "address", "port", "socket_path", "check", "checks",

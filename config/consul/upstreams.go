@@ -11,7 +11,7 @@ func (l *linker) listen(caller serviceName, u upstream) {
 	t := target{serviceName: caller}.follow(u.to)
 	s := l.service(t.serviceName)
 	c := &chain{linker: l, dialled: s, datacenter: t.datacenter, tuning: u.over(l.service(caller).tuningFor(s.name))}
-	if own, _ := l.protocol(s); c.tuning.protocol == own {
+	if own, _ := l.protocol(l.lead(s)); c.tuning.protocol == own {
 		c.tuning.protocol = ""
 	}
 	if s.rules() == nil || t.peer != "" {
@@ -23,7 +23,7 @@ func (l *linker) listen(caller serviceName, u upstream) {
 
 	// Callers that ask for nothing special share the service's balancer and pools.
 	name := s.host()
-	if t.datacenter != "" || c.tuning != (tuning{}) || l.made[name] == nil || !l.made[name].IgnoreHost {
+	if t.datacenter != "" || c.tuning != (tuning{}) || l.made[name] == nil || !l.made[name].IgnoreHost || s.portMatters {
 		name += t.suffix() + "/from=" + caller.String()
 	}
 	if l.made[name] == nil {
