@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/dialect"
+	"shunt/config/internal/doc"
 	"shunt/config/model"
 )
 
@@ -22,14 +23,20 @@ var hostName = regexp.MustCompile(`^([\w-]+\.)*[\w-]*[A-Za-z][\w-]*\.?$`)
 
 // readAgent reads the services and entries in an agent's configuration. Its other settings are the agent's own.
 func readAgent(b *block) []dialect.Object {
+	// setting reads as empty what only the agent, or whatever renders its files, can fill in.
+	setting := func(name string) string {
+		if text := b.get(name).Node().Scalar(); doc.TemplateHint(text) == "" {
+			return strings.Clone(text)
+		}
+		return ""
+	}
 	node := nodeFacts{
-		Node:       b.get("node_name").Text(),
-		Datacenter: cmp.Or(b.get("datacenter").identifier(), defaultDatacenter),
+		Node:       setting("node_name"),
+		Datacenter: cmp.Or(strings.ToLower(setting("datacenter")), defaultDatacenter),
 		Meta:       b.get("node_meta").textMap(),
 	}
 	for _, name := range []string{"bind_addr", "advertise_addr"} {
-		// Either may be a template that only the agent can fill.
-		if addr, err := netip.ParseAddr(b.get(name).Text()); err == nil && !addr.IsUnspecified() {
+		if addr, err := netip.ParseAddr(setting(name)); err == nil && !addr.IsUnspecified() {
 			node.Address = addr.String()
 		}
 	}
@@ -51,7 +58,7 @@ func readAgent(b *block) []dialect.Object {
 // readDefinition reads a service definition.
 func readDefinition(b *block, node nodeFacts) *registration {
 	defer b.close()
-	r := &registration{origin: b.Origin(), service: readName(b, "name"), fromFile: true}
+	r := &registration{origin: b.Origin(), service: readName(b, b.required("name")), fromFile: true}
 	i := &instance{facts: facts{Node: node}, status: passing}
 	i.Service.Kind = b.get("kind").word(serviceKinds...)
 	i.Service.Service = b.get("name").Text()
@@ -80,7 +87,7 @@ func readDefinition(b *block, node nodeFacts) *registration {
 // readHealth reads an instance as the health API gives it, where unknown fields are Consul's own.
 func readHealth(b *block) *registration {
 	fields := b.get("Service").block()
-	r := &registration{origin: b.Origin(), service: readName(fields, "Service")}
+	r := &registration{origin: b.Origin(), service: readName(fields, fields.required("Service"))}
 	i := &instance{status: passing, remote: b.get("Remote").flag(), listed: true}
 	r.fromFile = !b.fromAPI && !i.remote
 	i.Node = readNode(b.get("Node").block())

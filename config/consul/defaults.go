@@ -2,6 +2,7 @@ package consul
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"shunt/config/model"
@@ -53,7 +54,7 @@ func readServiceDefaults(e entry, b *block) *defaults {
 }
 
 func readProxyDefaults(e entry, b *block) *defaults {
-	if e.service.name != "global" && e.service.name != "" {
+	if e.service.name != globalName && e.service.name != "" {
 		b.Errorf(`the Name of a proxy-defaults must be "global", not %q`, e.service.name)
 	}
 	if e.service.namespace != defaultScope && !e.resource {
@@ -97,7 +98,7 @@ func readMeshGateway(b *block) {
 func readTuning(b *block) tuning {
 	t := tuning{
 		protocol:       readProtocol(b.get("Protocol")),
-		connectTimeout: time.Duration(b.get("ConnectTimeoutMs").Uint32()) * time.Millisecond,
+		connectTimeout: time.Duration(max(0, b.get("ConnectTimeoutMs").Int(math.MinInt32, math.MaxUint32))) * time.Millisecond,
 	}
 	limits := b.get("Limits").block()
 	t.limits = model.Limits{
@@ -128,11 +129,18 @@ func readOutlier(v value) *model.Outlier {
 		}
 		return percent > 0 || otherwise && !share.Exists()
 	}
+	period := func(name string, otherwise time.Duration) time.Duration {
+		d := b.get(name).duration()
+		if d < 0 {
+			b.get(name).refusedByConsul("%s is negative, and counts as %s", d, otherwise)
+		}
+		return cmp.Or(max(0, d), otherwise)
+	}
 	o := &model.Outlier{
 		Consecutive5xx:     cmp.Or(b.get("Consecutive5xx").Uint32(), b.get("MaxFailures").Uint32(), 5),
 		ConsecutiveGateway: cmp.Or(b.get("ConsecutiveGatewayFailure").Uint32(), 5),
-		Interval:           cmp.Or(max(0, b.get("Interval").duration()), 10*time.Second),
-		BaseEjection:       cmp.Or(max(0, b.get("BaseEjectionTime").duration()), 30*time.Second),
+		Interval:           period("Interval", 10*time.Second),
+		BaseEjection:       period("BaseEjectionTime", 30*time.Second),
 		MaxEjectionPercent: 10,
 	}
 	if limit := b.get("MaxEjectionPercent"); limit.Exists() {

@@ -21,6 +21,7 @@ const (
 // Consul's defaults.
 const (
 	defaultScope          = "default" // Of a namespace and of a partition.
+	globalName            = "global"  // Of the proxy-defaults.
 	defaultDatacenter     = "dc1"
 	defaultRequestTimeout = 15 * time.Second
 	defaultIdleTimeout    = 5 * time.Minute

@@ -59,9 +59,9 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 }
 
 // readName reads a service's name, and the namespace and partition beside it.
-func readName(b *block, nameField string) serviceName {
+func readName(b *block, name value) serviceName {
 	return serviceName{
-		name:      b.required(nameField).identifier(),
+		name:      name.identifier(),
 		namespace: cmp.Or(b.get("Namespace").identifier(), defaultScope),
 		partition: cmp.Or(b.get("Partition").identifier(), defaultScope),
 	}
@@ -83,10 +83,29 @@ func readEntry(b *block) []dialect.Object {
 	if e.kind == "" {
 		return nil
 	}
-	e.service = readName(b, "Name")
-	b.get("Meta").textMap()
+	if e.kind == kindProxyDefaults {
+		e.service = readName(b, b.get("Name"))
+		e.service.name = cmp.Or(e.service.name, globalName)
+	} else {
+		e.service = readName(b, b.required("Name"))
+	}
+	checkMeta(b.get("Meta"))
 	b.skip("CreateIndex", "ModifyIndex", "Hash")
 	return readBody(e, b)
+}
+
+// checkMeta holds an entry's Meta, which says nothing about traffic, to Consul's limits.
+func checkMeta(v value) {
+	const maxPairs, maxKey, maxValue = 64, 128, 512
+	pairs := v.members()
+	if len(pairs) > maxPairs {
+		v.refusedByConsul("keep to %d pairs", maxPairs)
+	}
+	for _, pair := range pairs {
+		if len(pair.Text()) > maxValue || len(pair.Key()) > maxKey {
+			pair.refusedByConsul("keep a key to %d bytes and a value to %d", maxKey, maxValue)
+		}
+	}
 }
 
 func readResource(d *doc.Document, root value, diags *model.Diagnostics) []dialect.Object {

@@ -245,11 +245,50 @@ func TestWarnings(t *testing.T) {
 	}
 }
 
+func TestWhatOnlyConsulRefusesDrawsAWarning(t *testing.T) {
+	for _, text := range []string{
+		entryFor("router", "web", `Meta { a = "`+strings.Repeat("a", 513)+`" }`),
+		entryFor("resolver", "web", `RequestTimeout = "-1s"`),
+		entryFor("resolver", "web", `Failover "" { Service = "api" }`),
+		entryFor("resolver", "web", `Redirect { Service = "api", Partition = "eu", Datacenter = "dc2" }`),
+		entryFor("defaults", "web", `UpstreamConfig { Defaults { PassiveHealthCheck { Interval = "-1s" } } }`),
+		withDestination(`RetryOn = ["5XX"]`),
+		withBalancer(`Policy = "Random"`),
+		withBalancer(`Policy = "random", RingHashConfig {}`),
+		withBalancer(`Policy = "maglev", HashPolicies { SourceIP = true, CookieConfig {} }`),
+	} {
+		try(text).expect(t, model.Warning, "Consul refuses this")
+	}
+}
+
+func TestOddEntriesThatConsulTakes(t *testing.T) {
+	for _, text := range []string{
+		`Kind = "proxy-defaults", Config { protocol = "http" }`,
+		entryFor("resolver", "web", `Failover "*" { Targets = [{}] }`),
+		entryFor("resolver", "web", `Failover "*" { Namespace = "a", Targets = [{ Service = "api" }] }`),
+		entryFor("defaults", "web", `UpstreamConfig { Defaults { ConnectTimeoutMs = -1 } }`),
+		entryFor("splitter", "web", `Splits = [{ Weight = 1.005 }, { Weight = 98.99, Service = "api" }]`),
+	} {
+		if w := try(text); w.diags.HasErrors() {
+			t.Errorf("%s: %v", text, w.diags)
+		}
+	}
+}
+
+func TestAgentSettingsBesideServices(t *testing.T) {
+	w := load(t, `datacenter = "${DC}", node_name = "{{ .Node }}", bind_addr = "{{ GetPrivateIP }}", server = true
+		retry_join = ["a"], ports { grpc = 8502 } connect { enabled = true } acl { tokens { agent = "${TOKEN}" } }
+		config_entries { bootstrap = [{ kind = "proxy-defaults", name = "global", config { protocol = "http" } }] }
+		`+catalog("web 1 v1"))
+	w.reaches(t, w.routes(t), "1: .1")
+}
+
 func TestEntriesFromConsulItself(t *testing.T) {
 	const entry = `{"Kind": "service-defaults", "Name": "web", "Protocol": "http", "TransparentProxy": {}, "MeshGateway": {}, "Expose": {"Checks": false}`
 	load(t, entry+"}")
 	try(entry+`, "Novel": 1}`).expect(t, model.Error, "unknown field")
 	build(&model.Config{}, dialect.Options{FromAPI: true}, entry+`, "Novel": 1}`).expect(t, model.Warning, "Novel")
+	build(&model.Config{}, dialect.Options{FromAPI: true}, entryFor("defaults", "web", `Protocol = "udp"`)).expect(t, model.Warning, `does not know "udp"`)
 }
 
 func TestTimeouts(t *testing.T) {

@@ -1,6 +1,7 @@
 package consul
 
 import (
+	"cmp"
 	"regexp"
 	"strings"
 
@@ -38,7 +39,9 @@ func readResolver(e entry, b *block) *resolver {
 		r.redirect = r.readRedirect(redirect.block())
 	}
 	for _, m := range failover.members() {
-		if m.Key() != "*" {
+		if m.Key() == "" {
+			m.refusedByConsul(`name a subset, or write "*"`)
+		} else if m.Key() != "*" {
 			r.needSubset(m, m.Key())
 		}
 		r.failover[m.Key()] = r.readFailover(m.block())
@@ -51,7 +54,10 @@ func readResolver(e entry, b *block) *resolver {
 	if r.connectTimeout = connect.duration(); r.connectTimeout < 0 {
 		connect.Errorf("%s is negative", r.connectTimeout)
 	}
-	r.requestTimeout = b.get("RequestTimeout").duration()
+	request := b.get("RequestTimeout")
+	if r.requestTimeout = request.duration(); r.requestTimeout < 0 {
+		request.refusedByConsul("only a router's timeout can be negative")
+	}
 	r.balancer = readBalancer(b.get("LoadBalancer").block())
 	b.ignore(notImplemented, "PrioritizeByLocality")
 	return r
@@ -82,6 +88,9 @@ func (r *resolver) readTarget(b *block) reference {
 	if to.peer != "" && to.subset+to.datacenter+to.partition != "" {
 		peer.reject("this cannot go with ServiceSubset, Datacenter or Partition")
 	}
+	if to.datacenter != "" && cmp.Or(to.partition, r.service.partition) != defaultScope {
+		b.get("Datacenter").refusedByConsul("only the default partition spans datacenters")
+	}
 	r.checkTarget(b, to)
 	return to
 }
@@ -110,7 +119,7 @@ func (r *resolver) readFailover(b *block) []reference {
 	}
 	policy.ignore(notImplemented, "Regions")
 	policy.close()
-	if !b.isSet() {
+	if !b.isSet() && len(targets.items()) == 0 {
 		b.Errorf("this is empty; set Service, ServiceSubset, Namespace, Datacenters or Targets")
 	}
 	var references []reference
@@ -119,8 +128,10 @@ func (r *resolver) readFailover(b *block) []reference {
 		references = append(references, r.readTarget(fields))
 		fields.close()
 	}
-	if len(references) > 0 && (to.name+to.subset+to.namespace != "" || len(datacenters) > 0) {
-		targets.reject("this cannot go with Service, ServiceSubset, Namespace or Datacenters; move them into the targets")
+	if len(references) > 0 && (to.name+to.subset != "" || len(datacenters) > 0) {
+		targets.reject("this cannot go with Service, ServiceSubset or Datacenters; move them into the targets")
+	} else if len(references) > 0 && to.namespace != "" {
+		b.get("Namespace").Warnf("this has no effect beside Targets; move it into them")
 	}
 	for _, item := range datacenters {
 		if to.place, to.datacenter = item.place(), item.identifier(); to.datacenter == "" {
@@ -137,11 +148,14 @@ func (r *resolver) readFailover(b *block) []reference {
 // readBalancer returns nil if no policy is chosen.
 func readBalancer(b *block) *model.Balancer {
 	defer b.close()
-	balancer := &model.Balancer{Algorithm: algorithms[b.get("Policy").word(sortedKeys(algorithms)...)]}
+	policy := b.get("Policy")
+	balancer := &model.Balancer{Algorithm: algorithms[policy.exact(policy.word(sortedKeys(algorithms)...))]}
 	only := func(name, policies string, chosen bool) value {
 		v := b.get(name)
 		if v.isSet() && !chosen {
-			v.Errorf("this needs the Policy %s", policies)
+			v.reject("this needs the Policy %s", policies)
+		} else if !chosen && len(v.items()) > 0 {
+			v.refusedByConsul("even when empty, it needs the Policy %s", policies)
 		}
 		return v
 	}
@@ -168,7 +182,7 @@ func readBalancer(b *block) *model.Balancer {
 func readHashKey(b *block) model.HashKey {
 	defer b.close()
 	field := b.get("Field")
-	source := field.word(sortedKeys(hashSources)...)
+	source := field.exact(field.word(sortedKeys(hashSources)...))
 	key := model.HashKey{Source: hashSources[source], Name: b.get("FieldValue").Text(), Terminal: b.get("Terminal").flag()}
 	switch bySource := b.get("SourceIP").flag(); {
 	case bySource && (field.isSet() || key.Name != ""):
@@ -187,6 +201,8 @@ func readHashKey(b *block) model.HashKey {
 	switch {
 	case cookie.isSet() && key.Source != model.HashCookie:
 		cookie.Errorf(`this needs the Field "cookie"`)
+	case cookie.Exists() && key.Source != model.HashCookie:
+		cookie.refusedByConsul(`even when empty, it needs the Field "cookie"`)
 	case session && ttl != 0 || ttl < 0:
 		cookie.Errorf("set either Session or a TTL above 0")
 	case !session && ttl == 0: // Only a cookie that the caller has is hashed.

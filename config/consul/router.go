@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -152,7 +151,7 @@ func readRetry(b *block) model.Retry {
 		retry.On = model.RetryConnectFailure
 	}
 	for _, item := range b.get("RetryOn").items() {
-		condition, _ := model.ParseRetryOn(item.Enum(retryConditions...))
+		condition, _ := model.ParseRetryOn(item.exact(item.choice(retryConditions...)))
 		retry.On |= condition
 	}
 	for _, item := range b.get("RetryOnStatusCodes").items() {
@@ -198,37 +197,4 @@ func readHeaderChanges(v value) []model.HeaderOp {
 		add(model.AddHeader, m.Key(), m, m.Text())
 	}
 	return ops
-}
-
-func readSplitter(e entry, b *block) *splitter {
-	s := &splitter{entry: e}
-	splits := b.required("Splits")
-	var total uint64
-	lines := map[[4]string]int{}
-	for _, item := range splits.items() {
-		fields := item.block()
-		next := split{
-			to:      readReference(fields),
-			weight:  uint32(math.Round(fields.get("Weight").Float(0, 100) * wholeWeight / 100)),
-			request: readHeaderChanges(fields.get("RequestHeaders")), response: readHeaderChanges(fields.get("ResponseHeaders")),
-		}
-		fields.close()
-		// Consul compares the fields as they are written, and takes any split with a block of header changes for a new one.
-		if !fields.get("RequestHeaders").Exists() && !fields.get("ResponseHeaders").Exists() {
-			written := [4]string{
-				cmp.Or(fields.get("Service").Text(), b.Node().LookupAnyCase("Name").Scalar(), e.service.name), next.to.subset,
-				fields.get("Namespace").Text(), fields.get("Partition").Text(),
-			}
-			if line, repeated := lines[written]; repeated {
-				item.reject("the split on line %d also goes to %s; merge them", line, target{serviceName: e.service}.follow(next.to))
-			}
-			lines[written] = item.Origin().Line
-		}
-		total += uint64(next.weight)
-		s.splits = append(s.splits, next)
-	}
-	if len(s.splits) > 0 && total != wholeWeight {
-		splits.Errorf("the weights total %v; each Weight is a percentage, and they must total 100", float64(total)*100/wholeWeight)
-	}
-	return s
 }

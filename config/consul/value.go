@@ -54,7 +54,25 @@ func (v value) word(choices ...string) string {
 	if v.Kind() == doc.String && v.Text() == "" {
 		return ""
 	}
+	return v.choice(choices...)
+}
+
+// choice reads one of the choices, in any case. A word that only Consul knows reads as "".
+func (v value) choice(choices ...string) string {
+	text := v.Node().Scalar()
+	if v.accepted && text != "" && !slices.ContainsFunc(choices, func(choice string) bool { return strings.EqualFold(choice, text) }) {
+		v.Warnf("this has no effect: shunt does not know %s", doc.Quote(text))
+		return ""
+	}
 	return v.Enum(choices...)
+}
+
+// exact warns if a word that was read in any case is not in Consul's, and returns it.
+func (v value) exact(word string) string {
+	if word != "" && word != v.Text() {
+		v.refusedByConsul("write it as %q", word)
+	}
+	return word
 }
 
 // identifier reads the name of a service, namespace or the like, which Consul compares in any case.
