@@ -43,6 +43,10 @@ type Options struct {
 	GatewayLabels map[string]string
 	// GatewayNamespaces are those in which a Gateway from an API may open ports. "*" is all.
 	GatewayNamespaces []string
+	// TrustedProxies counts the HTTP proxies before the Gateways, whose forwarding headers are believed.
+	TrustedProxies int
+	// ProxyProtocol makes every connection to a Gateway begin with a PROXY header.
+	ProxyProtocol bool
 
 	// AssignAddresses makes up an address for each service that has none.
 	AssignAddresses bool
@@ -55,6 +59,7 @@ func (o Options) forReaders(fromAPI bool) dialect.Options {
 		ClusterDomain: cmp.Or(o.ClusterDomain, "cluster.local"), IstioDraft: o.IstioDraft,
 		NodeName: o.NodeName, AllServices: o.AllServices,
 		FromAPI: fromAPI, CertDir: o.CertDir, GatewayLabels: o.GatewayLabels, GatewayNamespaces: o.GatewayNamespaces,
+		TrustedProxies: o.TrustedProxies, ProxyProtocol: o.ProxyProtocol,
 	}
 }
 

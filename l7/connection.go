@@ -3,6 +3,7 @@ package l7
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"fmt"
 	"net"
 	"runtime/debug"
@@ -59,6 +60,8 @@ type connection struct {
 	h1      *http1.ServerConn
 	h2      *http2.ServerConn
 	winding winding
+	// renamed says that a PROXY header gave the addresses, which the socket would not tell the next daemon.
+	renamed bool
 }
 
 // cut also ends whatever waits for a backend on the connection's behalf.
@@ -81,7 +84,7 @@ func (c *connection) wind(how winding) {
 
 func (c *connection) windLocked(how winding) {
 	c.winding = max(c.winding, how)
-	switch passable := c.peer.Pass != nil && c.tls == nil; {
+	switch passable := c.peer.Pass != nil && c.tls == nil && !c.renamed; {
 	case c.winding == running:
 	case c.h2 != nil:
 		c.h2.Drain()
@@ -143,9 +146,29 @@ func (c *connection) run(conn net.Conn) {
 		c.proxy.forget(c)
 	}()
 	c.facts = plan.Connection{Caller: c.entrance.caller, Source: c.peer.Source, Destination: c.peer.Destination}
+	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {
+		return
+	}
 	if conn, server := c.classify(conn, c.entrance.server); server != nil {
 		c.serveHTTP(conn, server)
 	}
+}
+
+// readProxyHeader takes the addresses from the load balancer's header, and reports whether the connection goes on.
+func (c *connection) readProxyHeader(conn net.Conn) bool {
+	source, destination, err := relay.ReadProxyHeader(conn, c.proxy.limits.HeaderTimeout)
+	switch {
+	case errors.Is(err, relay.ErrNothingSent): // A health check that only connects.
+		return false
+	case err != nil:
+		c.newRelay(nil).finish("bad_request", err)
+		return false
+	case source.IsValid():
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.facts.Source, c.facts.Destination, c.renamed = source, destination, true
+	}
+	return true
 }
 
 // classify looks at the first bytes as far as the server needs. It returns the

@@ -192,7 +192,6 @@ func TestRefusals(t *testing.T) {
 		withHost("routes: []", "{name: lua, config: {}}, "+router):                                                            "could admit",
 		withHost("routes: []", "{name: cors, config: {}}"):                                                                    "without the router",
 		withListener("filters: [{name: client_ssl_auth, config: {}}]"):                                                        "could admit",
-		withListener("filters: [], use_proxy_proto: true"):                                                                    "PROXY",
 		withListener("filters: [], ssl_context: {cert_chain_file: c, private_key_file: k, require_client_certificate: true}"): "ca_cert_file",
 		withCluster(oneHost + "ssl_context: {verify_subject_alt_name: [a]}"):                                                  "ca_cert_file",
 		withCluster("type: static, lb_type: random, hosts: [{url: 'tcp://a.example:80'}]"):                                    "strict_dns",

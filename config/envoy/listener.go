@@ -26,10 +26,8 @@ func readListener(v *doc.Object, clusters clusterSet) *listener {
 	l := &listener{Listener: model.Listener{
 		Origin: v.Origin(), Name: v.Get("name").Text(),
 		Bind: v.Get("bind_to_port").BoolOr(true), TLS: readServerTLS(v.Get("ssl_context").Object()),
+		ProxyHeader: v.Get("use_proxy_proto").Bool(),
 	}}
-	if field := v.Get("use_proxy_proto"); field.Bool() {
-		field.Errorf("shunt does not read PROXY headers, and would take the load balancer for the client; turn it off on both")
-	}
 	if field := v.Get("use_original_dst"); field.Bool() && l.Bind {
 		field.Warnf("no iptables rule leads here: shunt steers workloads straight to the listeners with bind_to_port false, " +
 			"and this one serves only those who dial it")

@@ -18,6 +18,7 @@ type gateway struct {
 func (r *reader) gateway(spec *doc.Object) *model.Gateway {
 	selector, servers := spec.Get("selector"), spec.Require("servers")
 	g := &model.Gateway{Origin: r.Origin(), Name: r.Name, Namespace: r.Namespace, Created: r.Created, Labels: selector.Labels()}
+	g.TrustedProxies, g.ProxyHeader = r.opts.TrustedProxies, r.opts.ProxyProtocol
 	selected := g.Labels.Selects(r.opts.GatewayLabels) || !r.opts.FromAPI && len(r.opts.GatewayLabels) == 0
 	allowed := !r.opts.FromAPI || slices.Contains(r.opts.GatewayNamespaces, r.Namespace) || slices.Contains(r.opts.GatewayNamespaces, "*")
 	if selected && !allowed {

@@ -58,15 +58,17 @@ const (
 	ServerName
 	RouteName
 	ResponseCode
-	StartTime // RFC 3339, in milliseconds.
-	Hostname  // Of the node.
+	StartTime   // RFC 3339, in milliseconds.
+	Hostname    // Of the node.
+	PeerAddress // The socket's other end, which is not the caller behind a load balancer.
+	PeerIP
 )
 
 var variables = map[string]Variable{
 	"DOWNSTREAM_REMOTE_ADDRESS":                     RemoteAddress,
-	"DOWNSTREAM_DIRECT_REMOTE_ADDRESS":              RemoteAddress,
+	"DOWNSTREAM_DIRECT_REMOTE_ADDRESS":              PeerAddress,
 	"DOWNSTREAM_REMOTE_ADDRESS_WITHOUT_PORT":        RemoteIP,
-	"DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": RemoteIP,
+	"DOWNSTREAM_DIRECT_REMOTE_ADDRESS_WITHOUT_PORT": PeerIP,
 	"CLIENT_IP":                             RemoteIP,
 	"DOWNSTREAM_REMOTE_PORT":                RemotePort,
 	"DOWNSTREAM_LOCAL_ADDRESS":              LocalAddress,

@@ -13,6 +13,9 @@ type Gateway struct {
 	// Labels are those of its selector: what a rule's Source sees at this gateway.
 	Labels  Labels
 	Servers []GatewayServer
+	// TrustedProxies and ProxyHeader describe what stands before its ports, as in HTTPOptions and Listener.
+	TrustedProxies int
+	ProxyHeader    bool
 }
 
 // GatewayServer is some hosts on one port.
@@ -45,6 +48,8 @@ type Listener struct {
 	// Bind opens a real socket. Otherwise workloads that dial Address are steered.
 	Bind bool
 	TLS  *ServerTLS
+	// ProxyHeader makes each connection begin with a PROXY header, whose addresses replace its own.
+	ProxyHeader bool
 
 	// HTTP is set when it serves VirtualHosts.
 	HTTP         *HTTPOptions
@@ -85,6 +90,9 @@ type HTTPOptions struct {
 	// Edge trusts the peer's address, not the request's headers: the peer is
 	// appended to x-forwarded-for, and x-forwarded-proto is overwritten.
 	Edge bool
+	// TrustedProxies counts the HTTP proxies before an Edge. With any, the client is that many
+	// addresses from the end of x-forwarded-for, and x-forwarded-proto is believed.
+	TrustedProxies int
 	// AllowInternal lets a request count as internal, and so steer its own
 	// timeouts and retries by x-envoy-* headers. An internal request has exactly
 	// one private address in x-forwarded-for; with Edge, none and a private peer.

@@ -50,9 +50,10 @@ func (p *Planner) buildGateways() {
 		}
 	}
 	for _, group := range groups {
-		first := group[0]
+		first, server := group[0], p.gatewayPort(group)
+		server.ProxyHeader = first.gateway.ProxyHeader
 		p.plan.Listeners = append(p.plan.Listeners,
-			&Listener{first.Origin, gatewayName(first.gateway), first.Address, first.view(p).caller, p.gatewayPort(group)})
+			&Listener{first.Origin, gatewayName(first.gateway), first.Address, first.view(p).caller, server})
 	}
 }
 
@@ -132,6 +133,7 @@ func intersect(as, bs []string) []string {
 // gatewayHTTP joins the rules of each host, with those that take every request last.
 func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
 	server := &HTTPServer{Options: model.GatewayHTTP(), Hosts: map[string][]*RouteTable{}}
+	server.Options.TrustedProxies = servers[0].gateway.TrustedProxies
 	tableOf := func(host string, s gatewayServer, origin model.Origin) *RouteTable {
 		if server.Hosts[host] == nil {
 			server.Hosts[host] = []*RouteTable{{Origin: origin, Name: host}}

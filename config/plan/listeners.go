@@ -58,14 +58,18 @@ func (p *Planner) listenerServer(listener *model.Listener) *Server {
 			&L4Rule{Origin: listener.Origin, Name: "unmatched", Verdict: Refuse})
 		server.Streams = server.Streams[:slices.IndexFunc(server.Streams, (*L4Rule).isUnconditional)+1]
 	}
-	if listener.TLS == nil || server == nil {
-		return server
-	}
-	settings := p.serverTLS(listener.TLS)
-	if settings == nil {
+	if server == nil {
 		return nil
 	}
-	return &Server{Terminations: []*Termination{{SNI: []string{"*"}, TLS: settings, Server: server}}}
+	if listener.TLS != nil {
+		settings := p.serverTLS(listener.TLS)
+		if settings == nil {
+			return nil
+		}
+		server = &Server{Terminations: []*Termination{{SNI: []string{"*"}, TLS: settings, Server: server}}}
+	}
+	server.ProxyHeader = listener.ProxyHeader
+	return server
 }
 
 // serviceEntrance serves a listener as the first port of its service.
@@ -101,6 +105,8 @@ func (p *Planner) interceptListener(listener *model.Listener, frontends map[Fron
 	switch {
 	case len(server.Terminations) > 0:
 		h.http, h.reason = &L4Rule{Name: "tls", NeverBypass: true}, "the listener terminates TLS"
+	case server.ProxyHeader:
+		h.http, h.reason = &L4Rule{Name: "proxy-header", NeverBypass: true}, "the listener reads a PROXY header"
 	case server.HTTP != nil:
 		h.http, h.reason = p.httpListenerRule(server.HTTP), "the listener serves HTTP"
 	}

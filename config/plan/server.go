@@ -8,11 +8,13 @@ import (
 
 // Server is what the proxy does with a connection.
 //
-// If ReadsHello, it first peeks at the ClientHello and asks Terminates; a
+// With ProxyHeader it first takes a PROXY header off, or closes the connection.
+// If ReadsHello, it then peeks at the ClientHello and asks Terminates; a
 // Termination's own Server then takes the decrypted stream. Otherwise HTTP
 // serves the connection, if it is set and, with Sniff, the first bytes are
 // HTTP. Everything else is relayed by the first match in Streams, or closed.
 type Server struct {
+	ProxyHeader  bool
 	Terminations []*Termination
 	HTTP         *HTTPServer
 	Sniff        bool

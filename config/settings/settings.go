@@ -80,6 +80,8 @@ func Rules(s *Settings, f *pflag.FlagSet) {
 	f.StringVar(&r.CertDir, "cert-dir", "", "the only `folder` in which a rule from an API may name certificate files")
 	f.Var(Labels(&r.GatewayLabels), "gateway-label", "a label that Gateways' selectors are matched against; repeatable")
 	f.Var(names(&r.GatewayNamespaces), "gateway-namespace", "namespaces whose Gateways may open this node's ports, or *")
+	f.Var(atLeast(&r.TrustedProxies, "0", 0), "trusted-proxies", "HTTP proxies before the Gateways, whose x-forwarded-for and x-forwarded-proto are believed")
+	f.BoolVar(&r.ProxyProtocol, "proxy-protocol", false, "require a PROXY header, version 1 or 2, on each connection to a Gateway")
 }
 
 // Daemon is what "shunt run" steers, and how.
@@ -133,7 +135,7 @@ func Limits(s *Settings, f *pflag.FlagSet) {
 	}
 	f.Var(size(&p.MaxHeaderBytes, bytes(d.MaxHeaderBytes)), "max-header-bytes", "size of a request's or a response's head")
 	f.Var(count(&p.MaxHeaders, strconv.Itoa(d.MaxHeaders)), "max-headers", "header lines in a request or a response")
-	f.Var(duration(&p.HeaderTimeout, d.HeaderTimeout.String(), time.Millisecond), "header-timeout", "time to send a head or finish a TLS handshake")
+	f.Var(duration(&p.HeaderTimeout, d.HeaderTimeout.String(), time.Millisecond), "header-timeout", "time to send a head or a PROXY header, or to finish a TLS handshake")
 	f.Var(duration(&p.IdleTimeout, d.IdleTimeout.String(), 10*time.Millisecond), "idle-timeout", "time that a proxied connection may carry nothing")
 	f.Var(count(&p.MaxStreams, strconv.Itoa(d.MaxStreams)), "max-streams", "streams open at once on an HTTP/2 client connection")
 	f.Var(count(&p.MaxResets, strconv.Itoa(d.MaxResets)), "max-resets", "streams that an HTTP/2 client may reset in a second")

@@ -133,10 +133,12 @@ func duration(target *time.Duration, initial string, least time.Duration) pflag.
 	}}, initial)
 }
 
-func count(target *int, initial string) pflag.Value {
+func count(target *int, initial string) pflag.Value { return atLeast(target, initial, 1) }
+
+func atLeast(target *int, initial string, least int) pflag.Value {
 	return withDefault(&value{kind: "number", set: func(text string) (err error) {
-		if *target, err = strconv.Atoi(text); err != nil || *target < 1 || *target > math.MaxInt32 {
-			return errors.New("want a whole number above 0")
+		if *target, err = strconv.Atoi(text); err != nil || *target < least || *target > math.MaxInt32 {
+			return fmt.Errorf("want a whole number, %d or more", least)
 		}
 		return nil
 	}}, initial)

@@ -19,6 +19,9 @@ gateway:
   # The daemon is allowed to read the Secrets of those namespaces.
   labels: {}
   namespaces: []
+  # Behind a load balancer: how many HTTP proxies come first, and whether it sends a PROXY header.
+  trustedProxies: 0
+  proxyProtocol: false
 
 # A Secret in the release's namespace. Rules may name its files, under /etc/shunt/certs, and no others.
 certSecret: ""

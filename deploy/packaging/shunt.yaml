@@ -19,6 +19,10 @@ bpffs: /sys/fs/bpf/shunt
 # bypass balances it in the kernel, without HTTP rules; refuse fails it.
 #proxy-down: bypass
 
+# For Gateways behind a load balancer: how many HTTP proxies come first, and whether it sends a PROXY header.
+#trusted-proxies: 0
+#proxy-protocol: false
+
 # Log each request to a file, or with "-" to the journal. The service can write only to /var/log/shunt.
 #access-log: /var/log/shunt/access.log
 # text or json.

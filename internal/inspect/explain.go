@@ -130,6 +130,9 @@ func (e *explanation) noteOtherPorts() {
 func (e *explanation) serve(server *plan.Server) {
 	encrypted := e.q.speaksTLS() || e.q.Scheme == "" && server.ReadsHello() && server.HTTP == nil
 	secure := false
+	if server.ProxyHeader {
+		e.Notes = append(e.Notes, "the port closes a connection that does not begin with a PROXY header; --source stands for the client that it names")
+	}
 	if encrypted && server.ReadsHello() {
 		if e.conn.SNI = e.q.SNI; e.q.Scheme == "" {
 			e.Notes = append(e.Notes, "the port expects TLS; write tls://HOST:PORT or give --sni to send a server name")

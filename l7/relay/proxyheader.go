@@ -6,6 +6,13 @@ import (
 	"net/netip"
 )
 
+// The parts of a header of version 2.
+const (
+	signature                  = "\r\n\r\n\x00\r\nQUIT\n"
+	commandLocal, commandProxy = 0x20, 0x21
+	tcp4, udp4, tcp6, udp6     = 0x11, 0x12, 0x21, 0x22
+)
+
 // AppendProxyHeader appends the header of HAProxy's PROXY protocol, version 1
 // or 2, which tells a backend who dialled what. It goes before any TLS handshake.
 // With an invalid address, the header says that the addresses are unknown.
@@ -26,11 +33,6 @@ func AppendProxyHeader(b []byte, version uint8, source, destination netip.AddrPo
 		return fmt.Appendf(b, "PROXY %s %s %s %d %d\r\n", family, from, to, source.Port(), destination.Port())
 	}
 
-	const (
-		signature                  = "\r\n\r\n\x00\r\nQUIT\n"
-		commandLocal, commandProxy = 0x20, 0x21
-		tcp4, tcp6                 = 0x11, 0x21
-	)
 	b = append(b, signature...)
 	switch {
 	case !known:

@@ -59,7 +59,7 @@ func Explain(server *plan.HTTPServer, runtime map[string]int64, req Request) Exp
 		return Explanation{Status: http.StatusBadRequest, Reason: err.Error()}
 	}
 	internal := IsInternal(&server.Options, &req)
-	if _, present := req.Get("x-forwarded-proto"); present && server.Options.Edge {
+	if _, present := req.Get("x-forwarded-proto"); present && !BelievesScheme(&server.Options) {
 		set(req.Header, "x-forwarded-proto", req.Scheme)
 	}
 	e := Explanation{Table: server.Table(req.Caller, req.Authority)}

@@ -1,6 +1,7 @@
 package route
 
 import (
+	"cmp"
 	"net/netip"
 	"os"
 	"strconv"
@@ -92,6 +93,10 @@ func (s *scope) value(segment *model.Segment) string {
 		return ipText(s.req.Source)
 	case model.RemotePort:
 		return numberText(int(s.req.Source.Port()))
+	case model.PeerAddress:
+		return addressText(cmp.Or(s.req.Peer, s.req.Source))
+	case model.PeerIP:
+		return ipText(cmp.Or(s.req.Peer, s.req.Source))
 	case model.LocalAddress:
 		return addressText(s.req.Destination)
 	case model.LocalIP:

@@ -57,6 +57,8 @@ type Request struct {
 	// Source is the client, and Destination the address that it dialled.
 	Source, Destination netip.AddrPort
 	ServerName          string
+	// Peer is the other end of the socket, if that is a load balancer which has named Source.
+	Peer netip.AddrPort
 }
 
 // Path returns the target without its query.

@@ -25,7 +25,7 @@ func IsInternal(options *model.HTTPOptions, req *Request) bool {
 	return addr.Unmap().IsPrivate() || addr.Unmap().IsLoopback()
 }
 
-// ClientIP returns the trusted address of the client: at an edge the peer, and
+// ClientIP returns the trusted address of the client: at an edge the Source, and
 // elsewhere the last address in x-forwarded-for, if there is one.
 func ClientIP(options *model.HTTPOptions, req *Request) netip.Addr {
 	if forwarded, present := req.Get("x-forwarded-for"); present && !options.Edge {
@@ -37,8 +37,31 @@ func ClientIP(options *model.HTTPOptions, req *Request) netip.Addr {
 	return req.Source.Addr().Unmap()
 }
 
+// ForwardedClient returns the client that the trusted proxies name in x-forwarded-for, to which
+// each has appended its own peer. It reports false if the list is too short, or has no address there.
+func ForwardedClient(forwarded string, trustedProxies int) (netip.Addr, bool) {
+	for range trustedProxies - 1 {
+		comma := strings.LastIndexByte(forwarded, ',')
+		if comma < 0 {
+			return netip.Addr{}, false
+		}
+		forwarded = forwarded[:comma]
+	}
+	entry := strings.Trim(forwarded[strings.LastIndexByte(forwarded, ',')+1:], " \t")
+	if trustedProxies < 1 || entry == "" || strings.Contains(entry, "%") { // A zone is free text.
+		return netip.Addr{}, false
+	}
+	addr, err := netip.ParseAddr(entry)
+	return addr.Unmap(), err == nil
+}
+
+// BelievesScheme reports whether a request's own x-forwarded-proto stands.
+func BelievesScheme(options *model.HTTPOptions) bool {
+	return !options.Edge || options.TrustedProxies > 0
+}
+
 // NeedsTLS reports whether the table redirects the request to HTTPSLocation.
-// It believes x-forwarded-proto, which an edge must have overwritten by then.
+// It believes x-forwarded-proto, which must have been overwritten by then unless BelievesScheme.
 func NeedsTLS(table *plan.RouteTable, req *Request, internal bool) bool {
 	required := table.RequireTLS == model.TLSForAll || table.RequireTLS == model.TLSForExternal && !internal
 	return required && clientScheme(req) != "https"

@@ -50,4 +50,7 @@ type Options struct {
 	GatewayLabels map[string]string
 	// GatewayNamespaces are those in which a Gateway FromAPI may open ports. "*" is all.
 	GatewayNamespaces []string
+	// TrustedProxies and ProxyProtocol describe the load balancers before the Gateways.
+	TrustedProxies int
+	ProxyProtocol  bool
 }

@@ -72,6 +72,12 @@ spec:
         {{- range .Values.gateway.namespaces }}
         - {{ printf "--gateway-namespace=%s" . | quote }}
         {{- end }}
+        {{- with .Values.gateway.trustedProxies }}
+        - --trusted-proxies={{ . }}
+        {{- end }}
+        {{- if .Values.gateway.proxyProtocol }}
+        - --proxy-protocol
+        {{- end }}
         {{- if .Values.certSecret }}
         - --cert-dir=/etc/shunt/certs
         {{- end }}

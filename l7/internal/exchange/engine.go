@@ -66,6 +66,8 @@ type Conn struct {
 
 	Caller              model.Caller
 	Source, Destination netip.AddrPort
+	// Peer is the other end of the socket. It differs from Source after a PROXY header.
+	Peer netip.AddrPort
 	// Onward is where PASSTHROUGH leads, if anywhere.
 	Onward     netip.AddrPort
 	ServerName string

@@ -307,7 +307,7 @@ func (x *exchange) report() {
 		Host: strings.Clone(x.authority), Path: strings.Clone(path), Status: x.outcome.Status, GRPCStatus: x.grpcStatus, Reason: x.outcome.Reason,
 		Service: key.Service, Route: key.Route, Destination: string(key.Destination), Upstream: x.endpoint.Address, Tries: x.tries,
 		Milliseconds: float64(took.Microseconds()) / 1000, ReceivedBytes: x.received, SentBytes: x.sent,
-		Caller: x.conn.Caller, Source: x.conn.Source, Dialled: x.conn.Destination,
+		Caller: x.conn.Caller, Source: x.request.Source, Dialled: x.conn.Destination,
 		RequestID: strings.Clone(message.Get(x.request.Fields, "x-request-id")), UserAgent: strings.Clone(message.Get(x.request.Fields, "user-agent")),
 	}
 	if x.cause != nil && r.Reason != "" {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"math/rand/v2"
+	"net/netip"
 	"strconv"
 	"strings"
 	"time"
@@ -54,7 +55,7 @@ func (a *asked) take(name, value string, external bool) bool {
 // identify fills in who is asking, and sets the headers that rules may go on to match.
 func (x *exchange) identify(options *model.HTTPOptions) {
 	req, c := x.request, x.conn
-	req.Caller, req.Source, req.Destination, req.ServerName = c.Caller, c.Source, c.Destination, c.ServerName
+	req.Caller, req.Source, req.Peer, req.Destination, req.ServerName = c.Caller, c.Source, c.Peer, c.Destination, c.ServerName
 	if req.Authority == "" {
 		req.Authority = c.Destination.String()
 	}
@@ -73,7 +74,10 @@ func (x *exchange) identify(options *model.HTTPOptions) {
 			keep = !fromOutside || options.NoRequestID
 			hasID = keep
 		case message.Is(name, "x-forwarded-proto"):
-			if keep = !options.Edge; keep {
+			if options.Edge {
+				f.Value = strings.ToLower(f.Value)
+			}
+			if keep = route.BelievesScheme(options) && f.Value != ""; keep {
 				forwardedProto = f.Value
 			}
 		case message.Is(name, "x-envoy-attempt-count"):
@@ -104,7 +108,7 @@ func (x *exchange) identify(options *model.HTTPOptions) {
 		req.Fields.Add("x-request-id", x.newRequestID())
 	}
 	if options.Edge {
-		x.addPeer(fromOutside)
+		x.findClient(options.TrustedProxies, fromOutside)
 	}
 	if x.internal {
 		req.Fields.Add("x-envoy-internal", "true")
@@ -120,13 +124,19 @@ func isGRPC(contentType string) bool {
 	return ok && (rest == "" || rest[0] == '+' || rest[0] == ';')
 }
 
-func (x *exchange) addPeer(external bool) {
+// findClient settles an edge's Source, which hashes, rate limits, header values and records then use.
+func (x *exchange) findClient(trustedProxies int, external bool) {
 	req := x.request
 	peer := req.Source.Addr().Unmap().String()
-	if external {
-		req.Fields.Add("x-envoy-external-address", peer)
+	client := peer
+	before, _ := req.Get("x-forwarded-for")
+	if addr, ok := route.ForwardedClient(before, trustedProxies); ok {
+		req.Source, client = netip.AddrPortFrom(addr, 0), addr.String()
 	}
-	if before, _ := req.Get("x-forwarded-for"); before != "" {
+	if external {
+		req.Fields.Add("x-envoy-external-address", client)
+	}
+	if before != "" {
 		peer = before + "," + peer
 	}
 	req.Fields.Del("x-forwarded-for")

@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"net/http"
 	"time"
 
@@ -25,6 +26,7 @@ type Preview struct {
 func Explain(server *plan.HTTPServer, runtime map[string]int64, req route.Request, fields route.Fields) Preview {
 	x := new(exchange)
 	x.conn = &Conn{Caller: req.Caller, Source: req.Source, Destination: req.Destination, ServerName: req.ServerName, Secure: req.Scheme == "https"}
+	x.conn.Peer = cmp.Or(req.Peer, req.Source)
 	x.request = &message.Request{Request: req, Fields: message.CloneHeader(fields), Upgrade: message.Get(fields, "upgrade")}
 	x.request.Header, x.request.Scheme = &x.request.Fields, ""
 	x.identify(&server.Options)
