@@ -53,6 +53,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config) *In
 			x.nodes[n.name] = n
 		}
 	}
+	cfg.NodeName = opts.NodeName
 	if own := x.nodes[opts.NodeName]; own != nil {
 		cfg.NodeLabels, cfg.NodeLocality = own.labels, own.locality()
 	}
@@ -158,7 +159,7 @@ func (x *Index) addPod(p *pod) []*model.Instance {
 	for _, address := range p.addresses {
 		x.instances[p.key] = append(x.instances[p.key], &model.Instance{
 			Origin: p.origin, Namespace: p.namespace, Pod: true,
-			Endpoint: model.Endpoint{Address: address, Ports: p.ports, Labels: p.labels, Locality: p.locality(x.nodes[p.node])},
+			Endpoint: model.Endpoint{Address: address, Ports: p.ports, Labels: p.labels, Locality: p.locality(x.nodes[p.node]), Node: p.node},
 		})
 	}
 	return x.instances[p.key]
@@ -201,7 +202,7 @@ func (x *Index) define(s *service) *model.Service {
 
 // endpoint reports false if this node may not use it.
 func (x *Index) endpoint(s *service, e *endpoint) (model.Endpoint, bool) {
-	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0}
+	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Name: e.name, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0}
 	nodeName := e.node
 	if p := x.pods[e.ref(s.namespace)]; p != nil {
 		nodeName = cmp.Or(nodeName, p.node)
@@ -209,6 +210,7 @@ func (x *Index) endpoint(s *service, e *endpoint) (model.Endpoint, bool) {
 	} else {
 		result.Locality = x.nodes[nodeName].locality()
 	}
+	result.Node = nodeName
 	result.Locality.Zone = cmp.Or(result.Locality.Zone, e.zone)
 
 	elsewhere := x.nodeName != "" && nodeName != x.nodeName

@@ -29,6 +29,7 @@ func (s *slice) serviceKey() key { return key{s.namespace, s.service} }
 type endpoint struct {
 	address  netip.Addr
 	hostname string
+	name     string            // Its label under the name of a headless service.
 	ports    map[string]uint16 // Shared by a slice's endpoints.
 	// draining says that it is terminating, and serves only while none is ready.
 	draining        bool
@@ -53,6 +54,7 @@ func readSlice(r reading) dialect.Object {
 		r.done(conditions)
 
 		e := endpoint{ports: ports, draining: !ready, pod: podName(o), node: o.Get("nodeName").Text(), zone: o.Get("zone").Text()}
+		e.name = strings.ToLower(o.Get("hostname").Text())
 		// Kubernetes gives a meaning to an endpoint's first address only.
 		if addresses := o.Require("addresses").List(); len(addresses) > 0 {
 			if names {
@@ -64,7 +66,7 @@ func readSlice(r reading) dialect.Object {
 				s.endpoints = append(s.endpoints, e)
 			}
 		}
-		r.done(o, "hostname", "hints", "deprecatedTopology", "topology")
+		r.done(o, "hints", "deprecatedTopology", "topology")
 	}
 	return s
 }
@@ -77,8 +79,11 @@ func readEndpoints(r reading) dialect.Object {
 		ports := readPorts(r, subset.Get("ports"))
 		for _, address := range subset.Get("addresses").List() {
 			o := address.Object()
-			s.endpoints = append(s.endpoints, endpoint{address: o.Require("ip").Addr(), ports: ports, pod: podName(o), node: o.Get("nodeName").Text()})
-			r.done(o, "hostname")
+			s.endpoints = append(s.endpoints, endpoint{
+				address: o.Require("ip").Addr(), name: strings.ToLower(o.Get("hostname").Text()),
+				ports: ports, pod: podName(o), node: o.Get("nodeName").Text(),
+			})
+			r.done(o)
 		}
 		r.done(subset, "notReadyAddresses")
 	}

@@ -19,7 +19,8 @@ type Config struct {
 	// Copied are the Services whose endpoints a reader has built others from.
 	Copied []*Service
 
-	// NodeLabels and NodeLocality describe this node, if an object does.
+	// These describe this node, as far as it is known.
+	NodeName     string
 	NodeLabels   Labels
 	NodeLocality Locality
 

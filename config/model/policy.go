@@ -139,7 +139,7 @@ type LocalityPolicy struct {
 	// Failover maps the node's region to the one tried next.
 	Failover map[string]string
 	// FailoverLabels ranks endpoints by how many leading labels they share
-	// with the node. An entry is "key", or "key=value" to give the value.
+	// with the caller, or else its node. An entry is "key", or "key=value" to give the value.
 	FailoverLabels []string
 }
 

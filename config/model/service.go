@@ -139,6 +139,8 @@ type Endpoint struct {
 	Labels   Labels
 	Weight   uint32 // Zero counts as 1.
 	Locality Locality
+	// Node is the name of the machine that it runs on.
+	Node string
 	// Priority orders tiers: one serves only while all lower ones have no healthy endpoint.
 	Priority uint32
 }

@@ -42,12 +42,19 @@ type Planner struct {
 	secrets   map[string]*model.Secret
 	instances map[instanceGroup]*instanceIndex
 
+	nodeName      string
 	nodeLabels    model.Labels
 	portsByNumber map[uint16][]*servicePort
 	// ruleHosts holds, by port, the hosts that have HTTP rules and are no service.
 	ruleHosts map[uint16][]string
 	// portServers holds the table that all services on an HTTP port number share.
 	portServers map[uint16]*HTTPServer
+	// outsideHosts are those of ruleHosts for which the port is captured at every address.
+	outsideHosts map[uint16][]string
+	// openServers holds the table of a port that is captured at every address.
+	openServers map[uint16]*HTTPServer
+	// outgrown says that endpoints have changed so that the plan no longer serves every caller.
+	outgrown bool
 }
 
 // Build resolves a model. Its diagnostics are all warnings: what a rule names may arrive later.
@@ -68,8 +75,10 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		said:        map[model.Diagnostic]bool{},
 		secrets:     map[string]*model.Secret{},
 		instances:   map[instanceGroup]*instanceIndex{},
+		nodeName:    cfg.NodeName,
 		nodeLabels:  cfg.NodeLabels,
 		portServers: map[uint16]*HTTPServer{},
+		openServers: map[uint16]*HTTPServer{},
 		services:    newRegistry(cfg.Services, opts.ClusterDomain),
 		sets:        newRouteSets(cfg.RouteSets),
 		policies:    newPolicies(cfg.Policies),
@@ -86,6 +95,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	p.buildFrontends()
 	p.buildListeners()
 	p.lint()
+	p.lintAliases()
 
 	diags := p.diags
 	slices.SortStableFunc(diags, func(a, b model.Diagnostic) int {

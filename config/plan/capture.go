@@ -50,12 +50,13 @@ func (p *Planner) buildFrontends() {
 		case taken != nil && len(ports) > 0:
 			p.warnf(ports[0].part.Origin, "the listener at %s also claims %s, and wins", taken.Origin, key)
 		case taken != nil:
-		case key.Prefix.Bits() == 0:
-			frontends[key] = p.everyAddressFrontend(key, ports)
+		case p.isShared(key, ports):
+			frontends[key] = p.sharedFrontend(key, claims)
 		default:
 			frontends[key] = p.serviceFrontend(key, ports)
 		}
 	}
+	p.addRealNames(frontends)
 	for key := range frontends {
 		if !key.Prefix.IsSingleIP() {
 			ranges[FrontendKey{Transport: key.Transport, Port: key.Port}] = true
@@ -84,9 +85,9 @@ func (p *Planner) buildFrontends() {
 // claims returns the ports that claim each key, oldest first, and the ports that are not steered.
 func (p *Planner) claims() (claims map[FrontendKey][]*servicePort, leftAlone []*servicePort) {
 	claims = map[FrontendKey][]*servicePort{}
-	if len(p.outsideHosts()) > 0 {
+	for number := range p.outsideHosts {
 		for _, prefix := range everyAddress {
-			claims[FrontendKey{model.TCP, prefix, plainHTTPPort}] = nil
+			claims[FrontendKey{model.TCP, prefix, number}] = nil
 		}
 	}
 	for _, s := range p.services.all {
@@ -95,22 +96,33 @@ func (p *Planner) claims() (claims map[FrontendKey][]*servicePort, leftAlone []*
 			continue
 		}
 		for _, port := range s.ports {
-			var prefixes []netip.Prefix
-			if s.Capture != model.CaptureNever {
-				if prefixes = port.addresses(); port.hasNoAddress() {
-					prefixes = slices.Clone(everyAddress)
-				}
-			}
-			if s.assigned.IsValid() {
-				prefixes = append(prefixes, singleIP(s.assigned))
-			}
-			for _, prefix := range prefixes {
+			for _, prefix := range p.claimedBy(port) {
 				key := FrontendKey{port.Transport, prefix, port.Number}
 				claims[key] = append(claims[key], port)
 			}
 		}
 	}
 	return claims, leftAlone
+}
+
+// claimedBy returns where a port of a captured service is captured.
+func (p *Planner) claimedBy(port *servicePort) (prefixes []netip.Prefix) {
+	s := port.service
+	switch {
+	case s.Capture == model.CaptureNever:
+	case port.Number == model.OtherPorts:
+		prefixes = slices.DeleteFunc(port.addresses(), func(prefix netip.Prefix) bool { return !prefix.IsSingleIP() })
+	case !port.hasNoAddress():
+		prefixes = port.addresses()
+	// An assigned address tells the service's callers from all others, and so does a name that they send.
+	case !s.assigned.IsValid() || port.Protocol == model.TLS || p.servesHTTP(port):
+		prefixes = slices.Clone(everyAddress)
+		p.warnOfNoAddress(port)
+	}
+	if s.assigned.IsValid() {
+		prefixes = append(prefixes, singleIP(s.assigned))
+	}
+	return prefixes
 }
 
 // handling is what one kind of caller gets at a Frontend.
@@ -183,8 +195,21 @@ func (p *Planner) serviceServer(ports []*servicePort, ignoreHost bool) Server {
 	return Server{HTTP: server, Sniff: !port.Protocol.IsHTTP()}
 }
 
+// whySniffed returns what needs to see the caller's requests on a port that declares no protocol, or "".
+func (v *view) whySniffed(port *servicePort) string {
+	switch {
+	case port.Protocol != model.Undeclared:
+	case v.routeSet(port.service.Name, hasHTTP) != nil:
+		return "an HTTP rule names the service"
+	case v.mayNeedRequests(port) && needsRequests(v.policyFor(port.service).traffic(nil, port.Number)):
+		return "its policy acts on requests"
+	}
+	return ""
+}
+
 func (v *view) handlePort(port *servicePort) handling {
-	sniffed := port.Protocol == model.Undeclared && v.routeSet(port.service.Name, hasHTTP) != nil
+	why := v.whySniffed(port)
+	sniffed := why != ""
 	if !v.viaProxy(port) || !sniffed && !port.Protocol.IsHTTP() {
 		h := handling{streams: v.serviceStreams(port), reason: "no rule needs to see what is sent"}
 		if port.Protocol.IsHTTP() {
@@ -196,7 +221,7 @@ func (v *view) handlePort(port *servicePort) handling {
 	h := handling{reason: "the port is declared as HTTP"}
 	h.http = &L4Rule{Origin: table.Origin, Name: "http", Verdict: Proxy, NeverBypass: v.guarded(table)}
 	if sniffed {
-		h.streams, h.reason = v.serviceStreams(port), "the port declares no protocol, and an HTTP rule names the service"
+		h.streams, h.reason = v.serviceStreams(port), "the port declares no protocol, and "+why
 		h.http.NeverBypass = h.http.NeverBypass || v.proxyRule(h.streams).NeverBypass
 	}
 	if !h.http.NeverBypass {
@@ -210,86 +235,12 @@ func (v *view) handlePort(port *servicePort) handling {
 	return h
 }
 
-// everyAddressFrontend handles a port of services that have no address.
-// Host or SNI decides, and the rest goes where it was dialled.
-func (p *Planner) everyAddressFrontend(key FrontendKey, ports []*servicePort) *Frontend {
-	var http, byName, opaque []*servicePort
-	f := &Frontend{Key: key, Service: "*"}
-	for _, port := range ports {
-		switch {
-		case p.servesHTTP(port):
-			http = append(http, port)
-			f.Loopback = f.Loopback || port.part.OnLoopback
-		case port.Protocol == model.TLS && port.hasNoAddress():
-			byName = append(byName, port)
-		default:
-			opaque = append(opaque, port)
-		}
-	}
-	if len(ports) > 0 {
-		f.Origin = ports[0].part.Origin
-	}
-	var ruleHosts []string
-	if key.Transport == model.TCP && key.Port == plainHTTPPort {
-		ruleHosts = p.outsideHosts()
-	}
-	if len(ports) == 1 && len(ruleHosts) == 0 {
-		f.Service = ports[0].service.Name
-	}
-	p.warnOfRivals(key, opaque)
-	slices.SortStableFunc(byName, func(a, b *servicePort) int { return mostSpecificFirst(a.service.Name, b.service.Name) })
-
-	var server Server
-	guarded := false
-	if len(http)+len(ruleHosts) > 0 {
-		server = Server{HTTP: p.portServer(key.Port), Sniff: true}
-		for _, port := range http {
-			ruleHosts = append(ruleHosts, port.service.Name)
-		}
-		guarded = slices.ContainsFunc(ruleHosts, func(host string) bool { return slices.ContainsFunc(server.HTTP.Hosts[host], p.guarded) })
-	}
-	return p.assemble(f, forEachCaller(p, func(v *view) handling {
-		h := handling{streams: v.everyAddressStreams(byName, opaque), reason: "the service has no address, so its port is captured at every address"}
-		if server.HTTP != nil {
-			h.http = p.proxyRule(h.streams[len(h.streams)-1:])
-			h.http.Origin, h.http.Name = f.Origin, "http"
-			if guarded || p.proxyRule(h.streams).NeverBypass {
-				h.http.Targets, h.http.NeverBypass = nil, true
-			}
-			h.reason = "the host has no address, so the Host header decides at every address"
-		}
-		return h
-	}), server)
-}
-
-func (v *view) everyAddressStreams(byName, opaque []*servicePort) []*L4Rule {
-	var rules []*L4Rule
-	for _, port := range byName {
-		if v.pick(v.services.byName[port.service.Name]) != port.service {
-			continue
-		}
-		for _, rule := range v.serviceStreams(port) {
-			if len(rule.SNI) == 0 {
-				rule.SNI = []string{port.service.Name}
-			}
-			rules = append(rules, rule)
-		}
-	}
-	if port := v.pickPort(opaque); port != nil {
-		return append(rules, v.serviceStreams(port)...)
-	}
-	// Rules that would only pass a connection on need no look at its server name.
-	for len(rules) > 0 && rules[len(rules)-1].Verdict == Passthrough {
-		rules = rules[:len(rules)-1]
-	}
-	return append(rules, passthroughRule())
-}
-
 // warnOfRivals reports services that everyone sees and that only one of can have the key.
 func (p *Planner) warnOfRivals(key FrontendKey, ports []*servicePort) {
 	for i, port := range ports {
 		first := ports[0]
-		sharesByHost := first.Protocol.IsHTTP() && port.Protocol.IsHTTP() && !port.part.IgnoreHost
+		sharesByHost := first.Protocol.IsHTTP() && port.Protocol.IsHTTP() && !port.part.IgnoreHost ||
+			p.isNamedByCaller(first) && p.isNamedByCaller(port) && first.service.Name != port.service.Name
 		if i == 0 || sharesByHost || port.part.Headless || port.part.Origin == first.part.Origin ||
 			port.service.ExportTo.Private || first.service.ExportTo.Private || key.Prefix == everyAddress[1] {
 			continue

@@ -25,6 +25,8 @@ type Cluster struct {
 	// proxy. In the kernel RingHash and Maglev hash the source address.
 	// OriginalDestination needs no endpoints. Neither is DefaultAlgorithm.
 	KernelAlgorithm, Algorithm model.Algorithm
+	// TargetPort, with OriginalDestination, replaces the dialled port unless it is 0.
+	TargetPort uint16
 	// Version is never VersionOfPort.
 	Version model.HTTPVersion
 	// Refusal, if set, is why the cluster takes no traffic. It then has no endpoints.
@@ -36,10 +38,14 @@ type Cluster struct {
 	// they have a Hostname, and only the port of their Address is set.
 	Lookups []Endpoint
 	DNS     model.DNSOptions
+	// RealName marks the way to where DNS has a name that was given an assigned
+	// address. No rule asks for it, and the name need not exist.
+	RealName bool
 }
 
 // Endpoint is one backend of a Cluster.
 type Endpoint struct {
+	// Address has the port model.OtherPorts if it is reached on the dialled one.
 	Address  netip.AddrPort
 	Hostname string
 	Weight   uint32 // At least 1.

@@ -13,6 +13,7 @@ import (
 type located struct {
 	Endpoint
 	locality model.Locality
+	node     string
 }
 
 // endpoints lists a cluster's backends: those with an address, and those with a name.
@@ -24,11 +25,11 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 	var all []located
 	add := func(e *model.Endpoint, port model.Port, key string) {
 		number, listed := e.Ports[key]
-		if !listed && e.OnlyListedPorts || !recipe.selectors[0].Selects(e.Labels) || !recipe.selectors[1].Selects(e.Labels) {
+		if !listed && e.OnlyListedPorts || !selects(recipe.selectors[0], e) || !selects(recipe.selectors[1], e) {
 			return
 		}
 		address := netip.AddrPortFrom(e.Address.Unmap(), cmp.Or(number, e.Port, port.TargetPort, port.Number))
-		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels}, e.Locality})
+		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels}, e.Locality, e.Node})
 	}
 	for _, part := range s.parts {
 		port, ok := partPort(part, recipe.port)
@@ -44,11 +45,14 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			} else if !instance.Pod {
 				add(&instance.Endpoint, port, port.Name)
 			} else if port.TargetName == "" { // A pod's own names count only where the service asks for one.
-				add(&model.Endpoint{Address: instance.Address, Labels: instance.Labels, Locality: instance.Locality}, port, "")
+				add(&model.Endpoint{Address: instance.Address, Labels: instance.Labels, Locality: instance.Locality, Node: instance.Node}, port, "")
 			}
 		}
 	}
-	all = p.applyLocality(distinct(all), c.Policy)
+	all = p.applyLocality(distinct(all), c.Policy, recipe.near)
+	if len(p.callerKeys(c.Policy)) > 0 {
+		recipe.places = all
+	}
 	slices.SortStableFunc(all, func(a, b located) int { return cmp.Compare(a.Priority, b.Priority) })
 
 	tier := uint32(0)
@@ -94,7 +98,8 @@ func (p *Planner) SetEndpoints(definition *model.Service) ([]*Cluster, bool) {
 	s.parts[i] = definition
 	s.Service = s.parts[0]
 	p.services.trackPods(s)
-	return p.refresh(s), true
+	changed := p.refresh(s)
+	return changed, !p.outgrown
 }
 
 // SwapPods replaces pods of one namespace that the model had, and returns the clusters that changed.
@@ -117,6 +122,9 @@ func (p *Planner) SwapPods(namespace string, removed, added []*model.Instance) [
 	return changed
 }
 
+// Outgrown reports whether SwapPods has made a change that needs a new plan.
+func (p *Planner) Outgrown() bool { return p.outgrown }
+
 func (p *Planner) refresh(s *service) []*Cluster {
 	var changed []*Cluster
 	for _, recipe := range s.clusters {
@@ -125,6 +133,7 @@ func (p *Planner) refresh(s *service) []*Cluster {
 		if !reflect.DeepEqual(c.Endpoints, recipe.cluster.Endpoints) || !reflect.DeepEqual(c.Lookups, recipe.cluster.Lookups) {
 			recipe.cluster = &c
 			changed = append(changed, &c)
+			p.outgrown = p.outgrown || p.needsMoreRanks(recipe)
 		}
 	}
 	return changed

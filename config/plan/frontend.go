@@ -16,12 +16,15 @@ type FrontendKey struct {
 	Transport model.Transport
 	// Prefix is masked, and never an IPv4-mapped one.
 	Prefix netip.Prefix
-	Port   uint16
+	// Port, if it is model.OtherPorts, stands for the ports of one address that no other key has. It comes before any range.
+	Port uint16
 }
 
 // String returns text such as "tcp 10.96.0.1:80" or "tcp 10.0.0.0/8:80".
 func (k FrontendKey) String() string {
 	switch {
+	case k.Port == model.OtherPorts:
+		return fmt.Sprintf("%s %s:*", k.Transport, hostOf(k.Prefix.Addr()))
 	case k.Prefix.IsSingleIP():
 		return fmt.Sprintf("%s %s", k.Transport, netip.AddrPortFrom(k.Prefix.Addr(), k.Port))
 	case k.Prefix.Addr().Is6():
@@ -163,7 +166,14 @@ func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *
 		if err != nil {
 			continue
 		}
-		if f := index.byKey[FrontendKey{transport, prefix, destination.Port()}]; f != nil {
+		f := index.byKey[FrontendKey{transport, prefix, destination.Port()}]
+		if f == nil && prefix.IsSingleIP() {
+			f = index.byKey[FrontendKey{transport, prefix, model.OtherPorts}]
+		}
+		if !prefix.IsSingleIP() && addr.Is6() && addr.IsLinkLocalUnicast() {
+			return nil // Its zone would be lost.
+		}
+		if f != nil {
 			if (addr.IsLoopback() || addr.IsUnspecified()) && !f.Loopback {
 				return nil
 			}

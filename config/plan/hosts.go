@@ -15,39 +15,50 @@ const plainHTTPPort = 80
 
 // servesHTTP reports whether requests on the port can be routed by HTTP rules.
 func (p *Planner) servesHTTP(port *servicePort) bool {
-	return port.Transport == model.TCP &&
-		(port.Protocol.IsHTTP() || port.Protocol == model.Undeclared && p.sets.claimed(port.service.Name, hasHTTP))
+	if port.Transport != model.TCP || port.Protocol != model.Undeclared {
+		return port.Transport == model.TCP && port.Protocol.IsHTTP()
+	}
+	return p.sets.claimed(port.service.Name, hasHTTP) || p.mayNeedRequests(port) || p.needsHostToTell(port)
+}
+
+// hostPorts returns the ports of a number that a Host value can pick.
+func (p *Planner) hostPorts(number uint16) []*servicePort {
+	return those(p.portsByNumber[number], func(port *servicePort) bool {
+		return p.isCaptured(port.service) && p.servesHTTP(port) && !port.part.IgnoreHost
+	})
 }
 
 // portServer returns the table that Host values are looked up in on a port
 // number, whichever service's address was dialled.
 func (p *Planner) portServer(number uint16) *HTTPServer {
-	if server := p.portServers[number]; server != nil {
-		return server
+	if p.portServers[number] == nil {
+		p.portServers[number] = p.hostServer(number, p.hostPorts(number))
 	}
+	return p.portServers[number]
+}
+
+// hostServer serves some ports of a number by their names, and the hosts of rules that are no service.
+func (p *Planner) hostServer(number uint16, ports []*servicePort) *HTTPServer {
 	server := &HTTPServer{
 		Options:  model.MeshHTTP(),
 		Hosts:    map[string][]*RouteTable{},
 		Fallback: []*RouteTable{{Name: string(OriginalDestination), Routes: []*Route{p.passthroughRoute()}}},
 	}
-	p.portServers[number] = server
-
 	var names []string
 	byName := map[string][]*servicePort{}
-	for _, port := range p.portsByNumber[number] {
+	for _, port := range ports {
 		name := port.service.Name
-		if p.isCaptured(port.service) && p.servesHTTP(port) && !port.part.IgnoreHost {
-			if byName[name] == nil {
-				names = append(names, name)
-			}
-			byName[name] = append(byName[name], port)
+		if byName[name] == nil {
+			names = append(names, name)
 		}
+		byName[name] = append(byName[name], port)
 	}
 	tables := make([][]*RouteTable, len(names))
 	for i, name := range names {
 		tables[i] = p.rivalTables(byName[name])
 		server.addHost(name, tables[i])
 		server.addHost(name+".", tables[i])
+		p.addAliasRules(server, byName[name])
 	}
 	for _, host := range p.ruleHosts[number] {
 		server.addHost(host, p.ruleHostTables(host, number))
@@ -72,8 +83,17 @@ func (s *HTTPServer) addHost(host string, tables []*RouteTable) {
 
 func (s *HTTPServer) addAliases(port *servicePort, tables []*RouteTable) {
 	service := port.service
+	add := func(name string, tables []*RouteTable) {
+		if s.addHost(name, tables); port.part.Headless {
+			s.addHost("*."+name, tables) // The names of its endpoints.
+		}
+	}
+	if port.part.Headless {
+		s.addHost("*."+service.Name, tables)
+		s.addHost("*."+service.Name+".", tables)
+	}
 	for _, alias := range service.aliases {
-		s.addHost(alias, tables)
+		add(alias, tables)
 	}
 	for _, prefix := range port.addresses() {
 		if prefix.IsSingleIP() {
@@ -95,7 +115,7 @@ func (s *HTTPServer) addAliases(port *servicePort, tables []*RouteTable) {
 		}
 	}
 	for _, alias := range service.localAliases {
-		s.addHost(alias, local)
+		add(alias, local)
 	}
 }
 
@@ -109,7 +129,7 @@ func hostOf(addr netip.Addr) string {
 
 // findRuleHosts lists, by port, the hosts that have HTTP rules and are no service.
 func (p *Planner) findRuleHosts() {
-	p.ruleHosts = map[uint16][]string{}
+	p.ruleHosts, p.outsideHosts = map[uint16][]string{}, map[uint16][]string{}
 	seen := map[uint16]map[string]bool{}
 	for _, set := range p.sets.inMesh {
 		if set.KnownHostsOnly || !hasHTTP(set) {
@@ -122,6 +142,8 @@ func (p *Planner) findRuleHosts() {
 			if len(services) == 0 {
 				unknown = append(unknown, host)
 				services = p.wildcardServices(host)
+			} else if p.externalName(host) != nil {
+				unknown = append(unknown, host)
 			}
 			for _, s := range services {
 				for _, port := range s.ports {
@@ -139,6 +161,9 @@ func (p *Planner) findRuleHosts() {
 				if !seen[number][host] {
 					seen[number][host] = true
 					p.ruleHosts[number] = append(p.ruleHosts[number], host)
+					if p.isOutside(host, number) {
+						p.outsideHosts[number] = append(p.outsideHosts[number], host)
+					}
 				}
 			}
 		}
@@ -164,13 +189,16 @@ func (p *Planner) ruleHostTables(host string, port uint16) []*RouteTable {
 	})
 }
 
-// outsideHosts returns the hosts of rules that callers can only reach at
-// addresses unknown to us. A name in the cluster domain is not among them:
+// isOutside reports whether callers reach a host of rules on a port at addresses
+// unknown to us. A name in the cluster domain is not among them:
 // it is a Service that has not arrived, and no reason to capture a whole port.
-func (p *Planner) outsideHosts() []string {
-	return slices.DeleteFunc(slices.Clone(p.ruleHosts[plainHTTPPort]), func(host string) bool {
-		return strings.HasSuffix(host, "."+p.opts.ClusterDomain)
-	})
+func (p *Planner) isOutside(host string, number uint16) bool {
+	usual := number == plainHTTPPort
+	if alias := p.externalName(host); alias != nil {
+		host = alias.AliasOf
+		usual = usual && len(alias.ports) == 0 || alias.port(model.TCP, number) != nil
+	}
+	return usual && !strings.HasSuffix(host, "."+p.opts.ClusterDomain)
 }
 
 func sortedKeys[K cmp.Ordered, V any](m map[K]V) []K { return slices.Sorted(maps.Keys(m)) }

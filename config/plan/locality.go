@@ -9,9 +9,9 @@ import (
 	"shunt/config/model"
 )
 
-// applyLocality ranks or weighs endpoints by where they are.
+// applyLocality ranks or weighs endpoints by where they are, as seen from this node by a caller with some labels.
 // Ranking needs outlier detection, without which nothing would ever fail over.
-func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy) []located {
+func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy, near model.Labels) []located {
 	var settings model.LocalityPolicy
 	if policy.Balancer != nil && policy.Balancer.Locality != nil {
 		settings = *policy.Balancer.Locality
@@ -29,7 +29,7 @@ func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy) []loc
 		ranks := uint32(len(settings.FailoverLabels)+1) * distances
 		for i := range all {
 			e := &all[i]
-			rank := p.labelDistance(e, settings.FailoverLabels) * distances
+			rank := p.labelDistance(e, settings.FailoverLabels, near) * distances
 			if len(settings.FailoverLabels) == 0 || len(settings.Failover) > 0 {
 				rank += distance(p.opts.Locality, e.locality, settings.Failover)
 			}
@@ -55,22 +55,26 @@ func distance(node, endpoint model.Locality, failover map[string]string) uint32 
 	return 4
 }
 
-// labelDistance counts the labels from the first one that the endpoint does not share with the node.
-func (p *Planner) labelDistance(e *located, labels []string) uint32 {
+// labelDistance counts the labels from the first one that the endpoint does not share with the caller, or else its node.
+func (p *Planner) labelDistance(e *located, labels []string, near model.Labels) uint32 {
 	for i, entry := range labels {
 		key, want, given := strings.Cut(entry, "=")
 		if !given {
-			want = topologyLabel(key, p.nodeLabels, p.opts.Locality)
+			want = cmp.Or(near[key], p.nodeLabel(key))
 		}
-		if topologyLabel(key, e.Labels, e.locality) != want {
+		if topologyLabel(key, e.Labels, e.locality, e.node) != want {
 			return uint32(len(labels) - i)
 		}
 	}
 	return 0
 }
 
-// topologyLabel reads a label, for which a locality can stand in.
-func topologyLabel(key string, labels model.Labels, at model.Locality) string {
+func (p *Planner) nodeLabel(key string) string {
+	return topologyLabel(key, p.nodeLabels, p.opts.Locality, p.nodeName)
+}
+
+// topologyLabel reads a label, for which a place can stand in.
+func topologyLabel(key string, labels model.Labels, at model.Locality, node string) string {
 	switch key {
 	case "topology.kubernetes.io/region":
 		return cmp.Or(labels[key], at.Region)
@@ -78,8 +82,20 @@ func topologyLabel(key string, labels model.Labels, at model.Locality) string {
 		return cmp.Or(labels[key], at.Zone)
 	case "topology.istio.io/subzone":
 		return cmp.Or(labels[key], at.Subzone)
+	case "kubernetes.io/hostname":
+		return cmp.Or(labels[key], node)
 	}
 	return labels[key]
+}
+
+// selects reports whether an endpoint has some labels, its place counted among them.
+func selects(labels model.Labels, e *model.Endpoint) bool {
+	for key, want := range labels {
+		if _, has := e.Labels[key]; topologyLabel(key, e.Labels, e.Locality, e.Node) != want || want == "" && !has {
+			return false
+		}
+	}
+	return true
 }
 
 // distribute shares each locality's weight among its endpoints, and drops those in no listed locality.

@@ -21,6 +21,11 @@ func isDNSName(name string) bool {
 	return err != nil && name != "" && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") == ""
 }
 
+func isWildcardName(name string) bool {
+	domain, wild := strings.CutPrefix(name, "*.")
+	return wild && isDNSName(domain)
+}
+
 // wantsAddress reports whether callers can name the service but have no address to dial.
 // A service that passes traffic through needs the address that real DNS gives.
 func (s *service) wantsAddress() bool {
@@ -30,7 +35,7 @@ func (s *service) wantsAddress() bool {
 	needsNone := func(part *model.Service) bool {
 		return len(part.Addresses) > 0 || part.Headless || part.Passthrough || part.NeverAssigned
 	}
-	return (isDNSName(s.Name) || len(s.aliases) > 0) && !slices.ContainsFunc(s.parts, needsNone)
+	return (isDNSName(s.Name) || isWildcardName(s.Name) || len(s.aliases) > 0) && !slices.ContainsFunc(s.parts, needsNone)
 }
 
 // assignAddresses gives each name an address from its hash, so that nodes and
@@ -81,11 +86,7 @@ func (p *Planner) assignAddresses() {
 // buildNames lists the addresses that each name of a service resolves to.
 func (p *Planner) buildNames() {
 	p.plan.Names = map[string][]Name{}
-	add := func(host string, name Name) {
-		if isDNSName(host) {
-			p.plan.Names[host] = append(p.plan.Names[host], name)
-		}
-	}
+	var unanswered []*service
 	for _, s := range p.services.all {
 		name := Name{Service: s.Name, VisibleTo: s.ExportTo}
 		for _, port := range s.ports {
@@ -97,18 +98,81 @@ func (p *Planner) buildNames() {
 		}
 		if s.assigned.IsValid() {
 			name.Addresses = append(name.Addresses, s.assigned)
+			// One address cannot lead to the other ports of many names, and these ports are told by name anyway.
+			name.LastResort = isWildcardName(s.Name) &&
+				every(s.ports, func(port *servicePort) bool { return port.Protocol == model.TLS || port.Protocol.IsHTTP() })
 		}
 		if len(name.Addresses) == 0 {
+			unanswered = append(unanswered, s)
 			continue
 		}
-		add(s.Name, name)
-		for _, alias := range s.aliases {
-			add(alias, name)
+		p.addName(s, "", name)
+		p.addEndpointNames(s)
+	}
+	// A wildcard does not answer for a service that needs its real address.
+	for _, s := range unanswered {
+		for range hostIndex[Name](p.plan.Names).covering(s.Name) {
+			p.addName(s, "", Name{Service: s.Name, VisibleTo: s.ExportTo})
+			break
 		}
-		if s.ExportTo.Includes(s.Namespace) {
-			name.VisibleTo = model.Visibility{Private: true, Namespaces: []string{s.Namespace}}
-			for _, alias := range s.localAliases {
-				add(alias, name)
+	}
+}
+
+// addName files a meaning under each name of a service, with a prefix.
+func (p *Planner) addName(s *service, prefix string, name Name) {
+	add := func(host string) {
+		if host = prefix + host; isDNSName(host) || isWildcardName(host) {
+			p.plan.Names[host] = append(p.plan.Names[host], name)
+		}
+	}
+	add(s.Name)
+	for _, alias := range s.aliases {
+		add(alias)
+	}
+	if s.ExportTo.Includes(s.Namespace) {
+		name.VisibleTo = model.Visibility{Private: true, Namespaces: []string{s.Namespace}}
+		for _, alias := range s.localAliases {
+			add(alias)
+		}
+	}
+}
+
+// addEndpointNames answers for the endpoints of a headless service that have names.
+func (p *Planner) addEndpointNames(s *service) {
+	addresses := map[string][]netip.Addr{}
+	for _, part := range s.parts {
+		for _, e := range part.Endpoints {
+			if part.Headless && e.Name != "" && e.Address.IsValid() {
+				addresses[e.Name] = appendNew(addresses[e.Name], e.Address)
+			}
+		}
+	}
+	for label, own := range addresses {
+		p.addName(s, label+".", Name{Service: s.Name, VisibleTo: s.ExportTo, Addresses: own})
+	}
+}
+
+// addRealNames sends the other ports of each assigned address to where DNS has the name, as if it had not been given one.
+func (p *Planner) addRealNames(frontends map[FrontendKey]*Frontend) {
+	for name, addr := range p.plan.Assigned {
+		services := p.services.byName[name]
+		if slices.ContainsFunc(services, func(s *service) bool { return s.port(model.TCP, model.OtherPorts) != nil }) {
+			continue
+		}
+		for _, transport := range []model.Transport{model.TCP, model.UDP} {
+			c := &Cluster{
+				ID: ClusterID(name + ":*@real," + transport.String()), Origin: services[0].Origin, Service: name,
+				Transport: transport, Version: model.VersionOfClient, RealName: true,
+			}
+			if c.chooseAlgorithms(model.RoundRobin, false); isDNSName(name) {
+				c.Lookups = []Endpoint{{Hostname: name, Weight: 1}}
+			}
+			p.plan.Clusters[c.ID] = c
+			target := Target{Cluster: c.ID, Weight: 1, Spec: &model.WeightedDestination{Destination: model.Destination{Host: name}, Weight: 1}}
+			key := FrontendKey{transport, singleIP(addr), model.OtherPorts}
+			frontends[key] = &Frontend{
+				Key: key, Origin: c.Origin, Service: name, Reason: "the service has no such port, so it goes to the name's real address",
+				Rules: []*L4Rule{{Origin: c.Origin, Name: "other-ports", Verdict: Balance, Targets: []Target{target}}},
 			}
 		}
 	}

@@ -20,7 +20,7 @@ type Plan struct {
 	Listeners []*Listener
 	// Clusters holds every cluster that a rule names, as of the time the plan was built.
 	Clusters map[ClusterID]*Cluster
-	// Names are the host names of services, in lower case, for DNS.
+	// Names are the host names of services, in lower case, for DNS. A key may be a wildcard.
 	Names map[string][]Name
 
 	// Assigned holds the addresses that were made up for services, by name.
@@ -38,7 +38,22 @@ type Plan struct {
 type Name struct {
 	Service   string
 	VisibleTo model.Visibility
+	// Addresses are none for a name that is left to real DNS, although a wildcard covers it.
 	Addresses []netip.Addr
+	// LastResort gives the Addresses only where real DNS gives none.
+	LastResort bool
+}
+
+// Meaning returns what a host name in lower case means to a caller: by itself, or else by the longest wildcard.
+func Meaning(names map[string][]Name, host string, caller model.Caller) (Name, bool) {
+	for meanings := range hostIndex[Name](names).covering(host) {
+		for _, meaning := range meanings {
+			if meaning.VisibleTo.Includes(caller.Namespace) {
+				return meaning, len(meaning.Addresses) > 0
+			}
+		}
+	}
+	return Name{}, false
 }
 
 // Listener is a socket that the proxy opens in the daemon's network namespace.

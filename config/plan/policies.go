@@ -97,3 +97,26 @@ func (g policyGroup) traffic(subset *model.Subset, port uint16) model.TrafficPol
 	}
 	return subset.Traffic.Default.Over(result)
 }
+
+// needsRequests reports whether a policy does its job only where requests are seen.
+func needsRequests(policy model.TrafficPolicy) bool {
+	inRequest := func(key model.HashKey) bool { return key.Source != model.HashSourceAddress }
+	if policy.Outlier != nil || policy.Balancer != nil && slices.ContainsFunc(policy.Balancer.Hash, inRequest) {
+		return true
+	}
+	pool := policy.Pool
+	return pool != nil && (pool.MaxPending|pool.MaxRequests|pool.MaxRetries|pool.MaxRequestsPerConnection|pool.MaxConcurrentStreams != 0 ||
+		pool.RetryBudget != nil || pool.IdleTimeout != 0 || pool.Upstream != model.VersionOfPort)
+}
+
+// mayNeedRequests reports whether some caller's policy for an undeclared port does. A tcp rule declares the port to have none.
+func (p *Planner) mayNeedRequests(port *servicePort) bool {
+	for all := range p.policies.byHost.covering(port.service.Name) {
+		for _, policy := range all {
+			if needsRequests(policyGroup{policy}.traffic(nil, port.Number)) {
+				return !p.sets.claimed(port.service.Name, hasTCP)
+			}
+		}
+	}
+	return false
+}

@@ -27,6 +27,11 @@ type clusterRecipe struct {
 	cluster   *Cluster // The latest version.
 	port      model.Port
 	selectors [2]model.Labels // The subset's and the destination's.
+	// near holds the caller's labels that endpoints are ranked by, and ranked all such labels that callers are told apart by.
+	near   model.Labels
+	ranked []model.Labels
+	// places are the endpoints, if they are ranked that way.
+	places []located
 }
 
 // cluster returns the cluster that a destination means, or "" if it is not defined.
@@ -59,26 +64,33 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 		toDialled: port.part.Passthrough || port.part.Headless && s == at.service && subset == nil && len(d.Labels) == 0,
 		atGateway: v.gateway != nil && port.Protocol == model.Undeclared,
 	}
+	policy := d.Policy.Over(group.traffic(subset, port.Number).Over(port.part.Policy))
+	traits.near = v.rankingLabels(policy, v.caller.Labels)
 	id := v.clusterID(port, d, group, traits)
 	if v.plan.Clusters[id] != nil {
+		v.noteRanked(s, id)
 		return id
 	}
 
 	c := &Cluster{
 		ID: id, Origin: port.part.Origin, Service: s.Name, Subset: cmp.Or(d.Subset, d.Labels.String()),
-		Port: port.Number, Transport: port.Transport, DNS: port.part.DNS,
-		Policy: d.Policy.Over(group.traffic(subset, port.Number).Over(port.part.Policy)),
+		Port: port.Number, Transport: port.Transport, DNS: port.part.DNS, Policy: policy,
+	}
+	if port.part.Passthrough {
+		c.TargetPort = port.TargetPort
 	}
 	c.chooseAlgorithms(cmp.Or(d.Balancer, port.part.Balancer), traits.toDialled)
 	c.chooseVersion(port.Protocol, traits.atGateway)
 	v.settleTLS(c, port.part.SubjectAltNames)
-	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}}
+	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}, near: traits.near}
 	if subset != nil {
 		recipe.selectors[0] = subset.Labels
 	}
 	c.Endpoints, c.Lookups = v.endpoints(s, recipe)
 	s.clusters = append(s.clusters, recipe)
 	v.plan.Clusters[id] = c
+	v.findRanked(recipe)
+	v.noteRanked(s, id)
 	return id
 }
 
@@ -100,19 +112,26 @@ func (s *service) destinationPort(d *model.Destination, at arrival) *servicePort
 	if d.Port == 0 && !d.SamePort && len(usable) == 1 {
 		return usable[0]
 	}
-	return s.port(at.transport, cmp.Or(d.Port, at.port))
+	if port := s.port(at.transport, cmp.Or(d.Port, at.port)); port != nil || d.Port != 0 {
+		return port
+	}
+	return s.port(at.transport, model.OtherPorts)
 }
 
 // clusterTraits are what can set two clusters of one port and policy apart.
 type clusterTraits struct {
 	toDialled bool
 	atGateway bool
+	near      model.Labels
 }
 
 // clusterID names a cluster. The usual one of a port and subset has no qualifier.
 func (v *view) clusterID(port *servicePort, d *model.Destination, group policyGroup, traits clusterTraits) ClusterID {
 	s := port.service
 	id := s.Name + ":" + strconv.Itoa(int(port.Number))
+	if port.Number == model.OtherPorts {
+		id = s.Name + ":*"
+	}
 	if d.Subset != "" {
 		id += "/" + d.Subset
 	}
@@ -138,6 +157,7 @@ func (v *view) clusterID(port *servicePort, d *model.Destination, group policyGr
 	qualify(d.Policy != model.TrafficPolicy{}, func() string { return fingerprint(d.Policy) })
 	qualify(traits.toDialled && !port.part.Passthrough, func() string { return "headless" })
 	qualify(traits.atGateway, func() string { return "gateway" })
+	qualify(len(traits.near) > 0, func() string { return "near:" + traits.near.String() })
 	if len(qualifiers) > 0 {
 		id += "@" + strings.Join(qualifiers, ",")
 	}

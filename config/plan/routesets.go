@@ -91,6 +91,23 @@ func (v *view) routeSet(host string, kind ruleKind) *model.RouteSet {
 	return best
 }
 
+// streamSets returns the sets whose rules for whole connections are tried for the caller, in order.
+// Those of one rank add up.
+func (v *view) streamSets(host string, kind ruleKind) []*model.RouteSet {
+	var all []*model.RouteSet
+	for sets := range v.sets.mesh.covering(host) {
+		for _, private := range []bool{true, false} {
+			for _, set := range sets {
+				if kind(set) && set.ExportTo.Private == private && v.sees(set.ExportTo) && (all == nil || set.Rank == all[0].Rank) {
+					all = appendNew(all, set)
+					v.choices = append(v.choices, choice{set: set})
+				}
+			}
+		}
+	}
+	return all
+}
+
 // inScope reports whether a match applies on this port, here. It returns the
 // condition on the caller that is left to test for each connection.
 func (v *view) inScope(set *model.RouteSet, scope model.Scope, port uint16) (model.Source, bool) {
@@ -125,5 +142,5 @@ func (p *Planner) isNamed(s *service) bool {
 	for range p.policies.byHost.covering(s.Name) {
 		return true
 	}
-	return false
+	return len(p.ruledAliases(s)) > 0
 }

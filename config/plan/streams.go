@@ -50,14 +50,14 @@ func (v *view) connectTo(destinations []model.WeightedDestination, at arrival) *
 }
 
 func isPlainPassthrough(c *Cluster) bool {
-	return c.Algorithm == model.OriginalDestination && c.Policy.Pool == nil && !c.needsProxy()
+	return c.Algorithm == model.OriginalDestination && c.TargetPort == 0 && c.Policy.Pool == nil && !c.needsProxy()
 }
 
 // serviceStreams returns the rules for whole connections to a port. The last has no condition.
 func (v *view) serviceStreams(port *servicePort) []*L4Rule {
 	var rules []*L4Rule
 	add := func(host, field string, kind ruleKind, routes func(*model.RouteSet) []*model.StreamRoute) {
-		if set := v.routeSet(host, kind); set != nil {
+		for _, set := range v.streamSets(host, kind) {
 			rules = append(rules, v.streamRules(set, set.Name+"."+field, routes(set), port.arrival())...)
 		}
 	}

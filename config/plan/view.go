@@ -35,6 +35,9 @@ type variant[T any] struct {
 	value   T
 }
 
+// maxCombined bounds the kinds of caller that come of combining others.
+const maxCombined = 512
+
 // forEachCaller resolves something for every kind of caller that sees it
 // differently, most specific first. The last variant is for everyone else.
 func forEachCaller[T any](p *Planner, resolve func(*view) T) []variant[T] {
@@ -49,12 +52,15 @@ func forEachCaller[T any](p *Planner, resolve func(*view) T) []variant[T] {
 			variants = append(variants, variant[T]{callers, value})
 		}
 		for _, other := range v.others {
+			// Callers that two resources single out get a view with both.
+			if both, ok := narrow(callers, other); ok && len(all.others) < maxCombined {
+				all.note(both)
+			}
 			all.note(other)
 		}
 	}
-	slices.SortStableFunc(variants, func(a, b variant[T]) int {
-		return cmp.Compare(len(b.callers.Labels), len(a.callers.Labels))
-	})
+	conditions := func(s model.Source) int { return len(s.Labels) + min(len(s.Namespace), 1) }
+	slices.SortStableFunc(variants, func(a, b variant[T]) int { return cmp.Compare(conditions(b.callers), conditions(a.callers)) })
 	return append(variants, variant[T]{value: base})
 }
 

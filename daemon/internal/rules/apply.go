@@ -46,7 +46,7 @@ func newLive(p *plan.Plan) *live {
 
 // countEndpoints leaves a subset out if its endpoints are counted as its service's.
 func (l *live) countEndpoints(c *plan.Cluster) int {
-	if c == nil || c.Subset != "" && !l.divided[portOf(c)] {
+	if c == nil || c.RealName || c.Subset != "" && !l.divided[portOf(c)] {
 		return 0
 	}
 	return len(c.Endpoints)
