@@ -79,8 +79,8 @@ func (s *Server) serve(ctx context.Context, r *request) []byte {
 		r.msg = msg
 	}
 	if name, ok := r.name(); ok {
-		if addresses, ok := s.lookup(name, r.from.Caller); ok {
-			return s.answer(r, addresses)
+		if meaning, ok := s.lookup(name, r.from.Caller); ok {
+			return s.serveKnown(ctx, r, meaning)
 		}
 		if addresses, suffix, ok := s.lookupPrefix(name, r.from.Caller); ok && r.wantsAddress() {
 			return s.serveSuffixed(ctx, r, addresses, suffix)
@@ -102,13 +102,26 @@ func (r *request) wantsAddress() bool {
 	return r.msg.Question[0].Qtype == dns.TypeA || r.msg.Question[0].Qtype == dns.TypeAAAA
 }
 
-func (s *Server) lookup(name string, caller model.Caller) (addresses []netip.Addr, ok bool) {
-	for _, meaning := range (*s.names.Load())[name] {
-		if meaning.VisibleTo.Includes(caller.Namespace) {
-			return meaning.Addresses, true
+func (s *Server) lookup(name string, caller model.Caller) (plan.Name, bool) {
+	return plan.Meaning(*s.names.Load(), name, caller)
+}
+
+// serveKnown answers for a service's name. Only its addresses are ours: all other records stay the resolver's.
+func (s *Server) serveKnown(ctx context.Context, r *request, meaning plan.Name) []byte {
+	if r.wantsAddress() {
+		if meaning.LastResort {
+			reply, err := s.forward(ctx, r, suffixPatience)
+			if err == nil && (rcodeOf(reply) == dns.RcodeSuccess || rcodeOf(reply) == dns.RcodeNameError) && !s.hasNoAddress(ctx, r, reply) {
+				return s.relay(r, reply, nil)
+			}
 		}
+		return s.answer(r, meaning.Addresses)
 	}
-	return nil, false
+	reply, err := s.forward(ctx, r, forwardTimeout)
+	if err == nil && rcodeOf(reply) == dns.RcodeNameError && isEmpty(reply) {
+		return s.answer(r, nil) // A cache would take it that the name has no address either.
+	}
+	return s.relay(r, reply, err)
 }
 
 func (s *Server) answer(r *request, addresses []netip.Addr) []byte {

@@ -27,8 +27,8 @@ const (
 // lookupPrefix finds the longest known name that a name begins with.
 func (s *Server) lookupPrefix(name string, caller model.Caller) (addresses []netip.Addr, suffix string, ok bool) {
 	for dot := strings.LastIndexByte(name, '.'); dot > 0; dot = strings.LastIndexByte(name[:dot], '.') {
-		if addresses, ok := s.lookup(name[:dot], caller); ok {
-			return addresses, name[dot+1:], true
+		if meaning, ok := s.lookup(name[:dot], caller); ok && !meaning.LastResort {
+			return meaning.Addresses, name[dot+1:], true
 		}
 	}
 	return nil, "", false
