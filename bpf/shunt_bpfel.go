@@ -37,6 +37,14 @@ const (
 	ShuntAlgorithmALGORITHM_DIALLED     ShuntAlgorithm = 4
 )
 
+type ShuntBinding struct {
+	_      structs.HostLayout
+	Source ShuntAddress
+	Link   uint32
+	Mark   uint32
+	Tos    uint32
+}
+
 type ShuntCluster struct {
 	_      structs.HostLayout
 	Pool   uint64
@@ -79,6 +87,7 @@ const (
 	ShuntFlagFLAG_LOOPBACK     ShuntFlag = 536870912
 	ShuntFlagFLAG_INDEX        ShuntFlag = 536870911
 	ShuntFlagFLAG_OWN_PRIORITY ShuntFlag = 1936195584
+	ShuntFlagFLAG_BOUND        ShuntFlag = 65536
 	ShuntFlagFLAG_WALK_ROOT    ShuntFlag = 128
 )
 
@@ -120,6 +129,13 @@ type ShuntNetwork struct {
 	Dns     uint32
 }
 
+type ShuntOptions struct {
+	_       structs.HostLayout
+	Apart   uint32
+	Bound   uint32
+	Binding ShuntBinding
+}
+
 type ShuntOutcome uint32
 
 const (
@@ -157,6 +173,8 @@ type ShuntPool struct {
 	KeepIdle       uint32
 	KeepInterval   uint32
 	KeepProbes     uint32
+	DialledPort    uint32
+	Lasting        uint32
 	_              [4]byte
 }
 
@@ -276,13 +294,16 @@ const (
 	ShuntMapHolds              = "holds"
 	ShuntMapLoads              = "loads"
 	ShuntMapNetworks           = "networks"
+	ShuntMapOptions            = "options"
 	ShuntMapPeers              = "peers"
 	ShuntMapPools              = "pools"
 	ShuntMapRanges             = "ranges"
 	ShuntMapRecents            = "recents"
+	ShuntMapRedirectBindings   = "redirect_bindings"
 	ShuntMapRedirects          = "redirects"
 	ShuntMapTargets            = "targets"
 	ShuntMapTests              = "tests"
+	ShuntMapTicketBindings     = "ticket_bindings"
 	ShuntMapTickets            = "tickets"
 	ShuntMapTraits             = "traits"
 	ShuntMapWorkloads          = "workloads"
@@ -295,6 +316,7 @@ const (
 	ShuntProgShuntRelease      = "shunt_release"
 	ShuntProgShuntSendmsg4     = "shunt_sendmsg4"
 	ShuntProgShuntSendmsg6     = "shunt_sendmsg6"
+	ShuntProgShuntSetsockopt   = "shunt_setsockopt"
 	ShuntProgShuntSockops      = "shunt_sockops"
 	ShuntVarBypassProxy        = "bypass_proxy"
 	ShuntVarCanSetRetval       = "can_set_retval"
@@ -357,6 +379,7 @@ type ShuntProgramSpecs struct {
 	ShuntRelease      *ebpf.ProgramSpec `ebpf:"shunt_release"`
 	ShuntSendmsg4     *ebpf.ProgramSpec `ebpf:"shunt_sendmsg4"`
 	ShuntSendmsg6     *ebpf.ProgramSpec `ebpf:"shunt_sendmsg6"`
+	ShuntSetsockopt   *ebpf.ProgramSpec `ebpf:"shunt_setsockopt"`
 	ShuntSockops      *ebpf.ProgramSpec `ebpf:"shunt_sockops"`
 }
 
@@ -364,28 +387,31 @@ type ShuntProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type ShuntMapSpecs struct {
-	Actions       *ebpf.MapSpec `ebpf:"actions"`
-	Addresses     *ebpf.MapSpec `ebpf:"addresses"`
-	Clusters      *ebpf.MapSpec `ebpf:"clusters"`
-	Counters      *ebpf.MapSpec `ebpf:"counters"`
-	DatagramPeers *ebpf.MapSpec `ebpf:"datagram_peers"`
-	Draws         *ebpf.MapSpec `ebpf:"draws"`
-	Endpoints     *ebpf.MapSpec `ebpf:"endpoints"`
-	Flows         *ebpf.MapSpec `ebpf:"flows"`
-	Heads         *ebpf.MapSpec `ebpf:"heads"`
-	Holds         *ebpf.MapSpec `ebpf:"holds"`
-	Loads         *ebpf.MapSpec `ebpf:"loads"`
-	Networks      *ebpf.MapSpec `ebpf:"networks"`
-	Peers         *ebpf.MapSpec `ebpf:"peers"`
-	Pools         *ebpf.MapSpec `ebpf:"pools"`
-	Ranges        *ebpf.MapSpec `ebpf:"ranges"`
-	Recents       *ebpf.MapSpec `ebpf:"recents"`
-	Redirects     *ebpf.MapSpec `ebpf:"redirects"`
-	Targets       *ebpf.MapSpec `ebpf:"targets"`
-	Tests         *ebpf.MapSpec `ebpf:"tests"`
-	Tickets       *ebpf.MapSpec `ebpf:"tickets"`
-	Traits        *ebpf.MapSpec `ebpf:"traits"`
-	Workloads     *ebpf.MapSpec `ebpf:"workloads"`
+	Actions          *ebpf.MapSpec `ebpf:"actions"`
+	Addresses        *ebpf.MapSpec `ebpf:"addresses"`
+	Clusters         *ebpf.MapSpec `ebpf:"clusters"`
+	Counters         *ebpf.MapSpec `ebpf:"counters"`
+	DatagramPeers    *ebpf.MapSpec `ebpf:"datagram_peers"`
+	Draws            *ebpf.MapSpec `ebpf:"draws"`
+	Endpoints        *ebpf.MapSpec `ebpf:"endpoints"`
+	Flows            *ebpf.MapSpec `ebpf:"flows"`
+	Heads            *ebpf.MapSpec `ebpf:"heads"`
+	Holds            *ebpf.MapSpec `ebpf:"holds"`
+	Loads            *ebpf.MapSpec `ebpf:"loads"`
+	Networks         *ebpf.MapSpec `ebpf:"networks"`
+	Options          *ebpf.MapSpec `ebpf:"options"`
+	Peers            *ebpf.MapSpec `ebpf:"peers"`
+	Pools            *ebpf.MapSpec `ebpf:"pools"`
+	Ranges           *ebpf.MapSpec `ebpf:"ranges"`
+	Recents          *ebpf.MapSpec `ebpf:"recents"`
+	RedirectBindings *ebpf.MapSpec `ebpf:"redirect_bindings"`
+	Redirects        *ebpf.MapSpec `ebpf:"redirects"`
+	Targets          *ebpf.MapSpec `ebpf:"targets"`
+	Tests            *ebpf.MapSpec `ebpf:"tests"`
+	TicketBindings   *ebpf.MapSpec `ebpf:"ticket_bindings"`
+	Tickets          *ebpf.MapSpec `ebpf:"tickets"`
+	Traits           *ebpf.MapSpec `ebpf:"traits"`
+	Workloads        *ebpf.MapSpec `ebpf:"workloads"`
 }
 
 // ShuntVariableSpecs contains global variables before they are loaded into the kernel.
@@ -422,28 +448,31 @@ func (o *ShuntObjects) Close() error {
 //
 // It can be passed to LoadShuntObjects or ebpf.CollectionSpec.LoadAndAssign.
 type ShuntMaps struct {
-	Actions       *ebpf.Map `ebpf:"actions"`
-	Addresses     *ebpf.Map `ebpf:"addresses"`
-	Clusters      *ebpf.Map `ebpf:"clusters"`
-	Counters      *ebpf.Map `ebpf:"counters"`
-	DatagramPeers *ebpf.Map `ebpf:"datagram_peers"`
-	Draws         *ebpf.Map `ebpf:"draws"`
-	Endpoints     *ebpf.Map `ebpf:"endpoints"`
-	Flows         *ebpf.Map `ebpf:"flows"`
-	Heads         *ebpf.Map `ebpf:"heads"`
-	Holds         *ebpf.Map `ebpf:"holds"`
-	Loads         *ebpf.Map `ebpf:"loads"`
-	Networks      *ebpf.Map `ebpf:"networks"`
-	Peers         *ebpf.Map `ebpf:"peers"`
-	Pools         *ebpf.Map `ebpf:"pools"`
-	Ranges        *ebpf.Map `ebpf:"ranges"`
-	Recents       *ebpf.Map `ebpf:"recents"`
-	Redirects     *ebpf.Map `ebpf:"redirects"`
-	Targets       *ebpf.Map `ebpf:"targets"`
-	Tests         *ebpf.Map `ebpf:"tests"`
-	Tickets       *ebpf.Map `ebpf:"tickets"`
-	Traits        *ebpf.Map `ebpf:"traits"`
-	Workloads     *ebpf.Map `ebpf:"workloads"`
+	Actions          *ebpf.Map `ebpf:"actions"`
+	Addresses        *ebpf.Map `ebpf:"addresses"`
+	Clusters         *ebpf.Map `ebpf:"clusters"`
+	Counters         *ebpf.Map `ebpf:"counters"`
+	DatagramPeers    *ebpf.Map `ebpf:"datagram_peers"`
+	Draws            *ebpf.Map `ebpf:"draws"`
+	Endpoints        *ebpf.Map `ebpf:"endpoints"`
+	Flows            *ebpf.Map `ebpf:"flows"`
+	Heads            *ebpf.Map `ebpf:"heads"`
+	Holds            *ebpf.Map `ebpf:"holds"`
+	Loads            *ebpf.Map `ebpf:"loads"`
+	Networks         *ebpf.Map `ebpf:"networks"`
+	Options          *ebpf.Map `ebpf:"options"`
+	Peers            *ebpf.Map `ebpf:"peers"`
+	Pools            *ebpf.Map `ebpf:"pools"`
+	Ranges           *ebpf.Map `ebpf:"ranges"`
+	Recents          *ebpf.Map `ebpf:"recents"`
+	RedirectBindings *ebpf.Map `ebpf:"redirect_bindings"`
+	Redirects        *ebpf.Map `ebpf:"redirects"`
+	Targets          *ebpf.Map `ebpf:"targets"`
+	Tests            *ebpf.Map `ebpf:"tests"`
+	TicketBindings   *ebpf.Map `ebpf:"ticket_bindings"`
+	Tickets          *ebpf.Map `ebpf:"tickets"`
+	Traits           *ebpf.Map `ebpf:"traits"`
+	Workloads        *ebpf.Map `ebpf:"workloads"`
 }
 
 func (m *ShuntMaps) Close() error {
@@ -460,13 +489,16 @@ func (m *ShuntMaps) Close() error {
 		m.Holds,
 		m.Loads,
 		m.Networks,
+		m.Options,
 		m.Peers,
 		m.Pools,
 		m.Ranges,
 		m.Recents,
+		m.RedirectBindings,
 		m.Redirects,
 		m.Targets,
 		m.Tests,
+		m.TicketBindings,
 		m.Tickets,
 		m.Traits,
 		m.Workloads,
@@ -500,6 +532,7 @@ type ShuntPrograms struct {
 	ShuntRelease      *ebpf.Program `ebpf:"shunt_release"`
 	ShuntSendmsg4     *ebpf.Program `ebpf:"shunt_sendmsg4"`
 	ShuntSendmsg6     *ebpf.Program `ebpf:"shunt_sendmsg6"`
+	ShuntSetsockopt   *ebpf.Program `ebpf:"shunt_setsockopt"`
 	ShuntSockops      *ebpf.Program `ebpf:"shunt_sockops"`
 }
 
@@ -514,6 +547,7 @@ func (p *ShuntPrograms) Close() error {
 		p.ShuntRelease,
 		p.ShuntSendmsg4,
 		p.ShuntSendmsg6,
+		p.ShuntSetsockopt,
 		p.ShuntSockops,
 	)
 }

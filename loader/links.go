@@ -32,7 +32,11 @@ type hook struct {
 
 // hooks lists the programs that undo a rewrite before those that make one.
 func (p *Programs) hooks() []hook {
-	return []hook{
+	var hooks []hook
+	if p.dns {
+		hooks = append(hooks, hook{"setsockopt", ebpf.AttachCGroupSetsockopt, p.ShuntSetsockopt})
+	}
+	return append(hooks, []hook{
 		{"release", ebpf.AttachCgroupInetSockRelease, p.ShuntRelease},
 		{"sockops", ebpf.AttachCGroupSockOps, p.ShuntSockops},
 		{"getpeername4", ebpf.AttachCgroupInet4GetPeername, p.ShuntGetpeername4},
@@ -43,7 +47,7 @@ func (p *Programs) hooks() []hook {
 		{"sendmsg6", ebpf.AttachCGroupUDP6Sendmsg, p.ShuntSendmsg6},
 		{"connect4", ebpf.AttachCGroupInet4Connect, p.ShuntConnect4},
 		{"connect6", ebpf.AttachCGroupInet6Connect, p.ShuntConnect6},
-	}
+	}...)
 }
 
 func isBelow(path, parent string) bool { return strings.HasPrefix(path, parent+"/") }

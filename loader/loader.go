@@ -28,7 +28,10 @@ import (
 const layout = "v1"
 
 // stateMaps are those of bpf/c/state.h.
-var stateMaps = []string{"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "tickets", "peers", "recents", "holds"}
+var stateMaps = []string{
+	"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "tickets",
+	"redirect_bindings", "ticket_bindings", "options", "peers", "recents", "holds",
+}
 
 // maxLimit is as many entries as the programs' binary search can tell apart.
 const maxLimit = 1 << 24
@@ -59,6 +62,7 @@ type Options struct {
 type Programs struct {
 	bpf.ShuntObjects
 	pins string
+	dns  bool
 	// unpinned are the state maps that the current layout's folder does not hold yet.
 	unpinned map[string]*ebpf.Map
 
@@ -79,7 +83,7 @@ func Load(opts Options) (_ *Programs, err error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Programs{pins: opts.Pins, unpinned: map[string]*ebpf.Map{}, cgroups: map[uint64]*steered{}}
+	p := &Programs{pins: opts.Pins, dns: opts.CaptureDNS, unpinned: map[string]*ebpf.Map{}, cgroups: map[uint64]*steered{}}
 	state := map[string]*ebpf.Map{}
 	defer func() {
 		for name, m := range state {

@@ -34,9 +34,12 @@ func compilePool(c *plan.Cluster) poolImage {
 		pool.Algorithm = bpf.ShuntAlgorithmALGORITHM_HASH
 	case model.OriginalDestination:
 		if c.Refusal == "" {
-			pool.Algorithm = bpf.ShuntAlgorithmALGORITHM_DIALLED
+			pool.Algorithm, pool.DialledPort = bpf.ShuntAlgorithmALGORITHM_DIALLED, uint32(c.TargetPort)
 		}
 	default:
+	}
+	if c.RealName {
+		pool.Lasting = 1
 	}
 	if policy := c.Policy.Pool; policy != nil {
 		pool.MaxConnections = policy.MaxConnections
@@ -138,7 +141,7 @@ func (d *digest) add(values ...uint64) {
 
 func (image *poolImage) digest() (d digest) {
 	p := &image.pool
-	d.add(p.Id, uint64(p.Algorithm), uint64(p.MaxConnections), uint64(p.ConnectTimeout),
+	d.add(p.Id, uint64(p.Algorithm), uint64(p.MaxConnections), uint64(p.ConnectTimeout), uint64(p.DialledPort), uint64(p.Lasting),
 		uint64(p.Keepalive), uint64(p.KeepIdle), uint64(p.KeepInterval), uint64(p.KeepProbes))
 	for _, e := range image.endpoints {
 		d.add(hashAddress(e.To.Address, uint64(e.To.Port)), uint64(e.Bound), uint64(e.Weight))

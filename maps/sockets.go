@@ -4,7 +4,10 @@ import (
 	"encoding/binary"
 	"net/netip"
 
+	"github.com/cilium/ebpf"
+
 	"shunt/bpf"
+	"shunt/config/model"
 )
 
 // Redirect is the kernel's word on a connection or DNS query that it sent to the daemon.
@@ -14,6 +17,17 @@ type Redirect struct {
 	Dialled  netip.AddrPort
 	// Resolver is set if it is DNS.
 	Resolver netip.AddrPort
+	Binding  model.Binding
+}
+
+const boundFlag = uint32(bpf.ShuntFlagFLAG_BOUND)
+
+func fromBinding(b bpf.ShuntBinding) model.Binding {
+	binding := model.Binding{Link: b.Link, Mark: b.Mark, TOS: uint8(b.Tos)}
+	if source := fromAddress(b.Source); !source.IsUnspecified() {
+		binding.Source = source
+	}
+	return binding
 }
 
 // Arrival tells apart the connections to the daemon's listeners.
@@ -33,46 +47,67 @@ func (s State) TakeRedirect(a Arrival) (Redirect, bool) {
 	if s.Maps.Redirects.LookupAndDelete(a.key(), &r) != nil {
 		return Redirect{}, false
 	}
-	return Redirect{r.Workload, Identity(r.Identity), fromSocket(r.Dialled), fromSocket(r.Resolver)}, true
+	var b bpf.ShuntBinding
+	if r.Dialled.Port&boundFlag != 0 && s.Maps.RedirectBindings.LookupAndDelete(a.key(), &b) != nil {
+		return Redirect{}, false
+	}
+	return Redirect{r.Workload, Identity(r.Identity), fromSocket(r.Dialled), fromSocket(r.Resolver), fromBinding(b)}, true
 }
 
 // ReturnRedirect puts a record back, for the daemon that the connection is passed to.
 func (s State) ReturnRedirect(a Arrival, r Redirect) error {
-	return s.Maps.Redirects.Put(a.key(), &bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled), Resolver: toSocket(r.Resolver)})
+	record := bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled), Resolver: toSocket(r.Resolver)}
+	if b := r.Binding; b != (model.Binding{}) {
+		record.Dialled.Port |= boundFlag
+		if err := s.Maps.RedirectBindings.Put(a.key(), &bpf.ShuntBinding{Source: toAddress(b.Source), Link: b.Link, Mark: b.Mark, Tos: uint32(b.TOS)}); err != nil {
+			return err
+		}
+	}
+	return s.Maps.Redirects.Put(a.key(), &record)
 }
 
 // Ticket returns who sent a DNS query to a loopback address, and which resolver they meant.
 func (s State) Ticket(netns uint64, to netip.Addr) (Redirect, bool) {
 	var t bpf.ShuntTicket
+	var b bpf.ShuntBinding
 	address := to.As16()
-	if s.Maps.Tickets.Lookup(&bpf.ShuntTicketKey{Netns: netns, Address: binary.NativeEndian.Uint32(address[12:])}, &t) != nil {
+	key := &bpf.ShuntTicketKey{Netns: netns, Address: binary.NativeEndian.Uint32(address[12:])}
+	if s.Maps.Tickets.Lookup(key, &t) != nil || t.Resolver.Port&boundFlag != 0 && s.Maps.TicketBindings.Lookup(key, &b) != nil {
 		return Redirect{}, false
 	}
-	return Redirect{Identity: Identity(t.Identity), Resolver: fromSocket(t.Resolver)}, true
+	return Redirect{Identity: Identity(t.Identity), Resolver: fromSocket(t.Resolver), Binding: fromBinding(b)}, true
 }
 
 // Sweeper removes what sockets have left behind. An entry goes when two sweeps in a row have found it idle.
 type Sweeper struct {
 	State
 	redirects map[bpf.ShuntRedirectKey]bpf.ShuntRedirect
+	bindings  map[bpf.ShuntRedirectKey]bpf.ShuntBinding
 	loads     map[bpf.ShuntLoadKey]int64
 }
 
 // Sweep removes the records of connections that were never accepted, and the loads that are zero.
 func (s *Sweeper) Sweep() {
-	redirects := entries[bpf.ShuntRedirectKey, bpf.ShuntRedirect](s.Maps.Redirects)
-	for key, record := range redirects {
-		if old, seen := s.redirects[key]; seen && old == record {
-			_ = remove(s.Maps.Redirects, key)
-		}
-	}
+	s.redirects = sweepUnchanged(s.Maps.Redirects, s.redirects)
+	s.bindings = sweepUnchanged(s.Maps.RedirectBindings, s.bindings)
 	loads := entries[bpf.ShuntLoadKey, int64](s.Maps.Loads)
 	for key, load := range loads {
 		if old, seen := s.loads[key]; seen && old <= 0 && load <= 0 && s.Maps.Loads.Lookup(&key, &load) == nil && load <= 0 {
 			_ = remove(s.Maps.Loads, key)
 		}
 	}
-	s.redirects, s.loads = redirects, loads
+	s.loads = loads
+}
+
+// sweepUnchanged removes the entries that are as they were before, and returns all that it found.
+func sweepUnchanged[K, V comparable](m *ebpf.Map, before map[K]V) map[K]V {
+	now := entries[K, V](m)
+	for key, value := range now {
+		if old, seen := before[key]; seen && old == value {
+			_ = remove(m, key)
+		}
+	}
+	return now
 }
 
 // Stranded returns the cookies of the connected UDP sockets whose endpoint has
@@ -97,7 +132,11 @@ func (t *Tables) Stranded() map[uint64][]uint64 {
 	for cookie, socket := range sockets {
 		// A rule that now names another subset has not removed the endpoint.
 		endpoint, pool := fromSocket(socket.Endpoint), pools[socket.Pool]
-		if pool != nil && !pool.datagrams[endpoint] || pool == nil && !anywhere[endpoint] {
+		serving := anywhere
+		if pool != nil {
+			serving = pool.datagrams
+		}
+		if !serving[endpoint] && !serving[netip.AddrPortFrom(endpoint.Addr(), model.OtherPorts)] {
 			stranded[socket.Netns] = append(stranded[socket.Netns], cookie)
 		}
 	}

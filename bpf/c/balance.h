@@ -103,8 +103,11 @@ __noinline int balance(struct call *call, __u32 first, __u32 count, __u32 total)
 	struct pool *pool = bpf_map_lookup_elem(&pools, &index);
 	if (!pool)
 		return 0;
-	if (pool->algorithm == ALGORITHM_DIALLED)
+	if (pool->algorithm == ALGORITHM_DIALLED) {
+		if (pool->dialled_port)
+			call->chosen.port = pool->dialled_port;
 		return 1;
+	}
 
 	bool ipv4 = is_ipv4(&call->dialled.address);
 	if (call->dual && !(ipv4 ? pool->ipv4.count : pool->ipv6.count))

@@ -8,10 +8,18 @@
 
 #define AF_INET 2
 #define AF_INET6 10
+#define IPPROTO_IP 0
 #define IPPROTO_TCP 6
 #define IPPROTO_UDP 17
+#define IPPROTO_IPV6 41
 #define SOL_SOCKET 1
 #define SO_KEEPALIVE 9
+#define SO_BINDTOIFINDEX 62
+#define IP_TOS 1
+#define IP_UNICAST_IF 50
+#define IPV6_V6ONLY 26
+#define IPV6_TCLASS 67
+#define IPV6_UNICAST_IF 76
 #define TCP_KEEPIDLE 4
 #define TCP_KEEPINTVL 5
 #define TCP_KEEPCNT 6
@@ -53,6 +61,19 @@ INLINE bool is_loopback(const struct address *a)
 	if (is_ipv4(a))
 		return a->words[3] == 0 || bpf_ntohl(a->words[3]) >> 24 == 127;
 	return (a->words[0] | a->words[1] | a->words[2]) == 0 && bpf_ntohl(a->words[3]) <= 1;
+}
+
+// The programs do not see the zone that such an address is dialled with.
+INLINE bool is_link_local6(const struct address *a)
+{
+	return bpf_ntohl(a->words[0]) >> 22 == 0xfe80 >> 6;
+}
+
+INLINE bool is_for_many(const struct address *a)
+{
+	if (is_ipv4(a))
+		return bpf_ntohl(a->words[3]) >> 28 == 0xe || a->words[3] == 0xffffffff;
+	return bpf_ntohl(a->words[0]) >> 24 == 0xff;
 }
 
 INLINE bool same(const struct socket_address *a, const struct socket_address *b)

@@ -21,6 +21,8 @@ struct call {
 	__u32 dual;
 	__u32 bound;
 	__u32 pool;
+	// It is set only for a call that goes to the daemon.
+	struct binding binding;
 };
 
 INLINE __u64 read_head(slot_ref *ref, __u32 check)
@@ -35,6 +37,12 @@ INLINE __u64 read_head(slot_ref *ref, __u32 check)
 	return head ? *head : 0;
 }
 
+INLINE __u32 exact_head(const struct destination *key)
+{
+	slot_ref *ref = bpf_map_lookup_elem(&addresses, key);
+	return ref ? read_head(ref, hash_address(&key->address, (__u32)key->port << 16 | key->protocol)) : 0;
+}
+
 INLINE __u32 find_head(const struct call *call)
 {
 	struct destination key = {
@@ -44,14 +52,15 @@ INLINE __u32 find_head(const struct call *call)
 		.port = call->dialled.port,
 		.address = call->dialled.address,
 	};
-	__u32 check = key.port << 16 | key.protocol;
-	__u64 head = 0;
-	slot_ref *ref = bpf_map_lookup_elem(&addresses, &key);
-	if (ref)
-		head = read_head(ref, hash_address(&key.address, check));
-	if (!head)
-		head = read_head(bpf_map_lookup_elem(&ranges, &key), check);
-	return head;
+	__u32 head = exact_head(&key);
+	if (head)
+		return head;
+	key.port = 0;
+	head = exact_head(&key);
+	if (head || is_link_local6(&key.address))
+		return head;
+	key.port = call->dialled.port;
+	return read_head(bpf_map_lookup_elem(&ranges, &key), (__u32)key.port << 16 | key.protocol);
 }
 
 // Finds the nearest enrolled cgroup at or above the calling task's.

@@ -38,6 +38,8 @@ INLINE int steer(struct bpf_sock_addr *ctx, bool ipv6, bool connecting)
 	__builtin_memset(&call, 0, sizeof(call));
 	call.dialled = ipv6 ? read6(ctx) : read4(ctx);
 	call.protocol = ctx->protocol;
+	if (!connecting && !ipv6)
+		call.source = from_ipv4(ctx->msg_src_ip4);
 	enum result result = connecting ? on_connect(ctx, &call, ipv6) : on_send(ctx, &call);
 	if (result == REFUSE && can_set_retval) {
 		bpf_set_retval(-ECONNREFUSED);
@@ -50,6 +52,12 @@ INLINE int steer(struct bpf_sock_addr *ctx, bool ipv6, bool connecting)
 		call.chosen = (struct socket_address){from_ipv4(bpf_htonl(0x7f000001)), 0};
 		if (!is_ipv4(&call.dialled.address))
 			call.chosen.address = (struct address){{0, 0, 0, bpf_htonl(1)}};
+	}
+	// A datagram can name a link, unseen here. Sent to no address, it is delivered to its
+	// own source whatever the link, and the daemon learns the link from the packet.
+	if (!connecting && !ipv6 && result == ASK_DAEMON && !ctx->sk->src_ip4) {
+		ctx->msg_src_ip4 = call.chosen.address.words[3];
+		call.chosen.address.words[3] = 0;
 	}
 	if (result != LEAVE)
 		write_address(ctx, &call.chosen, ipv6);
@@ -97,7 +105,13 @@ INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *p
 	if (peer->redirected) {
 		struct redirect_key key = redirect_key(ops, peer);
 		struct redirect redirect = {peer->workload, peer->identity, peer->dialled, peer->resolver};
-		if (bpf_map_update_elem(&redirects, &key, &redirect, BPF_ANY))
+		struct options *kept = bpf_sk_storage_get(&options, sk, 0, 0);
+		bool failed = false;
+		if (kept && kept->bound) {
+			redirect.dialled.port |= FLAG_BOUND;
+			failed = bpf_map_update_elem(&redirect_bindings, &key, &kept->binding, BPF_ANY);
+		}
+		if (failed || bpf_map_update_elem(&redirects, &key, &redirect, BPF_ANY))
 			__sync_fetch_and_add(&insert_failures, 1);
 	} else if (!peer->connect_timeout && !bpf_sk_storage_get(&holds, sk, 0, 0)) {
 		return;
@@ -115,6 +129,7 @@ INLINE void on_state(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer 
 	if (from == BPF_TCP_SYN_SENT && peer->redirected) {
 		struct redirect_key key = redirect_key(ops, peer);
 		bpf_map_delete_elem(&redirects, &key);
+		bpf_map_delete_elem(&redirect_bindings, &key);
 	}
 	release_hold(bpf_sk_storage_get(&holds, sk, 0, 0));
 }
@@ -146,5 +161,32 @@ int shunt_release(struct bpf_sock *sk)
 		release_hold(bpf_sk_storage_get(&holds, sk, 0, 0));
 	else if (sk->protocol == IPPROTO_UDP && bpf_sk_storage_get(&peers, sk, 0, 0))
 		forget_datagram_peer(sk);
+	return ALLOW;
+}
+
+INLINE __u32 apart_flag(int level, int name)
+{
+	if (level == IPPROTO_IP)
+		return name == IP_UNICAST_IF ? APART_LINK4 : 0;
+	if (level != IPPROTO_IPV6)
+		return 0;
+	return name == IPV6_UNICAST_IF ? APART_LINK6 : name == IPV6_V6ONLY ? APART_V6ONLY : 0;
+}
+
+// Only looks on. It is attached only while DNS is captured.
+SEC("cgroup/setsockopt")
+int shunt_setsockopt(struct bpf_sockopt *ctx)
+{
+	__u32 flag = apart_flag(ctx->level, ctx->optname), *value = ctx->optval;
+	struct bpf_sock *sk = ctx->sk;
+	if (flag && sk->protocol == IPPROTO_UDP && (void *)(value + 1) <= ctx->optval_end) {
+		bool on = *value;
+		struct options *set = bpf_sk_storage_get(&options, sk, 0, on ? BPF_SK_STORAGE_GET_F_CREATE : 0);
+		if (set)
+			set->apart = on ? set->apart | flag : set->apart & ~flag;
+	}
+	// The program is shown one page at most. This has the kernel use the caller's own bytes.
+	if (ctx->optlen > 4096)
+		ctx->optlen = 0;
 	return ALLOW;
 }

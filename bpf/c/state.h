@@ -84,6 +84,23 @@ struct ticket {
 	struct socket_address resolver;
 };
 
+// What a program has chosen about how its socket's packets leave. Zero is no choice.
+// A redirect or a ticket has one if FLAG_BOUND is set in its dialled or its resolver's port.
+struct binding {
+	struct address source;
+	__u32 link, mark, tos;
+};
+
+// Options that keep a UDP socket from reaching the daemon, and that only setsockopt(2) shows.
+enum apart { APART_LINK4 = 1, APART_LINK6 = 2, APART_V6ONLY = 4 };
+
+struct options {
+	__u32 apart;
+	// That of a TCP socket, while it is redirected.
+	__u32 bound;
+	struct binding binding;
+};
+
 MAP(workloads, HASH, __u64, struct workload, 16384, BPF_F_NO_PREALLOC);
 MAP(traits, HASH, struct trait, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(networks, HASH, __u64, struct network, 4096, BPF_F_NO_PREALLOC);
@@ -92,6 +109,9 @@ MAP(loads, HASH, struct load_key, __s64, 131072, BPF_F_NO_PREALLOC);
 MAP(datagram_peers, HASH, __u64, struct datagram_peer, 65536, BPF_F_NO_PREALLOC);
 // Each connect and sendto writes its ticket again, if that has been evicted.
 MAP(tickets, LRU_HASH, struct ticket_key, struct ticket, 8192, 0);
+MAP(redirect_bindings, HASH, struct redirect_key, struct binding, 65536, BPF_F_NO_PREALLOC);
+MAP(ticket_bindings, LRU_HASH, struct ticket_key, struct binding, 2048, 0);
+MAP(options, SK_STORAGE, int, struct options, 0, BPF_F_NO_PREALLOC);
 MAP(peers, SK_STORAGE, int, struct peer, 0, BPF_F_NO_PREALLOC);
 MAP(recents, SK_STORAGE, int, struct recent, 0, BPF_F_NO_PREALLOC);
 MAP(holds, SK_STORAGE, int, struct hold, 0, BPF_F_NO_PREALLOC);

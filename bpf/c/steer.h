@@ -2,54 +2,18 @@
 #pragma once
 
 #include "balance.h"
+#include "redirect.h"
 
-enum result { LEAVE, REWRITE, REFUSE };
+// ASK_DAEMON is REWRITE for a datagram that goes to a ticket.
+enum result { LEAVE, REWRITE, REFUSE, ASK_DAEMON };
 
-struct sockaddr_in {
-	__u16 family, port;
-	__u32 address;
-	__u8 zero[8];
-};
-
-struct sockaddr_in6 {
-	__u16 family, port;
-	__u32 flow;
-	struct address address;
-	__u32 scope;
-};
-
-enum listener { NOBODY, STRANGER, DAEMON };
-
-// Returns who listens at an address of the caller's network namespace.
-INLINE enum listener listener(struct bpf_sock_addr *ctx, __u32 protocol, const struct socket_address *at)
-{
-	struct bpf_sock_tuple tuple = {};
-	struct bpf_sock *sk;
-	__u32 size = sizeof(tuple.ipv6);
-	if (is_ipv4(&at->address)) {
-		size = sizeof(tuple.ipv4);
-		tuple.ipv4.daddr = at->address.words[3];
-		tuple.ipv4.dport = bpf_htons(at->port);
-	} else {
-		__builtin_memcpy(tuple.ipv6.daddr, at->address.words, sizeof(at->address));
-		tuple.ipv6.dport = bpf_htons(at->port);
-	}
-	if (protocol == IPPROTO_TCP)
-		sk = bpf_sk_lookup_tcp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
-	else
-		sk = bpf_sk_lookup_udp(ctx, &tuple, size, BPF_F_CURRENT_NETNS, 0);
-	if (!sk)
-		return NOBODY;
-	__u32 priority = sk->priority;
-	bpf_sk_release(sk);
-	return priority == FLAG_OWN_PRIORITY ? DAEMON : STRANGER;
-}
-
+// A datagram may bring a source address of its own, which is then in the call already.
 INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
 {
 	struct bpf_sock *sk = ctx->sk;
 	bool ipv4 = is_ipv4(&call->dialled.address);
-	call->source = from_ipv4(sk->src_ip4);
+	if (is_unspecified(&call->source))
+		call->source = from_ipv4(sk->src_ip4);
 	if (!ipv4) {
 		// The barrier keeps each load at a constant offset, as the verifier needs.
 		asm volatile("" : "+r"(sk));
@@ -61,59 +25,6 @@ INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call, const stru
 	call->source = network->source6;
 	if (ipv4)
 		call->source = network->source4;
-}
-
-// Points the call at the proxy, if that is listening.
-INLINE bool to_proxy(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
-{
-	if (!network)
-		return false;
-	struct socket_address proxy = {from_ipv4(bpf_htonl(0x7f000001)), network->proxy4};
-	if (!is_ipv4(&call->dialled.address) && network->proxy6)
-		proxy = (struct socket_address){{{0, 0, 0, bpf_htonl(1)}}, network->proxy6};
-	if (!proxy.port || listener(ctx, IPPROTO_TCP, &proxy) != DAEMON)
-		return false;
-	call->chosen = proxy;
-	return true;
-}
-
-// Returns a loopback address from which the daemon can tell who asks which resolver, or 0.
-__noinline int issue_ticket(const struct call *call)
-{
-	if (!call)
-		return 0;
-	struct ticket ticket;
-	__builtin_memset(&ticket, 0, sizeof(ticket));
-	ticket.identity = call->identity;
-	ticket.resolver = call->chosen;
-	__u64 hash = hash_address(&call->chosen.address, call->identity + call->chosen.port);
-	for (int i = 0; i < 4; i++) {
-		// 127.128.0.0/10, which has no broadcast address.
-		struct ticket_key key = {call->netns, bpf_htonl(0x7f800000 | (mix(hash + i) & 0x3fffff))};
-		struct ticket *taken = bpf_map_lookup_elem(&tickets, &key);
-		if (!taken && bpf_map_update_elem(&tickets, &key, &ticket, BPF_NOEXIST) == 0)
-			return key.address;
-		taken = bpf_map_lookup_elem(&tickets, &key);
-		if (taken && taken->identity == ticket.identity && same(&taken->resolver, &ticket.resolver))
-			return key.address;
-	}
-	return 0;
-}
-
-// Points a DNS query at the daemon, if that is listening.
-INLINE bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
-{
-	if (call->protocol == IPPROTO_TCP)
-		return to_proxy(ctx, call, network);
-	// The kernel does not let sendto turn an IPv6 address into a mapped one.
-	if (!network || !network->dns || (!call->dual && !is_ipv4(&call->chosen.address)))
-		return false;
-	__u32 ticket = issue_ticket(call);
-	struct socket_address daemon = {from_ipv4(ticket), network->dns};
-	if (!ticket || listener(ctx, IPPROTO_UDP, &daemon) != DAEMON)
-		return false;
-	call->chosen = daemon;
-	return true;
 }
 
 __noinline int record(const struct call *call, __u32 index, __u32 outcome)
@@ -128,7 +39,8 @@ __noinline int record(const struct call *call, __u32 index, __u32 outcome)
 	return bpf_ringbuf_output(&flows, &flow, sizeof(flow), 0);
 }
 
-INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const struct action *action, const struct network *network)
+INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const struct action *action, const struct network *network,
+			bool connecting)
 {
 	enum outcome outcome = OUTCOME_STEERED;
 	switch (action->verdict) {
@@ -136,9 +48,10 @@ INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const stru
 		return OUTCOME_PASSED;
 	case VERDICT_PROXY:
 	case VERDICT_PROXY_ONLY:
-		if (call->protocol == IPPROTO_TCP && to_proxy(ctx, call, network))
+		if (connecting && call->protocol == IPPROTO_TCP && to_proxy(ctx, call, network))
 			return OUTCOME_PROXIED;
-		if (action->verdict == VERDICT_PROXY_ONLY || !bypass_proxy)
+		// A socket that cannot be untied from its link is no sign that the proxy is down.
+		if (action->verdict == VERDICT_PROXY_ONLY || (!bypass_proxy && !call->binding.link))
 			return OUTCOME_REFUSED;
 		outcome = OUTCOME_BYPASSED;
 		if (!action->count)
@@ -174,12 +87,15 @@ INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct p
 	struct action *action = index ? bpf_map_lookup_elem(&actions, &index) : 0;
 	enum outcome outcome = OUTCOME_PASSED;
 	if (action) {
-		outcome = act(ctx, call, action, network);
+		outcome = act(ctx, call, action, network, connecting);
 		if (connecting && call->pool && call->protocol == IPPROTO_TCP && outcome != OUTCOME_REFUSED) {
 			struct pool *pool = bpf_map_lookup_elem(&pools, &call->pool);
 			if (pool && !take_hold(ctx, call, pool))
 				outcome = OUTCOME_OVERFLOW;
 		}
+		// Only now, since loads are counted by endpoint.
+		if (!call->chosen.port)
+			call->chosen.port = call->dialled.port;
 		record(call, action->counter, outcome);
 	}
 	if (outcome >= OUTCOME_REFUSED)
@@ -188,7 +104,7 @@ INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct p
 	peer->redirected = outcome == OUTCOME_PROXIED;
 	if (dns && !peer->redirected) {
 		struct socket_address resolver = call->chosen;
-		if (to_resolver(ctx, call, network)) {
+		if (to_resolver(ctx, call, network, connecting)) {
 			peer->resolver = resolver;
 			peer->redirected = call->protocol == IPPROTO_TCP;
 			call->pool = 0;
@@ -216,20 +132,6 @@ INLINE void tune(struct bpf_sock_addr *ctx, const struct pool *pool, struct peer
 		set_option(ctx, IPPROTO_TCP, TCP_KEEPIDLE, pool->keep_idle);
 		set_option(ctx, IPPROTO_TCP, TCP_KEEPINTVL, pool->keep_interval);
 		set_option(ctx, IPPROTO_TCP, TCP_KEEPCNT, pool->keep_probes);
-	}
-}
-
-// Gives a redirected socket the address that it would have had, in place of a loopback one.
-INLINE void keep_source(struct bpf_sock_addr *ctx, const struct call *call, bool ipv6)
-{
-	if (call->bound || is_unspecified(&call->source) || is_ipv4(&call->source) != is_ipv4(&call->chosen.address))
-		return;
-	if (ipv6) {
-		struct sockaddr_in6 local = {.family = AF_INET6, .address = call->source};
-		bpf_bind(ctx, (struct sockaddr *)&local, sizeof(local));
-	} else {
-		struct sockaddr_in local = {.family = AF_INET, .address = call->source.words[3]};
-		bpf_bind(ctx, (struct sockaddr *)&local, sizeof(local));
 	}
 }
 
@@ -268,6 +170,8 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 		if (peer->pending && same(&peer->actual, &call->dialled))
 			return LEAVE;
 		release_hold(bpf_sk_storage_get(&holds, ctx->sk, 0, 0));
+		if (peer->redirected)
+			restore_binding(ctx);
 	}
 
 	struct peer decided;
@@ -296,7 +200,7 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
 	if (pool && call->protocol == IPPROTO_TCP) {
 		tune(ctx, pool, peer);
-	} else if (pool && pool->algorithm != ALGORITHM_DIALLED) {
+	} else if (pool && pool->algorithm != ALGORITHM_DIALLED && !pool->lasting) {
 		__u64 cookie = bpf_get_socket_cookie(ctx);
 		struct datagram_peer entry;
 		__builtin_memset(&entry, 0, sizeof(entry));
@@ -366,13 +270,14 @@ INLINE enum result on_send(struct bpf_sock_addr *ctx, struct call *call)
 		// The kernel has settled on a family by now.
 		return is_ipv4(&call->chosen.address) == is_ipv4(&call->dialled.address) ? REWRITE : REFUSE;
 	}
-	struct peer unused;
-	enum result result = decide(ctx, call, &unused, false);
+	struct peer decided;
+	decided.resolver.port = 0;
+	enum result result = decide(ctx, call, &decided, false);
 	if (result == LEAVE)
 		call->chosen = call->dialled;
 	if (result != REFUSE)
 		remember(ctx, call);
-	return result;
+	return result == REWRITE && decided.resolver.port ? ASK_DAEMON : result;
 }
 
 // Turns the address of a socket's peer back into the one that was dialled.

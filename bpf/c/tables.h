@@ -17,6 +17,8 @@ enum flag {
 	FLAG_INDEX = FLAG_LOOPBACK - 1,
 	// The SO_PRIORITY of the daemon's listeners. Only a privileged process can set one so high.
 	FLAG_OWN_PRIORITY = 0x73680000,
+	// In a port of a redirect or a ticket: see struct binding. A daemon that knows no bindings reads only 16 bits.
+	FLAG_BOUND = 1 << 16,
 	// A walk takes at most the square of this many tests.
 	FLAG_WALK_ROOT = 128,
 };
@@ -25,7 +27,7 @@ struct destination {
 	__u32 prefix_length; // In bits, from `protocol` on.
 	__u8 protocol;
 	__u8 ipv4; // Keeps IPv4 out of ::/0.
-	__u16 port;
+	__u16 port; // Zero stands for the ports of an address that have no entry.
 	struct address address;
 };
 
@@ -77,9 +79,11 @@ struct pool {
 	__u32 max_connections;
 	__u32 connect_timeout; // In milliseconds.
 	__u32 keepalive, keep_idle, keep_interval, keep_probes;
+	__u32 dialled_port; // With ALGORITHM_DIALLED, replaces the port unless it is 0.
+	__u32 lasting;      // A UDP socket keeps an endpoint that has left.
 };
 
-// With ALGORITHM_HASH it is a point of a ring, at `bound`.
+// With ALGORITHM_HASH it is a point of a ring, at `bound`. Port 0 stands for the dialled one.
 struct endpoint {
 	struct socket_address to;
 	__u32 bound;

@@ -144,11 +144,24 @@ type Choice struct {
 	Tier int
 }
 
+func (c *Choice) hasTried(address netip.AddrPort) bool {
+	return slices.Contains(c.Tried, netip.AddrPortFrom(address.Addr(), cmp.Or(address.Port(), c.Dialled.Port())))
+}
+
 // Pick fails if the cluster has no healthy endpoint.
 func (c *Cluster) Pick(choice *Choice) (Endpoint, bool) {
 	if spec := c.Spec(); spec.Algorithm == model.OriginalDestination {
-		return Endpoint{Address: choice.Dialled}, spec.Refusal == "" && choice.Dialled.IsValid()
+		address := netip.AddrPortFrom(choice.Dialled.Addr(), cmp.Or(spec.TargetPort, choice.Dialled.Port()))
+		return Endpoint{Address: address}, spec.Refusal == "" && choice.Dialled.IsValid()
 	}
+	e, ok := c.balance(choice)
+	if ok && e.Address.Port() == model.OtherPorts {
+		e.Address, ok = netip.AddrPortFrom(e.Address.Addr(), choice.Dialled.Port()), choice.Dialled.IsValid()
+	}
+	return e, ok
+}
+
+func (c *Cluster) balance(choice *Choice) (Endpoint, bool) {
 	v := c.currentView()
 	if len(v.tiers) == 0 {
 		return Endpoint{}, false
@@ -161,7 +174,7 @@ func (c *Cluster) Pick(choice *Choice) (Endpoint, bool) {
 	const redraws, warmingRedraws = 5, 20
 	for hash, avoided, warming := choice.Hash, 0, 0; ; hash = mix(hash + 1) {
 		switch e := c.draw(v.spec, t, hash, choice.HasHash); {
-		case avoided < redraws && slices.Contains(choice.Tried, e.Address):
+		case avoided < redraws && choice.hasTried(e.Address):
 			avoided++
 		case warming < warmingRedraws && t.hashed == nil && isWarming(v.spec, e.host):
 			warming++

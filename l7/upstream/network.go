@@ -26,8 +26,16 @@ type ConnectError struct{ Err error }
 func (e *ConnectError) Error() string { return e.Err.Error() }
 func (e *ConnectError) Unwrap() error { return e.Err }
 
-// Dialer opens a TCP connection from inside a network namespace.
+// Dialer opens a TCP connection from inside a network namespace, as BindingOf says.
 type Dialer func(ctx context.Context, address netip.AddrPort) (net.Conn, error)
+
+type bindingKey struct{}
+
+// BindingOf returns the binding of the client for which a Dialer is called.
+func BindingOf(ctx context.Context) model.Binding {
+	binding, _ := ctx.Value(bindingKey{}).(model.Binding)
+	return binding
+}
 
 // Network holds the upstream connections of one network namespace.
 type Network struct {
@@ -93,12 +101,13 @@ type Want struct {
 	Host string
 	// Source and Dialled are for a PROXY header.
 	Source, Dialled netip.AddrPort
+	Binding         model.Binding
 	Budget          *message.Budget
 }
 
 // connect makes a connection, ready for its first byte. One with an ALPN is for an HTTP engine.
 func (n *Network) connect(ctx context.Context, t *transport, address netip.AddrPort, want *Want, alpn []string) (net.Conn, error) {
-	conn, err := n.dial(ctx, address)
+	conn, err := n.dial(context.WithValue(ctx, bindingKey{}, want.Binding), address)
 	if err != nil {
 		return nil, &ConnectError{err}
 	}

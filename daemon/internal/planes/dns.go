@@ -3,6 +3,7 @@ package planes
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
@@ -11,12 +12,16 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"shunt/config/model"
 	"shunt/daemon/dns"
+	"shunt/maps"
 )
 
 const (
 	// maxQuery is far above any query but a dynamic update.
 	maxQuery = 4096
+	// loopbackLink is the index of loopback in every network namespace.
+	loopbackLink = 1
 	// queryPatience is how long a daemon that is leaving waits for the answers that it owes.
 	queryPatience = 2 * time.Second
 )
@@ -58,8 +63,13 @@ func (p *Planes) listenDNS(n *network) error {
 	return nil
 }
 
-func (n *network) dialResolver(ctx context.Context, transport string, address netip.AddrPort) (net.Conn, error) {
-	return dial(ctx, n.ns, transport, address)
+func (n *network) asker(caller model.Caller, redirect maps.Redirect) dns.Asker {
+	return dns.Asker{
+		Caller: caller, Resolver: redirect.Resolver,
+		Dial: func(ctx context.Context, transport string, address netip.AddrPort) (net.Conn, error) {
+			return dial(ctx, n.ns, transport, address, redirect.Binding)
+		},
+	}
 }
 
 func (p *Planes) serveQueries(n *network) {
@@ -79,9 +89,13 @@ func (p *Planes) serveQueries(n *network) {
 			p.Strangers.Add(1)
 			continue
 		}
+		// The link is the first field. It is loopback unless the datagram named another.
+		if link := binary.NativeEndian.Uint32(control[unix.CmsgLen(0):]); link > loopbackLink {
+			redirect.Binding.Link = link
+		}
 		query := bytes.Clone(buffer[:size])
 		p.queries.Go(func() {
-			if reply := p.Names.Answer(context.Background(), query, dns.Asker{Caller: caller, Resolver: redirect.Resolver, Dial: n.dialResolver}); reply != nil {
+			if reply := p.Names.Answer(context.Background(), query, n.asker(caller, redirect)); reply != nil {
 				_, _, _ = n.queries.WriteMsgUDPAddrPort(reply, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: ticket}), client) // The client asks again.
 			}
 		})

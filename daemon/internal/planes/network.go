@@ -14,16 +14,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"shunt/bpf"
-	"shunt/daemon/dns"
 	"shunt/daemon/internal/netns"
 	"shunt/l7"
-	"shunt/l7/upstream"
 	"shunt/maps"
 )
 
 const (
-	// keepAlive frees the connections of peers that have vanished.
-	keepAlive = time.Minute
 	// closeGrace is how long requests may go on in a namespace that has no workload left.
 	closeGrace = 30 * time.Second
 	// sourcesLast is how long a namespace's addresses are taken to hold.
@@ -47,21 +43,6 @@ type network struct {
 }
 
 func (n *network) key(kind string) string { return kind + " " + strconv.FormatUint(n.ns.Cookie, 10) }
-
-// dialer dials from a namespace, or with nil from the daemon's own.
-func dialer(ns *netns.Namespace) upstream.Dialer {
-	return func(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
-		return dial(ctx, ns, "tcp", address)
-	}
-}
-
-func dial(ctx context.Context, ns *netns.Namespace, transport string, address netip.AddrPort) (net.Conn, error) {
-	d := net.Dialer{KeepAlive: keepAlive}
-	if ns == nil {
-		return d.DialContext(ctx, transport, address.String())
-	}
-	return ns.Dial(ctx, d, transport, address.String())
-}
 
 // ownSocket marks a socket as the daemon's, in a way that needs privilege. The
 // kernel redirects only to such a one, so a stranger gains nothing by taking a dead daemon's port.
@@ -169,8 +150,7 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 		p.Strangers.Add(1)
 		_ = conn.Close()
 	case redirect.Resolver.IsValid():
-		asker := dns.Asker{Caller: caller, Resolver: redirect.Resolver, Dial: n.dialResolver}
-		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, asker) })
+		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, n.asker(caller, redirect)) })
 	default:
 		p.Proxy.Serve(conn, l7.Peer{
 			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Passed: passed,
