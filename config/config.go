@@ -36,6 +36,8 @@ type Options struct {
 	NodeName string
 	// AllServices steers the Kubernetes Services from an API that no rule names.
 	AllServices bool
+	// DefaultRetry, if set, replaces Istio's retry policy for requests that no rule gives one.
+	DefaultRetry *model.Retry
 
 	// CertDir is the only folder in which an input from an API may name files.
 	CertDir string
@@ -57,7 +59,7 @@ type Options struct {
 func (o Options) forReaders(fromAPI bool) dialect.Options {
 	return dialect.Options{
 		ClusterDomain: cmp.Or(o.ClusterDomain, "cluster.local"), IstioDraft: o.IstioDraft,
-		NodeName: o.NodeName, AllServices: o.AllServices,
+		NodeName: o.NodeName, AllServices: o.AllServices, DefaultRetry: o.DefaultRetry,
 		FromAPI: fromAPI, CertDir: o.CertDir, GatewayLabels: o.GatewayLabels, GatewayNamespaces: o.GatewayNamespaces,
 		TrustedProxies: o.TrustedProxies, ProxyProtocol: o.ProxyProtocol,
 	}

@@ -225,7 +225,7 @@ func TestGoroutinesAndDescriptorsReturnToBaseline(t *testing.T) {
 			failsFirst(w, r)
 		}
 	})
-	w := start(t, service("HTTP", b.address)+policy("connectionPool: {http: {useClientProtocol: true, idleTimeout: 1ms}}"))
+	w := start(t, service("HTTP", b.address)+rule(retry503)+policy("connectionPool: {http: {useClientProtocol: true, idleTimeout: 1ms}}"))
 	churn := func() {
 		for _, v := range []version{h1, h2} {
 			c := w.client(v)

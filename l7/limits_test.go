@@ -165,7 +165,7 @@ func TestMaxBufferedBytesHoldsForEachWorkload(t *testing.T) {
 		}
 		_, _ = io.Copy(io.Discard, r.Body)
 		g.handle(w, r)
-	}).address)+resource("VirtualService", "hosts: [app.test], http: [{match: [{uri: {exact: /slow}}], fault: {delay: {fixedDelay: 3600s, percentage: {value: 100}}}, "+toApp+"}, {"+toApp+"}]"),
+	}).address)+resource("VirtualService", "hosts: [app.test], http: [{match: [{uri: {exact: /slow}}], fault: {delay: {fixedDelay: 3600s, percentage: {value: 100}}}, "+toApp+"}, {"+retry503+", "+toApp+"}]"),
 		limits(func(l *model.ProxyLimits) { l.MaxBufferedBytes = 128 << 10 }))
 	c := w.client(h1)
 	held := make(chan answer)

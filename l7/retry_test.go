@@ -15,6 +15,9 @@ import (
 	"shunt/l7/stats"
 )
 
+// retry503 holds for a POST too, which the default policy does not.
+const retry503 = "retries: {attempts: 2, retryOn: '503'}"
+
 // failsFirst fails a request's first try as its path says, and echoes the later ones.
 func failsFirst(w http.ResponseWriter, r *http.Request) {
 	how := r.URL.Path[1:]
@@ -49,7 +52,7 @@ func TestRetryConditions(t *testing.T) {
 		w := start(t, base)
 		c := w.client(v)
 		for on, want := range map[string]string{
-			"":                          "503 grpc1 grpc14",
+			"":                          "grpc1 grpc14",
 			"5xx":                       "500 502 503 504 reset",
 			"gateway-error":             "502 503 504 reset",
 			"reset":                     "reset",
@@ -215,7 +218,7 @@ func TestMirrors(t *testing.T) {
 			case <-t.Context().Done():
 			}
 		})
-		w := start(t, mirrored(protocol, serve(t, failsFirst).address, shadow.address, "rewrite: {uri: /503}"))
+		w := start(t, mirrored(protocol, serve(t, failsFirst).address, shadow.address, "rewrite: {uri: /503}, "+retry503))
 		c := w.client(v)
 		for _, size := range []int{0, 10, 200_000} {
 			body := noise(size)
@@ -236,5 +239,36 @@ func TestAMirrorsFateDoesNotMatter(t *testing.T) {
 		w := start(t, mirrored("HTTP", main, deadAddress(t), fields))
 		w.client(h1).get("/").is(t, 200, "main")
 		equal(t, "the count of copies", w.events(stats.Mirrored), copies)
+	}
+}
+
+func TestA503IsRetriedForEveryMethodOnlyIfRetryOnSaysSo(t *testing.T) {
+	t.Parallel()
+	const idempotent, all = "GET HEAD OPTIONS TRACE PUT DELETE", "GET HEAD OPTIONS TRACE PUT DELETE POST PATCH LOCK get"
+	base, written := service("HTTP", serve(t, failsFirst).address), &model.Retry{Attempts: 1, Statuses: []int{503}}
+	for name, c := range map[string]struct {
+		rules    string
+		fallback *model.Retry
+		want     string
+	}{
+		"no rule":                  {"", nil, idempotent},
+		"a rule with no retries":   {rule("timeout: 1m"), nil, idempotent},
+		"a gateway":                {gateway(plainServer), nil, idempotent},
+		"attempts alone":           {rule("retries: {attempts: 1}"), nil, idempotent},
+		"retryOn":                  {rule("retries: {attempts: 1, retryOn: '503'}"), nil, all},
+		"a default":                {"", written, all},
+		"a default under a rule":   {rule("timeout: 1m"), written, all},
+		"no retries by default":    {"", &model.Retry{}, ""},
+		"attempts over a default":  {rule("retries: {attempts: 1}"), written, idempotent},
+		"a rule that turns it off": {noRetries, written, ""},
+	} {
+		client := start(t, base+c.rules, func(w *world) { w.config.DefaultRetry = c.fallback }).client(h1)
+		var retried []string
+		for method := range strings.FieldsSeq(all) {
+			if client.do(client.request(method, "/503", nil)).status == http.StatusOK {
+				retried = append(retried, method)
+			}
+		}
+		equal(t, "what is retried with "+name, strings.Join(retried, " "), c.want)
 	}
 }

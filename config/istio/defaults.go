@@ -4,6 +4,7 @@ import (
 	"net/http"
 	"strings"
 
+	"shunt/config/internal/dialect"
 	"shunt/config/model"
 )
 
@@ -13,16 +14,30 @@ const DefaultBalancer = model.LeastRequest
 // DefaultRoute returns Istio's treatment of a request that no rule says
 // anything about: no timeout, and two retries where that is safe.
 func DefaultRoute() *model.HTTPRoute {
-	return &model.HTTPRoute{Name: "default", GRPCTimeout: true, Retry: defaultRetry()}
+	return &model.HTTPRoute{Name: "default", GRPCTimeout: true, Retry: builtInRetry()}
 }
 
-func defaultRetry() model.Retry {
+var builtInRoute = DefaultRoute()
+
+// DefaultRouteFor is DefaultRoute with the operator's retry policy, if there is one. It must not be changed.
+func DefaultRouteFor(opts dialect.Options) *model.HTTPRoute {
+	if opts.DefaultRetry == nil {
+		return builtInRoute
+	}
+	route := DefaultRoute()
+	route.Retry = *opts.DefaultRetry
+	return route
+}
+
+// builtInRetry also gives a written policy the fields that it leaves out.
+func builtInRetry() model.Retry {
 	return model.Retry{
-		Attempts:     2,
-		On:           model.RetryConnectFailure | model.RetryRefusedStream | model.RetryUnavailable | model.RetryCancelled,
-		Statuses:     []int{http.StatusServiceUnavailable},
-		AvoidTried:   true,
-		KeepAffinity: true,
+		Attempts:             2,
+		On:                   model.RetryConnectFailure | model.RetryRefusedStream | model.RetryUnavailable | model.RetryCancelled,
+		Statuses:             []int{http.StatusServiceUnavailable},
+		StatusesIfIdempotent: true,
+		AvoidTried:           true,
+		KeepAffinity:         true,
 	}
 }
 

@@ -42,7 +42,7 @@ func (r *reader) httpRule(o *doc.Object, inDelegate bool) *httpRule {
 		redirect: r.redirect(o.Get("redirect").Object()), direct: readDirect(o.Get("directResponse").Object()),
 		delegate: r.delegation(o.Get("delegate").Object()),
 		rewrite:  readRewrite(o.Get("rewrite").Object()), timeout: duration(o.Get("timeout")),
-		retry: readRetry(o.Get("retries").Object()), fault: r.fault(o.Get("fault").Object()),
+		retry: ReadRetry(o.Get("retries").Object()), fault: r.fault(o.Get("fault").Object()),
 		cors: r.cors(o.Get("corsPolicy").Object()), mirrors: r.mirrors(o), headers: readHeaders(o),
 	}
 	for block := range envoyv1.Objects(blocks(o.Get("match"))) {
@@ -117,7 +117,7 @@ func (r *reader) delegation(o *doc.Object) *delegation {
 }
 
 // route fills in the defaults.
-func (rule *httpRule) route() *model.HTTPRoute {
+func (rule *httpRule) route(defaultRetry model.Retry) *model.HTTPRoute {
 	route := &model.HTTPRoute{
 		Origin: rule.origin, Name: rule.name, Upgrade: rule.upgrade,
 		Destinations: slices.Clone(rule.destinations), Redirect: rule.redirect, Direct: rule.direct,
@@ -126,13 +126,13 @@ func (rule *httpRule) route() *model.HTTPRoute {
 		route.Matches = append(route.Matches, block.match())
 	}
 	if len(route.Destinations) > 0 {
-		rule.forward(route)
+		rule.forward(route, defaultRetry)
 	}
 	rule.changeHeaders(route)
 	return route
 }
 
-func (rule *httpRule) forward(route *model.HTTPRoute) {
+func (rule *httpRule) forward(route *model.HTTPRoute, defaultRetry model.Retry) {
 	route.CORS, route.Mirrors, route.GRPCTimeout = rule.cors, rule.mirrors, true
 	if rule.rewrite != nil {
 		route.Rewrite = *rule.rewrite
@@ -143,6 +143,6 @@ func (rule *httpRule) forward(route *model.HTTPRoute) {
 	case rule.retry != nil:
 		route.Timeout, route.Retry = rule.timeout, *rule.retry
 	default:
-		route.Timeout, route.Retry = rule.timeout, defaultRetry()
+		route.Timeout, route.Retry = rule.timeout, defaultRetry
 	}
 }

@@ -61,8 +61,8 @@ func TestIgnoreUriCaseLeavesARegexAlone(t *testing.T) {
 func TestRetries(t *testing.T) {
 	safe := model.RetryConnectFailure | model.RetryRefusedStream | model.RetryUnavailable | model.RetryCancelled
 	for fields, want := range map[string]model.Retry{
-		"name: unset":                       {Attempts: 2, On: safe, Statuses: []int{503}, AvoidTried: true, KeepAffinity: true},
-		"retries: {attempts: 5}":            {Attempts: 5, On: safe, Statuses: []int{503}, AvoidTried: true, KeepAffinity: true},
+		"name: unset":                       {Attempts: 2, On: safe, Statuses: []int{503}, StatusesIfIdempotent: true, AvoidTried: true, KeepAffinity: true},
+		"retries: {attempts: 5}":            {Attempts: 5, On: safe, Statuses: []int{503}, StatusesIfIdempotent: true, AvoidTried: true, KeepAffinity: true},
 		"retries: {}":                       {},
 		"retries: {attempts: 0}":            {},
 		"fault: {abort: {httpStatus: 500}}": {},

@@ -6,8 +6,8 @@ import (
 )
 
 // Link adds the objects to the model, with each delegate's rules in the roots that name it.
-func Link(objects []dialect.Object, _ dialect.Options, cfg *model.Config, diags *model.Diagnostics) {
-	l := linker{diags: diags, byID: map[dialect.ID]*virtualService{}, used: map[*virtualService]bool{}}
+func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, diags *model.Diagnostics) {
+	l := linker{diags: diags, retry: DefaultRouteFor(opts).Retry, byID: map[dialect.ID]*virtualService{}, used: map[*virtualService]bool{}}
 	var all []*virtualService
 	for _, object := range objects {
 		switch o := object.(type) {
@@ -39,6 +39,7 @@ func Link(objects []dialect.Object, _ dialect.Options, cfg *model.Config, diags 
 
 type linker struct {
 	diags *model.Diagnostics
+	retry model.Retry // For the rules that have none.
 	byID  map[dialect.ID]*virtualService
 	used  map[*virtualService]bool
 }
@@ -50,12 +51,12 @@ func (l linker) routeSet(root *virtualService) *model.RouteSet {
 	set := *root.set
 	for _, rule := range root.rules {
 		if rule.delegate == nil {
-			set.HTTP = append(set.HTTP, rule.route())
+			set.HTTP = append(set.HTTP, rule.route(l.retry))
 			continue
 		}
 		for _, own := range l.delegateRules(rule.delegate, set.Namespace) {
 			if merged, fits := own.under(rule); fits {
-				set.HTTP = append(set.HTTP, merged.route())
+				set.HTTP = append(set.HTTP, merged.route(l.retry))
 			} else {
 				l.diags.Warnf(own.origin, "", "this rule can never match: it does not fit within the rule at %s, which delegates to it; narrow its match", rule.origin)
 			}

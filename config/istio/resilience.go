@@ -17,12 +17,13 @@ var grpcCodes = []string{
 	"DATA_LOSS", "UNAUTHENTICATED",
 }
 
-func readRetry(o *doc.Object) *model.Retry {
+// ReadRetry reads an HTTPRetry: a rule's retries, or the default policy. It returns nil if there is none.
+func ReadRetry(o *doc.Object) *model.Retry {
 	if !o.Exists() {
 		return nil
 	}
 	defer o.Done()
-	retry := defaultRetry()
+	retry := builtInRetry()
 	attempts := o.Get("attempts")
 	retry.Attempts = count(attempts)
 	retry.PerTryTimeout, retry.Backoff = duration(o.Get("perTryTimeout")), duration(o.Get("backoff"))
@@ -31,6 +32,7 @@ func readRetry(o *doc.Object) *model.Retry {
 	retry.OtherPriorities = o.Get("retryRemoteLocalities").Bool()
 	if v := o.Get("retryOn"); v.Text() != "" {
 		retry.On, retry.Statuses = readRetryOn(v)
+		retry.StatusesIfIdempotent = false
 	}
 	if retry.Attempts > 0 {
 		return &retry

@@ -24,7 +24,6 @@ var (
 		"TCP": model.Opaque, "UDP": model.Opaque, "MONGO": model.Opaque, "MYSQL": model.Opaque, "REDIS": model.Opaque,
 	}
 	protocolNames = slices.Sorted(maps.Keys(protocols))
-	defaultRoute  = DefaultRoute()
 )
 
 // serviceEntry is a ServiceEntry or an ExternalService: a service for each host.
@@ -43,7 +42,7 @@ func (r *reader) services(spec *doc.Object) []*model.Service {
 	shared := model.Service{
 		Origin: r.Origin(), Namespace: r.Namespace, Created: r.Created, ExportTo: r.exportTo(spec.Get("exportTo")),
 		Addresses: doc.Each(spec.Get("addresses"), doc.Value.Prefix), SubjectAltNames: doc.Each(spec.Get("subjectAltNames"), doc.Value.Name),
-		Balancer: DefaultBalancer, DefaultRoute: defaultRoute, NeverAssigned: strings.EqualFold(r.Labels[allocationLabel], "false"),
+		Balancer: DefaultBalancer, DefaultRoute: DefaultRouteFor(r.opts), NeverAssigned: strings.EqualFold(r.Labels[allocationLabel], "false"),
 	}
 	if r.draft {
 		shared.Balancer, shared.Policy.Pool = model.RoundRobin, draftPolicy().Pool

@@ -52,8 +52,9 @@ func (r *reader) virtualService(id resource, spec *doc.Object) *virtualService {
 		spec.Get("hosts").Errorf("hosts is required with gateways, tls or tcp; only a delegate, which has http rules alone, leaves it out")
 	}
 	if !s.isDelegate() && !slices.ContainsFunc(s.rules, func(rule *httpRule) bool { return rule.delegate != nil }) {
+		retry := DefaultRouteFor(r.opts).Retry
 		for _, rule := range s.rules {
-			set.HTTP = append(set.HTTP, rule.route())
+			set.HTTP = append(set.HTTP, rule.route(retry))
 		}
 		s.rules = nil
 	}

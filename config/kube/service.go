@@ -32,8 +32,6 @@ type service struct {
 
 func (s *service) ID() dialect.ID { return s.id("Service") }
 
-var defaultRoute = istio.DefaultRoute()
-
 func readService(r reading) dialect.Object {
 	defer r.done(r.body)
 	spec := r.body.Require("spec").Object()
@@ -45,7 +43,7 @@ func readService(r reading) dialect.Object {
 		Origin: r.Origin(), Name: strings.ToLower(r.Name + "." + r.Namespace + ".svc." + r.opts.ClusterDomain),
 		Namespace: r.Namespace, Created: r.Created, ExportTo: exportTo(r),
 		Capture: model.CaptureInKernel, Selector: spec.Get("selector").Labels(),
-		Balancer: model.LeastRequest, DefaultRoute: defaultRoute,
+		Balancer: model.LeastRequest, DefaultRoute: istio.DefaultRouteFor(r.opts),
 	}}
 	def := &s.definition
 	if r.opts.FromAPI && !r.opts.AllServices {

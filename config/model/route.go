@@ -239,6 +239,8 @@ type Retry struct {
 	Attempts uint32
 	On       RetryOn
 	Statuses []int
+	// StatusesIfIdempotent limits Statuses to the methods that are safe to repeat (RFC 9110, 9.2.2).
+	StatusesIfIdempotent bool
 	// PerTryTimeout is ignored unless it is below the route's Timeout, or that is 0.
 	PerTryTimeout time.Duration
 	// Retry n waits a random time below Backoff * 2^(n-1), or with

@@ -37,11 +37,11 @@ func (s *Settings) Bind(flags *pflag.FlagSet, groups ...Group) (load func() erro
 		v.SetEnvKeyReplacer(strings.NewReplacer("-", "_"))
 		v.AllowEmptyEnv(true)
 		v.AutomaticEnv()
-		path, err := readFile(v, cmp.Or(*file, v.GetString("settings")))
+		path, data, err := readFile(v, cmp.Or(*file, v.GetString("settings")))
 		errs := []error{err}
 		own.VisitAll(func(flag *pflag.Flag) {
 			if !flag.Changed {
-				errs = append(errs, fill(flag, v.Get(flag.Name), path))
+				errs = append(errs, fill(flag, v.Get(flag.Name), path, data))
 			}
 		})
 		return errors.Join(errs...)
@@ -57,26 +57,28 @@ func (s *Settings) flags(groups []Group) *pflag.FlagSet {
 	return flags
 }
 
-func readFile(v *viper.Viper, named string) (path string, err error) {
+func readFile(v *viper.Viper, named string) (path string, data []byte, err error) {
 	path = cmp.Or(named, DefaultFile)
-	data, err := os.ReadFile(path)
+	data, err = os.ReadFile(path)
 	if named == "" && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)) {
-		return path, nil
+		return path, nil, nil
 	} else if err != nil {
-		return path, fmt.Errorf("read settings: %w", err)
+		return path, nil, fmt.Errorf("read settings: %w", err)
 	}
 	v.SetConfigType("yaml")
 	if err := v.ReadConfig(bytes.NewReader(data)); err != nil {
-		return path, fmt.Errorf("%s: %w", path, cmp.Or(errors.Unwrap(err), err))
+		return path, nil, fmt.Errorf("%s: %w", path, cmp.Or(errors.Unwrap(err), err))
 	}
 	known := new(Settings).flags(All)
 	var errs []error
 	for _, key := range slices.Sorted(slices.Values(v.AllKeys())) {
 		if name, _, _ := strings.Cut(key, "."); known.Lookup(name) == nil {
 			errs = append(errs, fmt.Errorf("%s: unknown setting %q%s", path, key, suggestion(known, key)))
+		} else if _, isPolicy := known.Lookup(name).Value.(retryPolicy); isPolicy && key != name && !v.InConfig(name) {
+			errs = append(errs, fmt.Errorf("%s: unknown setting %q; write its fields below %s, as a mapping", path, key, name))
 		}
 	}
-	return path, errors.Join(errs...)
+	return path, data, errors.Join(errs...)
 }
 
 // suggestion finds the setting that is spelled most like a key.
@@ -99,7 +101,7 @@ func suggestion(known *pflag.FlagSet, key string) string {
 }
 
 // fill sets a flag from a variable or from the file. The value is whatever YAML allows.
-func fill(flag *pflag.Flag, value any, path string) error {
+func fill(flag *pflag.Flag, value any, path string, file []byte) error {
 	variable := "SHUNT_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
 	_, fromVariable := os.LookupEnv(variable)
 	_, isList := flag.Value.(list)
@@ -111,7 +113,10 @@ func fill(flag *pflag.Flag, value any, path string) error {
 	switch value := value.(type) {
 	case nil:
 	case map[string]any:
-		// Viper folds the case of keys, which would change a label.
+		// Viper folds the case of keys, which would change a field or a label.
+		if policy, ok := flag.Value.(retryPolicy); ok {
+			return policy.setFromFile(path, file, flag.Name)
+		}
 		return fmt.Errorf("%s: a map is not allowed here; write labels as a list, such as [app=web]", where)
 	case []any:
 		if !isList {
@@ -129,9 +134,22 @@ func fill(flag *pflag.Flag, value any, path string) error {
 		}
 	}
 	for _, text := range texts {
-		if err := flag.Value.Set(text); err != nil {
+		if err := set(flag, text); err != nil {
 			return fmt.Errorf("%s: invalid value %q: %w", where, text, err)
 		}
+	}
+	return nil
+}
+
+// booleans are YAML 1.1's words, which Kubernetes, Helm and Ansible read and write.
+var booleans = map[string]string{"yes": "true", "y": "true", "on": "true", "no": "false", "n": "false", "off": "false"}
+
+func set(flag *pflag.Flag, text string) error {
+	if flag.Value.Type() != "bool" {
+		return flag.Value.Set(text)
+	}
+	if word := strings.ToLower(text); flag.Value.Set(cmp.Or(booleans[word], word)) != nil {
+		return errors.New("want true or false")
 	}
 	return nil
 }

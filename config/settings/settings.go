@@ -74,6 +74,7 @@ func Rules(s *Settings, f *pflag.FlagSet) {
 	f.StringVar(&r.RootNamespace, "root-namespace", "istio-system", "`namespace` of the DestinationRules of last resort")
 	f.Var(either(&r.IstioDraft, "current", "draft"), "istio-dialect", "defaults of v1alpha3 resources")
 	f.Var(either(&r.PlaintextMeshIdentity, "refuse", "plaintext"), "istio-mutual", "what becomes of traffic that asks for ISTIO_MUTUAL")
+	f.Var(newRetryPolicy(&r.DefaultRetry), "default-retry", "retries where no rule sets them, as Istio's defaultHttpRetryPolicy: '{attempts: 3, retryOn: 5xx}'")
 	f.Var(locality(&r.Locality), "locality", "where this node is (default: the labels of its Node)")
 	f.StringVar(&r.NodeName, "node-name", "", "this node's `name` in Kubernetes")
 	f.Var(either(&r.AllServices, "named", "all"), "services", "which Services of a cluster to steer: those that a rule names, or all")

@@ -10,6 +10,8 @@ services: named
 # While a node's daemon is down, its HTTP traffic is balanced at L4 ("bypass") or refused ("refuse").
 proxyDown: bypass
 clusterDomain: cluster.local
+# Retries where no rule sets them, as Istio's defaultHttpRetryPolicy. {attempts: 0} turns them off.
+defaultRetry: {}
 # More flags of "shunt run", such as --access-log=/dev/stdout.
 extraArgs: []
 

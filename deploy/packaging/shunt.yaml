@@ -19,6 +19,9 @@ bpffs: /sys/fs/bpf/shunt
 # bypass balances it in the kernel, without HTTP rules; refuse fails it.
 #proxy-down: bypass
 
+# Retries where no rule sets them, in the form of Istio's defaultHttpRetryPolicy. This example turns them off.
+#default-retry: {attempts: 0}
+
 # For Gateways behind a load balancer: how many HTTP proxies come first, and whether it sends a PROXY header.
 #trusted-proxies: 0
 #proxy-protocol: false

@@ -50,6 +50,9 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	}
 	e.Outcome, e.Timeout, e.IdleTimeout, e.RateLimits = Forwarded, duration(p.Timeout), duration(rule.IdleTimeout), len(rule.RateLimits)
 	e.Retries = retries(&p)
+	if p.Retry.Attempts > 0 && len(p.Retry.Statuses) < len(rule.Retry.Statuses) {
+		e.Notes = append(e.Notes, fmt.Sprintf("a %s is not idempotent, so an answer of %d is not retried unless retryOn lists it", req.Method, rule.Retry.Statuses[0]))
+	}
 	for i, mirror := range rule.Mirrors {
 		to := cmp.Or(string(p.Route.Mirrors[i]), mirror.Host+", which is not defined")
 		e.Mirrors = append(e.Mirrors, fmt.Sprintf("%s to %s", e.chance(mirror.Chance), to))

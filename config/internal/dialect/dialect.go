@@ -13,6 +13,8 @@
 // the file that it points at.
 package dialect
 
+import "shunt/config/model"
+
 // Object is one resource that a reader has checked.
 type Object interface {
 	// ID is its identity, which no two loaded objects share.
@@ -41,6 +43,8 @@ type Options struct {
 	NodeName string
 	// AllServices steers Kubernetes Services from an API that no rule names.
 	AllServices bool
+	// DefaultRetry, if set, replaces Istio's retry policy for requests that no rule gives one.
+	DefaultRetry *model.Retry
 
 	// FromAPI says that the document comes from an API, which tenants can write. It is false in Link.
 	FromAPI bool

@@ -66,6 +66,9 @@ spec:
         - --cluster-domain={{ .Values.clusterDomain }}
         - --metrics-addr=:{{ .Values.metrics.port }}
         - --nri-socket={{ if .Values.nri.enabled }}/var/run/nri/nri.sock{{ end }}
+        {{- with .Values.defaultRetry }}
+        - {{ printf "--default-retry=%s" (toJson .) | quote }}
+        {{- end }}
         {{- range $key, $value := .Values.gateway.labels }}
         - {{ printf "--gateway-label=%s=%s" $key $value | quote }}
         {{- end }}

@@ -30,6 +30,9 @@ func (x *exchange) choosePolicy(rule *model.HTTPRoute) {
 		timeout: rule.Timeout, tryTimeout: rule.Retry.PerTryTimeout, idleTimeout: rule.IdleTimeout, retry: rule.Retry,
 		autoAuthority: rule.Rewrite.AutoAuthority, highPriority: rule.HighPriority,
 	}
+	if p.retry.StatusesIfIdempotent && !isIdempotent(x.request.Method) {
+		p.retry.Statuses = nil
+	}
 	if x.grpc && rule.GRPCTimeout {
 		if d := grpcTimeout(message.Get(x.request.Fields, "grpc-timeout")); d > 0 && (p.timeout == 0 || d < p.timeout) {
 			p.timeout = d
@@ -49,6 +52,14 @@ func (x *exchange) choosePolicy(rule *model.HTTPRoute) {
 	if x.request.Upgrade != "" && rule.Upgrade == model.UpgradeUnguarded {
 		p.timeout, p.tryTimeout, p.retry = 0, 0, model.Retry{}
 	}
+}
+
+func isIdempotent(method string) bool {
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace, http.MethodPut, http.MethodDelete:
+		return true
+	}
+	return false
 }
 
 func readMilliseconds(text string, into *time.Duration) {
