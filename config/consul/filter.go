@@ -32,6 +32,9 @@ type filter struct{ evaluator *bexpr.Evaluator }
 func readFilter(v value) *filter {
 	text := strings.TrimSpace(v.Text())
 	if text == "" {
+		if v.Text() != "" {
+			v.refusedByConsul("a filter cannot be blank; remove it")
+		}
 		return nil
 	}
 	if err := checkSyntax(text); err != nil {

@@ -252,6 +252,7 @@ func TestWhatOnlyConsulRefusesDrawsAWarning(t *testing.T) {
 		entryFor("resolver", "web", `Failover "" { Service = "api" }`),
 		entryFor("resolver", "web", `Redirect { Service = "api", Partition = "eu", Datacenter = "dc2" }`),
 		entryFor("defaults", "web", `UpstreamConfig { Defaults { PassiveHealthCheck { Interval = "-1s" } } }`),
+		entryFor("resolver", "web", `Subsets "a" { Filter = " " }`),
 		withDestination(`RetryOn = ["5XX"]`),
 		withBalancer(`Policy = "Random"`),
 		withBalancer(`Policy = "random", RingHashConfig {}`),
