@@ -36,9 +36,6 @@ func (w *world) dial(t *testing.T, destination string) string {
 	}
 	transport := map[string]model.Transport{"tcp": model.TCP, "udp": model.UDP}[network]
 	f := w.plan.Frontend(transport, netip.AddrPortFrom(addr, port))
-	if f == nil {
-		f = w.plan.Frontend(transport, netip.AddrPortFrom(addr, model.OtherPorts))
-	}
 	switch {
 	case f == nil:
 		return "not steered"
