@@ -173,6 +173,8 @@ type Peer struct {
 	Account             uint64
 	Caller              model.Caller
 	Source, Destination netip.AddrPort
+	// Binding is that of its socket, which the connections made for it get too.
+	Binding model.Binding
 	// Listener is the Address of the plan.Listener that accepted it, if one did. That gives the Caller.
 	Listener netip.AddrPort
 

@@ -60,9 +60,8 @@ INLINE void find_binding(struct bpf_sock_addr *ctx, struct call *call, bool conn
 	b->mark = ctx->sk->mark;
 	if (!connecting)
 		return;
-	if (is_ipv4(&call->dialled.address))
-		bpf_getsockopt(ctx, IPPROTO_IP, IP_TOS, &b->tos, sizeof(b->tos));
-	else
+	// An IPv6 socket shows only its traffic class. Programs that dial mapped addresses set both.
+	if (bpf_getsockopt(ctx, IPPROTO_IP, IP_TOS, &b->tos, sizeof(b->tos)))
 		bpf_getsockopt(ctx, IPPROTO_IPV6, IPV6_TCLASS, &b->tos, sizeof(b->tos));
 }
 

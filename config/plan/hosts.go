@@ -42,7 +42,7 @@ func (p *Planner) hostServer(number uint16, ports []*servicePort) *HTTPServer {
 	server := &HTTPServer{
 		Options:  model.MeshHTTP(),
 		Hosts:    map[string][]*RouteTable{},
-		Fallback: []*RouteTable{{Name: string(OriginalDestination), Routes: []*Route{p.passthroughRoute()}}},
+		Fallback: []*RouteTable{{Name: string(OriginalDestination), Unnamed: true, Routes: []*Route{p.passthroughRoute()}}},
 	}
 	var names []string
 	byName := map[string][]*servicePort{}

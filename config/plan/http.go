@@ -24,6 +24,8 @@ type RouteTable struct {
 	For model.Source
 	// Hidden says that these callers do not see the host at all.
 	Hidden bool
+	// Unnamed says that no rule is about these requests, so nothing in them or their answers is to change.
+	Unnamed bool
 	// Routes are tried in order, and a miss is a 404.
 	Routes []*Route
 	// Default, if set, serves every request of a caller whom no route's Match.Source admits.

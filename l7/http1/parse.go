@@ -237,7 +237,7 @@ func readTarget(r *message.Request) error {
 		if !message.Is(scheme, "http") && !message.Is(scheme, "https") || end == 0 {
 			return malformed("the request target is not valid")
 		}
-		if r.Authority, r.Target = rest[:end], rest[end:]; !strings.HasPrefix(r.Target, "/") {
+		if r.Absolute, r.Authority, r.Target = r.Target, rest[:end], rest[end:]; !strings.HasPrefix(r.Target, "/") {
 			r.Target = "/" + r.Target
 		}
 	}

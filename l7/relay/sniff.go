@@ -31,7 +31,7 @@ const (
 	maxMethod    = 32
 )
 
-var commonMethods = []string{"GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH"}
+var commonMethods = []string{"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", "TRACE", "PATCH"}
 
 // Sniff tells HTTP from other protocols. The connection that it returns
 // replaces the one given, and has lost no byte.
@@ -69,6 +69,10 @@ func classify(data []byte) (protocol Protocol, sure bool) {
 	}
 	data = bytes.TrimLeft(data, "\r\n")
 	method, rest, found := bytes.Cut(data, []byte(" "))
+	// No route takes a CONNECT, which is for a forward proxy that was dialled.
+	if found && string(method) == "CONNECT" {
+		return Opaque, true
+	}
 	if len(method) > maxMethod || slices.ContainsFunc(method, isNotMethodByte) || found && len(method) == 0 {
 		return Opaque, true
 	}

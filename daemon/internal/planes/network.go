@@ -153,7 +153,8 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, n.asker(caller, redirect)) })
 	default:
 		p.Proxy.Serve(conn, l7.Peer{
-			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Passed: passed,
+			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled,
+			Binding: redirect.Binding, Passed: passed,
 			Pass: func(socket syscall.Conn) error {
 				if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
 					return err

@@ -67,7 +67,8 @@ type Conn struct {
 	Caller              model.Caller
 	Source, Destination netip.AddrPort
 	// Peer is the other end of the socket. It differs from Source after a PROXY header.
-	Peer netip.AddrPort
+	Peer    netip.AddrPort
+	Binding model.Binding
 	// Onward is where PASSTHROUGH leads, if anywhere.
 	Onward     netip.AddrPort
 	ServerName string

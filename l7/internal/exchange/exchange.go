@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"net/netip"
@@ -141,15 +142,17 @@ func (x *exchange) crashed(failure any) reason {
 
 func (x *exchange) serve() {
 	req, options := x.request, &x.site.Server.Options
-	x.identify(options)
+	x.identify(x.site.Server)
 	if !x.takeBody() {
 		return
 	}
-	if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
+	if x.isUnnamed() {
+		req.Target = cmp.Or(req.Absolute, req.Target)
+	} else if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
 		x.refuse(badRequest)
 		return
 	}
-	if x.table = x.site.Server.Table(req.Caller, req.Authority); x.table == nil || req.Method == http.MethodConnect {
+	if x.table == nil || req.Method == http.MethodConnect {
 		x.refuse(noRoute)
 		return
 	}
@@ -190,7 +193,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	}
 	x.leg = rules.bind(engine, x.table, x.route).legs[x.destination.Cluster]
 	x.facts.Start = epoch.Add(x.start)
-	if engine.Tracer != nil {
+	if engine.Tracer != nil && !x.isUnnamed() {
 		x.span = engine.Tracer.Start(req, rule.SpanName)
 	}
 	if len(rule.Faults) > 0 && !x.injectFaults(rule.Faults) {

@@ -26,7 +26,8 @@ func (x *exchange) forward() {
 	x.want = upstream.Want{
 		// Few HTTP/2 backends take a WebSocket that way.
 		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
-		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination, Budget: &x.conn.Account.Budget,
+		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination,
+		Binding: x.conn.Binding, Budget: &x.conn.Account.Budget,
 	}
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"
@@ -214,8 +215,10 @@ func (x *exchange) deliver(began time.Duration) reason {
 	at := now()
 	x.watch.moved.Store(int64(at))
 	x.upload.commit()
-	r.Fields.Del("x-envoy-upstream-service-time")
-	r.Fields.Add("x-envoy-upstream-service-time", milliseconds(x.scratch.took[:0], at-began))
+	if !x.isUnnamed() {
+		r.Fields.Del("x-envoy-upstream-service-time")
+		r.Fields.Add("x-envoy-upstream-service-time", milliseconds(x.scratch.took[:0], at-began))
+	}
 	x.decorate()
 	x.outcome.Status = r.Status
 	x.client.Respond(r)

@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"cmp"
 	"encoding/binary"
 	"encoding/hex"
 	"math/rand/v2"
@@ -10,7 +11,7 @@ import (
 	"time"
 	"unsafe"
 
-	"shunt/config/model"
+	"shunt/config/plan"
 	"shunt/l7/internal/message"
 	"shunt/l7/route"
 )
@@ -52,14 +53,21 @@ func (a *asked) take(name, value string, external bool) bool {
 	return true
 }
 
-// identify fills in who is asking, and sets the headers that rules may go on to match.
-func (x *exchange) identify(options *model.HTTPOptions) {
-	req, c := x.request, x.conn
+// isUnnamed reports whether the request only passes through, because it shares a port with those that rules name.
+func (x *exchange) isUnnamed() bool { return x.table != nil && x.table.Unnamed }
+
+// identify fills in who is asking and for which table, and sets the headers that rules may go on to match.
+func (x *exchange) identify(server *plan.HTTPServer) {
+	req, c, options := x.request, x.conn, &server.Options
 	req.Caller, req.Source, req.Peer, req.Destination, req.ServerName = c.Caller, c.Source, c.Peer, c.Destination, c.ServerName
 	if req.Authority == "" {
 		req.Authority = c.Destination.String()
 	}
 	x.authority, x.target, x.internal = req.Authority, req.Target, route.IsInternal(options, &req.Request)
+	if x.table = server.Table(req.Caller, req.Authority); x.isUnnamed() {
+		x.grpc, req.Scheme = isGRPC(message.Get(req.Fields, "content-type")), cmp.Or(req.Scheme, "http")
+		return
+	}
 	fromOutside := options.Edge && !x.internal
 
 	var forwardedProto string
@@ -165,7 +173,7 @@ func milliseconds(room []byte, d time.Duration) string {
 // markTry sets the headers that differ from try to try, after those that all tries have.
 func (x *exchange) markTry(common int) {
 	req := x.request
-	if req.Fields = req.Fields[:common]; x.site.Server.Options.AttemptCount {
+	if req.Fields = req.Fields[:common]; x.site.Server.Options.AttemptCount && !x.isUnnamed() {
 		req.Fields.Add("x-envoy-attempt-count", strconv.Itoa(x.tries))
 	}
 	expected := x.policy.tryTimeout

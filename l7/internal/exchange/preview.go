@@ -29,7 +29,7 @@ func Explain(server *plan.HTTPServer, runtime map[string]int64, req route.Reques
 	x.conn.Peer = cmp.Or(req.Peer, req.Source)
 	x.request = &message.Request{Request: req, Fields: message.CloneHeader(fields), Upgrade: message.Get(fields, "upgrade")}
 	x.request.Header, x.request.Scheme = &x.request.Fields, ""
-	x.identify(&server.Options)
+	x.identify(server)
 
 	// Trust is settled now, and the headers that it was judged by have changed.
 	settled := *server

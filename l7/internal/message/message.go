@@ -30,7 +30,9 @@ type Request struct {
 	HasLength bool
 	// Upgrade is the protocol that the client asks to switch to.
 	Upgrade string
-	HTTP2   bool
+	// Absolute is the target as it came, if that was a whole URL, as it is for a forward proxy.
+	Absolute string
+	HTTP2    bool
 }
 
 // Reset empties the request, and keeps its memory.
@@ -42,7 +44,7 @@ func (r *Request) Reset() {
 
 // Detach makes the request independent of any buffer, and of any other Request.
 func (r *Request) Detach() {
-	for _, text := range []*string{&r.Method, &r.Scheme, &r.Authority, &r.Target, &r.Upgrade} {
+	for _, text := range []*string{&r.Method, &r.Scheme, &r.Authority, &r.Target, &r.Upgrade, &r.Absolute} {
 		*text = strings.Clone(*text)
 	}
 	r.Fields, r.Header = CloneHeader(r.Fields), &r.Fields
