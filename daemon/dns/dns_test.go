@@ -27,6 +27,18 @@ func TestAnswers(t *testing.T) {
 		{"www.example.com", dns.TypeA, "NOERROR 10.9.9.9"},
 		{"www.refused.test", dns.TypeA, "REFUSED"},
 
+		// Only the addresses of a name are shunt's.
+		{"db.example.com", dns.TypeA, "NOERROR 240.240.0.4"},
+		{"db.example.com", dns.TypeSRV, "NOERROR 7"},
+		{"db.refused.test", dns.TypeSRV, "REFUSED"},
+
+		{"a.b.wild.test", dns.TypeA, "NOERROR 240.240.0.5"},
+		{"wild.test", dns.TypeA, "NXDOMAIN"},
+		{"a.last.test", dns.TypeA, "NOERROR 240.240.0.6"},
+		{"a.last.refused.test", dns.TypeA, "NOERROR 240.240.0.6"},
+		{"a.last.example.com", dns.TypeA, "NOERROR 10.9.9.9"},
+		{"a.last.example.com", dns.TypeAAAA, "NOERROR"},
+
 		// Real names stay real, under a search domain too.
 		{"reviews.example.com", dns.TypeA, "NOERROR 10.9.9.9"},
 		{"many.corp.test", dns.TypeA, "NOERROR 10.9.9.9"},

@@ -50,10 +50,16 @@ func newServer(t *testing.T) *Server {
 		return model.Visibility{Private: true, Namespaces: []string{namespace}}
 	}
 	s.SetNames(map[string][]plan.Name{
-		"reviews":      {{VisibleTo: private("other"), Addresses: addresses("240.240.0.9")}, {VisibleTo: private("shop"), Addresses: addresses("240.240.0.1")}},
-		"reviews.shop": {{Addresses: addresses("240.240.0.2", "fd00::2")}},
-		"secret":       {{VisibleTo: private("other"), Addresses: addresses("240.240.0.3")}},
-		"many":         {{Addresses: many}},
+		"reviews":             {{VisibleTo: private("other"), Addresses: addresses("240.240.0.9")}, {VisibleTo: private("shop"), Addresses: addresses("240.240.0.1")}},
+		"reviews.shop":        {{Addresses: addresses("240.240.0.2", "fd00::2")}},
+		"secret":              {{VisibleTo: private("other"), Addresses: addresses("240.240.0.3")}},
+		"many":                {{Addresses: many}},
+		"db.example.com":      {{Addresses: addresses("240.240.0.4")}},
+		"db.refused.test":     {{Addresses: addresses("240.240.0.4")}},
+		"*.wild.test":         {{Addresses: addresses("240.240.0.5")}},
+		"*.last.test":         {{Addresses: addresses("240.240.0.6"), LastResort: true}},
+		"*.last.example.com":  {{Addresses: addresses("240.240.0.6"), LastResort: true}},
+		"*.last.refused.test": {{Addresses: addresses("240.240.0.6"), LastResort: true}},
 	})
 	return s
 }
@@ -92,6 +98,9 @@ func zone(w dns.ResponseWriter, query *dns.Msg) {
 	case under("example.com.") || under("many.corp.test."):
 		if question.Qtype == dns.TypeA {
 			reply.Answer = []dns.RR{must(dns.NewRR(question.Name + " A 10.9.9.9"))}
+		}
+		if question.Qtype == dns.TypeSRV {
+			reply.Answer = []dns.RR{must(dns.NewRR(question.Name + " SRV 7 1 80 a.example.com."))}
 		}
 	case !under("empty.test."):
 		reply.Rcode = dns.RcodeNameError

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net"
+	"net/http"
 	"net/netip"
 	"sync"
 	"syscall"
@@ -139,4 +140,34 @@ func TestQueriesAreForwardedInTheWorkloadsNamespace(t *testing.T) {
 	}
 	n.Start("--dns")
 	stopLoads(t, clients, "v1")
+}
+
+func TestAnAssignedAddressTakesOnlyItsOwnPort(t *testing.T) {
+	n := shop(t)
+	r := startResolver(t, n.Network, map[string]string{"db.test.": "10.2.0.2", "other.test.": "10.2.0.2"})
+	n.TCP("real", "10.2.0.2:5432")
+	n.UDP("real", "10.2.0.2:5432")
+	n.Write("shop.yaml", harness.Istio("ServiceEntry", "db",
+		"{hosts: [db.test], ports: [{number: 5432, name: tcp, protocol: TCP, targetPort: 8080}], resolution: STATIC, endpoints: [{address: 10.2.0.1}]}"))
+	n.Start("--dns", "--resolve-interval", "100ms")
+	c := n.Client()
+	c.Expect("tcp://db.test:5432", "v1")
+	c.Expect("tcp://other.test:5432", "real")
+	c.Await("tcp://db.test:8080", "v2")
+	c.Await("udp://db.test:5432", "real")
+
+	r.set("db.test.", "10.2.0.3")
+	c.Await("tcp://db.test:8080", "v3")
+	r.set("db.test.", "")
+	c.Await("tcp://db.test:8080", "error")
+	c.Expect("tcp://db.test:5432", "v1")
+}
+
+func TestTargetPortOfAHostThatIsPassedThrough(t *testing.T) {
+	n := shop(t)
+	n.Write("shop.yaml", harness.Istio("ServiceEntry", "web", "{hosts: [web.test], ports: [{number: 81, name: http, protocol: HTTP, targetPort: 8080}]}"))
+	n.Start()
+	if r := n.Client().Send(harness.Request{URL: "http://10.1.0.2:81", Header: http.Header{"Host": {"web.test"}}}); !r.Only("v2") {
+		t.Errorf("got %+v", r)
+	}
 }
