@@ -87,7 +87,7 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	case "DestinationRule":
 		return []dialect.Object{&destinationRule{id, r.policy(spec)}}
 	case "WorkloadEntry":
-		return []dialect.Object{&workloadEntry{id, r.instance(spec)}}
+		return []dialect.Object{&workloadEntry{id, r.instance(spec, body.Get("status"))}}
 	case "Gateway":
 		return []dialect.Object{&gateway{id, r.gateway(spec)}}
 	}

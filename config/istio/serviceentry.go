@@ -32,12 +32,6 @@ type serviceEntry struct {
 	services []*model.Service
 }
 
-type workloadEntry struct {
-	resource
-	// instance is nil if it has no address that shunt can reach.
-	instance *model.Instance
-}
-
 func (r *reader) services(spec *doc.Object) []*model.Service {
 	shared := model.Service{
 		Origin: r.Origin(), Namespace: r.Namespace, Created: r.Created, ExportTo: r.exportTo(spec.Get("exportTo")),
@@ -185,18 +179,4 @@ func readEndpoint(o *doc.Object) (model.Endpoint, bool) {
 		e.Hostname = name
 	}
 	return e, e.Hostname != ""
-}
-
-func (r *reader) instance(spec *doc.Object) *model.Instance {
-	e, usable := readEndpoint(spec)
-	if !usable {
-		return nil
-	}
-	if len(r.Labels) > 0 {
-		labels := model.Labels{}
-		maps.Copy(labels, e.Labels)
-		maps.Copy(labels, r.Labels)
-		e.Labels = labels
-	}
-	return &model.Instance{Origin: r.Origin(), Namespace: r.Namespace, Endpoint: e}
 }

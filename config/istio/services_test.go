@@ -113,3 +113,22 @@ func TestGatewayServers(t *testing.T) {
 		Hosts: []model.GatewayHost{{Pattern: "a.test", Namespace: "default"}, {Pattern: "b.test"}, {Pattern: "*", Namespace: "shop"}},
 	})
 }
+
+func TestOnlyACheckedWorkloadEntryNeedsToBeHealthy(t *testing.T) {
+	type outcome struct{ Serves, Warns bool }
+	for input, want := range map[[2]string]outcome{
+		{"true", "{conditions: [{type: Ready, status: 'False'}, {type: Healthy, status: 'True'}]}"}: {Serves: true},
+		{"1", "{conditions: [{type: Healthy, status: True}]}"}:                                      {Serves: true},
+		{"true", "{conditions: [{type: Healthy, status: 'False'}]}"}:                                {},
+		{"true", "{conditions: [{type: Healthy, status: Unknown}]}"}:                                {},
+		{"true", "{conditions: [{type: Ready, status: 'True'}]}"}:                                   {Warns: true},
+		{"true", ""}:      {Warns: true},
+		{"true", "words"}: {Warns: true},
+		{"false", "{conditions: [{type: Healthy, status: 'False'}]}"}: {Serves: true},
+		{"", "{conditions: [{type: Healthy, status: 'False'}]}"}:      {Serves: true},
+	} {
+		text := resource("WorkloadEntry", "vm, annotations: {proxy.istio.io/health-checks-enabled: '"+input[0]+"'}", "{address: 10.1.0.1}") + "status: " + input[1]
+		cfg, diags := reader.MustLoad(t, readertest.Files{"a.yaml": text})
+		readertest.Equal(t, text, outcome{len(cfg.Instances) == 1, len(diags) == 1}, want)
+	}
+}

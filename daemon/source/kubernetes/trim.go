@@ -67,7 +67,7 @@ type container struct {
 	} `json:"ports,omitempty"`
 }
 
-type podCondition struct {
+type condition struct {
 	Type   string `json:"type"`
 	Status string `json:"status"`
 }
@@ -86,7 +86,7 @@ type podDocument struct {
 		PodIPs []struct {
 			IP string `json:"ip"`
 		} `json:"podIPs,omitempty"`
-		Conditions []podCondition `json:"conditions,omitempty"`
+		Conditions []condition `json:"conditions,omitempty"`
 	} `json:"status"`
 }
 
@@ -99,6 +99,12 @@ type secretDocument struct {
 type specDocument struct {
 	document
 	Spec json.RawMessage `json:"spec,omitempty"`
+	// Status is kept only for a WorkloadEntry that is checked.
+	Status health `json:"status,omitzero"`
+}
+
+type health struct {
+	Conditions []condition `json:"conditions"`
 }
 
 func labelsOf(whole *unstructured.Unstructured) map[string]string {
@@ -169,12 +175,29 @@ func cutToSpec(whole *unstructured.Unstructured) ([]byte, error) {
 	if err := runtime.DefaultUnstructuredConverter.FromUnstructured(whole.Object, &d.document); err != nil {
 		return nil, err
 	}
-	keep(d.Metadata.Annotations, isMeshAnnotation)
+	checked := d.Kind == "WorkloadEntry" && d.Metadata.Annotations[healthAnnotation] != ""
+	keep(d.Metadata.Annotations, func(key string) bool { return isMeshAnnotation(key) || checked && key == healthAnnotation })
+	if checked {
+		d.Status = healthOf(whole)
+	}
 	var err error
 	if d.Spec, err = json.Marshal(whole.Object["spec"]); err != nil {
 		return nil, err
 	}
 	return json.Marshal(&d)
+}
+
+const healthAnnotation = "proxy.istio.io/health-checks-enabled"
+
+// healthOf drops the times and the message, which change with every probe. A status of another shape
+// gives no condition and no error, which would stop the whole watch.
+func healthOf(whole *unstructured.Unstructured) (h health) {
+	status, _, _ := unstructured.NestedMap(whole.Object, "status")
+	if runtime.DefaultUnstructuredConverter.FromUnstructured(status, &h) != nil {
+		return health{}
+	}
+	h.Conditions = slices.DeleteFunc(h.Conditions, func(c condition) bool { return c.Type != "Healthy" })
+	return h
 }
 
 func isMeshAnnotation(key string) bool {
@@ -210,6 +233,6 @@ func (d *podDocument) trim() bool {
 	portless := func(c container) bool { return len(c.Ports) == 0 }
 	d.Spec.InitContainers = slices.DeleteFunc(d.Spec.InitContainers, portless)
 	d.Spec.Containers = slices.DeleteFunc(d.Spec.Containers, portless)
-	d.Status.Conditions = slices.DeleteFunc(d.Status.Conditions, func(c podCondition) bool { return c.Type != "Ready" })
+	d.Status.Conditions = slices.DeleteFunc(d.Status.Conditions, func(c condition) bool { return c.Type != "Ready" })
 	return len(d.Status.PodIPs) > 0
 }

@@ -8,6 +8,8 @@ import (
 
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/util/yaml"
+
+	"shunt/config"
 )
 
 func parse(t *testing.T, text string) (fields map[string]any) {
@@ -76,5 +78,39 @@ func TestOnlyThisNodesPodsAreForEnrolment(t *testing.T) {
 	p := trimmed(t, fmt.Sprintf(pod, "here")).pod
 	if got, want := fmt.Sprint(p.UID, p.Containers, p.Addresses, p.Annotations), "u[istio-proxy app] [10.1.0.1] map[other:dropped shunt/x:kept]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestAWorkloadEntrysHealthGetsThroughAndItsProbesDoNot(t *testing.T) {
+	entry := func(annotations, conditions string) []byte {
+		return trimmed(t, `{apiVersion: networking.istio.io/v1, kind: WorkloadEntry, metadata: {name: vm, annotations: {`+annotations+`}},
+ spec: {address: 10.1.0.1, labels: {app: vm}}, status: {conditions: `+conditions+"}}").data
+	}
+	const checked = "proxy.istio.io/health-checks-enabled: 'true'"
+	store := config.NewStore(config.Options{})
+	store.Put(config.Input{Name: "service", Data: []byte(`{apiVersion: v1, kind: Service, metadata: {name: web},
+ spec: {clusterIP: 10.96.0.1, ports: [{name: http, port: 80}], selector: {app: vm}}}`)})
+	for _, step := range []struct {
+		annotations, conditions string
+		endpoints               int
+	}{
+		{checked, "[]", 0},
+		{checked, "[{type: Reconciled, status: 'False'}, {type: Healthy, status: 'True'}]", 1},
+		{checked, "[{type: Healthy, status: 'False'}]", 0},
+		{"", "[{type: Healthy, status: 'False'}]", 1},
+		{checked, "7", 0},
+	} {
+		store.Put(config.Input{Name: "entry", Data: entry(step.annotations, step.conditions), FromAPI: true})
+		p := store.Update().Plan
+		if p == nil {
+			t.Fatalf("%v changed nothing: %v", step, store.Diagnostics())
+		}
+		if got := p.Clusters["web.default.svc.cluster.local:80"].Endpoints; len(got) != step.endpoints {
+			t.Errorf("%v gives the endpoints %v", step, got)
+		}
+	}
+	probed := entry(checked, "[{type: Healthy, status: 'True', lastProbeTime: '2024-01-01T00:00:00Z', message: fine}, {type: Other, status: 'True'}]")
+	if bare := entry(checked, "[{type: Healthy, status: 'True'}]"); string(probed) != string(bare) {
+		t.Errorf("a probe changes %s to %s", bare, probed)
 	}
 }
