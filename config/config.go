@@ -59,7 +59,7 @@ type Options struct {
 func (o Options) forReaders(fromAPI bool) dialect.Options {
 	return dialect.Options{
 		ClusterDomain: cmp.Or(o.ClusterDomain, "cluster.local"), IstioDraft: o.IstioDraft,
-		NodeName: o.NodeName, AllServices: o.AllServices, DefaultRetry: o.DefaultRetry,
+		NodeName: o.NodeName, AllServices: o.AllServices, AssignAddresses: o.AssignAddresses, DefaultRetry: o.DefaultRetry,
 		FromAPI: fromAPI, CertDir: o.CertDir, GatewayLabels: o.GatewayLabels, GatewayNamespaces: o.GatewayNamespaces,
 		TrustedProxies: o.TrustedProxies, ProxyProtocol: o.ProxyProtocol,
 	}

@@ -9,6 +9,7 @@ import (
 func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, diags *model.Diagnostics) {
 	l := linker{diags: diags, retry: DefaultRouteFor(opts).Retry, byID: map[dialect.ID]*virtualService{}, used: map[*virtualService]bool{}}
 	var all []*virtualService
+	var entries []*serviceEntry
 	for _, object := range objects {
 		switch o := object.(type) {
 		case *virtualService:
@@ -16,7 +17,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 		case *destinationRule:
 			cfg.Policies = append(cfg.Policies, o.policy)
 		case *serviceEntry:
-			cfg.Services = append(cfg.Services, o.services...)
+			entries, cfg.Services = append(entries, o), append(cfg.Services, o.services...)
 		case *workloadEntry:
 			if o.instance != nil {
 				cfg.Instances = append(cfg.Instances, o.instance)
@@ -25,6 +26,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 			cfg.Gateways = append(cfg.Gateways, o.gateway)
 		}
 	}
+	warnOfProtocolConflicts(entries, diags)
 	for _, s := range all {
 		if !s.isDelegate() {
 			cfg.RouteSets = append(cfg.RouteSets, l.routeSet(s))

@@ -67,6 +67,9 @@ func (r *reader) services(spec *doc.Object) []*model.Service {
 		}
 		services = append(services, &s)
 	}
+	if r.Kind == "ServiceEntry" {
+		r.analyzeEntry(spec, services)
+	}
 	return services
 }
 

@@ -43,6 +43,8 @@ type Options struct {
 	NodeName string
 	// AllServices steers Kubernetes Services from an API that no rule names.
 	AllServices bool
+	// AssignAddresses says that services with no address will be given one.
+	AssignAddresses bool
 	// DefaultRetry, if set, replaces Istio's retry policy for requests that no rule gives one.
 	DefaultRetry *model.Retry
 
