@@ -1,11 +1,8 @@
 package config
 
 import (
-	"strings"
-
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/kube"
 	"shunt/config/model"
 )
 
@@ -48,19 +45,4 @@ func readerOf(d *doc.Document) (readerID, bool) {
 		}
 	}
 	return 0, false
-}
-
-// reportUnclaimed lets unrelated Kubernetes kinds pass, as they share files
-// with rules. Anything else is more likely a rule that went wrong.
-func reportUnclaimed(d *doc.Document, diags *model.Diagnostics) {
-	switch {
-	case d.Kind == "":
-		diags.Errorf(d.Origin(), "kind", "missing, and this is no Consul or Envoy file either; add apiVersion and kind, or move the file out of the rules")
-	case d.APIVersion == "":
-		diags.Errorf(d.Origin(), "apiVersion", "missing, so there is no telling what a %s is; add it", doc.Quote(d.Kind))
-	case d.Group() == "gateway.networking.k8s.io" && strings.HasSuffix(d.Kind, "Route"):
-		diags.Warnf(d.Origin(), "kind", "shunt does not read the Gateway API, so this %s does nothing; write a VirtualService", d.Kind)
-	default:
-		kube.ReportMisspelling(d, diags)
-	}
 }

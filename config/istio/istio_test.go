@@ -139,8 +139,8 @@ func TestWarned(t *testing.T) {
 
 func TestOtherProductsKindsAreSkipped(t *testing.T) {
 	p, diags := configtest.Load(config.Options{}, "{apiVersion: gateway.solo.io/v1, kind: VirtualService, spec: {virtualHost: {}}}")
-	if len(diags)+len(p.Frontends) > 0 {
-		t.Errorf("got %v and %v", diags, p.Frontends)
+	if len(diags) != 1 || diags.HasErrors() || len(p.Frontends) > 0 {
+		t.Errorf("got %v and %v, want only a warning", diags, p.Frontends)
 	}
 }
 
