@@ -32,7 +32,10 @@ func newValidate() *cobra.Command {
 		Use:   "validate PATH...",
 		Short: "Check rule files, with no root, kernel or network",
 		Long: `Check rule files and folders together, as the daemon would load them, and report
-every problem. The path - is standard input. The exit code is 1 if there is an error.`,
+every problem. The path - is standard input. The exit code is 1 if there is an error.
+
+In a folder, the files of Helm and Kustomize and a Consul agent's settings are skipped.
+Give it the daemon's settings, such as --dns: they change what some rules mean.`,
 		Example: "  shunt validate rules/\n  helm template chart/ | shunt validate --strict -",
 		Args: func(_ *cobra.Command, paths []string) error {
 			if len(paths) == 0 {
@@ -76,9 +79,12 @@ func readInputs(paths []string, stdin io.Reader) (inputs []config.Input, diagnos
 		diagnostics.Warnf(model.Origin{File: strings.Join(paths, ", ")}, "", "no rule file here: their names end in .yaml, .yml, .json or .hcl")
 	}
 	for _, file := range read {
-		if file.Err != nil {
+		switch {
+		case errors.Is(file.Err, files.ErrDangling):
+			diagnostics.Warnf(model.Origin{File: file.Name}, "", "%v", file.Err)
+		case file.Err != nil:
 			diagnostics.Errorf(model.Origin{File: file.Name}, "", "cannot be read: %v", file.Err)
-		} else {
+		default:
 			inputs = append(inputs, config.Input{Name: file.Name, Data: file.Data})
 		}
 	}

@@ -1,7 +1,7 @@
 // Package files delivers rule files, and follows them as they change.
 //
 // A folder stands for the .yaml, .yml, .json and .hcl files in it and below
-// it, hidden ones excepted. A file is not read while it is being written, and
+// it, but for hidden ones and other tools' (config.IsCompanion). A file is not read while it is being written, and
 // one that goes missing or empty stays in force for a moment, because editors
 // and deployment tools replace files in two steps.
 package files
@@ -14,9 +14,14 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 
+	"shunt/config"
 	"shunt/daemon/source"
 )
+
+// ErrDangling is the Err of a symbolic link in a folder that leads nowhere. The change is named "LINK -> TARGET".
+var ErrDangling = errors.New("the symbolic link leads nowhere; restore its target, or remove it")
 
 // Read returns the files below some paths, once. What cannot be read has Err set.
 // A path may also be a pipe, such as /dev/stdin.
@@ -25,9 +30,10 @@ func Read(paths ...string) []source.Change {
 	seen := map[string]bool{}
 	add := func(name, real string) {
 		if !seen[real] {
-			seen[real] = true
 			data, err := readFile(real)
-			changes = append(changes, source.Change{Name: name, Data: data, Err: err})
+			if seen[real] = err != nil || !isCompanion(paths, name, data); seen[real] {
+				changes = append(changes, source.Change{Name: name, Data: data, Err: err})
+			}
 		}
 	}
 	w := walker{
@@ -43,6 +49,11 @@ func Read(paths ...string) []source.Change {
 		}
 	}
 	return changes
+}
+
+// isCompanion never holds for a file that the user has named.
+func isCompanion(roots []string, name string, data []byte) bool {
+	return config.IsCompanion(name, data) && !slices.Contains(roots, name)
 }
 
 // Source watches files and folders. Its inputs are named by absolute path.
@@ -71,6 +82,7 @@ func (*Source) Name() string { return "files" }
 // Run implements source.Source.
 func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 	w := &watcher{roots: s.paths, wanted: isRuleFile, log: s.log, deliver: deliver}
+	w.skipped = func(name string, data []byte) bool { return isCompanion(s.paths, name, data) }
 	return w.run(ctx, s.reload)
 }
 

@@ -259,3 +259,44 @@ func TestRuntimeTree(tt *testing.T) {
 	t.link("current", "v2")
 	values(`{"shop.split":7}`)
 }
+
+func TestDanglingLinkIsReportedWhileItLasts(tt *testing.T) {
+	t := newTree(tt)
+	t.write("all/a.yaml", "1")
+	t.write("rules/b.yaml", "2")
+	t.link("rules/a.yaml", "../all/a.yaml")
+	t.link("rules/team", "../gone")
+	t.link("rules/notes.md", "../gone.md")
+	t.watch("rules")
+	seen := func(change string) {
+		t.Helper()
+		t.await(change, func() bool { return slices.Contains(t.history, change) })
+	}
+	seen("rules/team -> ../gone failed")
+	t.must(os.Remove(t.path("all/a.yaml")))
+	seen("rules/a.yaml -> ../all/a.yaml failed")
+	t.expect("rules/b.yaml", "2")
+
+	t.write("all/a.yaml", "3")
+	t.must(os.Remove(t.path("rules/team")))
+	seen("rules/a.yaml -> ../all/a.yaml deleted")
+	seen("rules/team -> ../gone deleted")
+	t.expect("rules/a.yaml", "3", "rules/b.yaml", "2")
+	t.never("rules/notes.md -> ../gone.md failed")
+}
+
+func TestAnotherToolsFileIsSkippedWhileItHasNoRules(tt *testing.T) {
+	const settings, service = `{"server": true}`, `{"server": true, "service": {"name": "web"}}`
+	t := newTree(tt)
+	t.write("rules/Chart.yaml", "apiVersion: v2")
+	t.write("rules/agent.json", settings)
+	t.write("named/values.yaml", "replicas: 1")
+	t.watch("rules", "named/values.yaml")
+	t.expect("named/values.yaml", "replicas: 1")
+	for range 2 {
+		t.write("rules/agent.json", service)
+		t.expect("named/values.yaml", "replicas: 1", "rules/agent.json", service)
+		t.write("rules/agent.json", settings)
+		t.expect("named/values.yaml", "replicas: 1")
+	}
+}

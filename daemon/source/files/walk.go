@@ -73,10 +73,7 @@ func (w *walker) list(name, real string, above []string) {
 		if kind&fs.ModeSymlink != 0 {
 			var info fs.FileInfo
 			if target, info, err = w.resolve(real, base); err != nil {
-				// A ConfigMap's link dangles for a moment when its key is removed.
-				if w.wanted(base) && !errors.Is(err, fs.ErrNotExist) {
-					w.failed(filepath.Join(name, base), plain(err))
-				}
+				w.brokenLink(name, real, base, err)
 				continue
 			}
 			kind = info.Mode().Type()
@@ -86,6 +83,22 @@ func (w *walker) list(name, real string, above []string) {
 			w.list(filepath.Join(name, base), target, append(above, real))
 		case kind.IsRegular() && w.wanted(base):
 			w.file(filepath.Join(name, base), target)
+		}
+	}
+}
+
+// brokenLink reports a link that is named as a rule file or a folder is. One that dangles
+// is reported apart from its own name, under which the file that it led to counts as deleted.
+func (w *walker) brokenLink(folder, real, base string, err error) {
+	name := filepath.Join(folder, base)
+	switch extension := filepath.Ext(base); {
+	case !errors.Is(err, fs.ErrNotExist):
+		if w.wanted(base) {
+			w.failed(name, plain(err))
+		}
+	case w.wanted(base) || extension == "" || extension == ".d":
+		if target, err := os.Readlink(filepath.Join(real, base)); err == nil {
+			w.failed(name+" -> "+target, ErrDangling)
 		}
 	}
 }

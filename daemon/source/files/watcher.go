@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -32,6 +33,8 @@ const (
 type watcher struct {
 	roots  []string
 	wanted func(base string) bool
+	// skipped, if set, passes over a wanted file for what is in it.
+	skipped func(name string, data []byte) bool
 	// optional treats a missing root as an empty one. Otherwise its files stay in force.
 	optional bool
 	log      *slog.Logger
@@ -42,9 +45,11 @@ type watcher struct {
 	due    map[string]bool  // The names to look at in the next round.
 	// troubled holds the folders and roots that cannot be read.
 	troubled map[string]bool
+	// dangling holds since when each link has led nowhere.
+	dangling map[string]time.Time
 	synced   bool
-	// starved fires when what could not be read for want of resources is due again.
-	starved <-chan time.Time
+	// rewalk fires when a dangling link, or what could not be read for want of resources, is due again.
+	rewalk <-chan time.Time
 }
 
 type file struct {
@@ -96,8 +101,8 @@ func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err err
 			time.Sleep(gather)
 		case <-polls.C:
 			w.events.stale = true
-		case <-w.starved:
-			w.starved, w.events.stale = nil, true
+		case <-w.rewalk:
+			w.rewalk, w.events.stale = nil, true
 		case <-retry:
 		}
 		w.round()
@@ -150,6 +155,7 @@ func (w *watcher) takeEvents() {
 // walk lists everything afresh and marks it as due. It returns the changes in what cannot be listed.
 func (w *watcher) walk() (changes []source.Change) {
 	found, troubled := map[string]bool{}, map[string]bool{}
+	dangling := map[string]time.Time{}
 	done := w.events.restart()
 	walk := walker{
 		wanted: w.wanted, step: w.events.step, folder: w.events.folder,
@@ -161,8 +167,16 @@ func (w *watcher) walk() (changes []source.Change) {
 			w.events.file(name, real)
 		},
 		failed: func(name string, err error) {
-			if w.optional && errors.Is(err, fs.ErrNotExist) {
+			dangles := errors.Is(err, ErrDangling)
+			if w.optional && (dangles || errors.Is(err, fs.ErrNotExist)) {
 				return
+			}
+			// A ConfigMap's link dangles for a moment when its key is removed.
+			if dangles && w.synced && !w.troubled[name] {
+				if dangling[name] = cmp.Or(w.dangling[name], time.Now()); time.Since(dangling[name]) < grace {
+					w.rewalk = time.After(grace)
+					return
+				}
 			}
 			w.noteFailure(err)
 			if troubled[name] = true; !w.troubled[name] {
@@ -181,7 +195,7 @@ func (w *watcher) walk() (changes []source.Change) {
 			f.stamp = stamp{} // Delivering it again clears the error.
 		}
 	}
-	w.troubled = troubled
+	w.troubled, w.dangling = troubled, dangling
 	for name, f := range w.files {
 		if w.due[name] = true; !found[name] {
 			f.real = ""
@@ -231,12 +245,17 @@ func (w *watcher) look(name string) (source.Change, bool) {
 		f.stamp = stamp{}
 		w.noteFailure(err)
 	}
+	if err == nil && w.skipped != nil && w.skipped(name, data) {
+		// Deleting a file forgets it, so a walk must find it again.
+		w.events.stale = w.events.stale || f.delivered
+		return source.Change{Name: name, Deleted: true}, f.delivered
+	}
 	return source.Change{Name: name, Data: data, Err: err}, true
 }
 
 func (w *watcher) noteFailure(err error) {
-	if w.starved == nil && (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)) {
-		w.starved = time.After(recheck)
+	if w.rewalk == nil && (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) || errors.Is(err, syscall.ENOMEM)) {
+		w.rewalk = time.After(recheck)
 	}
 }
 
