@@ -23,7 +23,7 @@ func BenchmarkHealthChange(b *testing.B) {
 	for n := range 1000 {
 		store.Put(service(n, "passing"))
 	}
-	if p := store.Update().Plan; len(p.Frontends) != 1000 {
+	if p := store.Update().Plan; len(p.Frontends) != 2*1000 { // Port 80, and the others.
 		b.Fatalf("%d frontends: %v", len(p.Frontends), store.Diagnostics())
 	}
 	for i := 0; b.Loop(); i++ {
