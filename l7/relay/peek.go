@@ -38,7 +38,7 @@ func peek(conn net.Conn, deadline time.Time, enough func([]byte) bool) (net.Conn
 
 func peekSocket(socket syscall.RawConn, enough func([]byte) bool) error {
 	var result error
-	err := socket.Read(func(fd uintptr) bool {
+	look := func(fd uintptr) (done bool) {
 		pooled := buffers.Get().(*[bufferSize]byte)
 		defer buffers.Put(pooled)
 		closed := false
@@ -66,7 +66,16 @@ func peekSocket(socket syscall.RawConn, enough func([]byte) bool) error {
 				}
 			}
 		}
-	})
+	}
+	err := socket.Read(look)
+	if os.IsTimeout(err) {
+		// A deadline that has passed stops a read before it looks, though the bytes may have come in time.
+		_ = socket.Control(func(fd uintptr) {
+			if look(fd) {
+				err = nil
+			}
+		})
+	}
 	if err != nil {
 		return err
 	}
@@ -89,6 +98,7 @@ func peerClosed(fd int) bool {
 //
 // The connections that it returns replace those given. If neither speaks
 // within a positive timeout, the answer is the client, so that Sniff ends it.
+// A TLS connection must have finished its handshake, which cannot be interrupted.
 func FirstToSpeak(client, server net.Conn, timeout time.Duration) (newClient, newServer net.Conn, clientFirst bool) {
 	type outcome struct {
 		conn net.Conn

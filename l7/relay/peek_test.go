@@ -149,6 +149,26 @@ func TestSniffWaitsOnlyForHTTP(t *testing.T) {
 	}
 }
 
+// arrived returns a connection on which a text waits to be read.
+func arrived(t *testing.T, text string) net.Conn {
+	t.Helper()
+	client, conn := pair(t, "tcp")
+	send(t, client, text)
+	conn, err := peek(conn, time.Now().Add(patience), func(data []byte) bool { return len(data) == len(text) })
+	check(t, err)
+	return conn
+}
+
+// On a busy machine, a wait can be over before the goroutine that waits has run.
+func TestBytesThatCameInTimeCountHoweverLateTheLook(t *testing.T) {
+	if got, _, err := Sniff(arrived(t, "GET / HTTP/1.1\r\n"), 0, 0); got != HTTP1 || err != nil {
+		t.Errorf("a request is taken for %v, %v", got, err)
+	}
+	if got, _, err := PeekHello(arrived(t, string(clientHello("a.test", maxRecordSize))), 0, 0); got.ServerName != "a.test" || err != nil {
+		t.Errorf("a hello is taken for %+v, %v", got, err)
+	}
+}
+
 func TestFirstToSpeak(t *testing.T) {
 	for _, kind := range []string{"tcp", "tls"} {
 		for _, wantClient := range []bool{true, false} {

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -48,8 +49,11 @@ func pair(t testing.TB, kind string) (outer, inner net.Conn) {
 	}
 	client := tls.Client(dialled, &tls.Config{InsecureSkipVerify: true})
 	server := tls.Server(accepted, &tls.Config{Certificates: certtest.NewCA(t, "ca").TLS(t)})
-	go func() { _ = server.Handshake() }()
+	// The client's handshake ends first, and a deadline would ruin the server's for good.
+	served := make(chan error, 1)
+	go func() { served <- server.Handshake() }()
 	check(t, client.Handshake())
+	check(t, <-served)
 	return client, server
 }
 
@@ -144,23 +148,30 @@ func TestWriterToAClosedServerIsStopped(t *testing.T) {
 	})
 }
 
+func TestTrafficOneWayKeepsARelayOpen(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const idle = time.Minute
+		client, a := net.Pipe()
+		server, b := net.Pipe()
+		done := start(t.Context(), Replay(a, []byte("early")), b, idle)
+		expect(t, server, "early")
+		for range 3 {
+			time.Sleep(idle - time.Second)
+			send(t, server, "x")
+			expect(t, client, "x")
+		}
+		last := time.Now()
+		if result := <-done; !errors.Is(result.Err, ErrIdle) || time.Since(last) != idle {
+			t.Errorf("got %+v after %v", result, time.Since(last))
+		}
+	})
+}
+
 func TestIdleTimeoutAndCancellation(t *testing.T) {
-	const idle = time.Second
 	client, a := pair(t, "tcp")
-	server, b := pair(t, "tcp")
-	done := start(t.Context(), Replay(a, []byte("early")), b, idle)
-	expect(t, server, "early")
-	var last time.Time
-	for range 15 { // Traffic one way keeps both open.
-		time.Sleep(idle / 10)
-		last = time.Now()
-		send(t, server, "x")
-		expect(t, client, "x")
-	}
-	if result := <-done; !errors.Is(result.Err, ErrIdle) || time.Since(last) < idle {
-		t.Errorf("got %+v after %v", result, time.Since(last))
-	}
-	if _, err := io.ReadAll(client); err != nil {
+	_, b := pair(t, "tcp")
+	done := start(t.Context(), a, b, 10*time.Millisecond)
+	if _, err := io.ReadAll(client); err != nil || !errors.Is((<-done).Err, ErrIdle) {
 		t.Errorf("an idle connection was not closed in order: %v", err)
 	}
 
