@@ -48,6 +48,7 @@ type estate struct {
 	assigned string
 	// forgotten makes the resolver fail for the endpoint of resolved.
 	forgotten atomic.Bool
+	sockets   int
 }
 
 func newEstate(t *testing.T) *estate {
@@ -194,8 +195,10 @@ type socket struct {
 
 func (e *estate) open(r harness.Request, answer string) socket {
 	e.t.Helper()
-	r.Reuse = true
-	s := socket{e.pod.Client(), e.t, r}
+	r.Reuse, r.CheckPeer = true, !r.Unconnected && r.URL != harness.WebH2
+	// Workloads with the same labels share kernel state, which one would renew for another.
+	e.sockets++
+	s := socket{e.pod.Client("--label", fmt.Sprint("socket=", e.sockets)), e.t, r}
 	s.expect(answer)
 	return s
 }

@@ -33,6 +33,8 @@ type Request struct {
 	Reuse bool
 	// Unconnected sends datagrams with sendto. An answer from any address but the URL's is then an error.
 	Unconnected bool
+	// CheckPeer makes it an error if getpeername does not give the URL's address, as for a program that checks. It is not for h2c.
+	CheckPeer bool
 	// Hold leaves each connection open until the client ends.
 	Hold bool
 	// Load, if above zero, sends from that many goroutines at once, until Stop or for ten minutes.
@@ -175,7 +177,9 @@ func (s *sender) send(r Request) (line string, local net.Addr, err error) {
 	default:
 		line, err = s.reader.ReadString('\n')
 	}
-	local = s.conn.LocalAddr()
+	if local = s.conn.LocalAddr(); err == nil && r.CheckPeer {
+		err = checkPeer(s.conn, addressOf(target))
+	}
 	// As any client must, it opens another connection after one that failed or was told to close.
 	if err != nil || strings.HasSuffix(line, closing) {
 		s.close()

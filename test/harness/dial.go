@@ -4,13 +4,19 @@ import (
 	"cmp"
 	"fmt"
 	"net"
+	"net/netip"
 	"net/url"
+	"syscall"
 )
+
+func addressOf(target *url.URL) string {
+	return net.JoinHostPort(target.Hostname(), cmp.Or(target.Port(), "80"))
+}
 
 // dial opens the socket of a Request.
 func dial(target *url.URL, unconnected bool) (net.Conn, error) {
 	network := cmp.Or(map[string]string{"http": "tcp", "dns": "udp", "dns+tcp": "tcp"}[target.Scheme], target.Scheme)
-	address := net.JoinHostPort(target.Hostname(), cmp.Or(target.Port(), "80"))
+	address := addressOf(target)
 	if !unconnected {
 		return net.DialTimeout(network, address, Patience)
 	}
@@ -23,6 +29,26 @@ func dial(target *url.URL, unconnected bool) (net.Conn, error) {
 		return nil, err
 	}
 	return datagrams{socket, peer}, nil
+}
+
+// checkPeer asks the kernel now. RemoteAddr is what it said when the socket was new.
+func checkPeer(conn net.Conn, want string) error {
+	raw, err := conn.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return err
+	}
+	var peer syscall.Sockaddr
+	if closed := raw.Control(func(fd uintptr) { peer, err = syscall.Getpeername(int(fd)) }); closed != nil || err != nil {
+		return cmp.Or(closed, err)
+	}
+	var got netip.AddrPort
+	switch peer := peer.(type) {
+	case *syscall.SockaddrInet4:
+		got = netip.AddrPortFrom(netip.AddrFrom4(peer.Addr), uint16(peer.Port))
+	case *syscall.SockaddrInet6:
+		got = netip.AddrPortFrom(netip.AddrFrom16(peer.Addr), uint16(peer.Port))
+	}
+	return Unless(got.String() == want, "the socket that dialled %s has the peer %s", want, got)
 }
 
 // datagrams is an unconnected socket that speaks to one peer.

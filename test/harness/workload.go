@@ -40,10 +40,10 @@ func (n *Network) startClient(wrapper []string) *Client {
 	Must(n.t, err)
 	pipe, stdout, err := os.Pipe()
 	Must(n.t, err)
-	defer stdout.Close()
 	cmd.Stdout = stdout
 	c := &Client{Process: n.Spawn(cmd), requests: requests, pipe: pipe, results: json.NewDecoder(pipe)}
-	c.Send(Request{}) // Its answer shows that it has been enrolled.
+	_ = stdout.Close() // A client that dies then shows at once.
+	c.Send(Request{})  // Its answer shows that it has been enrolled.
 	return c
 }
 
