@@ -24,7 +24,8 @@ demo: build ## Steer real traffic in a throwaway network namespace
 	$(SUDO) bin/shunt demo
 
 test: ## Run the tests, the privileged ones too, with the race detector
-	@scripts/need gcc:gcc curl:curl python3:python3
+	@scripts/need gcc:gcc /usr/include/stdlib.h:libc6-dev curl:curl python3:python3 groff:groff-base \
+		unshare:util-linux setpriv:util-linux mount:mount getent:libc-bin
 	go test $(AS_ROOT) -race -vet=off -timeout 15m ./...
 	$(PLAIN) go test -run NoAllocations ./l7
 
