@@ -134,6 +134,7 @@ func TestGRPCDeadlinesAndCancellation(t *testing.T) {
 	cancel()
 	await(t, "the backend's call ends", call.Done())
 	equal(t, "the code", status.Code(await(t, "the failure", failed)), codes.Canceled)
+	equal(t, "the reason for the cancelled call", w.record("/p/Hang").Reason, "client_gone")
 
 	// The proxy keeps a deadline even if neither end does.
 	silent := start(t, service("GRPC", serve(t, newGate().handle).address))
@@ -146,7 +147,6 @@ func TestGRPCDeadlinesAndCancellation(t *testing.T) {
 	if code := status.Code(conn.Invoke(ctx, "/p/Hang", text(""), text(""))); code != codes.DeadlineExceeded && code != codes.Unavailable {
 		t.Errorf("the call ended with %v", code)
 	}
-	equal(t, "the reason for the cancelled call", w.record("/p/Hang").Reason, "client_gone")
 }
 
 func TestGRPCLocalReplies(t *testing.T) {

@@ -2,6 +2,8 @@ package ratelimit
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"strings"
@@ -9,6 +11,7 @@ import (
 	"time"
 
 	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -112,8 +115,23 @@ func TestTheServiceDecides(t *testing.T) {
 	}
 }
 
+// reservedAddress can be listened on, and no other process is given its port while nobody does.
+func reservedAddress(t *testing.T) string {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = unix.Close(fd) })
+	err = errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	bound, nameErr := unix.Getsockname(fd)
+	if err = errors.Join(err, nameErr); err != nil {
+		t.Fatal(err)
+	}
+	return fmt.Sprint("127.0.0.1:", bound.(*unix.SockaddrInet4).Port)
+}
+
 func TestFailsOpenAndRecovers(t *testing.T) {
-	s := startService(t, "127.0.0.1:0")
+	s := startService(t, reservedAddress(t))
 	r := newRig(t, s.address)
 	r.expect(t, 10, "user=error")
 	s.Stop()
@@ -135,10 +153,12 @@ func TestTimeoutBoundsTheWait(t *testing.T) {
 	defer mute.Close()
 	for name, address := range map[string]string{"slow": startService(t, "127.0.0.1:0").address, "mute": mute.Addr().String()} {
 		r := newRig(t, address)
-		r.options.RateLimitStages[0].Timeout = 20 * time.Millisecond
+		// Neither ever answers, so only a timeout ends a call, and only the stage's makes it this long.
+		const timeout = 3 * defaultTimeout
+		r.options.RateLimitStages[0].Timeout = timeout
 		start := time.Now()
 		r.expect(t, 10, "user=slow")
-		if took := time.Since(start); took > 2*time.Second || r.Failures() != 10 {
+		if took := time.Since(start); took < 10*timeout || r.Failures() != 10 {
 			t.Errorf("%s: ten calls took %v, and %d failed", name, took, r.Failures())
 		}
 	}

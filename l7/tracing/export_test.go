@@ -223,7 +223,6 @@ func TestAMuteCollectorHoldsUpNothing(t *testing.T) {
 	}
 	defer mute.Close()
 	tracer, log := newTracer(t, "http://"+mute.Addr().String())
-	start := time.Now()
 	for range 3 * maxQueued {
 		tracer.Start(request(), "").End(Result{})
 	}
@@ -232,8 +231,9 @@ func TestAMuteCollectorHoldsUpNothing(t *testing.T) {
 	}
 	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	if tracer.Close(ctx); time.Since(start) > exportTimeout/2 || !strings.Contains(log.String(), "spans were lost") {
-		t.Errorf("it took %v; log: %s", time.Since(start), log)
+	// Had Close waited for the export's own timeout, that would be the cause.
+	if tracer.Close(ctx); !strings.Contains(log.String(), "spans were lost") || !strings.Contains(log.String(), context.Canceled.Error()) {
+		t.Errorf("log: %s", log)
 	}
 }
 
