@@ -17,7 +17,7 @@ func (d *daemon) addInspection() {
 	d.admin.Handle("GET "+admin.ServicesPath, table(d, inspect.View.Services))
 	d.admin.Handle("GET "+admin.RoutesPath, table(d, inspect.View.Routes))
 	d.admin.Handle("GET "+admin.EndpointsPath, table(d, inspect.View.Endpoints))
-	d.admin.Handle("GET "+admin.ExplainPath, viewing(d, explain))
+	d.admin.Handle("GET "+admin.ExplainPath, viewing(d, d.explain))
 	d.admin.Handle("GET "+admin.CountersPath, viewing(d, d.sample))
 	d.admin.Handle("GET "+admin.FlowsPath, &flows{daemon: d})
 }
@@ -41,7 +41,7 @@ func table[T any](d *daemon, list func(inspect.View) []T) http.Handler {
 }
 
 // explain takes a caller that gives no address to be in the daemon's network namespace.
-func explain(view inspect.View, r *http.Request) (inspect.Answer, error) {
+func (d *daemon) explain(view inspect.View, r *http.Request) (inspect.Answer, error) {
 	q, err := admin.Argument[inspect.Question](r)
 	if err != nil {
 		return inspect.Answer{}, err
@@ -53,7 +53,16 @@ func explain(view inspect.View, r *http.Request) (inspect.Answer, error) {
 			own.Close()
 		}
 	}
-	return view.Explain(q), nil
+	answer := view.Explain(q)
+	// Any source can have a rule for any service, so each that is not whole bears on every answer.
+	for _, source := range d.pipeline.State().Sources {
+		if source.Stale {
+			answer.Notes = append(answer.Notes, "the source "+source.Name+" is "+source.Staleness())
+		} else if source.Limited != "" {
+			answer.Notes = append(answer.Notes, "the source "+source.Name+" is limited: "+source.Limited)
+		}
+	}
+	return answer, nil
 }
 
 // sample reads the counters of both planes.

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,7 +21,7 @@ func newStatus() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Say whether traffic is being steered, and what is wrong",
-		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic.",
+		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic,\neven while a source of rules is stale.",
 		Args:  cobra.NoArgs,
 	}
 	asJSON := withOutput(cmd)
@@ -57,10 +58,13 @@ func printStatus(w io.Writer, s *admin.Status) {
 		fmt.Fprintf(w, "%s %s\n", paint.Bold(fmt.Sprintf("%-10s", name)), fmt.Sprintf(format, args...))
 	}
 	ago := func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) }
-	if s.Ready {
-		row("state", "%s", paint.Good("steering"))
-	} else {
+	switch {
+	case !s.Ready:
 		row("state", "%s: %s", paint.Bad("not ready"), s.Reason)
+	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
+	default:
+		row("state", "%s", paint.Good("steering"))
 	}
 	row("daemon", "%s, pid %d, up %v", s.Version, s.PID, ago(s.Started))
 	row("cgroup", "%s, %s", s.Cgroup, plural(s.Workloads, "workload"))
@@ -76,6 +80,11 @@ func printStatus(w io.Writer, s *admin.Status) {
 			note = paint.Warn("; the source has not been read yet")
 		}
 		row("source", "%s: %s%s", source.Name, plural(source.Inputs, "input"), note)
+		if source.Stale {
+			row("", "%s", paint.Bad(style.Safe(source.Staleness())))
+		} else if source.Limited != "" {
+			row("", "%s", paint.Warn(style.Safe(source.Limited)))
+		}
 	}
 	if rules.Generation > 0 {
 		row("rules", "generation %d, applied %v ago", rules.Generation, ago(rules.Applied))

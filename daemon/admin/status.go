@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"fmt"
 	"time"
 
 	"shunt/config/model"
@@ -62,6 +63,19 @@ type Source struct {
 	// Synced says that it has been read in full. Until then, Restored says that an earlier run's inputs stand in.
 	Synced   bool `json:"synced"`
 	Restored bool `json:"restored,omitempty"`
+	// Stale says that its inputs may be out of date; the last ones stay in force.
+	// StaleCause is then one of a few fixed words, and StaleReason has the details.
+	Stale       bool      `json:"stale"`
+	StaleSince  time.Time `json:"staleSince,omitzero"`
+	StaleCause  string    `json:"staleCause,omitempty"`
+	StaleReason string    `json:"staleReason,omitempty"`
+	// Limited says what it may not see, where that can be by design.
+	Limited string `json:"limited,omitempty"`
+}
+
+// Staleness says since when and why a source is stale, as in "stale for 5s, since 2026-01-02T15:04:05Z: …".
+func (s *Source) Staleness() string {
+	return fmt.Sprintf("stale for %v, since %s: %s", time.Since(s.StaleSince).Round(time.Second), s.StaleSince.Format(time.RFC3339), s.StaleReason)
 }
 
 // Listener is a port that the rules ask the daemon to open.

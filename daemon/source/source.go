@@ -34,6 +34,9 @@ type Batch struct {
 	// drops the inputs saved by an earlier run that the source has not named.
 	// Later batches need not set it.
 	Synced bool
+	// Blind, with Synced, says that the source may have inputs but is not allowed
+	// to see them. The saved ones then stay until a batch is Synced and not Blind.
+	Blind bool
 }
 
 // Sink takes a batch. It never blocks, and is safe for concurrent use.

@@ -14,6 +14,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has not read all of its rules. See shunt status."
+      - alert: ShuntSourceStale
+        expr: shunt_config_source_stale == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot follow its source {{ $labels.source }}, and steers by rules and endpoints that may be out of date. shunt status says why."
       - alert: ShuntRulesRefused
         expr: shunt_config_refused == 1
         for: 1m

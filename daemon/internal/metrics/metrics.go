@@ -66,6 +66,9 @@ var (
 	refused    = define("config_refused", "Whether the newest rules do not fit, so that older ones are in force.")
 	problems   = define("config_problems", "Errors and warnings in the rules. An input with an error keeps its last good version.", "severity")
 	synced     = define("config_source_synced", "Whether a source of rules has been read in full.", "source")
+	stale      = define("config_source_stale", "Whether a source's rules and endpoints may be out of date. The last ones stay in force.", "source")
+	staleSince = define("config_source_stale_since_timestamp_seconds", "Since when a source has been stale, and why. Only a stale source has it.", "source", "cause")
+	limited    = define("config_source_limited", "Whether a source's credentials hide a part of it, which may be by design.", "source")
 	services   = define("services", "Services that are steered.")
 	endpoints  = define("endpoints", "Endpoints of the destinations in force.")
 	listenerUp = define("listener_up", "Whether a port that the rules ask for is open.", "address")
@@ -169,6 +172,10 @@ func collectStatus(out sink, s *Sample) {
 	}
 	for _, source := range rules.Sources {
 		put(out, synced, oneIf[source.Synced], source.Name)
+		put(out, limited, oneIf[source.Limited != ""], source.Name)
+		if put(out, stale, oneIf[source.Stale], source.Name); source.Stale {
+			put(out, staleSince, source.StaleSince.Unix(), source.Name, source.StaleCause)
+		}
 	}
 	for _, l := range s.Status.Listeners {
 		put(out, listenerUp, oneIf[l.Error == ""], l.Address)

@@ -22,9 +22,12 @@ type feed struct {
 	restored bool // An earlier run has read the source in full.
 	taken    bool // This run has.
 	inputs   int
+	// unnamed are the saved inputs that this run's source has not named, while it has been blind.
+	unnamed map[string]bool
 
 	mu      sync.Mutex
 	synced  bool
+	sighted bool // It has synced, and was not blind.
 	pending map[string]source.Change
 }
 
@@ -37,6 +40,7 @@ func (f *feed) deliver(batch source.Batch) {
 		f.pending[change.Name] = change
 	}
 	f.synced = f.synced || batch.Synced
+	f.sighted = f.sighted || batch.Synced && !batch.Blind
 	f.mu.Unlock()
 	select {
 	case f.wake <- struct{}{}:
@@ -51,13 +55,13 @@ func (f *feed) hasSynced() bool {
 }
 
 // take returns the pending changes, once the source has synced.
-func (f *feed) take() (changes map[string]source.Change, synced bool) {
+func (f *feed) take() (changes map[string]source.Change, synced, sighted bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.synced {
 		changes, f.pending = f.pending, nil
 	}
-	return changes, f.synced
+	return changes, f.synced, f.sighted
 }
 
 // replacesSaved reports whether a source has a new version of an input that was restored.
@@ -93,17 +97,24 @@ func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Upda
 }
 
 func (p *Pipeline) ingest(f *feed) {
-	changes, synced := f.take()
+	changes, synced, sighted := f.take()
 	if synced && !f.taken {
-		f.taken = true
+		f.taken, f.unnamed = true, map[string]bool{}
 		for name, owner := range p.owners {
-			if _, named := changes[name]; owner == f && !named {
-				p.change(f, source.Change{Name: name, Deleted: true})
+			if owner == f {
+				f.unnamed[name] = true
 			}
 		}
 	}
-	for _, change := range changes {
+	for name, change := range changes {
+		delete(f.unnamed, name)
 		p.change(f, change)
+	}
+	if sighted {
+		for name := range f.unnamed {
+			p.change(f, source.Change{Name: name, Deleted: true})
+		}
+		f.unnamed = nil
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"time"
 
 	"shunt/config/model"
 	"shunt/daemon/admin"
@@ -14,11 +15,34 @@ import (
 // maxLogged bounds the new diagnostics that one update logs.
 const maxLogged = 50
 
+// started is since when a source that has never been read is stale.
+var started = time.Now()
+
 // State returns the state of the configuration.
 func (p *Pipeline) State() admin.Rules {
 	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.state
+	state := p.state
+	p.mu.Unlock()
+	state.Sources = slices.Clone(state.Sources)
+	for i := range state.Sources {
+		addHealth(&state.Sources[i], p.feeds[i].source)
+	}
+	return state
+}
+
+// addHealth asks the source itself, so that a busy pipeline does not make it look well.
+func addHealth(s *admin.Source, src source.Source) {
+	var health source.Health
+	if monitor, ok := src.(source.Monitor); ok {
+		health = monitor.Health()
+	}
+	if !s.Synced {
+		if health.Since = started; health.Cause == "" {
+			health.Cause, health.Reason = source.Unread, "it has not been read yet"
+		}
+	}
+	s.Stale, s.StaleSince, s.StaleCause, s.StaleReason = health.Cause != "", health.Since, string(health.Cause), health.Reason
+	s.Limited = health.Limited
 }
 
 // report tells the log, the sources and State what is wrong with the inputs.
