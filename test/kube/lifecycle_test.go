@@ -63,13 +63,14 @@ func testAPIServerAway(t *testing.T, c *cluster) {
 	func() {
 		c.stop()
 		defer c.start(t)
+		eventually(t, c.sourcesAre(t, "unreachable", "connection refused"))
 		must(t, s.allReach("v1")())
 		for i, n := range c.nodes {
 			n.daemon.terminate(t)
 			must(t, s.clients[i].reaches(s.tcp, "v1"))
 			n.startDaemon(t, pod)
 			source := ask[admin.Status](t, n, admin.StatusPath).Rules.Sources[0]
-			must(t, unless(source.Restored && !source.Synced, "the source is %+v", source))
+			must(t, unless(source.Restored && !source.Synced && source.Stale, "the source is %+v", source))
 		}
 		must(t, s.allReach("v1")())
 	}()
@@ -81,6 +82,7 @@ func testAPIServerAway(t *testing.T, c *cluster) {
 		c.start(t)
 		s.pin(t, "v1")
 	})
+	eventually(t, c.sourcesAre(t, "", ""))
 }
 
 func testUninstall(t *testing.T, c *cluster) {

@@ -52,6 +52,7 @@ func TestCluster(t *testing.T) {
 		{"Gateways", testGateways},
 		{"Rollout", testRollout},
 		{"Surge", testSurge},
+		{"Stale", testStale},
 		{"APIServerAway", testAPIServerAway},
 		{"Uninstall", testUninstall},
 	} {

@@ -22,8 +22,9 @@ import (
 
 const (
 	// settleTime lets objects that are applied together all arrive before one is called incomplete.
-	settleTime = 2 * time.Second
-	retryTime  = 30 * time.Second
+	settleTime  = 2 * time.Second
+	retryTime   = 30 * time.Second
+	postTimeout = 10 * time.Second
 	// maxMessage is the API server's limit for an Event's note.
 	maxMessage = 1024
 )
@@ -171,7 +172,7 @@ func (e *events) create(ctx context.Context, due dueEvent) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, discoveryTimeout)
+	ctx, cancel := context.WithTimeout(ctx, postTimeout)
 	defer cancel()
 	client := e.client.Resource(core("events", "Event").GroupVersionResource).Namespace(cmp.Or(about.Namespace, metav1.NamespaceDefault))
 	_, err = client.Create(ctx, &unstructured.Unstructured{Object: fields}, metav1.CreateOptions{})

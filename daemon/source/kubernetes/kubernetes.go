@@ -24,12 +24,19 @@ import (
 	"k8s.io/klog/v2"
 
 	"shunt/config/model"
+	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
 	"shunt/daemon/workload/pods"
 )
 
-// discoveryInterval is about how often the API server is asked for newly installed CRDs.
-const discoveryInterval = 5 * time.Second
+// pace is the timing of requests.
+type pace struct {
+	survey time.Duration // About how often the API server is asked for newly installed CRDs, which also shows that it is there.
+	answer time.Duration // How long it may take over that.
+}
+
+// maxSilence is how long a list or a watch may carry nothing. A watch gets a bookmark about once a minute.
+const maxSilence = 150 * time.Second
 
 // Options say which cluster to watch, and for which node.
 type Options struct {
@@ -41,12 +48,19 @@ type Options struct {
 	Logger           *slog.Logger
 }
 
-// Source is a source.Source and a source.Reporter.
+// Source is a source.Source, a source.Reporter and a source.Monitor.
 type Source struct {
 	opts   Options
 	rest   *rest.RESTClient
 	client dynamic.Interface
 	events *events
+	pace   pace
+
+	troubles *stale.Tracker
+	silence  *silence
+	// hung says that a survey has timed out, and none has succeeded since.
+	hung bool
+
 	// Pods, if set before Run, is told of this node's pods and of namespaces.
 	Pods *pods.Provider
 }
@@ -67,11 +81,14 @@ func New(opts Options) (*Source, error) {
 	config = dynamic.ConfigFor(config)
 	config.UserAgent, config.QPS, config.Burst = "shunt", 50, 100
 	config.WarningHandler = rest.NoWarnings{} // Of deprecated versions, which are for whoever writes the objects.
+	silence := &silence{limit: maxSilence, open: map[*guardedBody]bool{}}
+	config.Wrap(silence.guard)
 	client, err := rest.UnversionedRESTClientFor(config)
 	if err != nil {
 		return nil, fmt.Errorf("set up the Kubernetes client: %w", err)
 	}
-	s := &Source{opts: opts, rest: client, client: dynamic.New(client)}
+	s := &Source{opts: opts, rest: client, client: dynamic.New(client), silence: silence, pace: pace{survey: 5 * time.Second, answer: 10 * time.Second}}
+	s.troubles = &stale.Tracker{Log: opts.Logger, Lost: "cannot follow the API server; the last state stays in force", Regained: "the API server is followed again"}
 	s.events = newEvents(s.client, opts)
 	return s, nil
 }
@@ -101,9 +118,9 @@ func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 	running.Go(func() { s.events.run(ctx) })
 
 	watched := map[string]*watcher{}
-	for first, away := true, false; ; {
-		wait := discoveryInterval/2 + rand.N(discoveryInterval)
-		served, err := s.discover(ctx)
+	for first := true; ; {
+		wait := s.pace.survey/2 + rand.N(s.pace.survey)
+		served, err := s.survey(ctx, watched)
 		if err == nil {
 			if first {
 				served = append(s.builtIn(), served...)
@@ -122,10 +139,6 @@ func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 		} else if first {
 			wait = time.Second
 		}
-		if err != nil && !away && ctx.Err() == nil {
-			s.opts.Logger.Warn("the API server is away; the last state stays in force", "error", err)
-		}
-		away = err != nil
 		select {
 		case <-ctx.Done():
 			return nil
@@ -143,7 +156,7 @@ func (s *Source) watchAll(ctx context.Context, running *sync.WaitGroup, watched 
 			watched[r.key()], started = w, append(started, w)
 			own, stop := context.WithCancel(ctx)
 			w.stop = stop
-			running.Go(func() { w.controller.RunWithContext(own) })
+			running.Go(func() { w.run(own) })
 		}
 	}
 	for _, w := range started {
@@ -152,9 +165,9 @@ func (s *Source) watchAll(ctx context.Context, running *sync.WaitGroup, watched 
 			case <-ctx.Done():
 				return false
 			case <-w.controller.HasSyncedChecker().Done():
-			case <-time.After(discoveryInterval):
+			case <-time.After(s.pace.survey):
 				// A CRD that was removed after it was discovered would never be listed.
-				if served, err := s.discover(ctx); err == nil {
+				if served, err := s.survey(ctx, watched); err == nil {
 					stopRemoved(watched, served)
 				}
 			}
@@ -171,6 +184,7 @@ func stopRemoved(watched map[string]*watcher, served []resource) {
 		gone := at < 0 && len(w.store.ListKeys()) == 0
 		if w.custom && (gone || at >= 0 && served[at].Version != w.Version) {
 			w.stop()
+			w.source.troubles.Clear(w.accessPart())
 			delete(watched, key)
 		}
 	}

@@ -5,14 +5,11 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
-	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime/schema"
 )
-
-const discoveryTimeout = 10 * time.Second
 
 // resource is something to list and watch.
 type resource struct {
@@ -73,7 +70,7 @@ var customGroups = []struct {
 
 // discover returns the custom resources that the API server serves, each in its best version.
 func (s *Source) discover(ctx context.Context) ([]resource, error) {
-	ctx, cancel := context.WithTimeout(ctx, discoveryTimeout)
+	ctx, cancel := context.WithTimeout(ctx, s.pace.answer)
 	defer cancel()
 	// A server that is still starting may not know its CRDs yet.
 	if err := s.rest.Get().AbsPath("/readyz").Do(ctx).Error(); err != nil && !apierrors.IsForbidden(err) {

@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"context"
 
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/watch"
+	"k8s.io/client-go/dynamic"
 	"k8s.io/client-go/tools/cache"
 
 	"shunt/daemon/source"
@@ -18,6 +20,9 @@ type watcher struct {
 	resource
 	source *Source
 	gate   *gate
+	client dynamic.ResourceInterface
+	// refused says that a new watch would be, whatever the one that is open does. It belongs to Run's goroutine.
+	refused bool
 
 	store      cache.Store
 	controller cache.Controller
@@ -25,23 +30,13 @@ type watcher struct {
 }
 
 func (s *Source) newWatcher(r resource, gate *gate) *watcher {
-	w := &watcher{resource: r, source: s, gate: gate}
-	client := s.client.Resource(r.GroupVersionResource).Namespace(r.namespace)
+	w := &watcher{resource: r, source: s, gate: gate, client: s.client.Resource(r.GroupVersionResource).Namespace(r.namespace)}
 	prototype := &unstructured.Unstructured{}
 	prototype.SetGroupVersionKind(r.GroupVersion().WithKind(r.kind))
 	w.store, w.controller = cache.NewInformerWithOptions(cache.InformerOptions{
-		ListerWatcher: &cache.ListWatch{
-			ListWithContextFunc: func(ctx context.Context, options metav1.ListOptions) (runtime.Object, error) {
-				options.FieldSelector = r.fields
-				return client.List(ctx, options)
-			},
-			WatchFuncWithContext: func(ctx context.Context, options metav1.ListOptions) (watch.Interface, error) {
-				options.FieldSelector = r.fields
-				return client.Watch(ctx, options)
-			},
-		},
-		ObjectType: prototype,
-		Handler:    w,
+		ListerWatcher: &cache.ListWatch{ListWithContextFunc: w.list, WatchFuncWithContext: w.watch},
+		ObjectType:    prototype,
+		Handler:       w,
 		Transform: func(item any) (any, error) {
 			if whole, ok := item.(*unstructured.Unstructured); ok {
 				return trim(whole, s.opts.NodeName)
@@ -50,6 +45,34 @@ func (s *Source) newWatcher(r resource, gate *gate) *watcher {
 		},
 	})
 	return w
+}
+
+// part is the watcher's name among the source's troubles. A CRD's next version may start before this one has stopped.
+func (w *watcher) part() string { return w.key() + " " + w.Version }
+
+func (w *watcher) run(ctx context.Context) {
+	defer w.source.troubles.Clear(w.part())
+	w.controller.RunWithContext(ctx)
+}
+
+// list does not end a trouble: only a watch keeps the objects up to date.
+func (w *watcher) list(ctx context.Context, options metav1.ListOptions) (runtime.Object, error) {
+	options.FieldSelector = w.fields
+	list, err := w.client.List(ctx, options)
+	if err != nil {
+		w.source.note(ctx, w.part(), "list "+w.GroupResource().String(), err)
+	}
+	return list, err
+}
+
+func (w *watcher) watch(ctx context.Context, options metav1.ListOptions) (watch.Interface, error) {
+	options.FieldSelector = w.fields
+	opened, err := w.client.Watch(ctx, options)
+	// An older server refuses a watch that begins with a list, and the informer then asks for the two apart.
+	if options.SendInitialEvents == nil || !apierrors.IsInvalid(err) && !apierrors.IsBadRequest(err) {
+		w.source.note(ctx, w.part(), "watch "+w.GroupResource().String(), err)
+	}
+	return opened, err
 }
 
 // inputName is the File of the object's diagnostics, such as "kubernetes:VirtualService/shop/web".
