@@ -3,7 +3,8 @@
 //
 // One goroutine runs each query. Run alone holds the state: it turns answers
 // into changes, and starts and stops queries as services come and go. A query
-// that fails changes nothing, so the last state stays through an outage.
+// that fails changes nothing, so the last state stays through an outage, and
+// so does whatever the token may no longer read.
 package consul
 
 import (
@@ -15,10 +16,12 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/consul/api"
 
+	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
 )
 
@@ -40,6 +43,8 @@ type Options struct {
 	Logger *slog.Logger
 }
 
+const grace = 15 * time.Second
+
 // pace is the timing of queries.
 type pace struct {
 	wait                   time.Duration // How long Consul holds a blocking query.
@@ -49,24 +54,26 @@ type pace struct {
 	minBackoff, maxBackoff time.Duration
 }
 
-// An agent allows a client 200 connections by default. Health queries beyond
-// maxBlocking poll the agent's cache, and take turns at maxTurns connections.
-const (
-	maxBlocking = 128
-	maxTurns    = 16
-)
-
 // Source is a source.Source for one Consul datacenter.
 type Source struct {
 	opts   Options
 	client *api.Client
 	http   *http.Client
 	pace   pace
-	// blocking and turns are semaphores.
-	blocking, turns chan struct{}
+	budget budget
+	// nodeIsGiven says that the node's name is not merely the host name.
+	nodeIsGiven bool
+
+	// hinting says that a service which polls is told when it may have changed.
+	hinting  atomic.Bool
+	troubles *stale.Tracker
+	limited  atomic.Pointer[string]
 }
 
-var _ source.Source = (*Source)(nil)
+var (
+	_ source.Source  = (*Source)(nil)
+	_ source.Monitor = (*Source)(nil)
+)
 
 // New checks the options and reads the files that they name. It does not connect.
 func New(opts Options) (*Source, error) {
@@ -76,8 +83,9 @@ func New(opts Options) (*Source, error) {
 	config := api.DefaultConfig()
 	config.Address = cmp.Or(opts.Address, config.Address)
 	config.Datacenter, config.Partition = opts.Datacenter, cmp.Or(opts.Partition, config.Partition)
-	config.Transport.MaxIdleConnsPerHost = maxBlocking + maxTurns
-	config.Transport.MaxIdleConns = 0
+	config.Transport.MaxConnsPerHost, config.Transport.MaxIdleConnsPerHost = maxConnections, maxConnections
+	// Over TLS all requests share one connection, which would outlive them if it hung.
+	config.Transport.HTTP2 = &http.HTTP2Config{SendPingTimeout: grace, PingTimeout: grace}
 	if opts.CAFile+opts.CertFile+opts.KeyFile+opts.ServerName != "" {
 		if strings.HasPrefix(config.Address, "http://") {
 			return nil, fmt.Errorf("TLS settings are given for Consul, but its address is %s; use https://", config.Address)
@@ -96,7 +104,8 @@ func New(opts Options) (*Source, error) {
 	// A redirect would carry the token to wherever it points.
 	config.HttpClient.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 
-	if opts.Node == "" {
+	nodeIsGiven := opts.Node != ""
+	if !nodeIsGiven {
 		if opts.Node, err = os.Hostname(); err != nil {
 			return nil, fmt.Errorf("find this node's name for Consul: %w", err)
 		}
@@ -107,9 +116,11 @@ func New(opts Options) (*Source, error) {
 	opts.Logger = cmp.Or(opts.Logger, slog.Default()).With("source", "consul", "address", config.Address)
 	return &Source{
 		opts: opts, client: client, http: config.HttpClient,
-		blocking: make(chan struct{}, maxBlocking), turns: make(chan struct{}, maxTurns),
+		budget: newBudget(), nodeIsGiven: nodeIsGiven,
+		troubles: &stale.Tracker{Log: opts.Logger, Lost: "cannot read from Consul all that is needed; the last state stays", Regained: "Consul answers again"},
 		pace: pace{
-			wait: 5 * time.Minute, grace: 30 * time.Second, gap: 100 * time.Millisecond, poll: 2 * time.Second,
+			// The wait is short, since the agent counts a blocked query's connection until it ends, even after its client has left.
+			wait: 30 * time.Second, grace: grace, gap: 100 * time.Millisecond, poll: 2 * time.Second,
 			minBackoff: 250 * time.Millisecond, maxBackoff: 15 * time.Second,
 		},
 	}, nil
@@ -120,9 +131,14 @@ func (*Source) Name() string { return "consul" }
 
 // Run delivers changes until ctx ends. The first batch is the whole state, and is Synced.
 func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
-	st := &state{Source: s, deliver: deliver, watches: map[query]*watch{}, answers: make(chan answer)}
+	st := &state{Source: s, deliver: deliver, watches: map[query]*watch{}, lists: map[query]*watch{}, answers: make(chan answer)}
 	defer s.http.CloseIdleConnections()
 	defer st.running.Wait()
+	var looks <-chan time.Time
+	if s.opts.TokenFile != "" {
+		looks = time.Tick(s.pace.poll)
+	}
+	token, _ := s.token() // The queries report a failure.
 	st.reconcile(ctx)
 	for {
 		select {
@@ -130,6 +146,12 @@ func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 			return nil
 		case a := <-st.answers:
 			st.take(ctx, a)
+		case <-looks:
+			// Another token may see other things at the same index.
+			if rotated, err := s.token(); err == nil && rotated != token {
+				token = rotated
+				st.refresh(ctx, func(*watch) bool { return true })
+			}
 		}
 	}
 }

@@ -309,8 +309,8 @@ func TestManyServicesStayUnderTheConnectionLimit(t *testing.T) {
 		f.untilHas(t, fmt.Sprintf("consul:service/s%d", i), "10.0.0.2")
 	}
 	agent.do(func() {
-		if agent.peak > 200 {
-			t.Errorf("%d requests at once, and an agent allows 200", agent.peak)
+		if agent.peak > 40 {
+			t.Errorf("%d requests at once, and an agent allows 200 to two daemons and all other clients", agent.peak)
 		}
 	})
 }

@@ -11,14 +11,30 @@ import (
 	"github.com/hashicorp/consul/api"
 )
 
+// version tells one reply from another. The index alone does not, since a change of ACLs leaves it as it is.
+type version struct {
+	index, sum uint64
+	filtered   bool
+}
+
 // result is what is kept of an answer.
 type result struct {
+	version
 	// documents are the inputs that it makes, by name.
 	documents map[string][]byte
-	// names are the services or namespaces that it lists.
+	// names are the services, nodes or namespaces that it lists, or the services whose discovery chains it has.
 	names []string
 	// links say which services lead to which, and in what datacenter.
 	links []link
+	// alarms is nil but for a list of checks.
+	alarms map[alarm]bool
+	// hasUpstreams says that a proxy on some node has upstreams.
+	hasUpstreams bool
+
+	// hides says that ACLs have left something out, or may have. The other two are as in the reply.
+	hides, masked, guarded bool
+	// withheld names something that is needed, and that the token may not read.
+	withheld string
 }
 
 // service is a name in a namespace, which is empty where Consul has none.
@@ -42,13 +58,26 @@ func (s *Source) digest(q query, body []byte) (r result, err error) {
 		var tags map[string][]string
 		err = json.Unmarshal(body, &tags)
 		r.names = slices.Sorted(maps.Keys(tags))
+	case nodesPath:
+		var nodes []struct{ Node string }
+		err = json.Unmarshal(body, &nodes)
+		for _, node := range nodes {
+			r.names = append(r.names, strings.ToLower(node.Node))
+		}
+		slices.Sort(r.names)
+	case checksPath:
+		var alarms []alarm
+		err, r.alarms = json.Unmarshal(body, &alarms), map[alarm]bool{}
+		for _, a := range alarms {
+			r.alarms[a] = true
+		}
 	case entriesPath:
 		r, err = digestEntries(q, body)
-	case healthPath:
+	case healthPath, sidecarsPath:
 		r, err = digestHealth(q, body, s.opts.Node)
 	}
 	if err != nil {
-		return result{}, fmt.Errorf("read the answer: %w", err)
+		return result{}, fmt.Errorf("read the answer to %s: %w", q, err)
 	}
 	return r, nil
 }
@@ -100,6 +129,9 @@ func digestEntries(q query, body []byte) (result, error) {
 		}
 		r.documents[inputName(q.subject, q, chains[i].Name)] = data
 		r.links = append(r.links, chains[i].links(q.namespace)...)
+		if slices.Contains([]string{api.ServiceRouter, api.ServiceSplitter, api.ServiceResolver}, q.subject) {
+			r.names = append(r.names, chains[i].Name)
+		}
 	}
 	return r, nil
 }
@@ -147,7 +179,13 @@ type healthEntry struct {
 // digestHealth makes one document of a service's instances, or none if it has none.
 func digestHealth(q query, body []byte, node string) (result, error) {
 	var entries []healthEntry
-	if err := json.Unmarshal(body, &entries); err != nil || len(entries) == 0 {
+	err := json.Unmarshal(body, &entries)
+	kind := "service"
+	if q.path == sidecarsPath {
+		// The others are native services, which their own query has.
+		kind, entries = "sidecars", slices.DeleteFunc(entries, func(e healthEntry) bool { return e.Service.Kind != api.ServiceKindConnectProxy })
+	}
+	if err != nil || len(entries) == 0 {
 		return result{}, err
 	}
 	slices.SortFunc(entries, func(a, b healthEntry) int {
@@ -162,7 +200,8 @@ func digestHealth(q query, body []byte, node string) (result, error) {
 		if e.Service.Proxy = nil; e.Service.Kind != api.ServiceKindConnectProxy || proxy == nil {
 			continue
 		}
-		e.Checks, e.Service.Proxy = nil, &api.AgentServiceConnectProxyConfig{DestinationServiceName: proxy.DestinationServiceName}
+		e.Service.Proxy = &api.AgentServiceConnectProxyConfig{DestinationServiceName: proxy.DestinationServiceName, DestinationServiceID: proxy.DestinationServiceID}
+		r.hasUpstreams = r.hasUpstreams || !e.Remote && slices.ContainsFunc(proxy.Upstreams, func(u api.Upstream) bool { return u.LocalBindPort != 0 })
 		if e.Remote || !strings.EqualFold(e.Node.Node, node) {
 			continue
 		}
@@ -175,6 +214,6 @@ func digestHealth(q query, body []byte, node string) (result, error) {
 		}
 	}
 	data, err := json.Marshal(entries)
-	r.documents = map[string][]byte{inputName("service", q, q.subject): data}
+	r.documents = map[string][]byte{inputName(kind, q, q.subject): data}
 	return r, err
 }

@@ -4,7 +4,9 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"math/rand/v2"
+	"fmt"
+	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -15,8 +17,12 @@ import (
 const (
 	namespacesPath = "/v1/namespaces"
 	servicesPath   = "/v1/catalog/services"
+	nodesPath      = "/v1/catalog/nodes"
+	checksPath     = "/v1/health/state/any"
 	entriesPath    = "/v1/config/"
 	healthPath     = "/v1/health/service/"
+	// sidecarsPath is for other datacenters, whose sidecars no list of services names.
+	sidecarsPath = "/v1/health/connect/"
 )
 
 // query is one request that is kept up to date.
@@ -28,100 +34,114 @@ type query struct {
 	namespace, datacenter string
 }
 
-// answer is a new result of a query, or why there is none.
-type answer struct {
-	watch *watch
-	result
-	filteredByACLs bool
-	err            error
+func (q query) String() string {
+	text := q.path + q.subject
+	if q.namespace != "" {
+		text += " in the namespace " + q.namespace
+	}
+	if q.datacenter != "" {
+		text += " in the datacenter " + q.datacenter
+	}
+	return text
 }
 
-// follow repeats a query until ctx ends. It sends the first answer, each new one, and each failure.
-func (s *Source) follow(ctx context.Context, w *watch, answers chan<- answer) {
-	blocks := w.path != healthPath
-	var index uint64
-	backoff := s.pace.minBackoff
-	for {
-		if !blocks {
-			select {
-			case s.blocking <- struct{}{}:
-				blocks = true
-				defer func() { <-s.blocking }()
-			default:
-			}
-		}
-		pause := s.pace.poll
-		if blocks {
-			pause = s.pace.gap
-		}
-		started := time.Now()
-		body, meta, err := s.ask(ctx, w.query, index, blocks)
-		pause -= time.Since(started)
+// isHealth reports whether the answer is a service's instances.
+func (q query) isHealth() bool { return q.path == healthPath || q.path == sidecarsPath }
 
-		a := answer{watch: w, err: err}
-		changed := err != nil || meta.LastIndex != index || index == 0
-		if err == nil && changed {
-			a.result, a.err = s.digest(w.query, body)
-			a.filteredByACLs = meta.ResultsFilteredByACLs
-		}
-		if a.err != nil {
-			// The servers that come back may have another history.
-			index, pause, backoff = 0, backoff/2+rand.N(backoff/2), min(2*backoff, s.pace.maxBackoff)
-		} else {
-			index, backoff = nextIndex(index, meta.LastIndex), s.pace.minBackoff
-		}
-		if changed {
-			select {
-			case answers <- a:
-			case <-ctx.Done():
-			}
-		}
+// isDirectory reports whether the answer is names, which show what the token may see.
+func (q query) isDirectory() bool {
+	return q.path == namespacesPath || q.path == servicesPath || q.path == nodesPath
+}
+
+func (q query) isIntentions() bool {
+	return q.path == entriesPath && q.subject == api.ServiceIntentions
+}
+
+// isOptional reports whether traffic is steered rightly without the answer, so that a failure makes nothing stale.
+func (q query) isOptional() bool {
+	return q.isIntentions() || q.path == nodesPath || q.path == checksPath || q.path == sidecarsPath
+}
+
+// request is one round of a query. With neither field set it is direct: Consul's servers answer it at once.
+type request struct {
+	// index, if set, makes it block for a later one, at most for wait.
+	index uint64
+	wait  time.Duration
+	// cached asks the agent's cache.
+	cached bool
+}
+
+// reply is an answer as it came.
+type reply struct {
+	body  json.RawMessage
+	index uint64
+	// filtered says that ACLs have removed something. Consul does not tell that
+	// to a caller with no token, so masked says that they may have.
+	filtered, masked bool
+	// guarded says that ACLs are in use.
+	guarded bool
+}
+
+// failure is why a request has no reply. It never holds the token.
+type failure struct {
+	status int // 0 if Consul has given none.
+	text   string
+}
+
+func (f *failure) Error() string { return f.text }
+
+func statusOf(err error) int {
+	if f, ok := errors.AsType[*failure](err); ok {
+		return f.status
+	}
+	return 0
+}
+
+// ask makes one request.
+func (s *Source) ask(ctx context.Context, q query, r request) (reply, error) {
+	limit := s.pace.grace
+	if r.index > 0 {
+		limit += r.wait + r.wait/16 // Consul adds up to a sixteenth.
+	} else {
+		turns := s.budget.turns(q)
 		select {
-		case <-time.After(pause):
+		case turns <- struct{}{}:
+			defer func() { <-turns }()
 		case <-ctx.Done():
-			return
+			return reply{}, ctx.Err()
 		}
 	}
-}
-
-// nextIndex starts afresh when the index goes back, as after a restore. An
-// index of 0 would not block, so Consul's clients must raise it to 1.
-func nextIndex(sent, received uint64) uint64 {
-	if received == 0 {
-		return 1
-	}
-	if received < sent {
-		return 0
-	}
-	return received
-}
-
-// ask makes one request. Its error never holds the token.
-func (s *Source) ask(ctx context.Context, q query, index uint64, blocks bool) (json.RawMessage, *api.QueryMeta, error) {
 	token, err := s.token()
 	if err != nil {
-		return nil, nil, err
+		return reply{}, &failure{http.StatusUnauthorized, err.Error()}
 	}
-	options := &api.QueryOptions{Namespace: q.namespace, Datacenter: q.datacenter, Token: token, UseCache: !blocks}
-	limit := s.pace.grace
-	switch {
-	case blocks && index > 0:
-		options.WaitIndex, options.WaitTime = index, s.pace.wait
-		limit += s.pace.wait + s.pace.wait/16 // Consul adds up to a sixteenth.
-	case q.datacenter == "": // One that is out of reach must not hold up the others.
-		select {
-		case s.turns <- struct{}{}:
-			defer func() { <-s.turns }()
-		case <-ctx.Done():
-			return nil, nil, ctx.Err()
-		}
+	options := &api.QueryOptions{Namespace: q.namespace, Datacenter: q.datacenter, Token: token, UseCache: r.cached, WaitIndex: r.index, WaitTime: r.wait}
+	if q.path == checksPath {
+		options.Filter = `Status != "passing"`
 	}
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	var body json.RawMessage
 	meta, err := s.client.Raw().Query(q.path+q.subject, &body, options.WithContext(ctx))
-	if err != nil && token != "" {
-		err = errors.New(strings.ReplaceAll(err.Error(), token, "[token]"))
+	if err != nil {
+		return reply{}, describe(q, err, token, limit)
 	}
-	return body, meta, err
+	masked := token == "" && meta.DefaultACLPolicy == "deny"
+	return reply{body, meta.LastIndex, meta.ResultsFilteredByACLs, masked, masked || token != ""}, nil
+}
+
+func describe(q query, err error, token string, limit time.Duration) error {
+	var f failure
+	if refusal, ok := errors.AsType[api.StatusError](err); ok {
+		f.status = refusal.Code
+	} else if errors.Is(err, context.DeadlineExceeded) {
+		err = fmt.Errorf("no answer in %v", limit.Round(time.Second))
+	} else if outer, ok := errors.AsType[*url.Error](err); ok {
+		err = outer.Err
+	}
+	if f.text = err.Error(); token != "" {
+		f.text = strings.ReplaceAll(f.text, token, "[token]")
+	}
+	f.text = fmt.Sprintf("get %s: %s", q, f.text)
+	return &f
 }

@@ -21,6 +21,8 @@ type standIn struct {
 	changed chan struct{}
 	token   string
 	down    bool
+	// filters says that the token may read nothing.
+	filters bool
 
 	requests   []*url.URL
 	open, peak int
@@ -101,6 +103,9 @@ func (a *standIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case token != a.token:
 		http.Error(w, fmt.Sprintf("ACL not found: %s", token), http.StatusForbidden)
 		return
+	case a.filters && strings.Count(strings.TrimPrefix(key, entriesPath), "/") == 1:
+		http.Error(w, "Permission denied", http.StatusForbidden)
+		return
 	case !known && params.Has("dc"):
 		http.Error(w, "No path to datacenter", http.StatusInternalServerError)
 		return
@@ -110,6 +115,9 @@ func (a *standIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		t.body = "[]"
 	}
 	w.Header().Set("X-Consul-Index", strconv.FormatUint(cmp.Or(t.index, 1), 10))
+	if known && a.filters {
+		w.Header().Set("X-Consul-Results-Filtered-By-ACLs", "true")
+	}
 	w.Header().Set("X-Consul-LastContact", "0")
 	w.Header().Set("X-Consul-KnownLeader", "true")
 	_, _ = io.WriteString(w, t.body)

@@ -4,26 +4,21 @@ import (
 	"bytes"
 	"context"
 	"maps"
-	"path"
 	"slices"
 	"sync"
-
-	"github.com/hashicorp/consul/api"
 
 	"shunt/daemon/source"
 )
 
-// watch is a running query. Its goroutine reads only the query.
+// watch is a running query. Its goroutine reads only the query and the channels.
 type watch struct {
 	query
-	stop context.CancelFunc
+	// hints say that the answer may have changed, and news that it has. They matter only to a query that polls.
+	hints, news chan struct{}
+	stop        context.CancelFunc
 	result
-	answered, failing bool
-}
-
-// isEssential reports whether the state is incomplete without the query's answer.
-func (q query) isEssential() bool {
-	return q.datacenter == "" && (q.path != entriesPath || q.subject != api.ServiceIntentions)
+	// tried says that a request has ended since the query was last started.
+	awaited, tried, failing bool
 }
 
 // state is what one Run knows.
@@ -33,11 +28,16 @@ type state struct {
 	answers chan answer
 	running sync.WaitGroup
 
-	watches map[query]*watch
-	changes []source.Change // Not yet delivered.
-	// awaited counts the essential queries that have no answer yet; failing, those whose last request failed.
-	awaited, failing     int
-	synced, warnedOfACLs bool
+	// lists are those of the watches that are not one service's.
+	watches, lists map[query]*watch
+	changes        []source.Change // Not yet delivered.
+	// These count watches: those whose answer the state is not whole without, those
+	// with something that the token may not read, and those with any node's upstreams.
+	awaited, withholding, withUpstreams int
+	// blind says that the token may read no service or no node.
+	blind bool
+	// synced says that a batch has been Synced, and sighted that one of those was not Blind.
+	synced, sighted bool
 }
 
 // take applies an answer and delivers what it changes.
@@ -46,27 +46,52 @@ func (st *state) take(ctx context.Context, a answer) {
 	if st.watches[w.query] != w || ctx.Err() != nil {
 		return
 	}
-	if st.setFailing(w, a.err); a.err != nil {
-		return
+	old, wasFailing := w.result, w.failing
+	if w.tried = true; a.err == nil {
+		st.settle(w, a.result)
 	}
-	if a.filteredByACLs && !st.warnedOfACLs {
-		st.warnedOfACLs = true
-		st.opts.Logger.Warn("the ACL token hides some of Consul's services or nodes; it needs service:read and node:read", "query", w.path+w.subject)
+	if a.err == nil || w.isOptional() {
+		st.await(w, false)
 	}
-	reshapes := !slices.Equal(w.names, a.names) || !slices.Equal(w.links, a.links)
-	st.settle(w, a.result)
-	if reshapes {
+	st.noteAnswer(w, a.err)
+	if !slices.Equal(old.names, w.names) || !slices.Equal(old.links, w.links) || old.hides != w.hides && w.isDirectory() ||
+		len(old.documents) > 0 && len(w.documents) == 0 {
 		st.reconcile(ctx)
 	}
-	if st.synced && len(st.changes) == 0 || !st.synced && st.awaited > 0 {
+	if !w.isHealth() {
+		st.reviewSight()
+		st.reviewHints()
+		st.passOn(w, old)
+		if w.isDirectory() && showsOtherACLs(old, w.result) {
+			st.refresh(ctx, func(other *watch) bool { return other != w })
+		} else if wasFailing && !w.failing {
+			st.refresh(ctx, func(other *watch) bool { return other.failing && other.tried })
+		}
+	}
+	st.reviewNode()
+	st.flush()
+}
+
+// showsOtherACLs reports whether a list has changed as only a change of permissions explains.
+func showsOtherACLs(old, next result) bool {
+	changed := !slices.Equal(old.names, next.names)
+	return old.index > 0 && (old.hides != next.hides || changed && (old.index == next.index || old.hides && len(old.names) == 0))
+}
+
+func (st *state) flush() {
+	whole, blind := st.awaited == 0, st.blind || st.withholding > 0
+	syncs := whole && (!st.synced || !st.sighted && !blind)
+	if !syncs && (!st.synced || len(st.changes) == 0) {
 		return
 	}
-	st.deliver(source.Batch{Changes: st.changes, Synced: !st.synced})
+	st.deliver(source.Batch{Changes: st.changes, Synced: syncs, Blind: syncs && blind})
 	if !st.synced {
 		st.opts.Logger.Info("following Consul; traffic goes to each instance's own port, without Connect's mutual TLS or intentions")
 	}
-	st.changes, st.synced = nil, true
+	st.changes, st.synced, st.sighted = nil, true, st.sighted || syncs && !blind
 }
+
+var oneIf = map[bool]int{true: 1}
 
 // settle replaces a watch's result, and notes the changes.
 func (st *state) settle(w *watch, next result) {
@@ -80,32 +105,16 @@ func (st *state) settle(w *watch, next result) {
 			st.changes = append(st.changes, source.Change{Name: name, Data: data, FromAPI: true})
 		}
 	}
-	if !w.answered && w.isEssential() {
-		st.awaited--
+	if !w.isOptional() {
+		st.withholding += oneIf[next.withheld != ""] - oneIf[w.withheld != ""]
 	}
-	w.result, w.answered = next, true
+	st.withUpstreams += oneIf[next.hasUpstreams] - oneIf[w.hasUpstreams]
+	w.result = next
 }
 
-// setFailing logs the start and the end of an outage, not each request in it.
-func (st *state) setFailing(w *watch, err error) {
-	if w.failing == (err != nil) {
-		return
-	}
-	w.failing = err != nil
-	switch {
-	case !w.isEssential():
-		if w.failing {
-			st.opts.Logger.Warn("a Consul query fails; its last answer stays", "query", w.path+w.subject, "datacenter", w.datacenter, "error", err)
-		}
-	case w.failing:
-		if st.failing++; st.failing == 1 {
-			st.opts.Logger.Warn("cannot read from Consul; the last state stays", "query", w.path+w.subject, "error", err)
-		}
-	default:
-		if st.failing--; st.failing == 0 {
-			st.opts.Logger.Info("Consul answers again")
-		}
-	}
+func (st *state) await(w *watch, awaited bool) {
+	st.awaited += oneIf[awaited] - oneIf[w.awaited]
+	w.awaited = awaited
 }
 
 // reconcile starts the queries that the answers call for, and stops the rest.
@@ -115,89 +124,37 @@ func (st *state) reconcile(ctx context.Context) {
 		if !wanted[q] {
 			w.stop()
 			st.settle(w, result{})
-			st.setFailing(w, nil)
+			st.await(w, false)
+			st.noteAnswer(w, nil)
 			delete(st.watches, q)
+			delete(st.lists, q)
 		}
 	}
 	for q := range wanted {
-		if st.watches[q] != nil {
-			continue
+		if st.watches[q] == nil {
+			st.start(ctx, watch{query: q})
 		}
-		ctx, stop := context.WithCancel(ctx)
-		w := &watch{query: q, stop: stop}
-		st.watches[q] = w
-		if q.isEssential() {
-			st.awaited++
-		}
-		st.running.Go(func() { st.follow(ctx, w, st.answers) })
 	}
 }
 
-func (st *state) wanted() map[query]bool {
-	wanted := map[query]bool{}
-	var links []link
-	want := func(q query) []string {
-		wanted[q] = true
-		if w := st.watches[q]; w != nil {
-			links = append(links, w.links...)
-			return w.names
-		}
-		return nil
-	}
-	global := query{path: entriesPath, subject: api.ProxyDefaults}
-	namespaces := st.opts.Namespaces
-	if namespaces[0] != "" {
-		global.namespace = "default"
-	}
-	want(global)
-	if slices.Contains(namespaces, "*") {
-		namespaces = want(query{path: namespacesPath, namespace: global.namespace})
-	}
-	for _, namespace := range namespaces {
-		for _, kind := range []string{api.ServiceDefaults, api.ServiceResolver, api.ServiceSplitter, api.ServiceRouter, api.ServiceIntentions} {
-			want(query{path: entriesPath, subject: kind, namespace: namespace})
-		}
-		for _, name := range want(query{path: servicesPath, namespace: namespace}) {
-			if isFollowed(name) {
-				want(query{path: healthPath, subject: name, namespace: namespace})
-			}
+// refresh has some queries ask the servers again, without waiting for an index to move or a pause to end.
+func (st *state) refresh(ctx context.Context, which func(*watch) bool) {
+	for _, w := range slices.Collect(maps.Values(st.watches)) {
+		if which(w) {
+			w.stop()
+			st.start(ctx, *w)
 		}
 	}
-	for _, q := range remoteQueries(links) {
-		wanted[q] = true
-	}
-	return wanted
 }
 
-// isFollowed leaves out names that no URL can carry, and Consul's own servers,
-// which are registered with their RPC port and dialled on others.
-func isFollowed(name string) bool {
-	return name != "consul" && path.Clean(healthPath+name) == healthPath+name
-}
-
-// remoteQueries returns the health queries for the services that are sought in
-// a named datacenter, and for those that their own entries lead on to there.
-func remoteQueries(links []link) []query {
-	onward := map[service][]service{}
-	for _, l := range links {
-		if l.datacenter == "" {
-			onward[l.from] = append(onward[l.from], l.to)
-		}
+// start runs a query. It replaces any watch that the query had, whose answers are then dropped.
+func (st *state) start(ctx context.Context, w watch) {
+	ctx, w.stop = context.WithCancel(ctx)
+	w.hints, w.news, w.tried = make(chan struct{}, 1), make(chan struct{}, 1), false
+	st.await(&w, w.datacenter == "" && !w.isIntentions())
+	if st.watches[w.query] = &w; !w.isHealth() {
+		st.lists[w.query] = &w
 	}
-	seen := map[query]bool{}
-	var visit func(to service, datacenter string)
-	visit = func(to service, datacenter string) {
-		if q := (query{healthPath, to.name, to.namespace, datacenter}); !seen[q] && isFollowed(to.name) {
-			seen[q] = true
-			for _, next := range onward[to] {
-				visit(next, datacenter)
-			}
-		}
-	}
-	for _, l := range links {
-		if l.datacenter != "" {
-			visit(l.to, l.datacenter)
-		}
-	}
-	return slices.Collect(maps.Keys(seen))
+	f := &repeater{Source: st.Source, watch: &w, held: w.result}
+	st.running.Go(func() { f.run(ctx, st.answers) })
 }
