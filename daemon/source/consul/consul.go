@@ -119,7 +119,6 @@ func New(opts Options) (*Source, error) {
 		budget: newBudget(), nodeIsGiven: nodeIsGiven,
 		troubles: &stale.Tracker{Log: opts.Logger, Lost: "cannot read from Consul all that is needed; the last state stays", Regained: "Consul answers again"},
 		pace: pace{
-			// The wait is short, since the agent counts a blocked query's connection until it ends, even after its client has left.
 			wait: 30 * time.Second, grace: grace, gap: 100 * time.Millisecond, poll: 2 * time.Second,
 			minBackoff: 250 * time.Millisecond, maxBackoff: 15 * time.Second,
 		},

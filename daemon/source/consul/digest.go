@@ -171,6 +171,9 @@ type healthEntry struct {
 	Checks  []struct {
 		Node, CheckID, Name, Status, Notes, ServiceID, ServiceName, Type string
 		ServiceTags                                                      []string
+
+		Interval, Timeout, PeerName string `json:",omitempty"`
+		ExposedPort                 int    `json:",omitempty"`
 	}
 	// Remote marks an instance in another datacenter.
 	Remote bool `json:",omitempty"`
@@ -200,7 +203,10 @@ func digestHealth(q query, body []byte, node string) (result, error) {
 		if e.Service.Proxy = nil; e.Service.Kind != api.ServiceKindConnectProxy || proxy == nil {
 			continue
 		}
-		e.Service.Proxy = &api.AgentServiceConnectProxyConfig{DestinationServiceName: proxy.DestinationServiceName, DestinationServiceID: proxy.DestinationServiceID}
+		e.Service.Proxy = &api.AgentServiceConnectProxyConfig{
+			DestinationServiceName: proxy.DestinationServiceName, DestinationServiceID: proxy.DestinationServiceID,
+			LocalServiceAddress: proxy.LocalServiceAddress, LocalServicePort: proxy.LocalServicePort,
+		}
 		r.hasUpstreams = r.hasUpstreams || !e.Remote && slices.ContainsFunc(proxy.Upstreams, func(u api.Upstream) bool { return u.LocalBindPort != 0 })
 		if e.Remote || !strings.EqualFold(e.Node.Node, node) {
 			continue

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"time"
 
 	"shunt/daemon/source"
 )
@@ -155,6 +156,6 @@ func (st *state) start(ctx context.Context, w watch) {
 	if st.watches[w.query] = &w; !w.isHealth() {
 		st.lists[w.query] = &w
 	}
-	f := &repeater{Source: st.Source, watch: &w, held: w.result}
+	f := &repeater{Source: st.Source, watch: &w, held: w.result, born: time.Now()}
 	st.running.Go(func() { f.run(ctx, st.answers) })
 }

@@ -200,7 +200,7 @@ func TestStaleWhileRefused(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			f := follow(t, func(*following) {})
 			f.untilFollows(8080)
-			f.untilFollows(8001) // This one has come by a watch.
+			f.untilFollows(8001)             // This one has come by a watch.
 			f.api.refuse(c.status, c.suffix) // The open watches go on, as a real server's do.
 			f.untilStale(c.cause, c.reason)
 			if !f.hasPort(8001) {

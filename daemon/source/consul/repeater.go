@@ -21,6 +21,7 @@ type repeater struct {
 	*Source
 	watch *watch
 	held  result
+	born  time.Time
 	// index is that of the last reply, or 0 if the next request is to be direct.
 	index  uint64
 	blocks bool
@@ -79,7 +80,9 @@ func (f *repeater) request() request {
 	case q.isDirectory() && f.held.guarded:
 		wait /= 3
 	}
-	return request{index: f.index, wait: wait}
+	// The agent counts a blocked query's connection until the wait ends, even once its client has left.
+	// A young query waits briefly, so that restarts in quick succession leave few behind.
+	return request{index: f.index, wait: min(wait, max(f.pace.wait/6, time.Since(f.born)))}
 }
 
 // maxBackoff is longer for the catalog's services, which are many, and are asked again as soon as a list answers.
