@@ -10,9 +10,14 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	// The harness builds shunt in the current module, which must be the main one: this one has Consul's library versions.
-	if err := os.Chdir("../harness"); err != nil {
-		log.Fatal(err)
+	if len(os.Args) == 3 && os.Args[1] == lookupArgument {
+		if err := printSRV(os.Args[2]); err != nil {
+			log.Fatal(err)
+		}
+		os.Exit(0)
 	}
+	// The harness builds shunt in the current module, which must be the main one: this one has Consul's library versions.
+	// The processes that it starts from this binary run elsewhere, and build nothing.
+	_ = os.Chdir("../harness")
 	harness.Main(m)
 }
