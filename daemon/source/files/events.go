@@ -2,8 +2,8 @@ package files
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
-	"log/slog"
 	"path/filepath"
 	"slices"
 	"time"
@@ -22,8 +22,8 @@ const (
 // events turns inotify's events, which know only real paths, into the names that they affect.
 type events struct {
 	inotify *inotify.Watcher
-	log     *slog.Logger
-	warned  bool
+	// unwatched is the first failure to watch in the last walk.
+	unwatched error
 	// stale says that folders or links have changed, so that only a walk can tell what exists.
 	stale bool
 	// writing holds when each file that is still open was last written to.
@@ -37,9 +37,9 @@ type events struct {
 	files   map[string][]string
 }
 
-func newEvents(log *slog.Logger) (*events, error) {
+func newEvents() (*events, error) {
 	watcher, err := inotify.New()
-	return &events{inotify: watcher, log: log, stale: true, writing: map[string]time.Time{}}, err
+	return &events{inotify: watcher, stale: true, writing: map[string]time.Time{}}, err
 }
 
 func (e *events) close() { _ = e.inotify.Close() }
@@ -48,7 +48,7 @@ func (e *events) close() { _ = e.inotify.Close() }
 func (e *events) restart() (done func()) {
 	old := e.watches
 	e.stale, e.watches, e.watched, e.steps = false, map[int][]string{}, map[string]bool{}, map[string]bool{}
-	e.folders, e.files = map[string][]string{}, map[string][]string{}
+	e.folders, e.files, e.unwatched = map[string][]string{}, map[string][]string{}, nil
 	return func() {
 		for watch := range old {
 			if e.watches[watch] == nil {
@@ -63,9 +63,8 @@ func (e *events) watch(real string, mask uint32) {
 	switch {
 	case err == nil && !e.watched[real]:
 		e.watches[watch], e.watched[real] = append(e.watches[watch], real), true
-	case err != nil && !e.warned && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission):
-		e.warned = true
-		e.log.Warn("cannot watch for changes, so they will be noticed late", "path", real, "every", poll, "error", err)
+	case err != nil && e.unwatched == nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, fs.ErrPermission):
+		e.unwatched = fmt.Errorf("cannot watch %s, so changes are noticed only every %v: %w", real, poll, err)
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"slices"
 
 	"shunt/config"
+	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
 )
 
@@ -59,13 +60,15 @@ func isCompanion(roots []string, name string, data []byte) bool {
 // Source watches files and folders. Its inputs are named by absolute path.
 type Source struct {
 	paths  []string
-	log    *slog.Logger
 	reload chan chan struct{}
+
+	troubles stale.Tracker
 }
 
 // New returns a Source for some paths, which must exist.
 func New(paths []string, log *slog.Logger) (*Source, error) {
-	s := &Source{log: log, reload: make(chan chan struct{})}
+	s := &Source{reload: make(chan chan struct{})}
+	s.troubles.Log, s.troubles.Lost, s.troubles.Regained = log, "cannot follow the rule files; the last ones stay in force", "the rule files are followed again"
 	for _, path := range paths {
 		absolute, err := filepath.Abs(path)
 		if _, statErr := os.Stat(path); errors.Join(err, statErr) != nil {
@@ -79,9 +82,12 @@ func New(paths []string, log *slog.Logger) (*Source, error) {
 // Name implements source.Source.
 func (*Source) Name() string { return "files" }
 
+// Health implements source.Monitor.
+func (s *Source) Health() source.Health { return s.troubles.Health() }
+
 // Run implements source.Source.
 func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
-	w := &watcher{roots: s.paths, wanted: isRuleFile, log: s.log, deliver: deliver}
+	w := &watcher{roots: s.paths, wanted: isRuleFile, deliver: deliver, troubles: &s.troubles}
 	w.skipped = func(name string, data []byte) bool { return isCompanion(s.paths, name, data) }
 	return w.run(ctx, s.reload)
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"shunt/config/model"
+	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
 )
 
@@ -31,7 +32,8 @@ func WatchRuntime(ctx context.Context, trees []model.RuntimeTree, log *slog.Logg
 		}
 	}
 	numbers := map[string]int64{} // By file.
-	w := &watcher{roots: layers, optional: true, log: log}
+	w := &watcher{roots: layers, optional: true}
+	w.troubles = &stale.Tracker{Log: log, Lost: "cannot follow a runtime tree", Regained: "the runtime trees are followed again"}
 	w.wanted = func(base string) bool { return !strings.HasSuffix(base, "~") }
 	w.deliver = func(batch source.Batch) {
 		for _, change := range batch.Changes {

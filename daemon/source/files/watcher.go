@@ -4,14 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
-	"log/slog"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
 
+	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
 )
 
@@ -28,6 +29,9 @@ const (
 	recheck = time.Second
 )
 
+// watchesPart is the part in trouble when inotify refuses a watch. The other parts are paths.
+const watchesPart = "watches"
+
 // watcher follows the files below some roots. An event on a plain file costs
 // a look at that file; only a change of folders or links costs a walk.
 type watcher struct {
@@ -37,7 +41,7 @@ type watcher struct {
 	skipped func(name string, data []byte) bool
 	// optional treats a missing root as an empty one. Otherwise its files stay in force.
 	optional bool
-	log      *slog.Logger
+	troubles *stale.Tracker
 	deliver  source.Sink
 
 	events *events
@@ -73,7 +77,7 @@ func stampOf(info fs.FileInfo) stamp {
 }
 
 func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err error) {
-	if w.events, err = newEvents(w.log); err != nil {
+	if w.events, err = newEvents(); err != nil {
 		return err
 	}
 	defer w.events.close()
@@ -178,7 +182,9 @@ func (w *watcher) walk() (changes []source.Change) {
 					return
 				}
 			}
-			w.noteFailure(err)
+			if w.noteFailure(err); !dangles {
+				w.troubles.Set(name, source.Unreadable, fmt.Errorf("cannot read %s: %w", name, err))
+			}
 			if troubled[name] = true; !w.troubled[name] {
 				changes = append(changes, source.Change{Name: name, Err: err})
 			}
@@ -188,7 +194,15 @@ func (w *watcher) walk() (changes []source.Change) {
 		walk.root(root)
 	}
 	done()
+	if err := w.events.unwatched; err != nil {
+		w.troubles.Set(watchesPart, source.Unwatched, err)
+	} else {
+		w.troubles.Clear(watchesPart)
+	}
 	for name := range w.troubled {
+		if !troubled[name] {
+			w.troubles.Clear(name)
+		}
 		if f := w.files[name]; !troubled[name] && f == nil {
 			changes = append(changes, source.Change{Name: name, Deleted: true})
 		} else if !troubled[name] {
