@@ -29,7 +29,7 @@ func (s *Source) Health() source.Health {
 func (st *state) noteAnswer(w *watch, err error) {
 	wasFailing := w.failing
 	w.failing = err != nil
-	status, part := statusOf(err), w.query.String()
+	status, part := statusOf(err), w.String()
 	switch {
 	case err != nil && w.isOptional():
 		// In an outage the other queries say as much.
@@ -59,9 +59,10 @@ func (st *state) reviewSight() {
 	var services int
 	var hidesServices, hidesNodes, noNodes, anonymous bool
 	for _, w := range st.lists {
-		if w.path == nodesPath {
+		switch w.path {
+		case nodesPath:
 			hidesNodes, noNodes = w.hides, len(w.names) == 0
-		} else if w.path == servicesPath {
+		case servicesPath:
 			services, hidesServices = services+len(w.names), hidesServices || w.hides
 		}
 		anonymous = anonymous || w.isDirectory() && w.masked
@@ -70,13 +71,15 @@ func (st *state) reviewSight() {
 	if anonymous {
 		advice = "give --consul-token-file a token with service:read and node:read"
 	}
-	switch noServices := hidesServices && services == 0; {
-	case noServices || hidesNodes && noNodes:
-		what := map[bool]string{true: "service", false: "node"}[noServices]
-		st.blind = true
-		st.troubles.Set(sightPart, source.Denied, fmt.Errorf("%s may not read any %s; %s", caller(anonymous), what, advice))
-	default:
-		st.blind = false
+	var unseen string
+	if hidesServices && services == 0 {
+		unseen = "service"
+	} else if hidesNodes && noNodes {
+		unseen = "node"
+	}
+	if st.blind = unseen != ""; st.blind {
+		st.troubles.Set(sightPart, source.Denied, fmt.Errorf("%s may not read any %s; %s", caller(anonymous), unseen, advice))
+	} else {
 		st.troubles.Clear(sightPart)
 	}
 
