@@ -171,8 +171,9 @@ func TestUseProxyProto(t *testing.T) {
 	t.Parallel()
 	b := serve(t, echo)
 	http := strings.Replace(envoy("", "{prefix: /, cluster: app}", "", b.address), "stat_prefix: app", "stat_prefix: app\n      use_remote_address: true", 1)
-	tcp := fmt.Sprintf("\nlisteners:\n- address: tcp://%s\n  bind_to_port: false\n  filters: [{name: tcp_proxy, config: {stat_prefix: app, route_config: {routes: [{cluster: app}]}}}]\n%s",
-		serviceAddress, http[strings.Index(http, "cluster_manager"):])
+	_, clusters, _ := strings.Cut(http, "cluster_manager")
+	tcp := fmt.Sprintf("\nlisteners:\n- address: tcp://%s\n  bind_to_port: false\n  filters: [{name: tcp_proxy, config: {stat_prefix: app, route_config: {routes: [{cluster: app}]}}}]\ncluster_manager%s",
+		serviceAddress, clusters)
 	for rules, forwarded := range map[string]string{http: "192.0.2.1", tcp: ""} {
 		for _, bind := range []string{"true", "false"} {
 			w := start(t, strings.Replace(rules, "bind_to_port: false", "use_proxy_proto: true\n  bind_to_port: "+bind, 1))
