@@ -43,8 +43,11 @@ func reportUnclaimed(d *doc.Document, diags *model.Diagnostics) {
 }
 
 func isAboutTraffic(d *doc.Document) bool {
-	if d.Group() == "extensions" { // The first home of these, and of Deployment.
-		return d.Kind == "Ingress" || d.Kind == "NetworkPolicy"
+	switch {
+	case strings.HasSuffix(d.Kind, "NetworkPolicy"): // The network plugin enforces it, with shunt as without.
+		return false
+	case d.Group() == "extensions": // The first home of Ingress, and of Deployment.
+		return d.Kind == "Ingress"
 	}
 	return slices.ContainsFunc(trafficGroups, func(group string) bool { return strings.HasSuffix("."+d.Group(), "."+group) })
 }
@@ -59,8 +62,6 @@ func consequence(d *doc.Document) string {
 		return "its mesh configuration has no effect" + meshAdvice(d.Root)
 	case has("BackendTLS"):
 		return "traffic to its backends is not encrypted; write a DestinationRule with tls"
-	case has("NetworkPolicy"):
-		return "it holds only where a network plugin enforces it"
 	case has("Security", "Authoriz", "Authentic", "Permission", "TrafficTarget"):
 		return "requests that it would refuse are let through"
 	case d.Kind == "Gateway" || d.Kind == "Ingress" || has("ListenerSet"):

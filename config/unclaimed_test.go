@@ -22,7 +22,7 @@ func TestEveryTrafficKindThatIsPassedOverDrawsAWarning(t *testing.T) {
 		"gateway.envoyproxy.io/v1alpha1 BackendTrafficPolicy": "no effect",
 		"networking.k8s.io/v1 Ingress":                        "opens no port",
 		"extensions/v1beta1 Ingress":                          "opens no port",
-		"networking.k8s.io/v1 NetworkPolicy":                  "network plugin",
+		"networking.k8s.io/v1 NetworkPolicy":                  "",
 		"multicluster.x-k8s.io/v1alpha1 ServiceImport":        "no effect",
 		"install.istio.io/v1alpha1 IstioOperator":             "mesh configuration",
 		"authentication.istio.io/v1alpha1 MeshPolicy":         "let through",
