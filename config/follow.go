@@ -78,7 +78,7 @@ func (s *Store) follow(change swap) ([]*plan.Cluster, bool) {
 	case kubeReader:
 		effect, followed := s.kube.Swap(change.old.Object, change.next.Object)
 		clusters = s.planner.SwapPods(effect.Namespace, effect.Removed, effect.Added)
-		services, ok = effect.Services, followed && !s.copiesAny(effect.Removed) && !s.copiesAny(effect.Added)
+		services, ok = effect.Services, followed && !s.planner.Outgrown() && !s.copiesAny(effect.Removed) && !s.copiesAny(effect.Added)
 	case istioReader:
 		services, ok = s.newEndpoints(change)
 	default:

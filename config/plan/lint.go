@@ -88,8 +88,8 @@ func (v *view) lintDestination(d *model.Destination) {
 		labels = subset.Labels
 	}
 	for _, part := range s.parts {
-		if slices.ContainsFunc(part.Endpoints, func(e model.Endpoint) bool { return labels.Selects(e.Labels) }) ||
-			slices.ContainsFunc(v.selected(part), func(i *model.Instance) bool { return labels.Selects(i.Labels) }) {
+		if slices.ContainsFunc(part.Endpoints, func(e model.Endpoint) bool { return selects(labels, &e) }) ||
+			slices.ContainsFunc(v.selected(part), func(i *model.Instance) bool { return selects(labels, &i.Endpoint) }) {
 			return
 		}
 	}
@@ -122,7 +122,16 @@ func compete(a, b *model.RouteSet) bool {
 	if a.ExportTo.Private != b.ExportTo.Private || a.ExportTo.Private && !slices.ContainsFunc(a.ExportTo.Namespaces, b.ExportTo.Includes) {
 		return false
 	}
-	return slices.ContainsFunc([]ruleKind{hasHTTP, hasTLS, hasTCP, hasUDP}, func(kind ruleKind) bool { return kind(a) && kind(b) })
+	kinds := []ruleKind{hasHTTP}
+	if a.Rank != b.Rank || hasCatchAll(a) { // Otherwise their rules for whole connections add up.
+		kinds = append(kinds, hasTLS, hasTCP, hasUDP)
+	}
+	return slices.ContainsFunc(kinds, func(kind ruleKind) bool { return kind(a) && kind(b) })
+}
+
+// hasCatchAll reports whether a set has a rule for whole connections with no match, after which none is tried.
+func hasCatchAll(set *model.RouteSet) bool {
+	return slices.ContainsFunc(slices.Concat(set.TLS, set.TCP, set.UDP), func(r *model.StreamRoute) bool { return len(r.Matches) == 0 })
 }
 
 func (p *Planner) lintPolicy(policy *model.Policy) {

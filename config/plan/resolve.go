@@ -109,8 +109,10 @@ func (s *service) destinationPort(d *model.Destination, at arrival) *servicePort
 			return nil
 		}
 	}
-	if d.Port == 0 && !d.SamePort && len(usable) == 1 {
-		return usable[0]
+	// What came by no port in particular leaves by none.
+	listed := those(usable, func(p *servicePort) bool { return p.Number != model.OtherPorts || at.port == model.OtherPorts })
+	if d.Port == 0 && !d.SamePort && len(listed) == 1 {
+		return listed[0]
 	}
 	if port := s.port(at.transport, cmp.Or(d.Port, at.port)); port != nil || d.Port != 0 {
 		return port

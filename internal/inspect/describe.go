@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -27,6 +28,13 @@ func oneOf[T any](values []T) string {
 		texts[i] = fmt.Sprint(value)
 	}
 	return strings.Join(texts, " or ")
+}
+
+func describeNames(patterns []string) string {
+	if slices.Equal(patterns, []string{""}) {
+		return "none"
+	}
+	return oneOf(patterns)
 }
 
 func portRanges(ranges []model.PortRange) (texts []string) {
@@ -58,7 +66,7 @@ func describeConnections(rule *plan.L4Rule) string {
 	c.add("to", oneOf(rule.DestinationSubnets))
 	c.add("from", oneOf(rule.SourceSubnets))
 	c.add("from port", oneOf(portRanges(rule.SourcePorts)))
-	c.add("server name", oneOf(rule.SNI))
+	c.add("server name", describeNames(rule.SNI))
 	return c.or("any connection")
 }
 
@@ -105,7 +113,7 @@ func describeMiss(condition string, rule *plan.L4Rule, c *plan.Connection) strin
 			got = strconv.Itoa(int(c.Source.Port()))
 		}
 	case "server name":
-		wants, got = oneOf(rule.SNI), c.SNI
+		wants, got = describeNames(rule.SNI), c.SNI
 	default:
 		return condition
 	}

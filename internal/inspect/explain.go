@@ -54,10 +54,8 @@ func (e *explanation) resolve() netip.Addr {
 	if e.q.Gateway {
 		return netip.IPv4Unspecified()
 	}
-	for _, name := range e.view.Names[e.q.Host] {
-		if name.VisibleTo.Includes(e.q.Caller.Namespace) {
-			return name.Addresses[max(0, slices.IndexFunc(name.Addresses, netip.Addr.Is4))]
-		}
+	if name, ok := plan.Meaning(e.view.Names, e.q.Host, e.q.Caller); ok {
+		return name.Addresses[max(0, slices.IndexFunc(name.Addresses, netip.Addr.Is4))]
 	}
 	if e.q.Host == "localhost" {
 		return netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -188,6 +186,9 @@ func (e *explanation) destination(target plan.Target, percent float64) Destinati
 	}
 	d.Balancer, d.TLS, d.Problem = algorithm.String(), c.Policy.TLS != nil, c.Refusal
 	if algorithm == model.OriginalDestination {
+		if c.TargetPort != 0 {
+			e.Notes = append(e.Notes, fmt.Sprintf("%s goes to the dialled address, on port %d", d.Name, c.TargetPort))
+		}
 		return d
 	}
 	d.Endpoints = append(d.Endpoints, e.view.endpointsOf(c, e.Plane, serves)...)

@@ -93,6 +93,26 @@ func TestTLSGatewaysAndFamilies(t *testing.T) {
 	}
 }
 
+func TestWildcardsAndOtherPorts(t *testing.T) {
+	const entry = "---\n{apiVersion: networking.istio.io/v1, kind: ServiceEntry, metadata: {name: %s}, spec: {ports: [{number: 80, protocol: HTTP}], %s}}\n"
+	p, _ := config.Load(config.Options{AssignAddresses: true},
+		config.Input{Name: "db.hcl", Data: []byte(`service { name = "db", address = "10.1.0.9" }`)},
+		config.Input{Name: "a.yaml", Data: []byte(fmt.Sprintf(entry, "a", `hosts: ["*.a.test"], addresses: [10.96.0.1]`) +
+			fmt.Sprintf(entry, "b", "hosts: [real.a.test]") + fmt.Sprintf(entry, "c", "hosts: [c.test], resolution: DNS"))})
+	explain := func(target string) Answer {
+		q, _ := ParseTarget(target)
+		return View{Plan: p}.Explain(q)
+	}
+	for target, want := range map[string]netip.Addr{"x.a.test": netip.MustParseAddr("10.96.0.1"), "real.a.test": elsewhere} {
+		if got := explain(target).Dialled.Addr(); got != want {
+			t.Errorf("%s is at %s, want %s", target, got, want)
+		}
+	}
+	if got := explain("tcp://db.service.consul:22").Destinations[0].Endpoints[0].Address; got != "10.1.0.9:*" {
+		t.Errorf("an endpoint on the dialled port is shown as %s", got)
+	}
+}
+
 func TestRates(t *testing.T) {
 	sample := func(second int64, a, b, refused uint64) Sample {
 		s := Sample{time.Unix(second, 0), []Counter{

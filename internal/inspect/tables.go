@@ -75,6 +75,9 @@ func (v View) Endpoints() []Endpoint {
 	all := []Endpoint{}
 	for _, id := range slices.Sorted(maps.Keys(v.Clusters)) {
 		c := v.Clusters[id]
+		if c.RealName {
+			continue
+		}
 		endpoints := v.endpointsOf(c, Proxy, func(netip.Addr) bool { return true })
 		if all = append(all, endpoints...); len(endpoints) == 0 && c.Algorithm != model.OriginalDestination {
 			all = append(all, Endpoint{Destination: string(id), State: Missing, Problem: c.Refusal})
@@ -98,7 +101,11 @@ func (v View) endpointsOf(c *plan.Cluster, plane Plane, reachable func(netip.Add
 		default:
 			serving = e.Priority
 		}
-		all = append(all, Endpoint{string(c.ID), e.Address.String(), e.Hostname, state, e.Weight, e.Priority, e.Labels, ""})
+		address := e.Address.String()
+		if e.Address.Port() == model.OtherPorts {
+			address = strings.TrimSuffix(address, "0") + "*"
+		}
+		all = append(all, Endpoint{string(c.ID), address, e.Hostname, state, e.Weight, e.Priority, e.Labels, ""})
 	}
 	for _, e := range c.Lookups {
 		if !resolved[e.Hostname] {

@@ -50,6 +50,7 @@ type sliceDocument struct {
 	Endpoints []struct {
 		Addresses  []string        `json:"addresses"`
 		Conditions map[string]bool `json:"conditions,omitempty"`
+		Hostname   string          `json:"hostname,omitempty"`
 		NodeName   string          `json:"nodeName,omitempty"`
 		Zone       string          `json:"zone,omitempty"`
 		TargetRef  *struct {
