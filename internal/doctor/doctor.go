@@ -73,6 +73,7 @@ func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
 			{"steering", "kernel privileges ebpf cgroup2 bpffs", e.steering},
 			{"daemon", "privileges", e.daemon},
 			{"sources", "privileges", e.sources},
+			{"resolvers", "", func() Check { return resolvers(e.Rules.AssignAddresses, "/etc/resolv.conf") }},
 		} {
 			var check Check
 			for need := range strings.FieldsSeq(step.needs) {

@@ -18,11 +18,7 @@ func (r *Resolver) answered(cluster *plan.Cluster) *plan.Cluster {
 	result.Endpoints = slices.Clone(cluster.Endpoints)
 	r.mu.Lock()
 	for _, endpoint := range cluster.Lookups {
-		h := r.hosts[endpoint.Hostname]
-		if h.missing && cluster.RealName {
-			continue
-		}
-		for _, addr := range choose(h.answer, cluster.DNS) {
+		for _, addr := range choose(r.hosts[endpoint.Hostname].answer, cluster.DNS) {
 			endpoint.Address = netip.AddrPortFrom(addr, endpoint.Address.Port())
 			result.Endpoints = append(result.Endpoints, endpoint)
 		}

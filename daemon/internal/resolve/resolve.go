@@ -7,9 +7,7 @@ package resolve
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -23,10 +21,6 @@ const (
 	parallel      = 32
 	// firstRetry is the pause after a name that has no answer yet has failed. It doubles up to the interval.
 	firstRetry = 250 * time.Millisecond
-	// unlikelyInterval is the longest pause for a name that no rule needs, and that has never existed.
-	unlikelyInterval = 5 * time.Minute
-	// realNamePatience is the most that a plan waits for such names.
-	realNamePatience = 250 * time.Millisecond
 )
 
 // Options configure a Resolver.
@@ -41,36 +35,29 @@ type Options struct {
 
 // Resolver follows the Lookups of clusters. One goroutine calls its methods.
 type Resolver struct {
-	opts Options
-	// Names that no rule needs have slots of their own, so that they hold up no other.
-	slots, spareSlots chan struct{}
-	changed           chan struct{}
-	running           sync.WaitGroup
-	clusters          map[plan.ClusterID]*plan.Cluster // Those with Lookups, as they were given.
-	hosts             map[string]*host
+	opts     Options
+	slots    chan struct{}
+	changed  chan struct{}
+	running  sync.WaitGroup
+	clusters map[plan.ClusterID]*plan.Cluster // Those with Lookups, as they were given.
+	hosts    map[string]*host
 
-	mu    sync.Mutex // Guards dirty, and each host's fields from interval on.
+	mu    sync.Mutex // Guards dirty, and each host's answer and interval.
 	dirty map[string]bool
 }
 
 type host struct {
-	users    map[plan.ClusterID]*plan.Cluster
+	users    map[plan.ClusterID]time.Duration
 	stop     context.CancelFunc
 	tried    chan struct{} // Closed after the first look-up.
 	interval time.Duration
-	// needed says that a rule has it as an endpoint. Otherwise it is only some cluster's real name.
-	needed bool
-	// missing says that DNS has no such name now. The answer is the last that it had.
-	missing bool
-	answer  []netip.Addr
-	// wake ends a pause.
-	wake chan struct{}
+	answer   []netip.Addr
 }
 
 // New returns a Resolver that follows no cluster yet.
 func New(opts Options) *Resolver {
 	return &Resolver{
-		opts: opts, slots: make(chan struct{}, parallel), spareSlots: make(chan struct{}, parallel), changed: make(chan struct{}, 1),
+		opts: opts, slots: make(chan struct{}, parallel), changed: make(chan struct{}, 1),
 		clusters: map[plan.ClusterID]*plan.Cluster{}, hosts: map[string]*host{}, dirty: map[string]bool{},
 	}
 }
@@ -79,13 +66,8 @@ func New(opts Options) *Resolver {
 // copy of it with the answers. It waits at most patience for names that are new.
 func (r *Resolver) Plan(p *plan.Plan, patience time.Duration) *plan.Plan {
 	var untried []*host
-	// A name's first user says how it is first looked up.
-	for _, realNames := range []bool{false, true} {
-		for _, cluster := range p.Clusters {
-			if cluster.RealName == realNames {
-				untried = append(untried, r.follow(cluster)...)
-			}
-		}
+	for _, cluster := range p.Clusters {
+		untried = append(untried, r.follow(cluster)...)
 	}
 	for id := range r.clusters {
 		if p.Clusters[id] == nil {
@@ -95,16 +77,10 @@ func (r *Resolver) Plan(p *plan.Plan, patience time.Duration) *plan.Plan {
 	r.dropUnused()
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	brief, cancelBrief := context.WithTimeout(ctx, realNamePatience)
-	defer cancelBrief()
 	for _, h := range untried {
-		limit := brief
-		if h.needed {
-			limit = ctx
-		}
 		select {
 		case <-h.tried:
-		case <-limit.Done():
+		case <-ctx.Done():
 		}
 	}
 	clusters := make(map[plan.ClusterID]*plan.Cluster, len(p.Clusters))
@@ -170,14 +146,15 @@ func (r *Resolver) follow(cluster *plan.Cluster) (untried []*host) {
 		}
 		delete(r.clusters, cluster.ID)
 	}
+	interval := cmp.Or(cluster.DNS.Refresh, r.opts.Interval)
 	for _, lookup := range cluster.Lookups {
 		r.clusters[cluster.ID] = cluster
 		h := r.hosts[lookup.Hostname]
 		if h == nil {
 			ctx, stop := context.WithCancel(context.Background())
 			h = &host{
-				users: map[plan.ClusterID]*plan.Cluster{}, stop: stop, tried: make(chan struct{}), wake: make(chan struct{}, 1),
-				interval: r.intervalOf(cluster), needed: !cluster.RealName, answer: r.opts.Known[lookup.Hostname],
+				users: map[plan.ClusterID]time.Duration{}, stop: stop, tried: make(chan struct{}),
+				interval: interval, answer: r.opts.Known[lookup.Hostname],
 			}
 			if r.hosts[lookup.Hostname] = h; h.answer == nil {
 				untried = append(untried, h)
@@ -187,13 +164,9 @@ func (r *Resolver) follow(cluster *plan.Cluster) (untried []*host) {
 			delete(r.opts.Known, lookup.Hostname)
 			r.running.Go(func() { r.watch(ctx, lookup.Hostname, h) })
 		}
-		h.users[cluster.ID] = cluster
+		h.users[cluster.ID] = interval
 	}
 	return untried
-}
-
-func (r *Resolver) intervalOf(cluster *plan.Cluster) time.Duration {
-	return cmp.Or(cluster.DNS.Refresh, r.opts.Interval)
 }
 
 // dropUnused ends the look-ups that no cluster needs, and gives the others their users' shortest interval.
@@ -205,15 +178,12 @@ func (r *Resolver) dropUnused() {
 			r.markDirty(name)
 			continue
 		}
-		shortest, needed := time.Duration(1<<63-1), false
-		for _, cluster := range h.users {
-			shortest, needed = min(shortest, r.intervalOf(cluster)), needed || !cluster.RealName
+		shortest := time.Duration(1<<63 - 1)
+		for _, interval := range h.users {
+			shortest = min(shortest, interval)
 		}
 		r.mu.Lock()
-		if needed && !h.needed && h.answer == nil && len(h.wake) == 0 {
-			h.wake <- struct{}{}
-		}
-		h.interval, h.needed = shortest, needed
+		h.interval = shortest
 		r.mu.Unlock()
 	}
 }
@@ -232,32 +202,22 @@ func (r *Resolver) watch(ctx context.Context, name string, h *host) {
 	tried := sync.OnceFunc(func() { close(h.tried) })
 	defer tried()
 	for failing, retry := false, firstRetry; ; {
-		r.mu.Lock()
-		needed := h.needed
-		r.mu.Unlock()
-		answer, err := r.lookup(ctx, name, needed)
+		answer, err := r.lookup(ctx, name)
 		if ctx.Err() != nil {
 			return
 		}
-		if err != nil && !failing && needed {
+		if err != nil && !failing {
 			r.opts.Log.Warn("cannot resolve an endpoint; its last addresses stay", "host", name, "error", err)
 		}
-		failing = err != nil && needed
-		failure, _ := errors.AsType[*net.DNSError](err)
-		missing := failure != nil && failure.IsNotFound
+		failing = err != nil
 
 		r.mu.Lock()
-		changed := len(answer) > 0 && (h.missing || !slices.Equal(answer, h.answer)) || missing && !h.missing && h.answer != nil
-		if len(answer) > 0 {
+		changed := len(answer) > 0 && !slices.Equal(answer, h.answer)
+		if changed {
 			h.answer = answer
 		}
-		h.missing = missing || h.missing && len(answer) == 0
 		pause := h.interval
-		switch {
-		case h.answer != nil:
-		case missing && !needed:
-			pause = max(pause, unlikelyInterval)
-		case retry < pause:
+		if h.answer == nil && retry < pause {
 			pause, retry = retry, 2*retry
 		}
 		r.mu.Unlock()
@@ -267,7 +227,6 @@ func (r *Resolver) watch(ctx context.Context, name string, h *host) {
 		tried()
 		select {
 		case <-time.After(pause):
-		case <-h.wake:
 		case <-ctx.Done():
 			return
 		}
@@ -275,13 +234,9 @@ func (r *Resolver) watch(ctx context.Context, name string, h *host) {
 }
 
 // lookup returns a name's addresses in order, so that a server's rotation is not a change.
-func (r *Resolver) lookup(ctx context.Context, name string, needed bool) ([]netip.Addr, error) {
-	slots := r.spareSlots
-	if needed {
-		slots = r.slots
-	}
-	slots <- struct{}{}
-	defer func() { <-slots }()
+func (r *Resolver) lookup(ctx context.Context, name string) ([]netip.Addr, error) {
+	r.slots <- struct{}{}
+	defer func() { <-r.slots }()
 	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
 	found, err := r.opts.Lookup(ctx, name)
@@ -292,8 +247,6 @@ func (r *Resolver) lookup(ctx context.Context, name string, needed bool) ([]neti
 	for i, addr := range found {
 		answer[i] = addr.Unmap().WithZone("")
 	}
-	// A local resolver that is steered gives our own answer back.
-	answer = slices.DeleteFunc(answer, plan.AssignedRange().Contains)
 	slices.SortFunc(answer, netip.Addr.Compare)
 	return slices.Compact(answer), nil
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/netip"
 	"strings"
 	"sync/atomic"
@@ -87,67 +86,6 @@ func TestSilentServerDelaysAPlanOnlySoLong(t *testing.T) {
 				t.Errorf("knowing %q: %v after %v", known, got, time.Since(start))
 			}
 			r.Close()
-		}
-	})
-}
-
-func byRealName() *plan.Plan {
-	p := byName()
-	p.Clusters["db"].RealName = true
-	return p
-}
-
-func TestARealNameNeedNotExist(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var answer atomic.Value
-		var lookups atomic.Int32
-		var log strings.Builder
-		r := New(Options{Interval: time.Second, Log: slog.New(slog.NewTextHandler(&log, nil)), Lookup: func(context.Context, string) ([]netip.Addr, error) {
-			if lookups.Add(1); answer.Load() == "" {
-				return nil, &net.DNSError{IsNotFound: true}
-			}
-			return addrs(answer.Load().(string)), nil
-		}})
-		defer r.Close()
-		after := func(d time.Duration, text string) *plan.Cluster {
-			answer.Store(text)
-			time.Sleep(d + time.Millisecond)
-			clusters, _ := r.Refreshed()
-			return clusters[0]
-		}
-		answer.Store("")
-		expect(t, r.Plan(byRealName(), time.Second).Clusters["db"], "")
-		expect(t, after(unlikelyInterval, "10.0.0.1 240.240.0.1"), "10.0.0.1:80")
-		if lookups.Load() != 2 {
-			t.Errorf("a name that did not exist took %d look-ups", lookups.Load())
-		}
-		expect(t, after(time.Second, ""), "")
-		if log.Len() > 0 {
-			t.Errorf("it logged %s", &log)
-		}
-		// A rule's endpoint keeps its last answer.
-		expect(t, r.Plan(byName(), 0).Clusters["db"], "10.0.0.1:80")
-	})
-}
-
-func TestRealNamesHoldUpNoEndpoint(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		r := New(Options{Interval: time.Minute, Log: slog.Default(), Lookup: func(ctx context.Context, host string) ([]netip.Addr, error) {
-			if host != "db.test" {
-				<-ctx.Done()
-			}
-			return addrs("10.0.0.1"), ctx.Err()
-		}})
-		defer r.Close()
-		p, start := &plan.Plan{Clusters: map[plan.ClusterID]*plan.Cluster{}}, time.Now()
-		for i := range 2 * parallel {
-			id := plan.ClusterID(fmt.Sprint(i))
-			p.Clusters[id] = &plan.Cluster{ID: id, RealName: true, Lookups: []plan.Endpoint{{Hostname: string(id)}}}
-		}
-		r.Plan(p, time.Minute)
-		p.Clusters["db"] = byName().Clusters["db"]
-		if expect(t, r.Plan(p, time.Minute).Clusters["db"], "10.0.0.1:80"); time.Since(start) != realNamePatience {
-			t.Errorf("it took %v", time.Since(start))
 		}
 	})
 }
