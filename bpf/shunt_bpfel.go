@@ -85,7 +85,8 @@ type ShuntFlag uint32
 const (
 	ShuntFlagFLAG_ACTION       ShuntFlag = 1073741824
 	ShuntFlagFLAG_LOOPBACK     ShuntFlag = 536870912
-	ShuntFlagFLAG_INDEX        ShuntFlag = 536870911
+	ShuntFlagFLAG_AGAIN        ShuntFlag = 268435456
+	ShuntFlagFLAG_INDEX        ShuntFlag = 268435455
 	ShuntFlagFLAG_OWN_PRIORITY ShuntFlag = 1936195584
 	ShuntFlagFLAG_BOUND        ShuntFlag = 65536
 	ShuntFlagFLAG_WALK_ROOT    ShuntFlag = 128
@@ -134,6 +135,7 @@ type ShuntOptions struct {
 	Apart   uint32
 	Bound   uint32
 	Binding ShuntBinding
+	Onward  ShuntAddress
 }
 
 type ShuntOutcome uint32
@@ -174,8 +176,6 @@ type ShuntPool struct {
 	KeepInterval   uint32
 	KeepProbes     uint32
 	DialledPort    uint32
-	Lasting        uint32
-	_              [4]byte
 }
 
 type ShuntRecent struct {

@@ -151,6 +151,7 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	if err != nil {
 		return err
 	}
+	d.planes.Names.Assigning = d.pipeline.Asked
 	d.registry = registry.New(d.dir, d.planes, d.Log)
 	adopt := func(_ context.Context, provider, name string) error { return d.registry.Adopt(provider, name) }
 	d.providers = append(d.providers, command.NewProvider(d.steered.Path, d.admin, adopt, d.Log))

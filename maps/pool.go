@@ -38,9 +38,6 @@ func compilePool(c *plan.Cluster) poolImage {
 		}
 	default:
 	}
-	if c.RealName {
-		pool.Lasting = 1
-	}
 	if policy := c.Policy.Pool; policy != nil {
 		pool.MaxConnections = policy.MaxConnections
 		pool.ConnectTimeout = inUnits(policy.ConnectTimeout, time.Millisecond, math.MaxInt32)
@@ -141,7 +138,7 @@ func (d *digest) add(values ...uint64) {
 
 func (image *poolImage) digest() (d digest) {
 	p := &image.pool
-	d.add(p.Id, uint64(p.Algorithm), uint64(p.MaxConnections), uint64(p.ConnectTimeout), uint64(p.DialledPort), uint64(p.Lasting),
+	d.add(p.Id, uint64(p.Algorithm), uint64(p.MaxConnections), uint64(p.ConnectTimeout), uint64(p.DialledPort),
 		uint64(p.Keepalive), uint64(p.KeepIdle), uint64(p.KeepInterval), uint64(p.KeepProbes))
 	for _, e := range image.endpoints {
 		d.add(hashAddress(e.To.Address, uint64(e.To.Port)), uint64(e.Bound), uint64(e.Weight))

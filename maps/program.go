@@ -21,9 +21,10 @@ const (
 // program is a Frontend's rules as tests and jumps. Its indexes are its own:
 // test i is jump i+1, and action i is i with actionFlag.
 type program struct {
-	entry    uint32
-	loopback bool
-	tests    []bpf.ShuntTest
+	entry uint32
+	// flags go into its head.
+	flags uint32
+	tests []bpf.ShuntTest
 	// Each rule has one action, whose Counter is not set yet.
 	actions []bpf.ShuntAction
 	rules   []RuleKey
@@ -39,7 +40,13 @@ type share struct {
 }
 
 func compileProgram(f *plan.Frontend) (*program, error) {
-	p := &program{loopback: f.Loopback}
+	p := new(program)
+	if f.Loopback {
+		p.flags |= uint32(bpf.ShuntFlagFLAG_LOOPBACK)
+	}
+	if f.Again {
+		p.flags |= uint32(bpf.ShuntFlagFLAG_AGAIN)
+	}
 	for _, rule := range f.Rules {
 		p.addAction(f, rule)
 	}
@@ -114,9 +121,7 @@ func traitsOf(source model.Source) (traits []uint64) {
 
 // digest covers the counters and clusters too, once they are set.
 func (p *program) digest() (d digest) {
-	if d.add(uint64(p.entry)); p.loopback {
-		d.add(1)
-	}
+	d.add(uint64(p.entry), uint64(p.flags))
 	for _, t := range p.tests {
 		d.add(hashAddress(t.Value, 0), hashAddress(t.Mask, 0), t.Trait, uint64(t.Yes), uint64(t.No), uint64(t.Kind))
 	}
@@ -147,9 +152,5 @@ func (p *program) relocate(tests, actions, targets uint32) uint64 {
 		p.actions[i].First += targets
 	}
 	// With no rules it leads to action 0, which is none: a head of 0 would let a wider range decide.
-	head := cmp.Or(move(p.entry), actionFlag)
-	if p.loopback {
-		head |= uint32(bpf.ShuntFlagFLAG_LOOPBACK)
-	}
-	return uint64(head)
+	return uint64(cmp.Or(move(p.entry), actionFlag) | p.flags)
 }

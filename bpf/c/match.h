@@ -23,6 +23,8 @@ struct call {
 	__u32 pool;
 	// It is set only for a call that goes to the daemon.
 	struct binding binding;
+	// Where the dialled address has led by FLAG_AGAIN, if it has.
+	struct address onward;
 };
 
 INLINE __u64 read_head(slot_ref *ref, __u32 check)

@@ -75,7 +75,7 @@ INLINE bool tie(struct bpf_sock_addr *ctx, __u32 link)
 INLINE bool take_binding(struct bpf_sock_addr *ctx, struct call *call)
 {
 	find_binding(ctx, call, true);
-	if (!is_chosen(&call->binding))
+	if (!is_chosen(&call->binding) && is_unspecified(&call->onward))
 		return true;
 	struct options *kept = bpf_sk_storage_get(&options, ctx->sk, 0, BPF_SK_STORAGE_GET_F_CREATE);
 	if (!kept) {
@@ -85,6 +85,7 @@ INLINE bool take_binding(struct bpf_sock_addr *ctx, struct call *call)
 	if (call->binding.link > LOOPBACK_LINK && !tie(ctx, 0))
 		return false;
 	kept->binding = call->binding;
+	kept->onward = call->onward;
 	kept->bound = 1;
 	return true;
 }

@@ -108,6 +108,8 @@ INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *p
 		struct options *kept = bpf_sk_storage_get(&options, sk, 0, 0);
 		bool failed = false;
 		if (kept && kept->bound) {
+			if (!is_unspecified(&kept->onward))
+				redirect.dialled.address = kept->onward;
 			redirect.dialled.port |= FLAG_BOUND;
 			failed = bpf_map_update_elem(&redirect_bindings, &key, &kept->binding, BPF_ANY);
 		}

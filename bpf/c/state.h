@@ -96,9 +96,10 @@ enum apart { APART_LINK4 = 1, APART_LINK6 = 2, APART_V6ONLY = 4 };
 
 struct options {
 	__u32 apart;
-	// That of a TCP socket, while it is redirected.
+	// Set while a TCP socket is redirected with these.
 	__u32 bound;
 	struct binding binding;
+	struct address onward;
 };
 
 MAP(workloads, HASH, __u64, struct workload, 16384, BPF_F_NO_PREALLOC);

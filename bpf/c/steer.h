@@ -50,8 +50,8 @@ INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const stru
 	case VERDICT_PROXY_ONLY:
 		if (connecting && call->protocol == IPPROTO_TCP && to_proxy(ctx, call, network))
 			return OUTCOME_PROXIED;
-		// A socket that cannot be untied from its link is no sign that the proxy is down.
-		if (action->verdict == VERDICT_PROXY_ONLY || (!bypass_proxy && !call->binding.link))
+		// A socket that cannot be untied from its link goes on, if the rules may not be about it.
+		if (action->verdict == VERDICT_PROXY_ONLY || (!bypass_proxy && (!call->binding.link || action->count)))
 			return OUTCOME_REFUSED;
 		outcome = OUTCOME_BYPASSED;
 		if (!action->count)
@@ -64,11 +64,32 @@ INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const stru
 	}
 }
 
-// Decides about call->dialled, and fills in the rest of the call.
-// `peer` is set to what a connect should remember, but for its addresses.
-INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct peer *peer, bool connecting)
+// The datagrams of one socket go to one endpoint.
+INLINE void seed(struct bpf_sock_addr *ctx, struct call *call, bool connecting)
 {
-	__u32 head = find_head(call);
+	if (!connecting)
+		call->seed = hash_address(&call->dialled.address, bpf_get_socket_cookie(ctx)) | 1;
+}
+
+// Follows a head that has FLAG_AGAIN, and makes the endpoint the dialled address. Returns 0 if there is none.
+__noinline int redial(struct call *call, __u32 head)
+{
+	__u32 index = head & FLAG_INDEX;
+	struct action *action = bpf_map_lookup_elem(&actions, &index);
+	if (!call || !action)
+		return 0;
+	int found = balance(call, action->first, action->count, action->total);
+	call->chosen.port = call->dialled.port;
+	record(call, action->counter, found ? OUTCOME_STEERED : OUTCOME_REFUSED);
+	if (found)
+		call->dialled = call->chosen;
+	call->pool = 0;
+	return found;
+}
+
+// Decides about call->dialled by its head, and fills in the rest of the call.
+INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, struct peer *peer, __u32 head, bool connecting)
+{
 	bool dns = capture_dns && call->dialled.port == DNS_PORT;
 	if (head && is_loopback(&call->dialled.address) &&
 	    (!(head & FLAG_LOOPBACK) || listener(ctx, call->protocol, &call->dialled) != NOBODY))
@@ -78,8 +99,7 @@ INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct p
 
 	call->netns = bpf_get_netns_cookie(ctx);
 	call->chosen = call->dialled;
-	if (!connecting)
-		call->seed = hash_address(&call->dialled.address, bpf_get_socket_cookie(ctx)) | 1;
+	seed(ctx, call, connecting);
 	struct network *network = bpf_map_lookup_elem(&networks, &call->netns);
 	find_source(ctx, call, network);
 
@@ -111,6 +131,26 @@ INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct p
 		}
 	}
 	return call->pool || !same(&call->chosen, &call->dialled) ? REWRITE : LEAVE;
+}
+
+// Decides about call->dialled, and fills in the rest of the call.
+// `peer` is set to what a connect should remember, but for its addresses.
+INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct peer *peer, bool connecting)
+{
+	struct address dialled = call->dialled.address;
+	__u32 head = find_head(call);
+	if (head & FLAG_AGAIN) {
+		if (!identify(call))
+			return LEAVE;
+		seed(ctx, call, connecting);
+		if (!redial(call, head))
+			return REFUSE;
+		call->onward = call->dialled.address;
+		head = find_head(call);
+	}
+	enum result result = follow(ctx, call, peer, head & ~FLAG_AGAIN, connecting);
+	call->dialled.address = dialled;
+	return result == LEAVE && !is_unspecified(&call->onward) ? REWRITE : result;
 }
 
 INLINE void set_option(void *ctx, int level, int name, __u32 value)
@@ -200,7 +240,7 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
 	if (pool && call->protocol == IPPROTO_TCP) {
 		tune(ctx, pool, peer);
-	} else if (pool && pool->algorithm != ALGORITHM_DIALLED && !pool->lasting) {
+	} else if (pool && pool->algorithm != ALGORITHM_DIALLED) {
 		__u64 cookie = bpf_get_socket_cookie(ctx);
 		struct datagram_peer entry;
 		__builtin_memset(&entry, 0, sizeof(entry));

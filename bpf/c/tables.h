@@ -14,7 +14,9 @@ enum flag {
 	FLAG_ACTION = 1 << 30,
 	// In a head, beside its jump.
 	FLAG_LOOPBACK = 1 << 29,
-	FLAG_INDEX = FLAG_LOOPBACK - 1,
+	// In a head: the endpoint that its action picks counts as the dialled address.
+	FLAG_AGAIN = 1 << 28,
+	FLAG_INDEX = FLAG_AGAIN - 1,
 	// The SO_PRIORITY of the daemon's listeners. Only a privileged process can set one so high.
 	FLAG_OWN_PRIORITY = 0x73680000,
 	// In a port of a redirect or a ticket: see struct binding. A daemon that knows no bindings reads only 16 bits.
@@ -80,7 +82,6 @@ struct pool {
 	__u32 connect_timeout; // In milliseconds.
 	__u32 keepalive, keep_idle, keep_interval, keep_probes;
 	__u32 dialled_port; // With ALGORITHM_DIALLED, replaces the port unless it is 0.
-	__u32 lasting;      // A UDP socket keeps an endpoint that has left.
 };
 
 // With ALGORITHM_HASH it is a point of a ring, at `bound`. Port 0 stands for the dialled one.

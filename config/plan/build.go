@@ -51,8 +51,7 @@ type Planner struct {
 	portServers map[uint16]*HTTPServer
 	// outsideHosts are those of ruleHosts for which the port is captured at every address.
 	outsideHosts map[uint16][]string
-	// openServers holds the table of a port that is captured at every address.
-	openServers map[uint16]*HTTPServer
+	sharings     map[FrontendKey]*sharing
 	// outgrown says that endpoints have changed so that the plan no longer serves every caller.
 	outgrown bool
 }
@@ -78,7 +77,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		nodeName:    cfg.NodeName,
 		nodeLabels:  cfg.NodeLabels,
 		portServers: map[uint16]*HTTPServer{},
-		openServers: map[uint16]*HTTPServer{},
+		sharings:    map[FrontendKey]*sharing{},
 		services:    newRegistry(cfg.Services, opts.ClusterDomain),
 		sets:        newRouteSets(cfg.RouteSets),
 		policies:    newPolicies(cfg.Policies),
@@ -101,7 +100,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	slices.SortStableFunc(diags, func(a, b model.Diagnostic) int {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line), cmp.Compare(a.Message, b.Message))
 	})
-	p.cfg, p.diags, p.said = nil, nil, nil
+	p.cfg, p.diags, p.said, p.sharings = nil, nil, nil, nil
 	return p, diags
 }
 

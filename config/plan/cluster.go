@@ -39,7 +39,7 @@ type Cluster struct {
 	Lookups []Endpoint
 	DNS     model.DNSOptions
 	// RealName marks the way to where DNS has a name that was given an assigned
-	// address. No rule asks for it, and the name need not exist.
+	// address. The daemon finds its endpoints, if a workload asks for the name.
 	RealName bool
 }
 

@@ -48,6 +48,8 @@ type Frontend struct {
 	// Loopback also captures loopback destinations at which nothing listens.
 	// Without it they are never captured.
 	Loopback bool
+	// Again treats the endpoint that its one rule picks as the dialled address, for which another Frontend may have rules.
+	Again bool
 	// Rules are the kernel's. The first match decides; with none the socket is left alone.
 	Rules []*L4Rule
 	// Server is set if any rule hands connections to the proxy.

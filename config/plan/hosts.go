@@ -21,20 +21,20 @@ func (p *Planner) servesHTTP(port *servicePort) bool {
 	return p.sets.claimed(port.service.Name, hasHTTP) || p.mayNeedRequests(port) || p.needsHostToTell(port)
 }
 
-// hostPorts returns the ports of a number that a Host value can pick.
-func (p *Planner) hostPorts(number uint16) []*servicePort {
-	return those(p.portsByNumber[number], func(port *servicePort) bool {
-		return p.isCaptured(port.service) && p.servesHTTP(port) && !port.part.IgnoreHost
-	})
-}
-
 // portServer returns the table that Host values are looked up in on a port
 // number, whichever service's address was dialled.
 func (p *Planner) portServer(number uint16) *HTTPServer {
 	if p.portServers[number] == nil {
-		p.portServers[number] = p.hostServer(number, p.hostPorts(number))
+		p.portServers[number] = p.hostServer(number, those(p.portsByNumber[number], func(port *servicePort) bool {
+			return p.isCaptured(port.service) && p.servesHTTP(port) && !port.part.IgnoreHost
+		}))
 	}
 	return p.portServers[number]
+}
+
+// unnamedTables send requests where they were dialled.
+func (p *Planner) unnamedTables() []*RouteTable {
+	return []*RouteTable{{Name: string(OriginalDestination), Unnamed: true, Routes: []*Route{p.passthroughRoute()}}}
 }
 
 // hostServer serves some ports of a number by their names, and the hosts of rules that are no service.
@@ -42,7 +42,7 @@ func (p *Planner) hostServer(number uint16, ports []*servicePort) *HTTPServer {
 	server := &HTTPServer{
 		Options:  model.MeshHTTP(),
 		Hosts:    map[string][]*RouteTable{},
-		Fallback: []*RouteTable{{Name: string(OriginalDestination), Unnamed: true, Routes: []*Route{p.passthroughRoute()}}},
+		Fallback: p.unnamedTables(),
 	}
 	var names []string
 	byName := map[string][]*servicePort{}

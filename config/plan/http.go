@@ -11,6 +11,10 @@ type HTTPServer struct {
 	Options model.HTTPOptions
 	// Hosts holds, for each name or wildcard, the tables to try in order.
 	Hosts map[string][]*RouteTable
+	// Outer, if set, has more Hosts: those of a wider range of addresses.
+	Outer *HTTPServer
+	// Nameless serves the other Host values that are IP addresses.
+	Nameless []*RouteTable
 	// Fallback serves the other Host values. If none is for the caller, the answer is 404.
 	Fallback []*RouteTable
 }
@@ -55,19 +59,30 @@ const OriginalDestination ClusterID = "passthrough"
 
 // Table returns the routes for a Host header, or nil. It allocates nothing for a Host in lower case.
 func (s *HTTPServer) Table(caller model.Caller, host string) *RouteTable {
-	if len(s.Hosts) > 0 {
-		if !s.Options.PortInHost {
-			host = withoutPort(host)
-		}
-		host = strings.ToLower(host)
-		if table := tableFor(s.Hosts[host], caller); table != nil {
+	if len(s.Hosts)+len(s.Nameless) == 0 && s.Outer == nil {
+		return tableFor(s.Fallback, caller)
+	}
+	if !s.Options.PortInHost {
+		host = withoutPort(host)
+	}
+	host = strings.ToLower(host)
+	for at := s; at != nil; at = at.Outer {
+		if table := tableFor(at.Hosts[host], caller); table != nil {
 			return table
 		}
-		if table := s.wildcardTable(caller, host); table != nil {
+		if table := at.wildcardTable(caller, host); table != nil {
 			return table
 		}
 	}
+	if table := tableFor(s.Nameless, caller); table != nil && isAddress(host) {
+		return table
+	}
 	return tableFor(s.Fallback, caller)
+}
+
+// isAddress tells an IP address from a name, in a Host with no port.
+func isAddress(host string) bool {
+	return strings.HasPrefix(host, "[") || strings.Trim(host, "0123456789.") == ""
 }
 
 // wildcardTable tries each "*suffix" of the host, longest first.

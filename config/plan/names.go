@@ -47,7 +47,7 @@ func (p *Planner) assignAddresses() {
 	used := map[netip.Addr]bool{}
 	wanting := map[string][]*service{}
 	for _, s := range p.services.all {
-		if s.wantsAddress() {
+		if s.wantsAddress() && (!isWildcardName(s.Name) || !p.coversSearch(s.Name)) {
 			wanting[s.Name] = append(wanting[s.Name], s)
 		}
 		for _, part := range s.parts {
@@ -99,10 +99,9 @@ func (p *Planner) buildNames() {
 		if s.assigned.IsValid() {
 			name.Addresses = append(name.Addresses, s.assigned)
 			// One address cannot lead to the other ports of many names, and these ports are told by name anyway.
-			name.LastResort = isWildcardName(s.Name) &&
-				every(s.ports, func(port *servicePort) bool { return port.Protocol == model.TLS || port.Protocol.IsHTTP() })
+			name.LastResort = isWildcardName(s.Name) && s.isToldByName()
 		}
-		if len(name.Addresses) == 0 {
+		if len(name.Addresses) == 0 || isWildcardName(s.Name) && p.coversSearch(s.Name) {
 			unanswered = append(unanswered, s)
 			continue
 		}
@@ -152,6 +151,9 @@ func (p *Planner) addEndpointNames(s *service) {
 	}
 }
 
+// RealNameCluster returns the cluster whose endpoints are where DNS has a name that was given an assigned address.
+func RealNameCluster(name string) ClusterID { return ClusterID(name + ":*@real") }
+
 // addRealNames sends the other ports of each assigned address to where DNS has the name, as if it had not been given one.
 func (p *Planner) addRealNames(frontends map[FrontendKey]*Frontend) {
 	for name, addr := range p.plan.Assigned {
@@ -159,21 +161,34 @@ func (p *Planner) addRealNames(frontends map[FrontendKey]*Frontend) {
 		if slices.ContainsFunc(services, func(s *service) bool { return s.port(model.TCP, model.OtherPorts) != nil }) {
 			continue
 		}
-		for _, transport := range []model.Transport{model.TCP, model.UDP} {
-			c := &Cluster{
-				ID: ClusterID(name + ":*@real," + transport.String()), Origin: services[0].Origin, Service: name,
-				Transport: transport, Version: model.VersionOfClient, RealName: true,
-			}
-			if c.chooseAlgorithms(model.RoundRobin, false); isDNSName(name) {
-				c.Lookups = []Endpoint{{Hostname: name, Weight: 1}}
-			}
+		origin := services[0].Origin
+		rule := &L4Rule{Origin: origin, Name: "other-ports", Verdict: Refuse}
+		if isDNSName(name) {
+			c := &Cluster{ID: RealNameCluster(name), Origin: origin, Service: name, Version: model.VersionOfClient, RealName: true}
+			c.chooseAlgorithms(model.RoundRobin, false)
 			p.plan.Clusters[c.ID] = c
-			target := Target{Cluster: c.ID, Weight: 1, Spec: &model.WeightedDestination{Destination: model.Destination{Host: name}, Weight: 1}}
+			rule.Verdict, rule.Targets = Balance, []Target{{Cluster: c.ID, Weight: 1, Spec: &model.WeightedDestination{Weight: 1}}}
+		} else if isWildcardName(name) && !services[0].isToldByName() {
+			p.warnf(origin, "%s gets one address for all its names, so their other ports are refused; "+
+				"list the hosts, or declare its ports as TLS or HTTP", name)
+		}
+		for _, transport := range []model.Transport{model.TCP, model.UDP} {
 			key := FrontendKey{transport, singleIP(addr), model.OtherPorts}
 			frontends[key] = &Frontend{
-				Key: key, Origin: c.Origin, Service: name, Reason: "the service has no such port, so it goes to the name's real address",
-				Rules: []*L4Rule{{Origin: c.Origin, Name: "other-ports", Verdict: Balance, Targets: []Target{target}}},
+				Key: key, Origin: origin, Service: name, Again: true, Rules: []*L4Rule{rule},
+				Reason: "the service has no such port, so it is as if the name's real address had been dialled",
 			}
 		}
 	}
+}
+
+// isToldByName reports whether callers name the service on each of its ports.
+func (s *service) isToldByName() bool {
+	return every(s.ports, func(port *servicePort) bool { return port.Protocol == model.TLS || port.Protocol.IsHTTP() })
+}
+
+// coversSearch reports whether a wildcard covers a search domain of pods, and so every name that they look up.
+func (p *Planner) coversSearch(wildcard string) bool {
+	namespace, _ := strings.CutSuffix(wildcard[len("*."):], ".svc."+p.opts.ClusterDomain)
+	return model.HostCovers(wildcard, "name.namespace.svc."+p.opts.ClusterDomain) || namespace != wildcard[len("*."):] && !strings.Contains(namespace, ".")
 }

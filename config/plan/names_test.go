@@ -19,6 +19,7 @@ const headless = `---
 
 func TestWhichNamesAreAnswered(t *testing.T) {
 	p := configtest.Plan(t, withDNS, headless, entry("*.given", "TCP", "addresses: [10.0.0.7]"), entry("*.tcp", "TCP", ""), entry("*.tls", "TLS", ""),
+		resource("ServiceEntry", "all", `{hosts: ["*.local", "*.shop.svc.cluster.local", "*.a.shop.svc.cluster.local"], addresses: [10.0.0.9], ports: [{number: 1}]}`),
 		entry("own.given", "TCP", "addresses: [10.0.0.8]"), resource("ServiceEntry", "real", "{hosts: [real.given.test], ports: [{number: 1}]}"),
 		resource("ServiceEntry", `off, labels: {networking.istio.io/enable-autoallocate-ip: "false"}`, "{hosts: [off.test], ports: [{number: 1}], resolution: DNS}"))
 	answer := func(host string, caller model.Caller) string {
@@ -36,6 +37,7 @@ func TestWhichNamesAreAnswered(t *testing.T) {
 	for host, want := range map[string]string{
 		"a.given.test": "[10.0.0.7]", "a.b.given.test": "[10.0.0.7]", "own.given.test": "[10.0.0.8]", "given.test": "real DNS", "real.given.test": "real DNS",
 		"a.tcp.test": "assigned", "a.tls.test": "real DNS first", "off.test": "real DNS",
+		"github.com.shop.svc.cluster.local": "real DNS", "github.com.cluster.local": "real DNS", "x.a.shop.svc.cluster.local": "[10.0.0.9]",
 		"db.shop": "[10.1.0.1 10.1.0.2]", "db-1.db.shop.svc.cluster.local": "[10.1.0.2]", "db-0.db.shop": "[10.1.0.1]", "db-2.db.shop": "real DNS", "db-0.db": "real DNS",
 	} {
 		configtest.Equal(t, host, answer(host, stranger), want)
@@ -47,7 +49,7 @@ func TestOtherPortsOfAnAssignedAddressLeadToTheRealName(t *testing.T) {
 	p := configtest.Plan(t, withDNS, entry("a", "TCP", ""), entry("b", "TCP", "addresses: [0.0.0.0/0]"))
 	for _, transport := range []model.Transport{model.TCP, model.UDP} {
 		f := p.Frontend(transport, netip.AddrPortFrom(p.Assigned["a.test"], 22))
-		configtest.Equal(t, f.Key.String(), configtest.Endpoints(p.Clusters[f.Rules[0].Targets[0].Cluster]), "a.test:0")
+		configtest.Equal(t, f.Key.String(), fmt.Sprint(f.Again, " ", f.Rules[0].Targets[0].Cluster), "true "+string(plan.RealNameCluster("a.test")))
 	}
 	configtest.Equal(t, "its own port", taker(p, netip.AddrPortFrom(p.Assigned["a.test"], 99).String(), "bytes"), "a")
 }

@@ -111,11 +111,14 @@ func needsRequests(policy model.TrafficPolicy) bool {
 
 // mayNeedRequests reports whether some caller's policy for an undeclared port does. A tcp rule declares the port to have none.
 func (p *Planner) mayNeedRequests(port *servicePort) bool {
+	return p.anyPolicy(port, needsRequests) && !p.sets.claimed(port.service.Name, hasTCP)
+}
+
+// anyPolicy reports whether some caller's policy for a port passes a test.
+func (p *Planner) anyPolicy(port *servicePort, test func(model.TrafficPolicy) bool) bool {
 	for all := range p.policies.byHost.covering(port.service.Name) {
-		for _, policy := range all {
-			if needsRequests(policyGroup{policy}.traffic(nil, port.Number)) {
-				return !p.sets.claimed(port.service.Name, hasTCP)
-			}
+		if slices.ContainsFunc(all, func(policy *model.Policy) bool { return test(policyGroup{policy}.traffic(nil, port.Number)) }) {
+			return true
 		}
 	}
 	return false

@@ -57,16 +57,39 @@ func those[T any](list []T, holds func(T) bool) []T {
 
 // sharing is the ports that claim one key, by what picks them.
 type sharing struct {
+	key FrontendKey
 	// byHost and bySNI take the connections that name them. bySNI has the most specific name first.
 	byHost, bySNI []*servicePort
 	// nameless take the connections that name no host, and rest all that are left.
 	nameless, rest []*servicePort
+	// outer is that of the next range around it, unless rest leaves it nothing.
+	outer *sharing
+
+	// server has the Host values of byHost and of outer, if there are any. guarded says that some must not go around the proxy.
+	server  *HTTPServer
+	guarded bool
+	// streams holds the rules of bySNI for each kind of caller, since every range within this one needs them.
+	streams map[string]seenStreams
 }
 
-func (p *Planner) share(key FrontendKey, ports []*servicePort) (s sharing) {
-	for _, port := range ports {
+// seenStreams are rules, with what the view that made them noted and chose.
+type seenStreams struct {
+	rules   []*L4Rule
+	others  []model.Source
+	choices []choice
+}
+
+// sharingOf returns the same sharing for a key each time.
+func (p *Planner) sharingOf(key FrontendKey, claims map[FrontendKey][]*servicePort) *sharing {
+	if s := p.sharings[key]; s != nil {
+		return s
+	}
+	s := &sharing{key: key, streams: map[string]seenStreams{}}
+	p.sharings[key] = s
+	single := key.Prefix.IsSingleIP()
+	for _, port := range claims[key] {
 		named, undeclared := p.isNamedByCaller(port), port.Protocol == model.Undeclared
-		if p.servesHTTP(port) || named && undeclared && key.Prefix.IsSingleIP() {
+		if p.servesHTTP(port) && !port.part.IgnoreHost || named && undeclared && single {
 			s.byHost = append(s.byHost, port)
 		}
 		if named && !port.Protocol.IsHTTP() {
@@ -74,120 +97,161 @@ func (p *Planner) share(key FrontendKey, ports []*servicePort) (s sharing) {
 		}
 		switch {
 		case port.Protocol.IsHTTP():
-		case !named || key.Prefix.IsSingleIP():
+		case !named || single:
 			s.rest = append(s.rest, port)
-		case undeclared && !port.hasNoAddress():
+		case p.takesNameless(port):
 			s.nameless = append(s.nameless, port)
 		}
 	}
 	slices.SortStableFunc(s.bySNI, func(a, b *servicePort) int { return mostSpecificFirst(a.service.Name, b.service.Name) })
+
+	hidden := every(s.rest, func(port *servicePort) bool { return port.service.ExportTo.Private })
+	for bits := key.Prefix.Bits() - 1; bits >= 0 && !single && hidden && s.outer == nil; bits-- {
+		around := FrontendKey{key.Transport, netip.PrefixFrom(key.Prefix.Addr(), bits).Masked(), key.Port}
+		if _, claimed := claims[around]; claimed {
+			s.outer = p.sharingOf(around, claims)
+		}
+	}
+	p.serveHosts(s)
 	return s
 }
 
-// sharings returns those of a key and, if it is a range, of each range around it, from the inside out.
-func (p *Planner) sharings(key FrontendKey, claims map[FrontendKey][]*servicePort) []sharing {
-	all := []sharing{p.share(key, claims[key])}
-	for bits := key.Prefix.Bits() - 1; bits >= 0 && !key.Prefix.IsSingleIP(); bits-- {
-		outer := FrontendKey{key.Transport, netip.PrefixFrom(key.Prefix.Addr(), bits).Masked(), key.Port}
-		if ports, claimed := claims[outer]; claimed {
-			all = append(all, p.share(outer, ports))
+// takesNameless reports whether an undeclared port has the connections that name no host: because
+// its addresses say whose they are, or because they would otherwise go out unencrypted.
+func (p *Planner) takesNameless(port *servicePort) bool {
+	encrypts := func(policy model.TrafficPolicy) bool { return policy.TLS != nil && policy.TLS.Mode != model.Plaintext }
+	return port.Protocol == model.Undeclared &&
+		(!port.hasNoAddress() || !port.service.assigned.IsValid() && !p.sets.claimed(port.service.Name, hasHTTP) && p.anyPolicy(port, encrypts))
+}
+
+// serveHosts gives a sharing its server. A service that has other addresses is not chosen by Host alone, but at a port for HTTP_PROXY.
+func (p *Planner) serveHosts(s *sharing) {
+	number, everywhere := s.key.Port, s.key.Prefix.Bits() == 0
+	var outer *HTTPServer
+	if s.outer != nil {
+		outer, s.guarded = s.outer.server, s.outer.guarded
+	}
+	var hosts []string
+	if everywhere && s.key.Transport == model.TCP {
+		hosts = slices.Clone(p.outsideHosts[number])
+	}
+	for _, port := range s.byHost {
+		hosts = append(hosts, port.service.Name)
+	}
+	if len(hosts) == 0 && outer == nil {
+		return
+	}
+	var server HTTPServer
+	twin := p.sharings[FrontendKey{s.key.Transport, everyAddress[0], number}]
+	if s.key.Prefix == everyAddress[0] {
+		twin = p.sharings[FrontendKey{s.key.Transport, everyAddress[1], number}]
+	}
+	switch {
+	case s.isOnLoopback():
+		server = *p.portServer(number)
+	case everywhere && twin != nil && twin.server != nil && slices.Equal(twin.byHost, s.byHost):
+		server = HTTPServer{Options: twin.server.Options, Hosts: twin.server.Hosts}
+	default:
+		server = *p.hostServer(number, s.byHost)
+	}
+	s.server, server.Outer, server.Fallback = &server, outer, p.unnamedTables()
+
+	// The requests that name none of these hosts belong to whoever has the connections that do not.
+	var nameless, rest []*servicePort
+	for at := s; at != nil; at = at.outer {
+		nameless = append(nameless, at.nameless...)
+		rest = append(rest, those(at.rest, func(port *servicePort) bool { return !port.hasNoAddress() })...)
+	}
+	if s.key.Prefix.IsSingleIP() {
+		rest = s.byHost
+	}
+	owners := p.rivalTables(rest)
+	server.Nameless = p.rivalTables(nameless)
+	for _, table := range owners {
+		if table.Hidden {
+			callers := table.For
+			*table = *server.Fallback[0]
+			table.For = callers
 		}
 	}
-	return all
+	server.Fallback = append(owners, server.Fallback...)
+	s.guarded = s.guarded || slices.ContainsFunc(hosts, func(host string) bool { return slices.ContainsFunc(server.Hosts[host], p.guarded) })
+}
+
+func (s *sharing) isOnLoopback() bool {
+	return s.key.Prefix.Bits() == 0 && slices.ContainsFunc(s.byHost, func(port *servicePort) bool { return port.part.OnLoopback })
 }
 
 // sharedFrontend handles a key for which isShared holds.
 func (p *Planner) sharedFrontend(key FrontendKey, claims map[FrontendKey][]*servicePort) *Frontend {
-	ports, sharings := claims[key], p.sharings(key, claims)
-	f := &Frontend{Key: key, Service: "*"}
-	var hosts []string
-	if key.Transport == model.TCP && !key.Prefix.IsSingleIP() {
-		hosts = slices.Clone(p.outsideHosts[key.Port])
-	}
+	ports, s := claims[key], p.sharingOf(key, claims)
+	f := &Frontend{Key: key, Service: "*", Loopback: s.isOnLoopback()}
 	if len(ports) > 0 {
 		f.Origin = ports[0].part.Origin
 	}
-	if len(ports) > 0 && (key.Prefix.Bits() > 0 || len(ports) == 1 && len(hosts) == 0) {
+	if len(ports) > 0 && (key.Prefix.Bits() > 0 || len(ports) == 1 && (key.Transport != model.TCP || len(p.outsideHosts[key.Port]) == 0)) {
 		f.Service = ports[0].service.Name
 	}
-	p.warnOfRivals(key, sharings[0].rest)
-	for _, s := range sharings {
-		for _, port := range s.byHost {
-			hosts = append(hosts, port.service.Name)
-			f.Loopback = f.Loopback || port.part.OnLoopback && key.Prefix.Bits() == 0
-		}
-	}
-
-	var server Server
-	if len(hosts) > 0 {
-		server = Server{HTTP: p.sharedServer(f, sharings[0], claims), Sniff: true}
-	}
-	guarded := slices.ContainsFunc(hosts, func(host string) bool { return slices.ContainsFunc(server.HTTP.Hosts[host], p.guarded) })
+	p.warnOfRivals(key, s.rest)
 	reason, httpReason := "the service has no address, so its port is captured at every address", "the host has no address, so the Host header decides at every address"
 	if key.Prefix.Bits() > 0 {
 		reason, httpReason = "no rule needs to see what is sent", "other hosts may have the address too, so the Host header decides"
 	}
 	return p.assemble(f, forEachCaller(p, func(v *view) handling {
-		h := handling{streams: v.sharedStreams(sharings), reason: reason}
-		if server.HTTP != nil {
+		h := handling{streams: v.sharedStreams(s), reason: reason}
+		if s.server != nil {
 			h.http, h.reason = p.proxyRule(h.streams[len(h.streams)-1:]), httpReason
 			h.http.Origin, h.http.Name = f.Origin, "http"
-			if guarded || p.proxyRule(h.streams).NeverBypass {
+			if s.guarded || p.proxyRule(h.streams).NeverBypass {
 				h.http.Targets, h.http.NeverBypass = nil, true
 			}
 		}
 		return h
-	}), server)
+	}), Server{HTTP: s.server, Sniff: s.server != nil})
 }
 
-// sharedServer returns the Host values that are served at a shared address.
-func (p *Planner) sharedServer(f *Frontend, own sharing, claims map[FrontendKey][]*servicePort) *HTTPServer {
-	number := f.Key.Port
-	switch {
-	case f.Key.Prefix.IsSingleIP():
-		server := p.hostServer(number, own.byHost)
-		server.Fallback = p.rivalTables(own.byHost)
-		return server
-	case f.Key.Prefix.Bits() > 0 || f.Loopback:
-		return p.portServer(number)
-	}
-	// A service that has an address is not chosen by Host alone.
-	if p.openServers[number] == nil {
-		var ports []*servicePort
-		for _, prefix := range everyAddress {
-			ports = append(ports, claims[FrontendKey{model.TCP, prefix, number}]...)
+// streamsFor returns a port's rules, which take only some server names unless they have their own.
+func (v *view) streamsFor(port *servicePort, names ...string) []*L4Rule {
+	rules := v.serviceStreams(port)
+	for _, rule := range rules {
+		if len(rule.SNI) == 0 {
+			rule.SNI = names
 		}
-		everywhere := map[*servicePort]bool{}
-		for _, port := range ports {
-			everywhere[port] = true
-		}
-		p.openServers[number] = p.hostServer(number, those(p.hostPorts(number), func(port *servicePort) bool { return everywhere[port] }))
 	}
-	return p.openServers[number]
+	return rules
+}
+
+// namedStreams returns the rules of a sharing's bySNI.
+func (v *view) namedStreams(s *sharing) []*L4Rule {
+	caller := v.caller.Namespace + " " + v.caller.Labels.String()
+	seen, known := s.streams[caller]
+	if !known {
+		own := &view{Planner: v.Planner, caller: v.caller}
+		for _, port := range s.bySNI {
+			if own.pick(v.services.byName[port.service.Name]) == port.service {
+				seen.rules = append(seen.rules, own.streamsFor(port, append([]string{port.service.Name}, port.service.aliases...)...)...)
+			}
+		}
+		seen.others, seen.choices = own.others, own.choices
+		s.streams[caller] = seen
+	}
+	for _, callers := range seen.others {
+		v.note(callers)
+	}
+	v.choices = append(v.choices, seen.choices...)
+	return seen.rules
 }
 
 // sharedStreams returns the rules for connections that are not served as HTTP. The last has no condition.
-func (v *view) sharedStreams(sharings []sharing) []*L4Rule {
+func (v *view) sharedStreams(inner *sharing) []*L4Rule {
 	var rules []*L4Rule
-	add := func(port *servicePort, names []string) {
-		for _, rule := range v.serviceStreams(port) {
-			if len(rule.SNI) == 0 {
-				rule.SNI = names
-			}
-			rules = append(rules, rule)
-		}
-	}
-	for _, s := range sharings {
-		for _, port := range s.bySNI {
-			if v.pick(v.services.byName[port.service.Name]) == port.service {
-				add(port, append([]string{port.service.Name}, port.service.aliases...))
-			}
-		}
+	for s := inner; s != nil; s = s.outer {
+		rules = append(rules, v.namedStreams(s)...)
 	}
 	last := []*L4Rule{passthroughRule()}
-	for _, s := range sharings {
+	for s := inner; s != nil; s = s.outer {
 		if port := v.pickPort(s.nameless); port != nil {
-			add(port, []string{""})
+			rules = append(rules, v.streamsFor(port, "")...)
 		}
 		if port := v.pickPort(s.rest); port != nil {
 			last = v.serviceStreams(port)
@@ -213,6 +277,9 @@ func (p *Planner) warnOfNoAddress(port *servicePort) {
 	case !p.isNamedByCaller(port):
 		p.warnf(port.part.Origin, "%s has no address, so it takes the whole port: every connection to %s port %d, at any address; %s",
 			s.Name, port.Transport, port.Number, remedy)
+	case p.takesNameless(port):
+		p.warnf(port.part.Origin, "%s has no address and port %d no protocol, and its traffic must be encrypted, so it takes every connection "+
+			"to that port, at any address, that names no other host; declare the protocol, or %s", s.Name, port.Number, remedy)
 	case port.Protocol == model.Undeclared:
 		p.warnf(port.part.Origin, "%s has no address and port %d no protocol, so it takes only HTTP and TLS that name it, "+
 			"and the rest goes where it was dialled; declare the protocol, or %s", s.Name, port.Number, remedy)

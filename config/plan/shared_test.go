@@ -57,7 +57,7 @@ func TestNamesDecideAtSharedAddresses(t *testing.T) {
 			{anywhere, "http c.test"}: "dialled", {anywhere, "tls c.test"}: "dialled", {anywhere, "bytes"}: "dialled",
 		}},
 		"no protocol and a range": {rules: entry("a", "", "addresses: [10.5.0.0/16]"), calls: calls{
-			{inner, "http a.test"}: "a", {inner, "tls a.test"}: "a", {inner, "bytes"}: "a",
+			{inner, "http a.test"}: "a", {inner, "tls a.test"}: "a", {inner, "bytes"}: "a", {inner, "http 10.5.5.1:99"}: "a",
 			{inner, "http c.test"}: "dialled", {inner, "tls c.test"}: "dialled", {anywhere, "tls a.test"}: "dialled",
 		}},
 		"ranges within ranges": {
@@ -70,6 +70,15 @@ func TestNamesDecideAtSharedAddresses(t *testing.T) {
 		},
 		"a TLS range within a TCP one": {rules: entry("a", "TCP", "addresses: [10.5.0.0/16]") + entry("b", "TLS", "addresses: [10.5.5.0/24]"), calls: calls{
 			{inner, "tls b.test"}: "b", {inner, "tls c.test"}: "a", {outer, "tls b.test"}: "a",
+		}},
+		"requests in a TCP range": {rules: entry("a", "TCP", "addresses: [10.5.0.0/16]") + entry("b", "HTTP", "addresses: [10.5.5.0/24]") + entry("c", "HTTP", ""), calls: calls{
+			{inner, "http b.test"}: "b", {inner, "http c.test"}: "a", {inner, "http d.test"}: "a", {anywhere, "http c.test"}: "c",
+		}},
+		"no protocol, and encrypted": {rules: entry("a", "", "") + resource("DestinationRule", "a", "{host: a.test, trafficPolicy: {tls: {mode: SIMPLE}}}"), calls: calls{
+			{anywhere, "bytes"}: "a", {anywhere, "http c.test"}: "dialled", {anywhere, "tls c.test"}: "dialled",
+		}},
+		"Host alone, in a range": {rules: entry("a", "HTTP", "addresses: [10.9.0.1]") + entry("b", "HTTP", "addresses: [10.5.0.0/16]") + entry("c", "HTTP", ""), calls: calls{
+			{inner, "http a.test"}: "dialled", {inner, "http c.test"}: "c",
 		}},
 		"an HTTP range": {rules: entry("a", "HTTP", "addresses: [10.5.0.0/16]"), calls: calls{
 			{inner, "http a.test"}: "a", {inner, "http c.test"}: "dialled", {inner, "tls a.test"}: "dialled",
@@ -108,6 +117,8 @@ func TestAPortThatIsTakenWholeIsReported(t *testing.T) {
 	configtest.Says(t, diags, model.Warning, "a.test has no address, so it takes the whole port", "or run with --dns", "b.test has no address and port 99 no protocol")
 	_, diags = configtest.Load(withDNS, strings.Replace(entry("a", "TCP", ""), "name: a", `name: a, labels: {networking.istio.io/enable-autoallocate-ip: "false"}`, 1))
 	configtest.Says(t, diags, model.Warning, "takes the whole port")
+	_, diags = configtest.Load(withDNS, entry("*.a", "TCP", ""))
+	configtest.Says(t, diags, model.Warning, "their other ports are refused")
 	if _, diags = configtest.Load(withDNS, entry("a", "TCP", ""), entry("b", "", ""), entry("c", "TLS", "")); len(diags) > 0 {
 		t.Errorf("with assigned addresses: %v", diags)
 	}

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync/atomic"
 
@@ -29,6 +30,9 @@ type Asker struct {
 
 // Server answers queries. It owns no socket, and is safe for concurrent use.
 type Server struct {
+	// Assigning, if it is set before the first query, is called with a service's name before its assigned address is given out.
+	Assigning func(service string)
+
 	log     *slog.Logger
 	names   atomic.Pointer[map[string][]plan.Name]
 	slots   slots
@@ -82,8 +86,8 @@ func (s *Server) serve(ctx context.Context, r *request) []byte {
 		if meaning, ok := s.lookup(name, r.from.Caller); ok {
 			return s.serveKnown(ctx, r, meaning)
 		}
-		if addresses, suffix, ok := s.lookupPrefix(name, r.from.Caller); ok && r.wantsAddress() {
-			return s.serveSuffixed(ctx, r, addresses, suffix)
+		if meaning, suffix, ok := s.lookupPrefix(name, r.from.Caller); ok && r.wantsAddress() {
+			return s.serveSuffixed(ctx, r, meaning, suffix)
 		}
 	}
 	reply, err := s.forward(ctx, r, forwardTimeout)
@@ -103,7 +107,11 @@ func (r *request) wantsAddress() bool {
 }
 
 func (s *Server) lookup(name string, caller model.Caller) (plan.Name, bool) {
-	return plan.Meaning(*s.names.Load(), name, caller)
+	meaning, ok := plan.Meaning(*s.names.Load(), name, caller)
+	if ok && model.IsWildcard(meaning.Service) && s.mayBeSearched(name, meaning) {
+		return plan.Name{}, false
+	}
+	return meaning, ok
 }
 
 // serveKnown answers for a service's name. Only its addresses are ours: all other records stay the resolver's.
@@ -115,18 +123,21 @@ func (s *Server) serveKnown(ctx context.Context, r *request, meaning plan.Name) 
 				return s.relay(r, reply, nil)
 			}
 		}
-		return s.answer(r, meaning.Addresses)
+		return s.answer(r, meaning)
 	}
 	reply, err := s.forward(ctx, r, forwardTimeout)
 	if err == nil && rcodeOf(reply) == dns.RcodeNameError && isEmpty(reply) {
-		return s.answer(r, nil) // A cache would take it that the name has no address either.
+		return s.answer(r, plan.Name{}) // A cache would take it that the name has no address either.
 	}
 	return s.relay(r, reply, err)
 }
 
-func (s *Server) answer(r *request, addresses []netip.Addr) []byte {
+func (s *Server) answer(r *request, meaning plan.Name) []byte {
+	if s.Assigning != nil && slices.ContainsFunc(meaning.Addresses, plan.AssignedRange().Contains) {
+		s.Assigning(meaning.Service)
+	}
 	s.answered.Add(1)
-	return r.addressReply(addresses)
+	return r.addressReply(meaning.Addresses)
 }
 
 // relay passes on the outcome of forward.

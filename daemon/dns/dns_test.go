@@ -33,6 +33,11 @@ func TestAnswers(t *testing.T) {
 		{"db.refused.test", dns.TypeSRV, "REFUSED"},
 
 		{"a.b.wild.test", dns.TypeA, "NOERROR 240.240.0.5"},
+		{"github.com.corp.test", dns.TypeA, "NXDOMAIN"},
+		{"other.corp.test", dns.TypeA, "NXDOMAIN"},
+		{"own.search.test", dns.TypeA, "NOERROR 240.240.0.8"},
+		{"github.com.search.test", dns.TypeA, "NXDOMAIN"},
+		{"github.com.a.search.test", dns.TypeA, "NXDOMAIN"},
 		{"wild.test", dns.TypeA, "NXDOMAIN"},
 		{"a.last.test", dns.TypeA, "NOERROR 240.240.0.6"},
 		{"a.last.refused.test", dns.TypeA, "NOERROR 240.240.0.6"},

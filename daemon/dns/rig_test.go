@@ -39,7 +39,7 @@ func addresses(texts ...string) (all []netip.Addr) {
 func newServer(t *testing.T) *Server {
 	s := New(slog.New(slog.DiscardHandler))
 	s.search.path = filepath.Join(t.TempDir(), "resolv.conf")
-	if err := os.WriteFile(s.search.path, []byte("search Corp.Test. empty.test\n"), 0o600); err != nil {
+	if err := os.WriteFile(s.search.path, []byte("search Corp.Test. empty.test search.test a.search.test\n"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	many := make([]netip.Addr, 200)
@@ -56,6 +56,8 @@ func newServer(t *testing.T) *Server {
 		"many":                {{Addresses: many}},
 		"db.example.com":      {{Addresses: addresses("240.240.0.4")}},
 		"db.refused.test":     {{Addresses: addresses("240.240.0.4")}},
+		"*.corp.test":         {{Service: "*.corp.test", Addresses: addresses("240.240.0.7"), LastResort: true}},
+		"*.search.test":       {{Service: "*.search.test", Addresses: addresses("240.240.0.8")}},
 		"*.wild.test":         {{Addresses: addresses("240.240.0.5")}},
 		"*.last.test":         {{Addresses: addresses("240.240.0.6"), LastResort: true}},
 		"*.last.example.com":  {{Addresses: addresses("240.240.0.6"), LastResort: true}},

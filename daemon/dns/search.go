@@ -12,6 +12,7 @@ import (
 	"github.com/miekg/dns"
 
 	"shunt/config/model"
+	"shunt/config/plan"
 )
 
 const (
@@ -25,13 +26,24 @@ const (
 )
 
 // lookupPrefix finds the longest known name that a name begins with.
-func (s *Server) lookupPrefix(name string, caller model.Caller) (addresses []netip.Addr, suffix string, ok bool) {
+func (s *Server) lookupPrefix(name string, caller model.Caller) (meaning plan.Name, suffix string, ok bool) {
 	for dot := strings.LastIndexByte(name, '.'); dot > 0; dot = strings.LastIndexByte(name[:dot], '.') {
 		if meaning, ok := s.lookup(name[:dot], caller); ok && !meaning.LastResort {
-			return meaning.Addresses, name[dot+1:], true
+			return meaning, name[dot+1:], true
 		}
 	}
-	return nil, "", false
+	return plan.Name{}, "", false
+}
+
+// mayBeSearched reports whether a wildcard covers a name only by a search domain, which a stub may have appended to any other.
+// One label before that domain is as likely the wildcard's own, unless real DNS has a say.
+func (s *Server) mayBeSearched(name string, wildcard plan.Name) bool {
+	for dot := range len(name) - len(wildcard.Service) + 2 {
+		if name[dot] == '.' && s.search.has(name[dot+1:]) && (wildcard.LastResort || strings.Contains(name[:dot], ".")) {
+			return true
+		}
+	}
+	return false
 }
 
 // serveSuffixed answers for a name such as reviews.example.com, where reviews is known. A stub
@@ -40,7 +52,7 @@ func (s *Server) lookupPrefix(name string, caller model.Caller) (addresses []net
 // So the resolver is asked, and the service's address is given only if it says that the name has none and the
 // suffix is a search domain of this node. In every other case the aim is to get the stub, without
 // a long wait, to the next name on its list, which ends with the bare one.
-func (s *Server) serveSuffixed(ctx context.Context, r *request, addresses []netip.Addr, suffix string) []byte {
+func (s *Server) serveSuffixed(ctx context.Context, r *request, meaning plan.Name, suffix string) []byte {
 	searched, patience := s.search.has(suffix), suffixPatience
 	if searched {
 		patience = searchPatience
@@ -49,7 +61,7 @@ func (s *Server) serveSuffixed(ctx context.Context, r *request, addresses []neti
 	reply, err := s.forward(ctx, r, patience)
 	if err == nil && (rcodeOf(reply) == dns.RcodeSuccess || rcodeOf(reply) == dns.RcodeNameError) {
 		if searched && s.hasNoAddress(ctx, r, reply) {
-			return s.answer(r, addresses)
+			return s.answer(r, meaning)
 		}
 		return s.relay(r, reply, nil)
 	}

@@ -71,6 +71,9 @@ func (e *explanation) steer() bool {
 		return false
 	}
 	e.Service, e.Origin, e.Plane, e.Why = f.Service, f.Origin, Kernel, f.Reason
+	if f.Again {
+		e.Notes = append(e.Notes, "the real address is known once a workload has looked the name up; --address shows the rules that hold there")
+	}
 	rule := plan.FirstMatch(f.Rules, &e.conn)
 	if rule != nil && rule.Verdict == plan.Proxy {
 		e.Plane = Proxy

@@ -151,6 +151,9 @@ func TestAnAssignedAddressTakesOnlyItsOwnPort(t *testing.T) {
 		"{hosts: [db.test], ports: [{number: 5432, name: tcp, protocol: TCP, targetPort: 8080}], resolution: STATIC, endpoints: [{address: 10.2.0.1}]}"))
 	n.Start("--dns", "--resolve-interval", "100ms")
 	c := n.Client()
+	if r.wasAsked("udp db.test.") {
+		t.Error("a name was looked up that no workload had asked for")
+	}
 	c.Expect("tcp://db.test:5432", "v1")
 	c.Expect("tcp://other.test:5432", "real")
 	c.Await("tcp://db.test:8080", "v2")
@@ -158,6 +161,10 @@ func TestAnAssignedAddressTakesOnlyItsOwnPort(t *testing.T) {
 
 	r.set("db.test.", "10.2.0.3")
 	c.Await("tcp://db.test:8080", "v3")
+	// The answer outlasts the resolver and the daemon.
+	r.set("db.test.", "fail")
+	n.Start("--dns", "--resolve-interval", "100ms")
+	c.Expect("tcp://db.test:8080", "v3")
 	r.set("db.test.", "")
 	c.Await("tcp://db.test:8080", "error")
 	c.Expect("tcp://db.test:5432", "v1")

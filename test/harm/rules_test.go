@@ -86,12 +86,13 @@ func (e entry) looksAt(c call) bool {
 func (e entry) names(c call, dns bool) bool {
 	const tcpByConvention = dnsPort
 	opaque := e.protocol == "TCP" || e.protocol == "UDP" || e.protocol == "" && (e.rule == tcpRule || e.port == tcpByConvention)
+	nameless := !strings.HasPrefix(string(c.Talk), "http") && c.Talk != tlsWithName
 	switch {
 	case !e.looksAt(c) || c.To.Addr().Zone() != "":
 		return false
 	case e.addresses.IsValid():
-		return opaque || e.protocol == "" && !strings.HasPrefix(string(c.Talk), "http") && c.Talk != tlsWithName
+		return opaque || e.protocol == "" && nameless
 	}
 	assigned := dns && e.resolution != "NONE" && !e.neverAssigned
-	return opaque && !assigned
+	return !assigned && (opaque || e.protocol == "" && e.rule == tlsRule && nameless)
 }

@@ -75,13 +75,14 @@ func TestASocketThatCannotBeUntiedBypassesTheProxy(t *testing.T) {
 	n.startProxy(t)
 	guarded := decides("guarded", plan.Proxy)
 	guarded.NeverBypass = true
-	n.apply(serviceAt(vip, proxied), serviceAt(second, guarded))
-	tied := []*socket{open(t, ipv4, tcp), open(t, ipv4, tcp)}
+	third := at("10.96.0.3:80")
+	n.apply(serviceAt(vip, proxied), serviceAt(second, guarded), serviceAt(third, decides("own", plan.Proxy, cluster(endpoint(0)))))
+	tied := []*socket{open(t, ipv4, tcp), open(t, ipv4, tcp), open(t, ipv4, tcp)}
 	done := make(chan error)
 	go func() {
 		runtime.LockOSThread() // The thread ends with the goroutine.
 		err := unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &new([2]unix.CapUserData)[0])
-		for i, service := range []netip.AddrPort{vip, second} {
+		for i, service := range []netip.AddrPort{vip, second, third} {
 			err = errors.Join(err, unix.SetsockoptInt(tied[i].fd, unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, someLink))
 			_ = tied[i].dial(service)
 		}
@@ -90,6 +91,7 @@ func TestASocketThatCannotBeUntiedBypassesTheProxy(t *testing.T) {
 	check(t, <-done)
 	equal(t, "bypassed", n.counts()["http bypassed"], 1)
 	equal(t, "refused", n.counts()["guarded refused"], 1)
+	equal(t, "refused at a service's own address, as the setting asks", n.counts()["own refused"], 1)
 }
 
 func TestSetsockoptIsOnlyWatched(t *testing.T) {

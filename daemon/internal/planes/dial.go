@@ -49,7 +49,11 @@ func bind(fd int, binding model.Binding, to netip.Addr) error {
 			errs = append(errs, os.NewSyscallError("setsockopt", unix.SetsockoptInt(fd, level, name, int(int32(value)))))
 		}
 	}
-	if !to.IsLoopback() {
+	// Nothing leads from loopback to another host, or from another link to loopback.
+	if binding.Source.IsLoopback() && !to.IsLoopback() {
+		binding.Source = netip.Addr{}
+	}
+	if binding.Link != loopbackLink && !to.IsLoopback() {
 		set(unix.SOL_SOCKET, unix.SO_BINDTOIFINDEX, binding.Link)
 	}
 	set(unix.SOL_SOCKET, unix.SO_MARK, binding.Mark)

@@ -67,6 +67,7 @@ type Pipeline struct {
 	runtime  runtimeTrees
 	store    *config.Store
 	resolver *resolve.Resolver
+	real     realNames
 	planes   Planes
 	// owners and unreadable are by input name.
 	owners     map[string]*feed
@@ -110,6 +111,7 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, complete b
 		})
 	}
 	answers := p.restore()
+	p.real.restore(answers)
 	p.resolver = resolve.New(resolve.Options{Interval: p.opts.ResolveInterval, Known: answers, Log: p.log, Lookup: lookup})
 	if err := p.awaitSources(ctx, complete); err != nil {
 		return err
@@ -120,7 +122,7 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, complete b
 		first = p.store.Update().Plan
 	}
 	update := p.update(ctx, first)
-	p.wanted = newLive(p.resolver.Plan(update.Plan, firstLookupPatience))
+	p.wanted = newLive(p.resolved(update.Plan, firstLookupPatience))
 	p.report()
 	return nil
 }
@@ -207,7 +209,8 @@ func (p *Pipeline) Run(ctx context.Context) error {
 
 func (p *Pipeline) step(ctx context.Context) {
 	if update := p.update(ctx, nil); update.Plan != nil {
-		p.wanted = newLive(p.resolver.Plan(update.Plan, lookupPatience))
+		p.wanted = newLive(p.resolved(update.Plan, lookupPatience))
+		p.forgetRealNames()
 		p.applyOrRefuse()
 		p.report()
 	} else {

@@ -71,7 +71,7 @@ func (p *Pipeline) savedPlan() *plan.Plan {
 			store.Put(inputOf(entry))
 		}
 	}
-	last := p.resolver.Plan(store.Update().Plan, firstLookupPatience)
+	last := p.resolved(store.Update().Plan, firstLookupPatience)
 	p.resolver.Plan(p.wanted.base, 0)
 	return last
 }
