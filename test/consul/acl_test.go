@@ -88,13 +88,15 @@ func TestRotatedAndDeletedToken(t *testing.T) {
 func TestLostPermissionKeepsTheRouting(t *testing.T) {
 	for name, c := range map[string]struct {
 		rules, settings string
+		// reason counts the troubles, so that every query has seen the loss before the routing is checked.
+		reason string
 		// blind says that the token is left with nothing of use, so that even a new daemon keeps what was saved.
 		blind bool
 	}{
-		"all":                    {"", "", true},
-		"nodes":                  {readServices, "", true},
-		"one service":            {readNodes + `service "db" { policy = "read" }`, "", false},
-		"one node, no streaming": {readAll + ` node "node-web2" { policy = "deny" }`, "use_streaming_backend = false", false},
+		"all":                    {"", "", "(and 3 more)", true},
+		"nodes":                  {readServices, "", "(and 2 more)", true},
+		"one service":            {readNodes + `service "db" { policy = "read" }`, "", "(and 1 more)", false},
+		"one node, no streaming": {readAll + ` node "node-web2" { policy = "deny" }`, "use_streaming_backend = false", "node-web2", false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			n, a := guardedShop(t, c.settings)
@@ -104,7 +106,7 @@ func TestLostPermissionKeepsTheRouting(t *testing.T) {
 			awaitWhole(t, n, client)
 
 			a.grant("shunt", c.rules)
-			awaitStale(t, n, "denied", "may not read")
+			awaitStale(t, n, "denied", c.reason)
 			expectShop(client)
 			if c.blind {
 				a.follow("--consul-token-file", file)
@@ -161,7 +163,8 @@ func TestNoToken(t *testing.T) {
 	a.removeNode(db1)
 	c.Await(dbURL, "db2")
 
-	for rules, reason := range map[string]string{readServices: "node", readNodes: "service"} {
+	// In trouble are the list, web and db, and without service:read also the entry.
+	for rules, reason := range map[string]string{readServices: "(and 2 more)", readNodes: "(and 3 more)"} {
 		a.grant("anonymous", rules)
 		awaitStale(t, n, "denied", reason)
 		c.Expect(webURL, "web2")

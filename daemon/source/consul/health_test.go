@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -134,4 +135,22 @@ func TestServicesWithNoSlotAreWokenByTheLists(t *testing.T) {
 		agent.set(hint[0], hint[1])
 		f.untilHas(t, "consul:service/web", address)
 	}
+}
+
+func TestTheAgentsCacheDoesNotHideALostDatacenter(t *testing.T) {
+	agent := agentWithWeb()
+	agent.set(entriesPath+"service-resolver", `[{"Kind": "service-resolver", "Name": "web", "Redirect": {"Datacenter": "dc2"}}]`)
+	agent.set(healthPath+"web?dc=dc2", list(health("web", "10.2.0.1", "v1", "passing")))
+	var lost atomic.Bool
+	address := serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if params := r.URL.Query(); lost.Load() && params.Has("dc") && !params.Has("cached") {
+			http.Error(w, "No path to datacenter", http.StatusInternalServerError)
+		} else {
+			agent.ServeHTTP(w, r)
+		}
+	}))
+	f, s := monitored(t, Options{Address: address}, shortWait, func(s *Source) { s.budget.watched = make(chan struct{}) })
+	f.untilHas(t, "consul:service/web@dc2", "10.2.0.1")
+	lost.Store(true)
+	f.untilCause(t, s, source.Unreachable, "in the datacenter dc2")
 }

@@ -25,6 +25,8 @@ type repeater struct {
 	// index is that of the last reply, or 0 if the next request is to be direct.
 	index  uint64
 	blocks bool
+	// direct is when the last direct request began.
+	direct time.Time
 	// hinted says that the last poll followed a hint, which the agent's cache may not have caught up with.
 	hinted bool
 }
@@ -40,6 +42,10 @@ func (f *repeater) run(ctx context.Context, answers chan<- answer) {
 	}()
 	for backoff := f.pace.minBackoff; ctx.Err() == nil; {
 		started := time.Now()
+		// The agent answers from its cache for a datacenter that it has lost, and no list is followed there to show it.
+		if f.index == 0 || q.datacenter != "" && started.Sub(f.direct) > f.pace.wait {
+			f.index, f.direct = 0, started
+		}
 		next, err := f.read(ctx, q, f.request(), f.held)
 		if err != nil || f.index == 0 || next.version != f.held.version || next.withheld != f.held.withheld {
 			select {
