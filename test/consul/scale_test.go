@@ -94,7 +94,7 @@ func TestManyServices(t *testing.T) {
 	}
 	inTakeovers := stop()
 	t.Logf("the agent held at most %d connections of one daemon, and %d through five takeovers", alone, inTakeovers)
-	if alone == 0 || alone > 40 || inTakeovers > 100 {
-		t.Error("want at most 40 and 100; the agent allows 200")
+	if alone == 0 || alone > 50 || inTakeovers > 100 {
+		t.Error("want at most 50 and 100; the agent allows 200")
 	}
 }

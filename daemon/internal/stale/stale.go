@@ -33,13 +33,10 @@ func (t *Tracker) Set(part string, cause source.Cause, err error) {
 		reason = strings.ToValidUTF8(reason[:maxReason], "") + "…"
 	}
 	t.mu.Lock()
-	defer t.mu.Unlock()
 	if len(t.troubles) == 0 {
 		t.troubles, t.counts = map[string]source.Health{}, map[source.Cause]int{}
 	}
-	if t.counts[cause] == 0 && t.Log != nil {
-		t.Log.Warn(t.Lost, "cause", cause, "error", reason)
-	}
+	isNews := t.counts[cause] == 0
 	next := source.Health{Cause: cause, Reason: reason, Since: time.Now()}
 	if old, had := t.troubles[part]; had {
 		next.Since = old.Since
@@ -47,18 +44,23 @@ func (t *Tracker) Set(part string, cause source.Cause, err error) {
 	}
 	t.troubles[part] = next
 	t.counts[cause]++
+	t.mu.Unlock() // Health must not wait for the log.
+	if isNews && t.Log != nil {
+		t.Log.Warn(t.Lost, "cause", cause, "error", reason)
+	}
 }
 
 // Clear ends a part's trouble, if it has one.
 func (t *Tracker) Clear(part string) {
 	t.mu.Lock()
-	defer t.mu.Unlock()
 	old, had := t.troubles[part]
-	if !had {
-		return
+	if had {
+		t.counts[old.Cause]--
+		delete(t.troubles, part)
 	}
-	t.counts[old.Cause]--
-	if delete(t.troubles, part); len(t.troubles) == 0 && t.Log != nil {
+	wasLast := had && len(t.troubles) == 0
+	t.mu.Unlock()
+	if wasLast && t.Log != nil {
 		t.Log.Info(t.Regained)
 	}
 }

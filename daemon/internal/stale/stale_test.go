@@ -53,3 +53,18 @@ func TestAnErrorPageIsCutShort(t *testing.T) {
 		t.Errorf("%d bytes: %q", len(reason), reason)
 	}
 }
+
+type writerFunc func()
+
+func (f writerFunc) Write(p []byte) (int, error) { f(); return len(p), nil }
+
+func TestHealthDoesNotWaitForTheLog(t *testing.T) {
+	var tracker Tracker
+	var seen []source.Cause
+	tracker.Log = slog.New(slog.NewTextHandler(writerFunc(func() { seen = append(seen, tracker.Health().Cause) }), nil))
+	tracker.Set("", source.Denied, errors.New("no"))
+	tracker.Clear("")
+	if len(seen) != 2 || seen[0] != source.Denied || seen[1] != "" {
+		t.Errorf("while the log was written, the causes were %q", seen)
+	}
+}

@@ -9,17 +9,19 @@ const (
 	// Requests that do not block take turns. A datacenter that is out of reach must not hold up the local one.
 	maxTurns       = 6
 	maxRemoteTurns = 4
+	// maxPolls is the share of maxTurns for polls of the cache, which come in hundreds. What has changed need not queue behind them.
+	maxPolls = 4
 
 	maxConnections = maxLists + maxWatched + maxTurns + maxRemoteTurns
 )
 
 // budget is a semaphore for each share of the connections.
-type budget struct{ lists, watched, local, remote chan struct{} }
+type budget struct{ lists, watched, local, remote, polls chan struct{} }
 
 func newBudget() budget {
 	return budget{
 		lists: make(chan struct{}, maxLists), watched: make(chan struct{}, maxWatched),
-		local: make(chan struct{}, maxTurns), remote: make(chan struct{}, maxRemoteTurns),
+		local: make(chan struct{}, maxTurns), remote: make(chan struct{}, maxRemoteTurns), polls: make(chan struct{}, maxPolls),
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -153,4 +154,54 @@ func TestTheAgentsCacheDoesNotHideALostDatacenter(t *testing.T) {
 	f.untilHas(t, "consul:service/web@dc2", "10.2.0.1")
 	lost.Store(true)
 	f.untilCause(t, s, source.Unreachable, "in the datacenter dc2")
+}
+
+func TestAFailingCheckDoesNotQueueBehindPolls(t *testing.T) {
+	agent := agentWithWeb()
+	services := `{"web": []`
+	for i := range 2 * maxWatched {
+		services += fmt.Sprintf(`, "s%d": []`, i)
+	}
+	agent.set(servicesPath, services+"}")
+	var stuck atomic.Int32
+	address := serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Query().Has("cached") && !strings.HasSuffix(r.URL.Path, "web") {
+			stuck.Add(1)
+			<-r.Context().Done()
+		} else {
+			agent.ServeHTTP(w, r)
+		}
+	}))
+	f := run(t, Options{Address: address}, func(s *Source) { s.pace.grace, s.budget.watched = time.Hour, make(chan struct{}) })
+	f.until(t, "the polls to queue", func() bool { return stuck.Load() >= maxPolls && agent.count(checksPath) > 1 })
+	agent.set(healthPath+"web", list(health("web", "10.0.0.1", "v1", "critical")))
+	agent.set(checksPath, `[{"ServiceName": "web", "Status": "critical"}]`)
+	f.untilHas(t, "consul:service/web", "critical")
+}
+
+func TestPermissionThatComesBackDuringTheInquiry(t *testing.T) {
+	agent := agentWithWeb()
+	restores := make(chan func(), 1)
+	var once sync.Once
+	var restored atomic.Bool
+	address := serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == entriesPath+"service-defaults/web" {
+			once.Do(func() { (<-restores)(); restored.Store(true) })
+		}
+		agent.ServeHTTP(w, r)
+	}))
+	f := run(t, Options{Address: address}, shortWait)
+	f.untilHas(t, "consul:service/web", "10.0.0.1")
+	restores <- agent.hide()
+	f.until(t, "the inquiry", restored.Load)
+	agent.set(healthPath+"web", list(health("web", "10.0.0.1", "v2", "passing")))
+	agent.set(entriesPath+"service-defaults", `[{"Kind": "service-defaults", "Name": "web", "Protocol": "grpc"}]`)
+	f.untilHas(t, "consul:service/web", "v2")
+	f.untilHas(t, "consul:service-defaults/web", "grpc")
+	_, batches, _ := f.snapshot()
+	for _, b := range batches {
+		if i := slices.IndexFunc(b.Changes, func(c source.Change) bool { return c.Deleted }); i >= 0 {
+			t.Errorf("%s was dropped", b.Changes[i].Name)
+		}
+	}
 }

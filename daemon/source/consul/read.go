@@ -18,8 +18,9 @@ const anonymousAccessor = "00000000-0000-0000-0000-000000000002"
 // read makes a request, and returns the result that follows the one held.
 //
 // Consul answers a caller that lacks a permission with a shorter list, not with an
-// error. So whatever is missing from a list stays, unless it is known to be gone.
-func (s *Source) read(ctx context.Context, q query, r request, held result) (result, error) {
+// error. So whatever is missing from a list stays, unless it is known to be gone:
+// it was found readable, and is missing from a list that was asked for after that.
+func (s *Source) read(ctx context.Context, q query, r request, held result, readable ...item) (result, error) {
 	got, err := s.ask(ctx, q, r)
 	if err != nil {
 		return result{}, err
@@ -43,10 +44,21 @@ func (s *Source) read(ctx context.Context, q query, r request, held result) (res
 		got.masked = s.isAnonymous(ctx)
 	}
 	hides := got.filtered || got.masked
+	for _, gone := range readable {
+		delete(missing, gone)
+	}
 	if hides && len(missing) > 0 {
-		if next, err = s.keepHidden(ctx, q, got.body, missing); err != nil {
+		more, withheld, err := s.inquire(ctx, q, missing)
+		if err != nil {
 			return result{}, err
 		}
+		if len(more) > 0 {
+			return s.read(ctx, q, request{}, held, append(readable, more...)...)
+		}
+		if next, err = s.digestWith(q, got.body, missing); err != nil {
+			return result{}, err
+		}
+		next.withheld = withheld + " any more, so what it last read of that stays"
 	} else if got.filtered && q.isHealth() && len(next.documents) == 0 {
 		next.withheld = fmt.Sprintf("any instance of %q; it needs service:read and node:read", q.subject)
 	}
@@ -106,30 +118,32 @@ func missingItems(q query, held, next result) map[item]json.RawMessage {
 	return missing
 }
 
-// keepHidden digests a body, with those of the missing items that the token may not read.
-func (s *Source) keepHidden(ctx context.Context, q query, body []byte, missing map[item]json.RawMessage) (result, error) {
+// digestWith digests a body as if it had some more items.
+func (s *Source) digestWith(q query, body []byte, more map[item]json.RawMessage) (result, error) {
 	var all []json.RawMessage
 	if err := json.Unmarshal(body, &all); err != nil {
 		return result{}, err
 	}
-	var withheld string
-	ask := &inquiry{Source: s, about: q, known: map[query]bool{}}
-	for i, data := range missing {
-		what, err := ask.hiddenPart(ctx, i)
-		if err != nil {
-			return result{}, err
-		}
-		if what != "" {
-			all, withheld = append(all, data), max(withheld, what+" any more, so what it last read of that stays")
-		}
-	}
-	body, err := json.Marshal(all)
+	body, err := json.Marshal(slices.AppendSeq(all, maps.Values(more)))
 	if err != nil {
 		return result{}, err
 	}
-	next, err := s.digest(q, body)
-	next.withheld = withheld
-	return next, err
+	return s.digest(q, body)
+}
+
+// inquire returns the items that the token may read, and names something that hides another.
+func (s *Source) inquire(ctx context.Context, q query, missing map[item]json.RawMessage) (readable []item, withheld string, err error) {
+	n := &inquiry{Source: s, about: q, known: map[query]bool{}}
+	for i := range missing {
+		what, err := n.hiddenPart(ctx, i)
+		if err != nil {
+			return nil, "", err
+		}
+		if withheld = max(withheld, what); what == "" {
+			readable = append(readable, i)
+		}
+	}
+	return readable, withheld, nil
 }
 
 // inquiry asks the servers what the token may read. The agent could tell too, but only from ACLs that it has cached.

@@ -46,7 +46,7 @@ func (f *repeater) run(ctx context.Context, answers chan<- answer) {
 		if f.index == 0 || q.datacenter != "" && started.Sub(f.direct) > f.pace.wait {
 			f.index, f.direct = 0, started
 		}
-		next, err := f.read(ctx, q, f.request(), f.held)
+		next, err := f.round(ctx)
 		if err != nil || f.index == 0 || next.version != f.held.version || next.withheld != f.held.withheld {
 			select {
 			case answers <- answer{f.watch, next, err}:
@@ -69,6 +69,21 @@ func (f *repeater) run(ctx context.Context, answers chan<- answer) {
 		}
 		f.rest(ctx, started)
 	}
+}
+
+// round makes the next request. News turn a poll that is still queued into a direct request.
+func (f *repeater) round(ctx context.Context) (result, error) {
+	if f.request().cached && f.watch.datacenter == "" {
+		select {
+		case f.budget.polls <- struct{}{}:
+			defer func() { <-f.budget.polls }()
+		case <-f.watch.news:
+			f.index = 0
+		case <-ctx.Done():
+			return result{}, ctx.Err()
+		}
+	}
+	return f.read(ctx, f.watch.query, f.request(), f.held)
 }
 
 func (f *repeater) request() request {
