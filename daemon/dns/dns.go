@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -35,6 +36,7 @@ type Server struct {
 
 	log     *slog.Logger
 	names   atomic.Pointer[map[string][]plan.Name]
+	timeout time.Duration
 	slots   slots
 	search  searchList
 	retries retries
@@ -46,7 +48,7 @@ type Server struct {
 // New returns a Server that knows no name.
 func New(log *slog.Logger) *Server {
 	s := &Server{log: log}
-	s.search.path = "/etc/resolv.conf"
+	s.timeout, s.search.path = forwardTimeout, "/etc/resolv.conf"
 	s.SetNames(nil)
 	return s
 }
@@ -90,7 +92,7 @@ func (s *Server) serve(ctx context.Context, r *request) []byte {
 			return s.serveSuffixed(ctx, r, meaning, suffix)
 		}
 	}
-	reply, err := s.forward(ctx, r, forwardTimeout)
+	reply, err := s.forward(ctx, r, s.timeout)
 	return s.relay(r, reply, err)
 }
 
@@ -125,7 +127,7 @@ func (s *Server) serveKnown(ctx context.Context, r *request, meaning plan.Name) 
 		}
 		return s.answer(r, meaning)
 	}
-	reply, err := s.forward(ctx, r, forwardTimeout)
+	reply, err := s.forward(ctx, r, s.timeout)
 	if err == nil && rcodeOf(reply) == dns.RcodeNameError && isEmpty(reply) {
 		return s.answer(r, plan.Name{}) // A cache would take it that the name has no address either.
 	}

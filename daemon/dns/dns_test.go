@@ -134,8 +134,8 @@ func TestASilentResolverTakesOnlyItsShare(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	var waiting sync.WaitGroup
-	start := time.Now()
-	_ = mute.SetDeadline(start.Add(forwardTimeout))
+	s.timeout = time.Hour // Only the context ends these queries.
+	_ = mute.SetDeadline(time.Now().Add(time.Minute))
 	for range maxForwardsPerResolver {
 		waiting.Go(func() { s.Answer(ctx, query, silent) })
 		if _, _, err := mute.ReadFrom(make([]byte, 100)); err != nil {
@@ -149,8 +149,8 @@ func TestASilentResolverTakesOnlyItsShare(t *testing.T) {
 		t.Errorf("another resolver's query got %d", rcode)
 	}
 	cancel()
-	if waiting.Wait(); time.Since(start) >= forwardTimeout || s.slots.total != 0 {
-		t.Errorf("it took %v, and %d slots are held", time.Since(start), s.slots.total)
+	if waiting.Wait(); s.slots.total != 0 {
+		t.Errorf("%d slots are held", s.slots.total)
 	}
 }
 

@@ -30,6 +30,8 @@ func TestTheSystemResolver(t *testing.T) {
 	}
 	defer func() { _ = unix.Unmount("/etc/resolv.conf", unix.MNT_DETACH) }()
 
+	// A look-up that takes this long has left the stub to wait out its own timeout.
+	const stubTimeout = 30 * time.Second
 	const live, dead, service, genuine = "nameserver 127.0.0.2\n", "nameserver 127.0.0.3\n", "240.240.0.1", "10.9.9.9"
 	for _, c := range []struct{ conf, name, want string }{
 		{live, "reviews", service},
@@ -43,12 +45,12 @@ func TestTheSystemResolver(t *testing.T) {
 		{live + "search corp.test\noptions ndots:5", "reviews.example.com", genuine},
 		{dead + live, "reviews.example.com", genuine},
 	} {
-		if err := os.WriteFile(conf, []byte(c.conf+"\n"), 0o600); err != nil {
+		if err := os.WriteFile(conf, []byte(c.conf+"\noptions timeout:30\n"), 0o600); err != nil {
 			t.Fatal(err)
 		}
 		start := time.Now()
 		out, err := exec.Command("getent", "--no-addrconfig", "-s", "dns", "ahosts", c.name).CombinedOutput()
-		if took := time.Since(start); !strings.HasPrefix(string(out), c.want+" ") || took > 8*time.Second {
+		if took := time.Since(start); !strings.HasPrefix(string(out), c.want+" ") || took >= stubTimeout {
 			t.Errorf("%s with %q: %q, %v, after %v", c.name, c.conf, out, err, took)
 		}
 	}

@@ -172,12 +172,17 @@ func TestEditorThatMovesTheFileAway(tt *testing.T) {
 		t.watch(root)
 		t.expect("a.yaml", "0")
 		for _, text := range []string{"1", "2", "3"} {
+			start := time.Now()
 			t.must(os.Rename(t.path("a.yaml"), t.path("a.yaml~")))
 			time.Sleep(5 * gather)
 			t.write("a.yaml", text)
+			away := time.Since(start)
 			t.expect("a.yaml", text)
+			if away >= grace {
+				break // The test itself was held up, and the file had to go.
+			}
+			t.never("a.yaml deleted", "a.yaml=")
 		}
-		t.never("a.yaml deleted", "a.yaml=")
 	}
 }
 
