@@ -25,7 +25,12 @@ var agentSettings = strings.Fields(`acl addresses advertise_addr advertise_addr_
 	node_name partition peering performance pid_file ports primary_datacenter primary_gateways raft_logstore raft_protocol recursors
 	rejoin_after_leave reporting retry_interval retry_join retry_join_wan rpc segment serf_lan serf_wan server server_name
 	skip_leave_on_interrupt start_join telemetry tls translate_wan_addrs ui ui_config unix_sockets use_streaming_backend
-	verify_incoming verify_outgoing verify_server_hostname watches xds`)
+	verify_incoming verify_outgoing verify_server_hostname watches xds
+	check_output_max_size check_update_interval default_query_time discard_check_output discovery_max_stale max_query_time protocol
+	read_replica reconnect_timeout reconnect_timeout_wan segments session_ttl_min snapshot_agent syslog_facility`)
+
+// agentFamilies are how further settings begin.
+var agentFamilies = strings.Fields(`acl_ advertise_ disable_ enable_a license_ log_ primary_ raft_ retry_ serf_ start_join tls_ ui_ verify_`)
 
 // ruleKeys are the top-level keys by which a file is, or is meant to be, more than an agent's settings.
 var ruleKeys = []string{"apiVersion", "kind", "name", "service", "services", "config_entries", "routes", "splits", "subsets"}
@@ -48,13 +53,15 @@ func IsCompanion(name string, data []byte) bool {
 // hasNoRules does not go by the readers' claims alone, since a chart's values may have any key, such as listeners or kind.
 func hasNoRules(input Input) bool {
 	documents := parse(input, new(model.Diagnostics))
-	if len(documents) == 0 { // If it does not parse, it may be rules with a mistake.
-		return false
+	if len(documents) == 0 { // If it does not parse and is no template, it may be rules with a mistake.
+		return bytes.Contains(input.Data, []byte("{{ ")) && !bytes.Contains(input.Data, []byte("apiVersion"))
 	}
+	isJSON := strings.EqualFold(path.Ext(input.Name), ".json")
 	for _, d := range documents {
 		_, claimed := readerOf(d)
 		isResource := d.Kind != "" && d.Kind != "Kustomization" && (d.APIVersion != "" || claimed)
-		if isResource || d.Root.Lookup("cluster_manager") != nil || d.Root.Lookup("virtual_hosts") != nil {
+		// In JSON, which charts hardly use, what a reader claims is its own even with a mistake in it.
+		if isResource || claimed && isJSON || d.Root.Lookup("cluster_manager") != nil || d.Root.Lookup("virtual_hosts") != nil {
 			return false
 		}
 	}
@@ -64,7 +71,8 @@ func hasNoRules(input Input) bool {
 
 func isAgentSettings(d *doc.Document) (known bool) {
 	for _, field := range d.Root.Children {
-		if slices.Contains(agentSettings, field.Key) {
+		inFamily := func(prefix string) bool { return strings.HasPrefix(field.Key, prefix) }
+		if slices.Contains(agentSettings, field.Key) || slices.ContainsFunc(agentFamilies, inFamily) {
 			known = true
 		} else if isNearRuleKey(field.Key) {
 			return false

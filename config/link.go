@@ -141,7 +141,6 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 		result.failed[id] = diags.HasErrors()
 		result.diags = append(result.diags, diags...)
 	}
-	consul.ShareRules(cfg)
 	result.copied = map[string]*model.Service{}
 	for _, service := range cfg.Copied {
 		result.copied[service.Name] = service

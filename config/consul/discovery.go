@@ -2,14 +2,12 @@ package consul
 
 import (
 	"slices"
-	"strings"
 
 	"shunt/config/model"
 )
 
 // discoveryPrefix marks the service that answers for NAME.service.consul where
-// the service of that name is at a virtual address. It stands in front, so that
-// a wildcard which covers the one covers the other.
+// the service of that name is at a virtual address.
 const discoveryPrefix = "dns/"
 
 // addDirectPorts makes a service's unlisted ports behave as if Consul's DNS had answered for
@@ -32,34 +30,4 @@ func (l *linker) addDirectPorts(front *model.Service, s *service) {
 		}
 	}
 	l.cfg.Services = append(l.cfg.Services, direct)
-}
-
-// ShareRules extends each rule and policy for NAME.service.consul, in whatever
-// dialect, to the callers that dial that name and not its virtual address. It runs after every reader.
-func ShareRules(cfg *model.Config) {
-	split := map[string]bool{}
-	for _, s := range cfg.Services {
-		if host, ok := strings.CutPrefix(s.Name, discoveryPrefix); ok {
-			split[host] = true
-		}
-	}
-	if len(split) == 0 {
-		return
-	}
-	for i, set := range cfg.RouteSets {
-		for _, host := range set.Hosts {
-			if split[host] {
-				wider := *cfg.RouteSets[i]
-				wider.Hosts = append(slices.Clip(wider.Hosts), discoveryPrefix+host)
-				cfg.RouteSets[i] = &wider
-			}
-		}
-	}
-	for _, policy := range cfg.Policies {
-		if split[policy.Host] {
-			twin := *policy
-			twin.Host = discoveryPrefix + policy.Host
-			cfg.Policies = append(cfg.Policies, &twin)
-		}
-	}
 }

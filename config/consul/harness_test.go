@@ -41,7 +41,6 @@ func build(cfg *model.Config, opts dialect.Options, files ...string) *world {
 		return w
 	}
 	Link(objects, dialect.Options{}, cfg, &w.diags)
-	ShareRules(cfg)
 	planner, diags := plan.Build(cfg, plan.Options{AssignAddresses: true})
 	w.plan, w.diags = planner.Plan(), append(w.diags, diags...)
 	return w

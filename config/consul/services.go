@@ -39,8 +39,10 @@ func (l *linker) front(s *service) {
 	byName := front
 	if len(s.addresses) > 0 {
 		// The name and the virtual address treat other ports differently, so the name needs an address of its own.
-		byName = new(*front)
-		byName.Name, byName.Aliases = discoveryPrefix+s.host(), []string{s.host()}
+		byName = &model.Service{
+			Origin: front.Origin, Name: discoveryPrefix + s.host(), Namespace: front.Namespace, Capture: model.CaptureNever,
+			Aliases: []string{s.host()}, EntranceTo: front.Name,
+		}
 		l.cfg.Services = slices.Insert(l.cfg.Services, first, byName) // The first service with a name answers for it.
 		front.Addresses, front.Capture = s.addresses, model.CaptureAlways
 	}

@@ -67,6 +67,9 @@ type Service struct {
 	Aliases, LocalAliases []string
 	// AliasOf makes this service only another name for the named one, if that exists.
 	AliasOf string
+	// EntranceTo makes this service another way in to the named one of its namespace: at its assigned
+	// address, that service has all the ports that this one does not list.
+	EntranceTo string
 	// Addresses are what callers dial.
 	Addresses []netip.Prefix
 	// NeverAssigned keeps a service with no Addresses from being given one, so its name stays with real DNS.

@@ -101,6 +101,12 @@ func (p *Planner) claims() (claims map[FrontendKey][]*servicePort, leftAlone []*
 				claims[key] = append(claims[key], port)
 			}
 		}
+		if inner := p.services.find(s.EntranceTo, s.Namespace); inner != nil && s.assigned.IsValid() {
+			for _, port := range those(inner.ports, func(port *servicePort) bool { return s.port(port.Transport, port.Number) == nil }) {
+				key := FrontendKey{port.Transport, singleIP(s.assigned), port.Number}
+				claims[key] = append(claims[key], port)
+			}
+		}
 	}
 	return claims, leftAlone
 }

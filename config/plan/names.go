@@ -29,7 +29,7 @@ func isWildcardName(name string) bool {
 // wantsAddress reports whether callers can name the service but have no address to dial.
 // A service that passes traffic through needs the address that real DNS gives.
 func (s *service) wantsAddress() bool {
-	if s.Capture == model.CaptureNever && (len(s.aliases) == 0 || s.AliasOf != "") || len(s.ports) == 0 {
+	if s.Capture == model.CaptureNever && (len(s.aliases) == 0 || s.AliasOf != "") || len(s.ports) == 0 && s.EntranceTo == "" {
 		return false
 	}
 	needsNone := func(part *model.Service) bool {
@@ -158,7 +158,7 @@ func RealNameCluster(name string) ClusterID { return ClusterID(name + ":*@real")
 func (p *Planner) addRealNames(frontends map[FrontendKey]*Frontend) {
 	for name, addr := range p.plan.Assigned {
 		services := p.services.byName[name]
-		if slices.ContainsFunc(services, func(s *service) bool { return s.port(model.TCP, model.OtherPorts) != nil }) {
+		if frontends[FrontendKey{model.TCP, singleIP(addr), model.OtherPorts}] != nil {
 			continue
 		}
 		origin := services[0].Origin

@@ -170,6 +170,17 @@ func TestAnAssignedAddressTakesOnlyItsOwnPort(t *testing.T) {
 	c.Expect("tcp://db.test:5432", "v1")
 }
 
+func TestARealNameIsAskedAgainAfterAFailure(t *testing.T) {
+	n := shop(t)
+	r := startResolver(t, n.Network, map[string]string{"db.test.": "fail"})
+	n.Write("shop.yaml", harness.Istio("ServiceEntry", "db", "{hosts: [db.test], ports: [{number: 1, protocol: TCP}], resolution: STATIC, endpoints: [{address: 10.2.0.1}]}"))
+	n.Start("--dns", "--resolve-interval", "1h")
+	c := n.Client()
+	c.Expect("tcp://db.test:8080", "error")
+	r.set("db.test.", "10.2.0.2")
+	c.Await("tcp://db.test:8080", "v2")
+}
+
 func TestTargetPortOfAHostThatIsPassedThrough(t *testing.T) {
 	n := shop(t)
 	n.Write("shop.yaml", harness.Istio("ServiceEntry", "web", "{hosts: [web.test], ports: [{number: 81, name: http, protocol: HTTP, targetPort: 8080}]}"))

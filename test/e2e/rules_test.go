@@ -203,3 +203,11 @@ func TestRulesThatDoNotFit(t *testing.T) {
 		t.Errorf("with the default limit: %+v", rules)
 	}
 }
+
+func TestADanglingLinkIsAWarning(t *testing.T) {
+	n := shop(t)
+	harness.Must(t, os.Symlink("nowhere", filepath.Join(n.Rules, "lost.yaml")))
+	n.Start()
+	n.AwaitMetric(`shunt_config_problems{severity="warning"}`, harness.Is(1))
+	n.AwaitMetric(`shunt_config_problems{severity="error"}`, harness.Is(0))
+}

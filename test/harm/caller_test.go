@@ -14,6 +14,7 @@ import (
 	"net/netip"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -37,7 +38,7 @@ type caller struct {
 func startCaller(t *testing.T, n *harness.Node, wrapper ...string) *caller {
 	self, err := os.Executable()
 	harness.Must(t, err)
-	args := append(wrapper, self, callerArgument)
+	args := slices.Concat(wrapper, []string{self, callerArgument})
 	cmd := exec.Command(args[0], args[1:]...)
 	calls, err := cmd.StdinPipe()
 	harness.Must(t, err)

@@ -14,11 +14,11 @@ import (
 )
 
 const (
-	// realNamePatience is how long the first queries for a name wait for its real addresses.
-	realNamePatience = 250 * time.Millisecond
+	// realNamePatience is how long a query waits for a name's first real addresses, well within a stub's own patience.
+	realNamePatience = 2 * time.Second
 	realNameTimeout  = 10 * time.Second
-	// maxRealLookups bounds those that are under way.
-	maxRealLookups = 32
+	// maxRealLookups bounds those that are under way. Others wait their turn.
+	maxRealLookups = 256
 	// realPrefix sets these answers apart from endpoints' in the journal.
 	realPrefix = "real/"
 )
@@ -29,21 +29,24 @@ type realNames struct {
 	// answers belong to the pipeline's goroutine.
 	answers map[string][]netip.Addr
 
-	mu      sync.Mutex
-	asked   map[string]*asking
-	running int
+	mu    sync.Mutex
+	asked map[string]*asking
+	turns chan struct{}
 }
 
 type asking struct {
+	// at is when DNS last gave an answer, or said that there is none.
 	at time.Time
-	// settled is closed once the first answer is in force, or is late.
-	settled chan struct{}
-	settle  func()
+	// done is closed when the look-up that is under way has taken effect. It is nil if there is none.
+	done chan struct{}
+	// late says that a query has waited in vain, so that a silent resolver slows only the first.
+	late bool
 }
 
 // restore takes its own out of the last run's answers.
 func (r *realNames) restore(saved map[string][]netip.Addr) {
 	r.answers, r.asked = map[string][]netip.Addr{}, map[string]*asking{}
+	r.turns = make(chan struct{}, maxRealLookups)
 	for key, answer := range saved {
 		if name, own := strings.CutPrefix(key, realPrefix); own {
 			r.answers[name] = answer
@@ -101,27 +104,42 @@ func (p *Pipeline) Asked(name string) {
 	r.mu.Lock()
 	a := r.asked[name]
 	if a == nil {
-		a = &asking{settled: make(chan struct{})}
-		a.settle, r.asked[name] = sync.OnceFunc(func() { close(a.settled) }), a
-		time.AfterFunc(realNamePatience, a.settle)
+		a = new(asking)
+		r.asked[name] = a
 	}
-	if time.Since(a.at) > p.opts.ResolveInterval && r.running < maxRealLookups {
-		a.at = time.Now()
-		r.running++
-		go p.lookUpRealName(name, a)
+	if a.done == nil && time.Since(a.at) > p.opts.ResolveInterval {
+		a.done = make(chan struct{})
+		go func() {
+			answered := p.lookUpRealName(name)
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			if close(a.done); answered {
+				a.at = time.Now()
+			}
+			a.done = nil
+		}()
 	}
+	done, waits := a.done, a.at.IsZero() && !a.late
 	r.mu.Unlock()
-	<-a.settled
+	if !waits {
+		return
+	}
+	select {
+	case <-done:
+	case <-time.After(realNamePatience):
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		a.late = true
+	}
 }
 
-// lookUpRealName keeps the last answer if DNS fails, but not if it says that there is no such name.
-func (p *Pipeline) lookUpRealName(name string, a *asking) {
+// lookUpRealName reports false, and keeps the last answer, if DNS fails. That there is no such name is an answer.
+func (p *Pipeline) lookUpRealName(name string) bool {
+	p.real.turns <- struct{}{}
 	ctx, cancel := context.WithTimeout(context.Background(), realNameTimeout)
 	defer cancel()
 	found, err := lookup(ctx, name)
-	p.real.mu.Lock()
-	p.real.running--
-	p.real.mu.Unlock()
+	<-p.real.turns
 	var answer []netip.Addr
 	for _, addr := range found {
 		// A local resolver that is steered gives our own answer back.
@@ -131,12 +149,15 @@ func (p *Pipeline) lookUpRealName(name string, a *asking) {
 	}
 	slices.SortFunc(answer, netip.Addr.Compare)
 	if failure, _ := errors.AsType[*net.DNSError](err); answer == nil && (failure == nil || !failure.IsNotFound) {
-		a.settle()
-		return
+		return false
 	}
+	set := make(chan struct{})
 	select {
-	case p.tasks <- func() { p.setRealName(name, slices.Compact(answer)); a.settle() }:
+	case p.tasks <- func() { p.setRealName(name, slices.Compact(answer)); close(set) }:
+		<-set
+		return true
 	case <-ctx.Done():
+		return false
 	}
 }
 

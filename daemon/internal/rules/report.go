@@ -2,6 +2,7 @@ package rules
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
@@ -10,6 +11,7 @@ import (
 	"shunt/config/model"
 	"shunt/daemon/admin"
 	"shunt/daemon/source"
+	"shunt/daemon/source/files"
 )
 
 // maxLogged bounds the new diagnostics that one update logs.
@@ -50,7 +52,11 @@ func (p *Pipeline) report() {
 	p.reports = nil
 	all := p.store.Diagnostics()
 	for _, name := range slices.Sorted(maps.Keys(p.unreadable)) {
-		all.Errorf(model.Origin{File: name}, "", "cannot be read: %v", p.unreadable[name])
+		if err := p.unreadable[name]; errors.Is(err, files.ErrDangling) {
+			all.Warnf(model.Origin{File: name}, "", "%v", err)
+		} else {
+			all.Errorf(model.Origin{File: name}, "", "cannot be read: %v", err)
+		}
 	}
 	byInput := map[string]model.Diagnostics{}
 	var news model.Diagnostics
