@@ -142,3 +142,11 @@ func TestSharedVirtualAddressIsToldApartByPort(t *testing.T) {
 		"tcp a.service.consul 8080": "1: .3:0",
 	})
 }
+
+func TestANameKeepsItsServicesLabels(t *testing.T) {
+	w := load(t, `service { name = "web", address = "10.0.0.1", port = 8080, tagged_addresses { virtual = { address = "240.0.0.1", port = 80 } } }`)
+	for _, port := range []uint16{80, 8080} {
+		f := w.plan.Frontend(model.TCP, netip.AddrPortFrom(w.plan.Names["web.service.consul"][0].Addresses[0], port))
+		equal(t, "labels", fmt.Sprint(f.Service, " ", f.Rules[0].Targets[0].Cluster), fmt.Sprint("web.service.consul web.service.consul:", port))
+	}
+}

@@ -37,6 +37,9 @@ type Batch struct {
 	// Blind, with Synced, says that the source may have inputs but is not allowed
 	// to see them. The saved ones then stay until a batch is Synced and not Blind.
 	Blind bool
+	// Unsure, with Synced, names inputs of which the source cannot tell yet whether
+	// it has them. Saved ones stay until a batch is Synced without them.
+	Unsure []string
 }
 
 // Sink takes a batch. It never blocks, and is safe for concurrent use.

@@ -2,6 +2,7 @@ package consul
 
 import (
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/hashicorp/consul/api"
@@ -176,4 +177,38 @@ func TestTheAgentsDefaultTokenIsAToken(t *testing.T) {
 	n, a := guardedShop(t, `acl { tokens { default = "`+rootToken+`" } }`)
 	a.follow()
 	awaitWhole(t, n, n.Client())
+}
+
+func TestATokenScopedToSomeNodesIsNotStale(t *testing.T) {
+	n, a := guardedShop(t)
+	_, file := a.issue("shunt", readAll+` node "node-`+db1.id+`" { policy = "deny" }`)
+	daemon := a.follow("--consul-token-file", file)
+	c := n.Client()
+	c.Await(webURL, "web2")
+	if awaitFresh(t, n) == "" {
+		t.Error("it does not say that it is limited")
+	}
+	daemon.End(syscall.SIGTERM)
+	a.remove(web1)
+	a.remove(web2)
+	a.follow("--consul-token-file", file)
+	awaitSource(t, n, "left with the entry", func(s admin.Source) bool { return s.Inputs == 1 && !s.Stale })
+}
+
+func TestAScopedServiceScalesToZero(t *testing.T) {
+	n := harness.New(t)
+	a := startServer(t, n, denyByDefault)
+	a.add(web1, db1)
+	_, file := a.issue("shunt", readWeb)
+	a.follow("--consul-token-file", file)
+	n.Client().Await(webURL, "web1")
+	a.remove(web1)
+	awaitSource(t, n, "empty", func(s admin.Source) bool { return s.Inputs == 0 })
+	a.add(web2)
+	awaitSource(t, n, "never stale", func(s admin.Source) bool {
+		if s.Stale {
+			t.Fatalf("it is stale: %+v", s)
+		}
+		return s.Inputs == 1
+	})
 }

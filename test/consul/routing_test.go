@@ -88,6 +88,9 @@ func TestAnotherDatacenter(t *testing.T) {
 	far.kill()
 	awaitStale(t, n, "unreachable", "in the datacenter dc2")
 	c.Expect(webURL, "service-wan")
+	a.follow()
+	awaitStale(t, n, "unreachable", "in the datacenter dc2")
+	c.Expect(webURL, "service-wan")
 }
 
 func TestSidecars(t *testing.T) {

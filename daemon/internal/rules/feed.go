@@ -22,12 +22,13 @@ type feed struct {
 	restored bool // An earlier run has read the source in full.
 	taken    bool // This run has.
 	inputs   int
-	// unnamed are the saved inputs that this run's source has not named, while it has been blind.
+	// unnamed are the saved inputs that this run's source has not named, while it has been blind or unsure of them.
 	unnamed map[string]bool
 
 	mu      sync.Mutex
 	synced  bool
 	sighted bool // It has synced, and was not blind.
+	unsure  []string
 	pending map[string]source.Change
 }
 
@@ -41,6 +42,9 @@ func (f *feed) deliver(batch source.Batch) {
 	}
 	f.synced = f.synced || batch.Synced
 	f.sighted = f.sighted || batch.Synced && !batch.Blind
+	if batch.Synced {
+		f.unsure = batch.Unsure
+	}
 	f.mu.Unlock()
 	select {
 	case f.wake <- struct{}{}:
@@ -55,13 +59,13 @@ func (f *feed) hasSynced() bool {
 }
 
 // take returns the pending changes, once the source has synced.
-func (f *feed) take() (changes map[string]source.Change, synced, sighted bool) {
+func (f *feed) take() (changes map[string]source.Change, synced, sighted bool, unsure []string) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.synced {
 		changes, f.pending = f.pending, nil
 	}
-	return changes, f.synced, f.sighted
+	return changes, f.synced, f.sighted, f.unsure
 }
 
 // replacesSaved reports whether a source has a new version of an input that was restored.
@@ -97,7 +101,7 @@ func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Upda
 }
 
 func (p *Pipeline) ingest(f *feed) {
-	changes, synced, sighted := f.take()
+	changes, synced, sighted, unsure := f.take()
 	if synced && !f.taken {
 		f.taken, f.unnamed = true, map[string]bool{}
 		for name, owner := range p.owners {
@@ -110,11 +114,14 @@ func (p *Pipeline) ingest(f *feed) {
 		delete(f.unnamed, name)
 		p.change(f, change)
 	}
-	if sighted {
-		for name := range f.unnamed {
+	for name := range f.unnamed {
+		if sighted && !slices.Contains(unsure, name) {
+			delete(f.unnamed, name)
 			p.change(f, source.Change{Name: name, Deleted: true})
 		}
-		f.unnamed = nil
+	}
+	if len(f.unnamed) == 0 {
+		f.unnamed = nil // Ranging over a map costs its largest size.
 	}
 }
 

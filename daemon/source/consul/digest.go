@@ -93,6 +93,14 @@ func inputName(kind string, q query, name string) string {
 	return "consul:" + kind + "/" + name
 }
 
+// healthInput returns the name of the input that a service's instances make.
+func healthInput(q query) string {
+	if q.path == sidecarsPath {
+		return inputName("sidecars", q, q.subject)
+	}
+	return inputName("service", q, q.subject)
+}
+
 // mention has the fields by which the parts of an entry name a service.
 type mention struct {
 	Service, Namespace, Datacenter string
@@ -183,10 +191,9 @@ type healthEntry struct {
 func digestHealth(q query, body []byte, node string) (result, error) {
 	var entries []healthEntry
 	err := json.Unmarshal(body, &entries)
-	kind := "service"
 	if q.path == sidecarsPath {
 		// The others are native services, which their own query has.
-		kind, entries = "sidecars", slices.DeleteFunc(entries, func(e healthEntry) bool { return e.Service.Kind != api.ServiceKindConnectProxy })
+		entries = slices.DeleteFunc(entries, func(e healthEntry) bool { return e.Service.Kind != api.ServiceKindConnectProxy })
 	}
 	if err != nil || len(entries) == 0 {
 		return result{}, err
@@ -220,6 +227,6 @@ func digestHealth(q query, body []byte, node string) (result, error) {
 		}
 	}
 	data, err := json.Marshal(entries)
-	r.documents = map[string][]byte{inputName(kind, q, q.subject): data}
+	r.documents = map[string][]byte{healthInput(q): data}
 	return r, err
 }

@@ -72,7 +72,7 @@ func (st *state) reviewSight() {
 		advice = "give --consul-token-file a token with service:read and node:read"
 	}
 	var unseen string
-	if hidesServices && services == 0 {
+	if st.sawServices = st.sawServices || services > 0; hidesServices && services == 0 && (!st.sawServices || st.withholds()) {
 		unseen = "service"
 	} else if hidesNodes && noNodes {
 		unseen = "node"
@@ -92,6 +92,16 @@ func (st *state) reviewSight() {
 	if old := st.limited.Swap(&limited); limited != "" && (old == nil || *old != limited) {
 		st.opts.Logger.Warn(limited)
 	}
+}
+
+// withholds reports whether the token may not read something that is needed.
+func (st *state) withholds() bool {
+	for _, w := range st.watches {
+		if w.withheld != "" && !w.isOptional() {
+			return true
+		}
+	}
+	return false
 }
 
 // reviewNode lets a host name that is no node's pass, unless some node has upstreams that might be meant.

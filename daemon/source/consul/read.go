@@ -60,7 +60,13 @@ func (s *Source) read(ctx context.Context, q query, r request, held result, read
 		}
 		next.withheld = withheld + " any more, so what it last read of that stays"
 	} else if got.filtered && q.isHealth() && len(next.documents) == 0 {
-		next.withheld = fmt.Sprintf("any instance of %q; it needs service:read and node:read", q.subject)
+		// A service that runs only on nodes which the token is not meant to see is no trouble.
+		n := &inquiry{Source: s, about: q, known: map[query]bool{}}
+		if hidden, err := n.isHidden(ctx, entriesPath, api.ServiceDefaults+"/"+q.subject); err != nil {
+			return result{}, err
+		} else if hidden {
+			next.withheld = fmt.Sprintf("the service %q, to which an entry leads; it needs service:read", q.subject)
+		}
 	}
 	next.version, next.hides, next.masked, next.guarded = v, hides, got.masked, got.guarded
 	return next, nil

@@ -32,13 +32,16 @@ type state struct {
 	// lists are those of the watches that are not one service's.
 	watches, lists map[query]*watch
 	changes        []source.Change // Not yet delivered.
-	// These count watches: those whose answer the state is not whole without, those
-	// with something that the token may not read, and those with any node's upstreams.
-	awaited, withholding, withUpstreams int
+	// These count watches: those whose answer the state is not whole without, and those with any node's upstreams.
+	awaited, withUpstreams int
 	// blind says that the token may read no service or no node.
 	blind bool
+	// sawServices says that it has read some, so that an empty list may mean that they have left.
+	sawServices bool
 	// synced says that a batch has been Synced, and sighted that one of those was not Blind.
 	synced, sighted bool
+	// unsure is that of the last Synced batch.
+	unsure []string
 }
 
 // take applies an answer and delivers what it changes.
@@ -59,8 +62,10 @@ func (st *state) take(ctx context.Context, a answer) {
 		len(old.documents) > 0 && len(w.documents) == 0 {
 		st.reconcile(ctx)
 	}
-	if !w.isHealth() {
+	if !w.isHealth() || old.withheld != w.withheld {
 		st.reviewSight()
+	}
+	if !w.isHealth() {
 		st.reviewHints()
 		st.passOn(w, old)
 		if w.isDirectory() && showsOtherACLs(old, w.result) {
@@ -80,16 +85,33 @@ func showsOtherACLs(old, next result) bool {
 }
 
 func (st *state) flush() {
-	whole, blind := st.awaited == 0, st.blind || st.withholding > 0
-	syncs := whole && (!st.synced || !st.sighted && !blind)
+	syncs := false
+	if st.awaited == 0 && (!st.sighted || len(st.unsure) > 0) {
+		unsure := st.findUnsure()
+		syncs = !st.synced || !st.blind && (!st.sighted || !slices.Equal(unsure, st.unsure))
+		if syncs {
+			st.unsure = unsure
+		}
+	}
 	if !syncs && (!st.synced || len(st.changes) == 0) {
 		return
 	}
-	st.deliver(source.Batch{Changes: st.changes, Synced: syncs, Blind: syncs && blind})
+	st.deliver(source.Batch{Changes: st.changes, Synced: syncs, Blind: syncs && st.blind, Unsure: st.unsure})
 	if !st.synced {
 		st.opts.Logger.Info("following Consul; traffic goes to each instance's own port, without Connect's mutual TLS or intentions")
 	}
-	st.changes, st.synced, st.sighted = nil, true, st.sighted || syncs && !blind
+	st.changes, st.synced, st.sighted = nil, true, st.sighted || syncs && !st.blind
+}
+
+// findUnsure names the services that another datacenter has not answered for, and those that the token may not read.
+func (st *state) findUnsure() (names []string) {
+	for q, w := range st.watches {
+		if q.isHealth() && (w.version == version{} || w.withheld != "" && !w.isOptional()) {
+			names = append(names, healthInput(q))
+		}
+	}
+	slices.Sort(names)
+	return names
 }
 
 var oneIf = map[bool]int{true: 1}
@@ -105,9 +127,6 @@ func (st *state) settle(w *watch, next result) {
 		if data := next.documents[name]; !bytes.Equal(data, w.documents[name]) {
 			st.changes = append(st.changes, source.Change{Name: name, Data: data, FromAPI: true})
 		}
-	}
-	if !w.isOptional() {
-		st.withholding += oneIf[next.withheld != ""] - oneIf[w.withheld != ""]
 	}
 	st.withUpstreams += oneIf[next.hasUpstreams] - oneIf[w.hasUpstreams]
 	w.result = next
