@@ -94,7 +94,10 @@ func (c *ClientConn) accept(p *parser, status int) {
 	c.used, c.answered, c.spent = true, status >= http.StatusOK, c.spent || p.close || c.state == untilClose
 }
 
-// Cancel implements message.Stream.
+// Abort implements message.Stream.
+func (c *ClientConn) Abort(error) { c.Cancel() }
+
+// Cancel closes the connection. Any goroutine may call it.
 func (c *ClientConn) Cancel() {
 	c.canceled.Store(true)
 	_ = c.transport.Close()

@@ -297,7 +297,9 @@ func (x *exchange) StopReading() {
 	_ = x.conn.SetReadDeadline(time.Unix(1, 0))
 }
 
-func (x *exchange) Abort() {
+func (x *exchange) Err() error { return nil }
+
+func (x *exchange) Abort(error) {
 	if x.old {
 		_ = x.server.transport.SetLinger(0) // An orderly close could pass for the end of the body.
 	}

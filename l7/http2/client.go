@@ -211,11 +211,14 @@ func (s *ClientStream) Receive(r *message.Response) error {
 	return nil
 }
 
-// Cancel implements message.Stream.
-func (s *ClientStream) Cancel() {
+// Cancel is Abort with no cause.
+func (s *ClientStream) Cancel() { s.Abort(nil) }
+
+// Abort implements message.Stream.
+func (s *ClientStream) Abort(cause error) {
 	s.c.mu.Lock()
 	defer s.c.mu.Unlock()
-	s.abort(http2.ErrCodeCancel)
+	s.abort(message.ResetCode(cause, http2.ErrCodeCancel))
 }
 
 // Finish ends the stream, and resets it if it is still open. With alone, no Write can be under way or come later.

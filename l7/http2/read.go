@@ -265,10 +265,8 @@ func (c *conn) onReset(f *http2.RSTStreamFrame) error {
 		return errProtocol
 	case s == nil:
 		return nil
-	case f.ErrCode == http2.ErrCodeRefusedStream:
-		s.fail(message.ErrRefused)
 	default:
-		s.fail(message.ErrReset)
+		s.fail(message.ResetError{Code: f.ErrCode})
 	}
 	return c.role.reset()
 }

@@ -1,6 +1,7 @@
 package http2
 
 import (
+	"errors"
 	"net/http"
 	"slices"
 	"strconv"
@@ -180,8 +181,17 @@ func (s *serverStream) StopReading() {
 	s.readable.Broadcast()
 }
 
-func (s *serverStream) Abort() {
+func (s *serverStream) Abort(cause error) {
 	s.c.mu.Lock()
 	defer s.c.mu.Unlock()
-	s.abort(http2.ErrCodeInternal)
+	s.abort(message.ResetCode(cause, http2.ErrCodeInternal))
+}
+
+func (s *serverStream) Err() error {
+	s.c.mu.Lock()
+	defer s.c.mu.Unlock()
+	if errors.Is(s.err, message.ErrCanceled) {
+		return nil
+	}
+	return s.err
 }

@@ -136,7 +136,7 @@ func (c *Conn) logPanic(failure any) {
 func (x *exchange) crashed(failure any) reason {
 	x.conn.logPanic(failure)
 	x.watch.stop(internalError)
-	x.client.Abort()
+	x.client.Abort(nil)
 	return internalError
 }
 

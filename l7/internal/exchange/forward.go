@@ -224,7 +224,7 @@ func (x *exchange) deliver(began time.Duration) reason {
 	x.client.Respond(r)
 	if why := x.copyBody(stream, chunk, last); why != "" {
 		x.outcome.Reason = string(why)
-		x.client.Abort()
+		x.client.Abort(x.cause)
 	} else if x.outcome.Status == http.StatusSwitchingProtocols {
 		x.tunnel()
 	}

@@ -75,4 +75,5 @@ func (m *mirror) Respond(*message.Response)                {}
 func (m *mirror) Write([]byte, bool, message.Header) error { return nil }
 func (m *mirror) Watch(message.Watcher)                    {}
 func (m *mirror) StopReading()                             {}
-func (m *mirror) Abort()                                   {}
+func (m *mirror) Err() error                               { return nil }
+func (m *mirror) Abort(error)                              {}

@@ -86,7 +86,7 @@ func (x *exchange) refuse(why reason) {
 	refusal, ok := refusals[why]
 	if !ok {
 		x.outcome.Reason = string(why)
-		x.client.Abort()
+		x.client.Abort(x.cause)
 		return
 	}
 	if x.policy.quietTimeout && refusal.status == http.StatusGatewayTimeout {

@@ -192,7 +192,7 @@ func (w *watch) stopLocked(why reason) {
 	}
 	w.stopped = why
 	if w.interrupt(); w.answering {
-		w.client.Abort()
+		w.client.Abort(nil)
 	}
 }
 
@@ -202,7 +202,7 @@ func (w *watch) interrupt() {
 	default:
 	}
 	if w.stream != nil {
-		w.stream.Cancel()
+		w.stream.Abort(w.client.Err())
 	}
 }
 

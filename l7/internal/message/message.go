@@ -5,11 +5,9 @@
 package message
 
 import (
-	"errors"
 	"net"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"shunt/l7/route"
@@ -80,6 +78,7 @@ type Reader interface {
 	// Ready reports whether Next would return at once.
 	Ready() bool
 	// Next returns the next piece, which is valid until the next call. Only the last may be empty.
+	// It waits for nothing but the peer, so time spent in it is time for which that peer is what blocks.
 	Next() (chunk []byte, last bool, err error)
 	// Trailer is valid after the last piece.
 	Trailer() Header
@@ -87,6 +86,8 @@ type Reader interface {
 
 // Writer is an outgoing message. Its head goes with the first Write, which may have no data.
 type Writer interface {
+	// Write waits for nothing but the peer: for its window, or for it to read its socket. So time spent
+	// in it is time for which that peer is what blocks, however much of the message is still to come.
 	Write(chunk []byte, last bool, trailer Header) error
 }
 
@@ -102,9 +103,14 @@ type Client interface {
 
 	// Watch tells w if the client leaves, until it is called with nil.
 	Watch(w Watcher)
-	// StopReading makes Next fail, and Abort makes everything fail. Any goroutine may call them.
+	// StopReading makes Next fail. Any goroutine may call it.
 	StopReading()
-	Abort()
+	// Abort makes everything fail, and resets an answer that is not whole. Any goroutine may call it, and the first call counts.
+	// An HTTP/2 client gets the code of the ResetError in cause. For any other cause, or nil, it gets INTERNAL_ERROR.
+	Abort(cause error)
+	// Err returns what has ended the request from the client's side, or nil if the engine knows of nothing.
+	// That is a ResetError if the client reset its stream. Any goroutine may call it, and so may Depart.
+	Err() error
 }
 
 // Handler answers the requests of one connection.
@@ -129,8 +135,9 @@ type Stream interface {
 	// Receive reads the next head, which may be a 1xx one.
 	Receive(*Response) error
 	Reader
-	// Cancel makes everything fail. Any goroutine may call it.
-	Cancel()
+	// Abort makes everything fail, and resets a stream that is still open. Any goroutine may call it, and the first call counts.
+	// An HTTP/2 backend gets the code of the ResetError in cause. For any other cause, or nil, it gets CANCEL.
+	Abort(cause error)
 }
 
 // Hijacker is a Client or a Stream whose connection can become a tunnel, after a 101.
@@ -138,18 +145,6 @@ type Hijacker interface {
 	// Hijack returns the connection, and the bytes that were read past the head. The heads' strings end here.
 	Hijack() (conn net.Conn, early []byte)
 }
-
-// The ways in which a Stream or a Client can fail, beside those of its connection.
-var (
-	ErrProtocol = errors.New("protocol error")
-	ErrReset    = errors.New("remote reset")
-	ErrRefused  = errors.New("remote refused stream reset")
-	// ErrUnseen says that the backend is known not to have got the request.
-	ErrUnseen   = errors.New("connection termination")
-	ErrCanceled = errors.New("local reset")
-	// ErrOverBudget says that the workload has too many bytes in the proxy's buffers.
-	ErrOverBudget = errors.New("buffer limit")
-)
 
 // Limits bound what a peer can make an engine hold, and for how long.
 type Limits struct {
@@ -161,21 +156,3 @@ type Limits struct {
 	// MaxStreams and MaxResets, which is for one second, hold for each HTTP/2 connection.
 	MaxStreams, MaxResets int
 }
-
-// Budget counts the bytes that are buffered for one workload.
-type Budget struct {
-	Limit int64
-	used  atomic.Int64
-}
-
-// Take reports false, and takes nothing, if the bytes do not fit.
-func (b *Budget) Take(n int) bool {
-	if b.used.Add(int64(n)) <= b.Limit {
-		return true
-	}
-	b.Give(n)
-	return false
-}
-
-// Give undoes Take.
-func (b *Budget) Give(n int) { b.used.Add(-int64(n)) }
