@@ -37,6 +37,13 @@ const (
 	ShuntAlgorithmALGORITHM_DIALLED     ShuntAlgorithm = 4
 )
 
+type ShuntAsker struct {
+	_        structs.HostLayout
+	Workload uint64
+	Binding  ShuntBinding
+	Unused   uint32
+}
+
 type ShuntBinding struct {
 	_      structs.HostLayout
 	Source ShuntAddress
@@ -284,6 +291,7 @@ type ShuntWorkload struct {
 const (
 	ShuntMapActions            = "actions"
 	ShuntMapAddresses          = "addresses"
+	ShuntMapAskers             = "askers"
 	ShuntMapClusters           = "clusters"
 	ShuntMapCounters           = "counters"
 	ShuntMapDatagramPeers      = "datagram_peers"
@@ -303,7 +311,6 @@ const (
 	ShuntMapRedirects          = "redirects"
 	ShuntMapTargets            = "targets"
 	ShuntMapTests              = "tests"
-	ShuntMapTicketBindings     = "ticket_bindings"
 	ShuntMapTickets            = "tickets"
 	ShuntMapTraits             = "traits"
 	ShuntMapWorkloads          = "workloads"
@@ -389,6 +396,7 @@ type ShuntProgramSpecs struct {
 type ShuntMapSpecs struct {
 	Actions          *ebpf.MapSpec `ebpf:"actions"`
 	Addresses        *ebpf.MapSpec `ebpf:"addresses"`
+	Askers           *ebpf.MapSpec `ebpf:"askers"`
 	Clusters         *ebpf.MapSpec `ebpf:"clusters"`
 	Counters         *ebpf.MapSpec `ebpf:"counters"`
 	DatagramPeers    *ebpf.MapSpec `ebpf:"datagram_peers"`
@@ -408,7 +416,6 @@ type ShuntMapSpecs struct {
 	Redirects        *ebpf.MapSpec `ebpf:"redirects"`
 	Targets          *ebpf.MapSpec `ebpf:"targets"`
 	Tests            *ebpf.MapSpec `ebpf:"tests"`
-	TicketBindings   *ebpf.MapSpec `ebpf:"ticket_bindings"`
 	Tickets          *ebpf.MapSpec `ebpf:"tickets"`
 	Traits           *ebpf.MapSpec `ebpf:"traits"`
 	Workloads        *ebpf.MapSpec `ebpf:"workloads"`
@@ -450,6 +457,7 @@ func (o *ShuntObjects) Close() error {
 type ShuntMaps struct {
 	Actions          *ebpf.Map `ebpf:"actions"`
 	Addresses        *ebpf.Map `ebpf:"addresses"`
+	Askers           *ebpf.Map `ebpf:"askers"`
 	Clusters         *ebpf.Map `ebpf:"clusters"`
 	Counters         *ebpf.Map `ebpf:"counters"`
 	DatagramPeers    *ebpf.Map `ebpf:"datagram_peers"`
@@ -469,7 +477,6 @@ type ShuntMaps struct {
 	Redirects        *ebpf.Map `ebpf:"redirects"`
 	Targets          *ebpf.Map `ebpf:"targets"`
 	Tests            *ebpf.Map `ebpf:"tests"`
-	TicketBindings   *ebpf.Map `ebpf:"ticket_bindings"`
 	Tickets          *ebpf.Map `ebpf:"tickets"`
 	Traits           *ebpf.Map `ebpf:"traits"`
 	Workloads        *ebpf.Map `ebpf:"workloads"`
@@ -479,6 +486,7 @@ func (m *ShuntMaps) Close() error {
 	return _ShuntClose(
 		m.Actions,
 		m.Addresses,
+		m.Askers,
 		m.Clusters,
 		m.Counters,
 		m.DatagramPeers,
@@ -498,7 +506,6 @@ func (m *ShuntMaps) Close() error {
 		m.Redirects,
 		m.Targets,
 		m.Tests,
-		m.TicketBindings,
 		m.Tickets,
 		m.Traits,
 		m.Workloads,

@@ -30,7 +30,7 @@ const layout = "v1"
 // stateMaps are those of bpf/c/state.h.
 var stateMaps = []string{
 	"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "tickets",
-	"redirect_bindings", "ticket_bindings", "options", "peers", "recents", "holds",
+	"redirect_bindings", "askers", "options", "peers", "recents", "holds",
 }
 
 // maxLimit is as many entries as the programs' binary search can tell apart.

@@ -69,13 +69,13 @@ func (s State) ReturnRedirect(a Arrival, r Redirect) error {
 // Ticket returns who sent a DNS query to a loopback address, and which resolver they meant.
 func (s State) Ticket(netns uint64, to netip.Addr) (Redirect, bool) {
 	var t bpf.ShuntTicket
-	var b bpf.ShuntBinding
+	var asker bpf.ShuntAsker
 	address := to.As16()
 	key := &bpf.ShuntTicketKey{Netns: netns, Address: binary.NativeEndian.Uint32(address[12:])}
-	if s.Maps.Tickets.Lookup(key, &t) != nil || t.Resolver.Port&boundFlag != 0 && s.Maps.TicketBindings.Lookup(key, &b) != nil {
+	if s.Maps.Tickets.Lookup(key, &t) != nil || t.Resolver.Port&boundFlag != 0 && s.Maps.Askers.Lookup(key, &asker) != nil {
 		return Redirect{}, false
 	}
-	return Redirect{Identity: Identity(t.Identity), Resolver: fromSocket(t.Resolver), Binding: fromBinding(b)}, true
+	return Redirect{Workload: asker.Workload, Identity: Identity(t.Identity), Resolver: fromSocket(t.Resolver), Binding: fromBinding(asker.Binding)}, true
 }
 
 // Sweeper removes what sockets have left behind. An entry goes when two sweeps in a row have found it idle.

@@ -50,6 +50,12 @@ INLINE bool is_chosen(const struct binding *b)
 	return !is_unspecified(&b->source) || (b->link | b->mark | b->tos);
 }
 
+INLINE bool same_binding(const struct binding *a, const struct binding *b)
+{
+	const __u32 *x = a->source.words, *y = b->source.words;
+	return ((x[0] ^ y[0]) | (x[1] ^ y[1]) | (x[2] ^ y[2]) | (x[3] ^ y[3]) | (a->link ^ b->link) | (a->mark ^ b->mark) | (a->tos ^ b->tos)) == 0;
+}
+
 // Fills in call->binding. Only connect(2) can read the type of service.
 INLINE void find_binding(struct bpf_sock_addr *ctx, struct call *call, bool connecting)
 {
@@ -125,24 +131,24 @@ __noinline int issue_ticket(const struct call *call)
 	ticket.identity = call->identity;
 	ticket.resolver = call->chosen;
 	const struct binding *b = &call->binding;
-	__u64 hash = hash_address(&call->chosen.address, call->identity + call->chosen.port);
-	if (is_chosen(b)) {
-		// The rest of the port's word tells bindings apart.
-		__u64 own = hash_address(&b->source, (__u64)b->mark << 32 | b->link << 8 | b->tos);
-		ticket.resolver.port |= FLAG_BOUND | (own & 0xfffe0000);
-		hash ^= own;
-	}
+	struct asker asker = {call->workload, *b, 0};
+	__u64 own = hash_address(&b->source, mix(call->workload) ^ ((__u64)b->mark << 32 | b->link << 8 | b->tos));
+	__u64 hash = hash_address(&call->chosen.address, call->identity + call->chosen.port) ^ own;
+	// The rest of the port's word tells askers apart.
+	ticket.resolver.port |= FLAG_BOUND | (own & 0xfffe0000);
 	for (int i = 0; i < 4; i++) {
 		// 127.128.0.0/10, which has no broadcast address.
 		struct ticket_key key = {call->netns, bpf_htonl(0x7f800000 | (mix(hash + i) & 0x3fffff))};
 		struct ticket *taken = bpf_map_lookup_elem(&tickets, &key);
-		bool fresh = !taken && bpf_map_update_elem(&tickets, &key, &ticket, BPF_NOEXIST) == 0;
+		if (!taken)
+			bpf_map_update_elem(&tickets, &key, &ticket, BPF_NOEXIST);
 		taken = bpf_map_lookup_elem(&tickets, &key);
 		if (!taken || taken->identity != ticket.identity || !same(&taken->resolver, &ticket.resolver))
 			continue;
-		if (ticket.resolver.port & FLAG_BOUND && (fresh || !bpf_map_lookup_elem(&ticket_bindings, &key)) &&
-		    bpf_map_update_elem(&ticket_bindings, &key, b, BPF_ANY))
-			return 0;
+		// A lookup can miss an element that is being replaced, so one that is right is left alone.
+		struct asker *known = bpf_map_lookup_elem(&askers, &key);
+		if (!known || known->workload != asker.workload || !same_binding(&known->binding, b))
+			bpf_map_update_elem(&askers, &key, &asker, known ? BPF_EXIST : BPF_NOEXIST);
 		return key.address;
 	}
 	return 0;

@@ -85,7 +85,6 @@ struct ticket {
 };
 
 // What a program has chosen about how its socket's packets leave. Zero is no choice.
-// A redirect or a ticket has one if FLAG_BOUND is set in its dialled or its resolver's port.
 struct binding {
 	struct address source;
 	__u32 link, mark, tos;
@@ -93,6 +92,13 @@ struct binding {
 
 // Options that keep a UDP socket from reaching the daemon, and that only setsockopt(2) shows.
 enum apart { APART_LINK4 = 1, APART_LINK6 = 2, APART_V6ONLY = 4 };
+
+// What a ticket has no room for.
+struct asker {
+	__u64 workload;
+	struct binding binding;
+	__u32 unused;
+};
 
 struct options {
 	__u32 apart;
@@ -111,7 +117,7 @@ MAP(datagram_peers, HASH, __u64, struct datagram_peer, 65536, BPF_F_NO_PREALLOC)
 // Each connect and sendto writes its ticket again, if that has been evicted.
 MAP(tickets, LRU_HASH, struct ticket_key, struct ticket, 8192, 0);
 MAP(redirect_bindings, HASH, struct redirect_key, struct binding, 65536, BPF_F_NO_PREALLOC);
-MAP(ticket_bindings, LRU_HASH, struct ticket_key, struct binding, 2048, 0);
+MAP(askers, LRU_HASH, struct ticket_key, struct asker, 8192, 0);
 MAP(options, SK_STORAGE, int, struct options, 0, BPF_F_NO_PREALLOC);
 MAP(peers, SK_STORAGE, int, struct peer, 0, BPF_F_NO_PREALLOC);
 MAP(recents, SK_STORAGE, int, struct recent, 0, BPF_F_NO_PREALLOC);

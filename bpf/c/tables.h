@@ -19,7 +19,8 @@ enum flag {
 	FLAG_INDEX = FLAG_AGAIN - 1,
 	// The SO_PRIORITY of the daemon's listeners. Only a privileged process can set one so high.
 	FLAG_OWN_PRIORITY = 0x73680000,
-	// In a port of a redirect or a ticket: see struct binding. A daemon that knows no bindings reads only 16 bits.
+	// In a redirect's dialled port it says that there is a binding, and in a ticket's that there is an asker.
+	// A daemon that knows neither reads only 16 bits.
 	FLAG_BOUND = 1 << 16,
 	// A walk takes at most the square of this many tests.
 	FLAG_WALK_ROOT = 128,

@@ -16,13 +16,16 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/fair"
 )
 
 const headerSize = 12
 
 // Asker is where a query came from.
 type Asker struct {
-	Caller model.Caller
+	// Workload is the same for the queries that share one workload's limits.
+	Workload uint64
+	Caller   model.Caller
 	// Resolver is the one that it asked.
 	Resolver netip.AddrPort
 	// Dial connects from its network namespace. The network is "udp" or "tcp".
@@ -33,21 +36,23 @@ type Asker struct {
 type Server struct {
 	// Assigning, if it is set before the first query, is called with a service's name before its assigned address is given out.
 	Assigning func(service string)
+	// Descriptors, if it is set before the first query, is charged for each socket.
+	Descriptors *fair.Pool
 
-	log     *slog.Logger
-	names   atomic.Pointer[map[string][]plan.Name]
-	timeout time.Duration
-	slots   slots
-	search  searchList
-	retries retries
-	conns   atomic.Int32
+	log             *slog.Logger
+	names           atomic.Pointer[map[string][]plan.Name]
+	timeout         time.Duration
+	slots           slots
+	search          searchList
+	retries         retries
+	forwards, conns *fair.Pool
 
 	answered, forwarded, failed atomic.Uint64
 }
 
 // New returns a Server that knows no name.
 func New(log *slog.Logger) *Server {
-	s := &Server{log: log}
+	s := &Server{log: log, forwards: fair.New(maxForwards), conns: fair.New(maxConns)}
 	s.timeout, s.search.path = forwardTimeout, "/etc/resolv.conf"
 	s.SetNames(nil)
 	return s

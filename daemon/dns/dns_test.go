@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/miekg/dns"
+
+	"shunt/internal/fair"
 )
 
 func TestAnswers(t *testing.T) {
@@ -148,9 +150,33 @@ func TestASilentResolverTakesOnlyItsShare(t *testing.T) {
 	if rcode := rcodeOf(s.Answer(ctx, query, asker(startResolver(t)))); rcode != dns.RcodeSuccess {
 		t.Errorf("another resolver's query got %d", rcode)
 	}
+	other := silent
+	other.Workload++
+	waiting.Go(func() { s.Answer(ctx, query, other) })
+	if _, _, err := mute.ReadFrom(make([]byte, 100)); err != nil {
+		t.Errorf("another workload's query did not reach the resolver: %v", err)
+	}
 	cancel()
-	if waiting.Wait(); s.slots.total != 0 {
-		t.Errorf("%d slots are held", s.slots.total)
+	waiting.Wait()
+	if held, _ := s.forwards.Used(); held+len(s.slots.used) != 0 {
+		t.Errorf("%d slots are held", held)
+	}
+}
+
+func TestAWorkloadTakesOnlyItsShareOfSockets(t *testing.T) {
+	query, resolver := must(question("www.example.com", dns.TypeA).Pack()), startResolver(t)
+	for name, limit := range map[string]func(*Server, *fair.Pool){
+		"descriptors": func(s *Server, p *fair.Pool) { s.Descriptors = p },
+		"forwards":    func(s *Server, p *fair.Pool) { s.forwards = p },
+	} {
+		s, pool := newServer(t), fair.New(8)
+		limit(s, pool)
+		greedy, other := asker(resolver), asker(resolver)
+		for other.Workload++; pool.Of(greedy.Workload).Take(); {
+		}
+		if own, others := rcodeOf(s.Answer(t.Context(), query, greedy)), rcodeOf(s.Answer(t.Context(), query, other)); own != dns.RcodeServerFailure || others != dns.RcodeSuccess {
+			t.Errorf("%s: the workload got %d, and another %d", name, own, others)
+		}
 	}
 }
 

@@ -7,13 +7,16 @@ import (
 	"net/netip"
 	"sync"
 	"time"
+
+	"shunt/internal/fair"
 )
 
 const (
 	// forwardTimeout is just under the 5 seconds that stub resolvers wait.
 	forwardTimeout = 4500 * time.Millisecond
-	// maxForwards bounds the queries that wait for resolvers. A silent one can take only its share.
-	maxForwards, maxForwardsPerResolver = 1024, 256
+	// maxForwards bounds the queries that wait for resolvers, of which each workload gets a share.
+	// A silent resolver takes only a part of that.
+	maxForwards, maxForwardsPerResolver = 4096, 256
 	// maxForwardedDatagram bounds the buffer of each.
 	maxForwardedDatagram = 4096
 )
@@ -23,34 +26,52 @@ var (
 	errMismatch = errors.New("the resolver sent something other than the reply")
 )
 
-// slots counts the queries that wait for each resolver.
+// slots counts the queries of each workload that wait for each resolver.
 type slots struct {
-	mu    sync.Mutex
-	total int
-	used  map[netip.AddrPort]int
+	mu   sync.Mutex
+	used map[slot]int
 }
 
-func (s *slots) take(resolver netip.AddrPort) bool {
+type slot struct {
+	workload uint64
+	resolver netip.AddrPort
+}
+
+func (s *slots) take(key slot) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.total == maxForwards || s.used[resolver] == maxForwardsPerResolver {
+	if s.used[key] == maxForwardsPerResolver {
 		return false
 	}
 	if s.used == nil {
-		s.used = map[netip.AddrPort]int{}
+		s.used = map[slot]int{}
 	}
-	s.total++
-	s.used[resolver]++
+	s.used[key]++
 	return true
 }
 
-func (s *slots) release(resolver netip.AddrPort) {
+func (s *slots) release(key slot) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.total--
-	if s.used[resolver]--; s.used[resolver] == 0 {
-		delete(s.used, resolver)
+	if s.used[key]--; s.used[key] == 0 {
+		delete(s.used, key)
 	}
+}
+
+// takeSocket charges a workload for a socket, in a pool and among the daemon's descriptors.
+func (s *Server) takeSocket(pool *fair.Pool, workload uint64) (give func(), ok bool) {
+	own, descriptors := pool.Of(workload), s.Descriptors.Of(workload)
+	if !own.Take() {
+		return nil, false
+	}
+	if !descriptors.Take() {
+		own.Give()
+		return nil, false
+	}
+	return func() {
+		own.Give()
+		descriptors.Give()
+	}, true
 }
 
 // forward sends the query's own bytes from a new socket, and returns the resolver's.
@@ -77,18 +98,28 @@ func (s *Server) forward(ctx context.Context, r *request, timeout time.Duration)
 
 // dial takes a slot and connects to the resolver, until done is called. The end of ctx interrupts the connection.
 func (s *Server) dial(ctx context.Context, r *request) (conn net.Conn, done func(), err error) {
-	if !s.slots.take(r.from.Resolver) {
+	key := slot{r.from.Workload, r.from.Resolver}
+	if !s.slots.take(key) {
 		return nil, nil, errBusy
 	}
+	give, ok := s.takeSocket(s.forwards, r.from.Workload)
+	if !ok {
+		s.slots.release(key)
+		return nil, nil, errBusy
+	}
+	release := func() {
+		give()
+		s.slots.release(key)
+	}
 	if conn, err = r.from.Dial(ctx, r.network, r.from.Resolver); err != nil {
-		s.slots.release(r.from.Resolver)
+		release()
 		return nil, nil, err
 	}
 	stop := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Unix(1, 0)) })
 	return conn, func() {
 		stop()
 		_ = conn.Close()
-		s.slots.release(r.from.Resolver)
+		release()
 	}, nil
 }
 

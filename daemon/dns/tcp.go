@@ -13,7 +13,8 @@ import (
 
 const (
 	idleTimeout = 10 * time.Second
-	maxConns    = 512
+	// maxConns is shared among the workloads.
+	maxConns = 1024
 	// maxPipelined is how many queries of one connection are served at a time.
 	maxPipelined = 8
 )
@@ -21,11 +22,12 @@ const (
 // ServeConn answers the queries of a TCP connection until it ends or idles, or ctx ends. It closes the connection.
 func (s *Server) ServeConn(ctx context.Context, conn net.Conn, from Asker) {
 	defer conn.Close()
-	defer s.conns.Add(-1)
-	if s.conns.Add(1) > maxConns {
+	give, ok := s.takeSocket(s.conns, from.Workload)
+	if !ok {
 		s.failed.Add(1)
 		return
 	}
+	defer give()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = conn.Close() })

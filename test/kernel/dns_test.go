@@ -58,7 +58,7 @@ func TestDNSTickets(t *testing.T) {
 		case s.mode == sendto && s.family == ipv6:
 			equal(t, "it goes to the resolver", s.lands(t, server), server)
 		default:
-			equal(t, "ticket", n.query(t, daemon, s, server), maps.Redirect{Identity: maps.IdentityOf(caller), Resolver: server})
+			equal(t, "ticket", n.query(t, daemon, s, server), maps.Redirect{Workload: idOf(t, n.cgroup), Identity: maps.IdentityOf(caller), Resolver: server})
 		}
 		if s.family != ipv6 {
 			checkAddresses(t, s)
@@ -74,7 +74,7 @@ func TestDNSTicketsTellAskersAndResolversApart(t *testing.T) {
 	for _, asker := range []model.Caller{caller, {Namespace: "batch"}, caller} {
 		n.become(asker)
 		for server, meant := range map[netip.AddrPort]netip.AddrPort{resolver: behind, stub: stub} {
-			equal(t, "ticket", n.query(t, daemon, s, server), maps.Redirect{Identity: maps.IdentityOf(asker), Resolver: meant})
+			equal(t, "ticket", n.query(t, daemon, s, server), maps.Redirect{Workload: idOf(t, n.cgroup), Identity: maps.IdentityOf(asker), Resolver: meant})
 		}
 	}
 	_, ok := n.state.Ticket(netnsCookie(t), netip.MustParseAddr("127.0.0.1"))

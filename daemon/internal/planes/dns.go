@@ -65,7 +65,7 @@ func (p *Planes) listenDNS(n *network) error {
 
 func (n *network) asker(caller model.Caller, redirect maps.Redirect) dns.Asker {
 	return dns.Asker{
-		Caller: caller, Resolver: redirect.Resolver,
+		Workload: redirect.Workload, Caller: caller, Resolver: redirect.Resolver,
 		Dial: func(ctx context.Context, transport string, address netip.AddrPort) (net.Conn, error) {
 			return dial(ctx, n.ns, transport, address, redirect.Binding)
 		},
