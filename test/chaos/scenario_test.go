@@ -1,0 +1,215 @@
+package chaos
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"regexp"
+	"slices"
+
+	"golang.org/x/net/http2"
+)
+
+type protocol string
+
+const (
+	http10 protocol = "HTTP/1.0"
+	http11 protocol = "HTTP/1.1"
+	h2     protocol = "HTTP/2"
+	relay  protocol = "relay"
+)
+
+// framing is how a body's end is told. The zero value is no body.
+type framing string
+
+const (
+	counted framing = "counted"
+	// chunked is, in HTTP/2, a body with no content-length.
+	chunked    framing = "chunked"
+	untilClose framing = "until close"
+)
+
+type body struct {
+	framing framing
+	size    int
+}
+
+// call is the shape of an exchange.
+type call struct {
+	method           string
+	upload, download body
+	grpc             bool
+	// upgrade makes the bodies a tunnel's data. prelude is then the size of the request's own body.
+	upgrade bool
+	prelude int
+	// duplex begins the answer while the upload is under way. late holds the upload until the backend has its head.
+	duplex, late bool
+	// piece is the most that is written at once.
+	piece int
+}
+
+// retries is the policy of a route, as it is written.
+type retries string
+
+const (
+	defaultRetries retries = ""
+	noRetries      retries = "retries: {attempts: 0}"
+	writtenRetries retries = "retries: {attempts: 2, backoff: 1ms, retryOn: '5xx,reset,connect-failure,refused-stream'}"
+)
+
+// reuse says which of the victim's connections have carried an exchange before. The zero value is neither.
+type reuse string
+
+const (
+	reuseBackend reuse = "backend"
+	reuseBoth    reuse = "both"
+)
+
+type scenario struct {
+	number                int
+	client, backend       protocol
+	clientTLS, backendTLS bool
+	call                  call
+	retries               retries
+	reuse                 reuse
+	fault                 fault
+	// held has a bystander wait for its answer throughout.
+	held bool
+	// narrow makes socket buffers and HTTP/2 windows small, so that back-pressure comes early.
+	narrow bool
+	// slow has the victim's client read at a steady crawl.
+	slow bool
+	// tight gives each workload a small budget.
+	tight bool
+}
+
+// unset matches the fields that say nothing.
+var unset = regexp.MustCompile(` (\w+:false|prelude:0|code:0)\b`)
+
+func (s scenario) String() string {
+	type plain scenario
+	return unset.ReplaceAllString(fmt.Sprintf("%+v", plain(s)), "")
+}
+
+// impatient says that the fault is left to the proxy's idle and header timeouts. They are then
+// short, and hold for everyone, so that on busy cores no exchange is sure to succeed.
+func (s scenario) impatient() bool {
+	return s.fault.action == stall && (s.fault.side == atClient || s.client == relay)
+}
+
+type dice struct{ *rand.Rand }
+
+func (d dice) oneIn(n int) bool { return d.IntN(n) == 0 }
+
+func pick[T any](d dice, from ...T) T { return from[d.IntN(len(from))] }
+
+func (d dice) size() int {
+	return pick(d, 0, 1+d.IntN(100), d.IntN(5000), d.IntN(5000), pick(d, 4096, 16384, 32768, 65536)-1+d.IntN(3), d.IntN(150_000), d.IntN(largest))
+}
+
+func draw(seed uint64, number int) scenario {
+	d := dice{rand.New(rand.NewPCG(seed, uint64(number)))}
+	s := scenario{
+		number: number, clientTLS: d.oneIn(4), backendTLS: d.oneIn(4), held: d.oneIn(2), narrow: d.oneIn(2), tight: d.oneIn(6),
+		client: pick(d, http10, http11, http11, h2, h2), backend: pick(d, http10, http11, http11, h2, h2, h2),
+		retries: pick(d, noRetries, defaultRetries, writtenRetries), reuse: pick(d, "", reuseBackend, reuseBoth),
+	}
+	c := call{
+		method: pick(d, "GET", "PUT", "POST", "POST", "POST"), duplex: d.oneIn(4), late: d.oneIn(3),
+		upload: body{pick(d, counted, chunked), d.size()}, download: body{pick(d, counted, chunked, untilClose), d.size()},
+	}
+	switch d.IntN(10) {
+	case 0, 1:
+		s.client, s.backend, s.reuse = relay, relay, ""
+		c.method, c.upload.framing, c.download.framing = "POST", untilClose, untilClose
+	case 2:
+		s.client, s.backend, c.upgrade, c.prelude = http11, http11, true, pick(d, 0, 0, 2, 20_000)
+		c.method, c.upload.framing, c.download.framing = "POST", untilClose, untilClose
+	case 3:
+		s.client, s.backend, c.grpc = h2, h2, true
+		c.method, c.upload.framing, c.download.framing = "POST", chunked, chunked
+	}
+	if s.client == http10 {
+		c.upload.framing = counted
+	}
+	if c.method == "GET" {
+		c.upload = body{}
+	}
+	if s.backend == http10 && c.download.framing == chunked {
+		c.download.framing = untilClose
+	} else if s.backend == h2 && c.download.framing == untilClose {
+		c.download.framing = chunked
+	}
+	if s.client == http10 && s.reuse == reuseBoth {
+		s.reuse = reuseBackend
+	}
+	s.call = c
+	s.drawFault(d)
+	s.call.piece = max(s.call.upload.size, s.call.download.size)/pick(d, 1, 3, 40) + 1
+	return s
+}
+
+// actions returns what a side can do.
+func (s *scenario) actions(at side) []action {
+	all := []action{nothing, pause, halfClose, hangUp, reset, reset}
+	if !s.call.upgrade { // A silent tunnel stays open.
+		all = append(all, stall, stall)
+	}
+	if at == atClient && s.client == h2 || at == atBackend && s.backend == h2 {
+		all = append(all, resetStream, resetStream, goAway, goAwayAndClose)
+	}
+	tunnel := s.call.upgrade || s.client == relay
+	if at == atClient {
+		if !tunnel {
+			all = append(all, finishSending)
+		}
+		return all
+	}
+	all = append(all, drain, cut)
+	switch {
+	case tunnel:
+		return all
+	case s.backend == h2:
+		all = append(all, turnAway, turnAway, refuseStream)
+	case s.backend == http11:
+		all = append(all, closeIdle)
+	}
+	return append(all, answerBusy)
+}
+
+func (s *scenario) drawFault(d dice) {
+	f, c := &s.fault, &s.call
+	f.side, f.reading = pick(d, atClient, atBackend, atBackend), d.oneIn(2)
+	switch f.action = pick(d, s.actions(f.side)...); f.action {
+	case stall, halfClose, hangUp, reset:
+		f.onWire = d.oneIn(2)
+	case resetStream:
+		f.code = pick(d, http2.ErrCodeNo, http2.ErrCodeCancel, http2.ErrCodeInternal, http2.ErrCodeEnhanceYourCalm)
+	case turnAway, refuseStream, answerBusy:
+		f.reading, c.duplex = true, false
+	case closeIdle:
+		s.reuse = cmp.Or(s.reuse, reuseBackend)
+	case finishSending:
+		if s.slow = d.oneIn(3); s.slow {
+			c.download.size = largest
+		}
+	case drain:
+		s.slow = d.oneIn(4)
+	}
+	size := &c.download.size
+	if f.reading == (f.side == atBackend) {
+		size = &c.upload.size
+	}
+	// Only a large body makes one who stops reading felt.
+	if f.reading && slices.Contains([]action{stall, pause}, f.action) && c.method != "GET" && d.oneIn(2) {
+		*size = largest/2 + d.IntN(largest/2)
+	}
+	f.at = pick(d, 0, d.IntN(*size+1), d.IntN(*size+1), *size)
+	if f.onWire {
+		f.at = pick(d, d.IntN(150), d.IntN(2500), f.at, *size+d.IntN(150))
+	} else if !f.reading && f.side == atBackend && d.oneIn(5) {
+		f.at = beforeHead
+	}
+	s.held = s.held && !s.impatient()
+	s.tight = s.tight && !s.impatient() && s.client != relay
+}
