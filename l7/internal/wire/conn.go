@@ -20,6 +20,7 @@ const (
 )
 
 // Conn is a TCP connection. One goroutine may read it while another writes.
+// Only Close ends it in order: if the process dies first, the kernel resets it.
 type Conn struct {
 	fd            int
 	serial        int32
@@ -32,10 +33,18 @@ type Conn struct {
 	drained, starved bool
 	// written counts the bytes that the kernel has taken. It changes only while using is held.
 	written atomic.Int64
+	// failure is the errno of the first one. spliced says that it may be lost, since a splice that has moved bytes reports none.
+	failure          atomic.Uint32
+	spliced, stalled atomic.Bool
+	// guarded says that SO_LINGER is 0 only until Close.
+	guarded  atomic.Bool
+	patience time.Duration
 
-	// vector and message belong to the writer.
-	vector  [3]unix.Iovec
-	message unix.Msghdr
+	// These belong to the writer. blockedAt is what it had written when it began to wait.
+	vector       [3]unix.Iovec
+	message      unix.Msghdr
+	blockedAt    int64
+	blockedSince time.Time
 
 	// using is held for reading around each system call, so that fd is not reused under it.
 	using  sync.RWMutex
@@ -74,6 +83,7 @@ func Adopt(conn net.Conn) (*Conn, error) {
 	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
 		return nil, err
 	}
+	c.guarded.Store(setLinger(c.fd, 0) == nil)
 	if err := p.add(c); err != nil {
 		_ = c.Close()
 		return nil, err
@@ -157,38 +167,6 @@ func (c *Conn) Acknowledged() int64 {
 	return c.written.Load() - int64(queued)
 }
 
-// CloseWrite ends the data that is sent.
-func (c *Conn) CloseWrite() error {
-	return c.control("shutdown", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) })
-}
-
-// SetLinger is that of net.TCPConn. With 0, Close resets the connection.
-func (c *Conn) SetLinger(seconds int) error {
-	return c.control("setsockopt", func(fd int) error {
-		return unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1, Linger: int32(seconds)})
-	})
-}
-
-// Close also ends the reads and writes that are waiting.
-func (c *Conn) Close() error {
-	c.using.Lock()
-	wasClosed := c.closed
-	c.closed = true
-	c.using.Unlock()
-	if wasClosed {
-		return net.ErrClosed
-	}
-	c.poller.remove(c)
-	_ = c.SetDeadline(time.Unix(1, 0))
-	return os.NewSyscallError("close", unix.Close(c.fd))
-}
-
-// Cut is Close, and counts as a reset for HungUp and OnHangup.
-func (c *Conn) Cut() {
-	_ = c.Close()
-	c.signal(unix.EPOLLERR)
-}
-
 // LocalAddr implements net.Conn.
 func (c *Conn) LocalAddr() net.Addr { return c.local }
 
@@ -253,19 +231,5 @@ func Transport(conn net.Conn) *Conn {
 		default:
 			return nil
 		}
-	}
-}
-
-// Linger ends the data that is sent, and drops what still arrives, for a while.
-// Closing at once could reset the connection before the peer has read its answer.
-func Linger(conn net.Conn, patience time.Duration) {
-	_ = conn.SetDeadline(time.Now().Add(patience))
-	if half, ok := conn.(interface{ CloseWrite() error }); ok {
-		_ = half.CloseWrite()
-	}
-	socket := Transport(conn)
-	_ = socket.CloseWrite()
-	for in := NewReader(socket); in.Fill() == nil; {
-		in.Discard(len(in.Buffered()))
 	}
 }

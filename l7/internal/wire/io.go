@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"io"
 	"net"
 	"os"
 	"unsafe"
@@ -17,7 +16,9 @@ func (c *Conn) transfer(call uintptr, data unsafe.Pointer, size, flags uintptr) 
 		return 0, net.ErrClosed
 	}
 	n, _, errno := unix.RawSyscall6(call, uintptr(c.fd), uintptr(data), size, flags, 0, 0)
-	if errno == 0 && call != unix.SYS_RECVFROM {
+	if errno != 0 {
+		c.note(errno)
+	} else if call != unix.SYS_RECVFROM {
 		c.written.Add(int64(n))
 	}
 	c.using.RUnlock()
@@ -46,7 +47,7 @@ func (c *Conn) tryRead(p []byte) (int, error) {
 	n, err := c.batched(&c.in, unix.SYS_RECVFROM, unsafe.Pointer(&p[0]), uintptr(len(p)), 0)
 	switch {
 	case err == nil && n == 0:
-		return 0, io.EOF
+		return 0, c.endOfData()
 	case err == nil:
 		// The end of the data has no event of its own if it came with the last bytes.
 		c.drained = n < len(p) && c.events.Load() == 0
@@ -55,7 +56,7 @@ func (c *Conn) tryRead(p []byte) (int, error) {
 		c.drained = true
 		return 0, nil
 	}
-	return 0, os.NewSyscallError("read", err)
+	return 0, c.failed("read", err)
 }
 
 // Read implements net.Conn.
@@ -97,9 +98,11 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 		}
 		n, err := c.batched(&c.out, unix.SYS_SENDTO, unsafe.Pointer(&p[written]), uintptr(len(p)-written), unix.MSG_NOSIGNAL)
 		if written += n; mustWait(err) {
-			<-c.out.wake
+			if err := c.awaitRoom(); err != nil {
+				return written, err
+			}
 		} else if err != nil {
-			return written, os.NewSyscallError("write", err)
+			return written, c.failed("write", err)
 		}
 	}
 	return written, nil
@@ -118,7 +121,7 @@ func (c *Conn) WriteAll(a, b, tail []byte) error {
 	n, err := c.batched(&c.out, unix.SYS_SENDMSG, unsafe.Pointer(message), unix.MSG_NOSIGNAL, 0)
 	clear(vector[:])
 	if err != nil && !mustWait(err) {
-		return os.NewSyscallError("write", err)
+		return c.failed("write", err)
 	}
 	for _, part := range parts {
 		sent := min(n, len(part))
@@ -155,8 +158,10 @@ func (c *Conn) splice(from, to, size int) (n int, err error) {
 		moved, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(from), 0, uintptr(to), 0, uintptr(size), unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK)
 		if errno != 0 {
 			err = errno
+			c.note(errno)
 		} else if n = int(moved); to == c.fd {
 			c.written.Add(int64(n))
+			c.spliced.Store(true)
 		}
 	})
 	if closed != nil {
@@ -176,9 +181,9 @@ func (p *Pipe) Fill(from *Conn, limit int64) (int, error) {
 		case mustWait(err):
 			from.drained = true
 		case err != nil:
-			return 0, os.NewSyscallError("splice", err)
+			return 0, from.failed("splice", err)
 		case n == 0:
-			return 0, io.EOF
+			return 0, from.endOfData()
 		default:
 			p.held = n
 			return n, nil
@@ -194,9 +199,11 @@ func (p *Pipe) Drain(to *Conn) error {
 		}
 		n, err := to.splice(p.out, to.fd, p.held)
 		if p.held -= n; mustWait(err) {
-			<-to.out.wake
+			if err := to.awaitRoom(); err != nil {
+				return err
+			}
 		} else if err != nil {
-			return os.NewSyscallError("splice", err)
+			return to.failed("splice", err)
 		}
 	}
 	return nil

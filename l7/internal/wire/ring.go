@@ -103,6 +103,7 @@ func (r *ring) do(calls []*call) {
 		r.reaped.Add(1)
 		c := calls[done.index]
 		if c.made, c.n, c.err = true, int(done.result), nil; c.n < 0 {
+			c.conn.note(unix.Errno(-c.n))
 			c.n, c.err = 0, unix.Errno(-c.n)
 		} else if c.number != unix.SYS_RECVFROM {
 			c.conn.written.Add(int64(c.n))

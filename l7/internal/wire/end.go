@@ -1,0 +1,177 @@
+package wire
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrStalled fails a write of which the peer has taken nothing for the connection's patience.
+var ErrStalled = errors.New("the peer has stopped reading")
+
+// note takes the error of a system call, with using held. The first failure stands for both directions.
+func (c *Conn) note(errno unix.Errno) {
+	switch errno {
+	case unix.EAGAIN, unix.EINTR:
+		return
+	case unix.EPIPE: // It follows another failure, or a FIN, which is still the true end of what is read.
+	default:
+		c.failure.CompareAndSwap(0, uint32(errno))
+	}
+	c.signal(unix.EPOLLERR) // The poller finds no error that a call has taken.
+}
+
+// failed returns the first failure, in place of a later call's.
+func (c *Conn) failed(name string, err error) error {
+	if first := c.failure.Load(); first != 0 {
+		err = unix.Errno(first)
+	}
+	return os.NewSyscallError(name, err)
+}
+
+// endOfData returns io.EOF only if the peer has ended its data in order.
+func (c *Conn) endOfData() error {
+	c.using.Lock() // A write that has taken the error notes it before it lets go.
+	spliced := c.spliced.Load()
+	c.using.Unlock()
+	if c.failure.Load() != 0 || spliced && EndIsFalse(c) {
+		return c.failed("read", unix.ECONNRESET)
+	}
+	return io.EOF
+}
+
+// SetPatience bounds how long a write, or Linger, waits for a peer that takes nothing. It must come before either.
+func (c *Conn) SetPatience(patience time.Duration) { c.patience = patience }
+
+// awaitRoom returns once a write may succeed. It cuts a connection whose patience runs out.
+func (c *Conn) awaitRoom() error {
+	if c.patience <= 0 {
+		<-c.out.wake
+		return nil
+	}
+	// Whatever arrives wakes the writer too, so a wait goes on until a write has moved something.
+	if written := c.written.Load(); written != c.blockedAt || c.blockedSince.IsZero() {
+		c.blockedAt, c.blockedSince = written, time.Now()
+	}
+	for {
+		left := c.patience - time.Since(c.blockedSince)
+		if left <= 0 {
+			_, quiet := Sending(c)
+			if left = c.patience - quiet; left <= 0 {
+				c.stalled.Store(true)
+				c.Cut()
+				return ErrStalled
+			}
+		}
+		timer := time.NewTimer(left)
+		select {
+		case <-c.out.wake:
+			timer.Stop()
+			return nil
+		case <-timer.C:
+		}
+	}
+}
+
+// Stalled reports whether the connection was cut because its patience ran out.
+func (c *Conn) Stalled() bool { return c.stalled.Load() }
+
+// KeepAlive has the kernel ask at intervals whether the peer's socket still exists.
+func (c *Conn) KeepAlive(every time.Duration) {
+	_ = c.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_KEEPIDLE, int(every.Seconds()))
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_KEEPINTVL, int(every.Seconds()))
+		_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_KEEPALIVE, 1)
+	})
+}
+
+// CloseWrite ends the data that is sent.
+func (c *Conn) CloseWrite() error {
+	return c.control("shutdown", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) })
+}
+
+func setLinger(fd, seconds int) error {
+	var linger unix.Linger
+	if seconds >= 0 {
+		linger = unix.Linger{Onoff: 1, Linger: int32(seconds)}
+	}
+	return unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &linger)
+}
+
+// SetLinger is that of net.TCPConn, and Close then leaves the setting alone. With 0, Close resets the connection.
+func (c *Conn) SetLinger(seconds int) error {
+	return c.control("setsockopt", func(fd int) error {
+		c.guarded.Store(false)
+		return setLinger(fd, seconds)
+	})
+}
+
+// Close ends the connection in order, and the reads and writes that are waiting.
+func (c *Conn) Close() error { return c.close(true) }
+
+// Cut resets the connection, and counts as a reset for HungUp and OnHangup.
+func (c *Conn) Cut() {
+	_ = c.close(false)
+	c.signal(unix.EPOLLERR)
+}
+
+func (c *Conn) close(inOrder bool) error {
+	c.using.Lock()
+	wasClosed := c.closed
+	c.closed = true
+	c.using.Unlock()
+	if wasClosed {
+		return net.ErrClosed
+	}
+	if inOrder && c.guarded.Load() {
+		_ = setLinger(c.fd, -1)
+	}
+	c.poller.remove(c)
+	_ = c.SetDeadline(time.Unix(1, 0))
+	return os.NewSyscallError("close", unix.Close(c.fd))
+}
+
+// lingerStep is how often Linger looks whether all has been sent.
+const lingerStep = 100 * time.Millisecond
+
+// Linger ends the data that is sent, and drops what still arrives, until all has left and for a while more.
+// Closing at once could reset the connection before the peer has read its answer.
+func Linger(conn net.Conn, while time.Duration) {
+	socket := Transport(conn)
+	in := NewReader(socket)
+	// discard reports whether more can arrive.
+	discard := func(d time.Duration) bool {
+		err := socket.SetReadDeadline(time.Now().Add(d))
+		for ; err == nil; in.Discard(len(in.Buffered())) {
+			err = in.Fill()
+		}
+		return errors.Is(err, os.ErrDeadlineExceeded)
+	}
+	flush := func() bool {
+		for start, patience := time.Now(), cmp.Or(socket.patience, while); ; {
+			pending, quiet := Sending(socket)
+			if !pending {
+				return true
+			} else if min(quiet, time.Since(start)) >= patience {
+				socket.Cut()
+				return false
+			} else if !discard(lingerStep) {
+				time.Sleep(lingerStep)
+			}
+		}
+	}
+	// TLS gives its last record only seconds to find room.
+	if secure, ok := conn.(*tls.Conn); ok && flush() {
+		_ = secure.CloseWrite()
+	}
+	// Once nothing more can arrive, the kernel can send the rest by itself.
+	if _ = socket.CloseWrite(); discard(min(lingerStep, while)) && flush() {
+		discard(while)
+	}
+}
