@@ -3,11 +3,9 @@ package relay
 import (
 	"crypto/tls"
 	"net"
-	"time"
-
-	"golang.org/x/sys/unix"
 
 	"shunt/config/model"
+	"shunt/l7/internal/wire"
 )
 
 // replayConn is a connection from which some bytes were read too early.
@@ -63,6 +61,7 @@ func closeWrite(conn net.Conn) error {
 		if err := conn.Handshake(); err != nil {
 			return err
 		}
+		wire.AwaitSent(conn, 0) // TLS gives its last record only seconds to find room.
 		if err := conn.CloseWrite(); err != nil {
 			return err
 		}
@@ -79,35 +78,16 @@ func closeWrite(conn net.Conn) error {
 
 // Reset closes a connection so that its peer sees a failure, not the end of the data.
 func Reset(conn net.Conn) {
-	resetOnClose(conn)
+	setLinger(conn, resetOnClose)
 	_ = transport(conn).Close()
 }
 
-func resetOnClose(conn net.Conn) {
-	if tcp, ok := transport(conn).(interface{ SetLinger(int) error }); ok {
-		_ = tcp.SetLinger(0)
-	}
-}
+// The values of setLinger.
+const resetOnClose, closeInOrder = 0, -1
 
-// awaitSent waits a while for the peer to have all that was written, which a reset would discard.
-func awaitSent(conn net.Conn, patience time.Duration) {
-	tcp, ok := transport(conn).(*net.TCPConn)
-	if !ok {
-		return
-	}
-	raw, err := tcp.SyscallConn()
-	for pause := time.Millisecond; err == nil && patience > 0; pause *= 2 {
-		unsent := 0
-		err = raw.Control(func(fd uintptr) {
-			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil && info.State != unix.BPF_TCP_CLOSE {
-				unsent = int(info.Notsent_bytes)
-			}
-		})
-		if unsent == 0 {
-			return
-		}
-		time.Sleep(min(pause, patience))
-		patience -= pause
+func setLinger(conn net.Conn, seconds int) {
+	if tcp, ok := transport(conn).(interface{ SetLinger(int) error }); ok {
+		_ = tcp.SetLinger(seconds)
 	}
 }
 

@@ -67,6 +67,20 @@ func PeekHello(conn net.Conn, wait, patience time.Duration) (Hello, net.Conn, er
 	return Hello{}, conn, ErrBadHello
 }
 
+// PeekRandom returns the random of a ClientHello that PeekHello has seen, or zeros. It tells one
+// connection from every other, wherever that is relayed. The connection that it returns replaces the one given.
+func PeekRandom(conn net.Conn, patience time.Duration) (random [32]byte, _ net.Conn) {
+	const versionSize = 2
+	conn, _ = peek(conn, time.Now().Add(patience), func(data []byte) bool {
+		message, err := firstMessage(data)
+		if err == nil && len(message) > versionSize {
+			copy(random[:], message[versionSize:])
+		}
+		return !errors.Is(err, errShort)
+	})
+	return random, conn
+}
+
 func parseHello(data []byte) (Hello, error) {
 	message, err := firstMessage(data)
 	if err != nil {

@@ -68,9 +68,7 @@ func (p *pump) write(data []byte) error {
 		return nil
 	}
 	p.touch()
-	p.writing.Add(1)
 	n, err := p.dst.Write(data)
-	p.writing.Add(-1)
 	p.total += int64(n)
 	return err
 }
@@ -89,10 +87,7 @@ func (p *pump) fromSocket(src syscall.RawConn) (readErr, writeErr error) {
 		case p.n == 0:
 			return io.EOF, nil
 		case p.pipe != nil:
-			p.writing.Add(1)
-			err := dst.Write(drain)
-			p.writing.Add(-1)
-			if err != nil {
+			if err := dst.Write(drain); err != nil {
 				return nil, err
 			}
 			if p.err != nil {

@@ -7,14 +7,18 @@ import (
 	"errors"
 	"io"
 	"net"
+	"os"
 	"sync/atomic"
+	"syscall"
 	"time"
+
+	"shunt/l7/internal/wire"
 )
 
 // ErrIdle ends a relay that carried nothing for its idle timeout.
 var ErrIdle = errors.New("idle timeout")
 
-// resetGrace is how long the last bytes of a failed peer have to reach the other.
+// resetGrace is how long the last bytes of a failed peer wait for the other, while that takes none.
 const resetGrace = 2 * time.Second
 
 // Result is the account of a finished relay.
@@ -32,8 +36,9 @@ type relay struct {
 	client, server net.Conn
 	start          time.Time
 	active         atomic.Int64 // When bytes last moved, since start.
-	writing        atomic.Int32 // How many directions hold bytes that are not yet written.
 	failure        atomic.Pointer[failure]
+	// endGrace is set by the direction whose write has failed first.
+	endGrace func()
 }
 
 type failure struct {
@@ -45,11 +50,14 @@ type failure struct {
 //
 // The end of one side's data half-closes the other, and a failure resets it.
 // The relay also ends with ctx, and after idleTimeout without a byte if that
-// is positive. It holds no buffer and no pipe while it waits for data.
+// is positive. Then, or if the process dies, both sides are reset.
+// It holds no buffer and no pipe while it waits for data.
 func Run(ctx context.Context, client, server net.Conn, idleTimeout time.Duration) Result {
 	r := &relay{client: client, server: server, start: time.Now()}
-	_ = client.SetDeadline(time.Time{})
-	_ = server.SetDeadline(time.Time{})
+	for _, conn := range [...]net.Conn{client, server} {
+		_ = conn.SetDeadline(time.Time{})
+		setLinger(conn, resetOnClose)
+	}
 	defer context.AfterFunc(ctx, func() { r.stop(context.Cause(ctx)) })()
 	if idleTimeout > 0 {
 		defer r.watchIdle(idleTimeout)()
@@ -59,14 +67,20 @@ func Run(ctx context.Context, client, server net.Conn, idleTimeout time.Duration
 	go func() { received <- r.carry(client, server) }()
 	result := Result{Sent: r.carry(server, client), Received: <-received}
 
-	if f := r.failure.Load(); f != nil {
-		result.Err, result.ServerFailed = f.err, f.conn == server
-		if !errors.Is(f.err, ErrIdle) {
-			r.reset()
-		}
+	if r.endGrace != nil {
+		r.endGrace()
 	}
-	_ = client.Close()
-	_ = server.Close()
+	// From here on it is too late to stop the relay.
+	if !r.failure.CompareAndSwap(nil, new(failure)) {
+		f := r.failure.Load()
+		result.Err, result.ServerFailed = f.err, f.conn == server
+		r.reset()
+		return result
+	}
+	for _, conn := range [...]net.Conn{client, server} {
+		setLinger(conn, closeInOrder)
+		_ = conn.Close()
+	}
 	return result
 }
 
@@ -75,18 +89,18 @@ func (r *relay) carry(dst, src net.Conn) int64 {
 	p := pump{relay: r, dst: dst, src: src}
 	readErr, writeErr := p.run()
 	if errors.Is(readErr, io.EOF) {
-		if readErr = nil; r.failure.Load() == nil {
-			if writeErr = closeWrite(dst); writeErr == nil {
-				return p.total
-			}
+		if wire.EndIsFalse(src) {
+			readErr = os.NewSyscallError("read", syscall.ECONNRESET)
+		} else if writeErr = closeWrite(dst); writeErr == nil {
+			return p.total
 		}
 	}
 	if writeErr != nil {
 		// What dst sent before it failed is still to be read, and may say why.
 		// The other direction delivers that, and then finds the failure.
 		if r.failure.CompareAndSwap(nil, &failure{writeErr, dst}) {
-			_ = src.SetWriteDeadline(time.Now().Add(resetGrace))
-			_ = dst.SetReadDeadline(time.Now().Add(resetGrace))
+			r.touch()
+			r.endGrace = r.watchIdle(resetGrace)
 		}
 		return p.total
 	}
@@ -96,22 +110,20 @@ func (r *relay) carry(dst, src net.Conn) int64 {
 	return p.total
 }
 
+// reset first lets out what was written, which it would discard.
 func (r *relay) reset() {
-	awaitSent(r.client, resetGrace)
-	awaitSent(r.server, resetGrace)
+	wire.AwaitSent(r.client, resetGrace)
+	wire.AwaitSent(r.server, resetGrace)
 	Reset(r.client)
 	Reset(r.server)
 }
 
-// stop ends the relay from outside. An idle one is closed in order, as nothing is cut short.
+// stop ends the relay from outside, unless it has ended in order.
 func (r *relay) stop(cause error) {
-	r.failure.CompareAndSwap(nil, &failure{err: cause})
-	if !errors.Is(cause, ErrIdle) || r.writing.Load() > 0 {
-		resetOnClose(r.client)
-		resetOnClose(r.server)
+	if r.failure.CompareAndSwap(nil, &failure{err: cause}) || r.failure.Load().err != nil {
+		Reset(r.client)
+		Reset(r.server)
 	}
-	_ = transport(r.client).Close()
-	_ = transport(r.server).Close()
 }
 
 func (r *relay) touch() { r.active.Store(int64(time.Since(r.start))) }
@@ -122,6 +134,11 @@ func (r *relay) watchIdle(timeout time.Duration) (stop func()) {
 	var timer atomic.Pointer[time.Timer]
 	timer.Store(time.AfterFunc(time.Hour, func() {
 		left := timeout - time.Since(r.start) + time.Duration(r.active.Load())
+		if left <= 0 { // A slow reader may still be taking what the kernel holds.
+			_, toClient := wire.Sending(r.client)
+			_, toServer := wire.Sending(r.server)
+			left = timeout - min(toClient, toServer)
+		}
 		switch {
 		case stopped.Load():
 		case left > 0:

@@ -171,8 +171,8 @@ func TestIdleTimeoutAndCancellation(t *testing.T) {
 	client, a := pair(t, "tcp")
 	_, b := pair(t, "tcp")
 	done := start(t.Context(), a, b, 10*time.Millisecond)
-	if _, err := io.ReadAll(client); err != nil || !errors.Is((<-done).Err, ErrIdle) {
-		t.Errorf("an idle connection was not closed in order: %v", err)
+	if _, err := io.ReadAll(client); !errors.Is(err, syscall.ECONNRESET) || !errors.Is((<-done).Err, ErrIdle) {
+		t.Errorf("the client of an idle relay got %v", err)
 	}
 
 	client, a = pair(t, "tcp")
