@@ -46,6 +46,8 @@ type connection struct {
 	account *account
 	http    exchange.Conn
 	facts   plan.Connection
+	// random is that of a ClientHello which a listener passes through.
+	random [32]byte
 	// entrance is as of its arrival. It is dropped once the connection is under way, so that it keeps no old plan alive.
 	entrance entrance
 	// ctx ends when the connection is cut.
@@ -69,10 +71,13 @@ func (c *connection) cut() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.cancel()
-	if socket := wire.Transport(c.socket); socket != nil {
+	switch socket := wire.Transport(c.socket); {
+	case c.h1 != nil:
+		c.h1.Cut()
+	case socket != nil:
 		socket.Cut()
-	} else {
-		_ = c.socket.Close()
+	default:
+		relay.Reset(c.socket)
 	}
 }
 
@@ -102,21 +107,46 @@ func (c *connection) follow(e *edition) {
 	if c.http.Site.Load() == nil {
 		return
 	}
-	server := e.find(&c.peer).server
-	if server != nil {
-		t := server.Terminates(&c.facts)
-		if c.tls != nil && t != nil && e.tls[t] == c.tls {
-			server = t.Server
-		} else if c.tls != nil {
-			server = nil
-		}
-	}
+	server := c.within(e, e.find(&c.peer).server)
 	if server != nil && server.HTTP != nil {
 		c.http.Site.Store(&exchange.Site{Rules: &e.rules, Server: server.HTTP})
 	} else if c.winding == running {
 		c.windLocked(stranded)
-		time.AfterFunc(strandedIdle, func() { c.wind(closing) })
+		time.AfterFunc(strandedIdle, c.abandon)
 	}
+}
+
+// within returns the server inside the TLS that has been terminated, if any, or nil if a plan would not have terminated it so.
+func (c *connection) within(e *edition, server *plan.Server) *plan.Server {
+	if server == nil || c.tls == nil {
+		return server
+	}
+	if t := server.Terminates(&c.facts); t != nil && e.tls[t] == c.tls {
+		return t.Server
+	}
+	return nil
+}
+
+// abandon ends the time of a stranded connection. What is under way goes on, and keeps only its own route.
+func (c *connection) abandon() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.windLocked(closing)
+	c.http.Site.Store(nil)
+}
+
+// reenter finds the server of a connection that has dropped its entrance, or returns nil.
+func (c *connection) reenter() *plan.Server {
+	c.proxy.mu.Lock()
+	defer c.proxy.mu.Unlock()
+	for _, e := range c.proxy.editions {
+		found := e.find(&c.peer)
+		if server := c.within(e, found.server); server != nil {
+			c.entrance = found
+			return server
+		}
+	}
+	return nil
 }
 
 // adopt moves a bare socket to the HTTP engines' poller.
@@ -140,6 +170,7 @@ func (c *connection) run(conn net.Conn) {
 	defer func() {
 		if failure := recover(); failure != nil {
 			c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
+			c.cut()
 		}
 		c.cancel()
 		_ = c.socket.Close()
@@ -202,7 +233,7 @@ func (c *connection) classify(conn net.Conn, server *plan.Server) (net.Conn, *pl
 			return nil, nil
 		}
 		// A silent client may await a greeting, or may have connected ahead of need.
-		if conn = c.relay(conn, server, silent && wait == silenceWait); conn == nil {
+		if conn, server = c.relay(conn, server, silent && wait == silenceWait); conn == nil {
 			return nil, nil
 		}
 	}
@@ -211,7 +242,9 @@ func (c *connection) classify(conn net.Conn, server *plan.Server) (net.Conn, *pl
 func (c *connection) readHello(conn net.Conn, server *plan.Server, wait time.Duration) (_ net.Conn, t *plan.Termination, silent bool, err error) {
 	hello, conn, err := relay.PeekHello(conn, wait, c.proxy.limits.HeaderTimeout)
 	if c.facts.SNI = hello.ServerName; err == nil && hello.IsTLS {
-		t = server.Terminates(&c.facts)
+		if t = server.Terminates(&c.facts); t == nil && c.peer.Listener.IsValid() {
+			c.random, conn = relay.PeekRandom(conn, c.proxy.limits.HeaderTimeout)
+		}
 	}
 	return conn, t, hello.Silent, err
 }
@@ -236,6 +269,7 @@ func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
 		return
 	}
 	limits := c.prepareHTTP(server)
+	wire.Transport(conn).SetPatience(c.proxy.limits.IdleTimeout)
 	var early []byte
 	if secure, ok := conn.(*tls.Conn); !ok || secure.ConnectionState().NegotiatedProtocol != "h2" {
 		h1 := http1.NewServerConn(conn, limits, &c.http)
@@ -247,6 +281,10 @@ func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
 			c.pass()
 			fallthrough
 		case http1.Done:
+			// TLS gives its last record only seconds to find room.
+			if ok && !wire.AwaitSent(conn, c.proxy.limits.IdleTimeout) {
+				relay.Reset(conn)
+			}
 			_ = conn.Close()
 			return
 		}
@@ -267,7 +305,8 @@ func (c *connection) pass() {
 	c.mu.Lock()
 	socket, passing := wire.Transport(c.socket), c.winding == passing
 	c.mu.Unlock()
-	if passing {
+	// The setting is the socket's, and so from now on the next daemon's.
+	if passing && socket.SetLinger(-1) == nil {
 		if err := c.peer.Pass(socket); err != nil {
 			c.proxy.engine.Log.Warn("cannot pass an idle connection on", "error", err)
 		}

@@ -6,6 +6,7 @@ package l7
 
 import (
 	"context"
+	"hash/maphash"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -45,6 +46,7 @@ type Proxy struct {
 	limits   model.ProxyLimits
 	protocol message.Limits
 	stop     context.CancelFunc
+	loops    loops
 	// refusals counts the connections that were over their workload's limit.
 	refusals atomic.Uint64
 
@@ -75,6 +77,7 @@ func New(opts Options) *Proxy {
 		IdleTimeout: l.IdleTimeout, MaxStreams: l.MaxStreams, MaxResets: l.MaxResets,
 	}
 	p.engine.MaxReplay, p.engine.Tracer, p.engine.Log = l.MaxReplayBytes, opts.Tracer, opts.Log
+	p.engine.IdleTimeout, p.engine.Seed = l.IdleTimeout, maphash.MakeSeed()
 	p.engine.Limiter = ratelimit.New(ratelimit.Options{Service: opts.RateLimitService, Log: opts.Log})
 	var ctx context.Context
 	ctx, p.stop = context.WithCancel(context.Background())

@@ -32,29 +32,35 @@ func (c *connection) newRelay(rule *plan.L4Rule) *relayed {
 	return r
 }
 
-// relay carries a connection by the server's stream rules. With tentative, it
-// does so only if the backend speaks first, and otherwise returns the connection once the client has.
-func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) net.Conn {
+// relay carries a connection by the server's stream rules. With tentative, it does so only if
+// the backend speaks first, and otherwise returns the connection, with its server, once the client has.
+func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (net.Conn, *plan.Server) {
 	rule := plan.FirstMatch(server.Streams, &c.facts)
 	r := c.newRelay(rule)
 	backend, done, why, err := r.dial(rule)
 	switch {
 	case why != "" && tentative:
-		return conn
+		return conn, server
 	case why != "":
 		relay.Reset(conn)
 		r.finish(why, err)
-		return nil
+		return nil, nil
 	}
 	defer done()
-	if tentative {
+	if c.peer.Listener.IsValid() {
+		h, e := r.hop()
+		defer c.proxy.loops.enter(h, e, linkOf(backend))()
+	}
+	if c.entrance = (entrance{}); tentative {
 		var clientFirst bool
 		if conn, backend, clientFirst = relay.FirstToSpeak(conn, backend, c.proxy.limits.IdleTimeout); clientFirst {
-			_ = backend.Close()
-			return conn
+			// If the port has left the proxy meanwhile, no rule is about the bytes.
+			if current := c.reenter(); current != nil {
+				_ = backend.Close()
+				return conn, current
+			}
 		}
 	}
-	c.entrance = entrance{}
 	switch r.result = relay.Run(c.ctx, conn, backend, r.idle); {
 	case r.result.Err == nil:
 	case errors.Is(r.result.Err, relay.ErrIdle):
@@ -65,7 +71,16 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) n
 		why = "client_gone"
 	}
 	r.finish(why, r.result.Err)
-	return nil
+	return nil, nil
+}
+
+func (r *relayed) hop() (hop, echo) {
+	way := passage{r.peer.Listener, r.facts.SNI, r.key.Destination}
+	e := echo{passage: way, random: r.random}
+	if r.renamed {
+		e.named = link{r.facts.Source, r.facts.Destination}
+	}
+	return hop{way, newLink(r.peer.Source, r.peer.Destination)}, e
 }
 
 // dial returns a reason if there is no backend.
@@ -83,6 +98,9 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 	cluster := rules.Clusters.Get(r.key.Destination)
 	if cluster == nil {
 		return nil, nil, "no_destination", nil
+	}
+	if r.peer.Listener.IsValid() && r.proxy.loops.closes(r.hop()) {
+		return nil, nil, "loop_detected", nil
 	}
 	spec := cluster.Spec()
 	choice := upstream.Choice{Dialled: r.peer.onward()}

@@ -19,7 +19,8 @@ type ClientConn struct {
 	bodyWriter
 	// used says that an answer has come before, and answered that the present request has had its own.
 	used, answered, spent bool
-	canceled              atomic.Bool
+	// unfinished says that the request or its answer is not whole.
+	canceled, unfinished atomic.Bool
 	// before is what had been written when the present request began.
 	before int64
 }
@@ -47,6 +48,7 @@ func (c *ClientConn) Usable() bool {
 // Send implements message.Stream.
 func (c *ClientConn) Send(r *message.Request) {
 	c.bodyWriter.ended.Store(false)
+	c.unfinished.Store(true)
 	c.before = c.transport.Written()
 	c.request, c.toHead, c.answered = r, r.Method == http.MethodHead, false
 }
@@ -97,18 +99,27 @@ func (c *ClientConn) accept(p *parser, status int) {
 // Abort implements message.Stream.
 func (c *ClientConn) Abort(error) { c.Cancel() }
 
-// Cancel closes the connection. Any goroutine may call it.
+// Cancel closes the connection, with a reset if that cuts an exchange short. Any goroutine may call it.
 func (c *ClientConn) Cancel() {
-	c.canceled.Store(true)
+	if c.canceled.Store(true); c.unfinished.Load() {
+		_ = c.transport.SetLinger(0)
+	}
 	_ = c.transport.Close()
 }
+
+// Socket returns the connection, for questions to the kernel.
+func (c *ClientConn) Socket() net.Conn { return c.transport }
 
 // Hijack implements message.Hijacker.
 func (c *ClientConn) Hijack() (net.Conn, []byte) { return c.conn, takeBuffered(c.in) }
 
 // Finish ends an exchange, and reports whether the connection can carry another.
 func (c *ClientConn) Finish() (reusable bool) {
-	reusable = c.answered && !c.spent && !c.canceled.Load() && c.state == atEnd && c.bodyWriter.ended.Load() && len(c.in.Buffered()) == 0
+	whole := c.answered && c.state == atEnd && c.bodyWriter.ended.Load()
+	if whole {
+		c.unfinished.Store(false)
+	}
+	reusable = whole && !c.spent && !c.canceled.Load() && len(c.in.Buffered()) == 0
 	c.decoded, c.trailer, c.answered = nil, nil, false
 	c.in.Unpin()
 	return reusable

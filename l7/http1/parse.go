@@ -212,7 +212,7 @@ func (p *parser) request(r *message.Request) (done bool, err error) {
 		r.Length = message.UnknownLength
 	}
 	// An upgrade to h2c would take the rest of the connection out of the rules' sight.
-	if p.upgrading && p.upgrade != "" && !old && r.Length == 0 && !httpguts.HeaderValuesContainsToken([]string{p.upgrade}, "h2c") {
+	if p.upgrading && p.upgrade != "" && !old && !httpguts.HeaderValuesContainsToken([]string{p.upgrade}, "h2c") {
 		r.Upgrade = p.upgrade
 		r.Fields = append(r.Fields, route.Field{Name: "connection", Value: "upgrade"}, route.Field{Name: "upgrade", Value: p.upgrade})
 	}

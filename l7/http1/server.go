@@ -28,13 +28,17 @@ type ServerConn struct {
 	limits    *message.Limits
 	handler   message.Handler
 
-	mu      sync.Mutex
-	timer   *time.Timer
-	watcher message.Watcher
+	prober prober
+
+	mu             sync.Mutex
+	timer, probing *time.Timer
+	watcher        message.Watcher
 	// idle counts the checks, from 1, that have found it waiting for a request. It is 0 during one.
 	idle            int
 	interrupted     bool
 	announce, yield bool
+	// finished says that the last answer has been written whole.
+	finished bool
 }
 
 // NewServerConn takes a wire.Conn, or TLS over one.
@@ -50,6 +54,16 @@ func (c *ServerConn) Drain(announce, yield bool) {
 	if c.announce, c.yield = c.announce || announce, c.yield || yield; c.yield && c.idle > 0 {
 		c.interruptLocked()
 	}
+}
+
+// Cut ends the connection at once. Between requests it does so in order, so that the kernel still delivers the last answer.
+func (c *ServerConn) Cut() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.idle > 0 || c.finished {
+		_ = c.transport.Close()
+	}
+	c.transport.Cut()
 }
 
 func (c *ServerConn) interruptLocked() {
@@ -95,7 +109,9 @@ func (c *ServerConn) Serve() End {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.timer.Stop()
-		c.timer = nil
+		if c.timer = nil; c.probing != nil {
+			c.probing.Stop()
+		}
 	}()
 	for first := true; ; first = false {
 		if arrived, yielded := c.await(); yielded {
@@ -145,17 +161,28 @@ func (c *ServerConn) await() (arrived, yielded bool) {
 }
 
 func (c *ServerConn) serveOne(x *exchange) (again bool) {
+	c.prober.expectHead()
 	c.handler.Handle(x)
-	switch read := x.bodyReader.ended.Load(); {
-	case x.hijacked || !x.bodyWriter.ended.Load():
+	read := x.bodyReader.ended.Load()
+	switch {
+	case x.hijacked:
 		return false
-	case !read || x.closing && (!x.askedClose || len(c.in.Buffered()) > 0):
-		wire.Linger(c.conn, lingerTime)
+	case !x.bodyWriter.ended.Load():
+		c.transport.Cut()
 		return false
-	case x.stopped:
-		_ = c.conn.SetReadDeadline(time.Time{})
+	case read && !x.closing:
+		if x.stopped {
+			_ = c.conn.SetReadDeadline(time.Time{})
+		}
+		return true
 	}
-	return !x.closing
+	c.mu.Lock()
+	c.finished = true
+	c.mu.Unlock()
+	if !read || !x.askedClose || len(c.in.Buffered()) > 0 {
+		wire.Linger(c.conn, lingerTime)
+	}
+	return false
 }
 
 // errNoRequest is the stray line break with which some clients end a body.
@@ -222,6 +249,8 @@ func (c *ServerConn) refuse(x *exchange, err error) {
 	c.handler.Refused(syntax.status, syntax.text)
 	if x.Write([]byte(syntax.text+"\n"), true, nil) == nil {
 		wire.Linger(c.conn, lingerTime)
+	} else {
+		c.transport.Cut()
 	}
 }
 
@@ -232,8 +261,10 @@ func (c *ServerConn) hangUp() {
 }
 
 func (c *ServerConn) tellWatcherLocked() {
-	if ended, reset := c.transport.HungUp(); ended && c.watcher != nil {
-		c.watcher.Depart(reset)
+	if ended, reset := c.transport.HungUp(); reset && c.watcher != nil {
+		c.watcher.Depart(true)
+	} else if ended && c.watcher != nil {
+		c.probeLaterLocked()
 	}
 }
 
@@ -275,7 +306,23 @@ func (x *exchange) Inform(r *message.Response) error {
 	if x.old {
 		return nil
 	}
-	_, err := x.conn.Write(append(appendStatus(nil, r), '\r', '\n'))
+	p := &x.server.prober
+	p.Lock()
+	defer p.Unlock()
+	_, err := x.conn.Write(append(appendStatus(nil, r), '\r', '\n')[p.takeSent():])
+	p.ahead = aheadOfHead
+	return err
+}
+
+func (x *exchange) Write(chunk []byte, last bool, trailer message.Header) error {
+	p := &x.server.prober
+	p.Lock()
+	defer p.Unlock()
+	x.ahead = p.takeSent()
+	err := x.bodyWriter.Write(chunk, last, trailer)
+	if p.ahead = ""; x.framing == chunked && !last {
+		p.ahead = aheadOfChunk
+	}
 	return err
 }
 
@@ -297,14 +344,14 @@ func (x *exchange) StopReading() {
 	_ = x.conn.SetReadDeadline(time.Unix(1, 0))
 }
 
-func (x *exchange) Err() error { return nil }
-
-func (x *exchange) Abort(error) {
-	if x.old {
-		_ = x.server.transport.SetLinger(0) // An orderly close could pass for the end of the body.
+func (x *exchange) Err() error {
+	if x.server.transport.Stalled() {
+		return wire.ErrStalled
 	}
-	_ = x.server.transport.Close()
+	return nil
 }
+
+func (x *exchange) Abort(error) { x.server.transport.Cut() }
 
 func (x *exchange) Hijack() (net.Conn, []byte) {
 	x.hijacked = true

@@ -35,6 +35,9 @@ type bodyWriter struct {
 	// old is for an HTTP/1.0 peer, toHead for the answer to a HEAD, and closing announces the connection's end.
 	old, toHead, closing bool
 
+	// ahead is how much of a response's head has been sent already.
+	ahead int
+
 	framing framing
 	// ended says that all of the message has been written.
 	ended atomic.Bool
@@ -133,7 +136,7 @@ func (w *bodyWriter) Write(chunk []byte, last bool, trailer message.Header) erro
 	if r := w.request; r != nil {
 		b, w.request = w.appendRequest(b, r, whole), nil
 	} else if r := w.response; r != nil {
-		b, w.response = w.appendResponse(b, r, whole), nil
+		b, w.response = w.appendResponse(b, r, whole)[w.ahead:], nil
 	}
 	if w.framing == dropped {
 		chunk = nil
@@ -183,6 +186,8 @@ type spliceable interface {
 // plain HTTP/1.1 and that much is left; otherwise it does nothing. The head
 // must have been written. Either way the caller goes on to read the body to its
 // end, and so meets any failure of the source. The error is that of the destination.
+//
+// It calls moved with 0 when bytes have come, and with their count once they have left.
 func Splice(to message.Writer, from message.Reader, moved func(n int)) error {
 	source, isSource := from.(spliceable)
 	destination, isDestination := to.(spliceable)
@@ -206,6 +211,7 @@ func Splice(to message.Writer, from message.Reader, moved func(n int)) error {
 			return nil
 		}
 		r.left -= int64(n)
+		moved(0)
 		if err := pipe.Drain(w.socket); err != nil {
 			return err
 		}

@@ -4,8 +4,10 @@ package exchange
 
 import (
 	"context"
+	"hash/maphash"
 	"iter"
 	"log/slog"
+	"net"
 	"net/netip"
 	"strconv"
 	"sync"
@@ -27,7 +29,11 @@ import (
 type Engine struct {
 	// MaxReplay bounds the body that is kept for retries and mirrors.
 	MaxReplay int
-	Limiter   *ratelimit.Limiter
+	// IdleTimeout ends an exchange whose request or answer is stuck.
+	IdleTimeout time.Duration
+	// Seed is for the marks by which loops are found.
+	Seed    maphash.Seed
+	Limiter *ratelimit.Limiter
 	// Tracer is nil while tracing is off.
 	Tracer  *tracing.Tracer
 	Stats   stats.Registry
@@ -57,18 +63,22 @@ type Account struct {
 // Conn is a client's connection. It implements message.Handler.
 type Conn struct {
 	Engine *Engine
-	// Site changes with the plan.
+	// Site changes with the plan. It is nil once no plan serves the connection.
 	Site    atomic.Pointer[Site]
 	Network *upstream.Network
 	Account *Account
 	// Context ends when the connection is cut.
 	Context context.Context
+	// Socket is only for questions to the kernel.
+	Socket net.Conn
 
 	Caller              model.Caller
 	Source, Destination netip.AddrPort
 	// Peer is the other end of the socket. It differs from Source after a PROXY header.
 	Peer    netip.AddrPort
 	Binding model.Binding
+	// Listener is the address of the one that accepted it, if one did.
+	Listener netip.AddrPort
 	// Onward is where PASSTHROUGH leads, if anywhere.
 	Onward     netip.AddrPort
 	ServerName string

@@ -29,6 +29,7 @@ type exchange struct {
 	scratch struct {
 		id             [uuidLength + 1]byte
 		expected, took [16]byte
+		mark           [markLength]byte
 	}
 	triedAt [4]netip.AddrPort
 }
@@ -36,7 +37,6 @@ type exchange struct {
 // state is the part of an exchange that starts as zero.
 type state struct {
 	conn    *Conn
-	site    *Site
 	client  message.Client
 	request *message.Request
 	start   time.Duration
@@ -45,7 +45,12 @@ type state struct {
 	grpc, internal    bool
 	asked             asked
 
+	// site and table are dropped once the request is routed, so that a long exchange keeps no old plan alive.
+	site  *Site
 	table *plan.RouteTable
+	// unnamed says that the request only passes through, because it shares a port with those that rules name.
+	unnamed, countsAttempts bool
+
 	route *plan.Route
 	// destination is zero for a route that forwards nothing.
 	destination plan.Target
@@ -90,13 +95,18 @@ func now() time.Duration { return time.Since(epoch) }
 func begin(c *Conn, site *Site, client message.Client) *exchange {
 	x := exchanges.Get().(*exchange)
 	x.conn, x.site, x.client, x.request, x.start = c, site, client, client.Request(), now()
-	x.watch.begin(client, x.start)
+	x.watch.begin(c, client, x.start)
 	return x
 }
 
 // Handle implements message.Handler.
 func (c *Conn) Handle(client message.Client) {
-	x := begin(c, c.Site.Load(), client)
+	site := c.Site.Load()
+	if site == nil {
+		client.Abort(nil)
+		return
+	}
+	x := begin(c, site, client)
 	defer c.survive()
 	defer x.end(true)
 	client.Watch(&x.watch)
@@ -111,7 +121,7 @@ func (x *exchange) end(report bool) {
 	x.client.Watch(nil)
 	x.release()
 	if x.upload != nil {
-		x.received = x.upload.close()
+		x.received += x.upload.close()
 	}
 	x.watch.end()
 	if report {
@@ -146,7 +156,7 @@ func (x *exchange) serve() {
 	if !x.takeBody() {
 		return
 	}
-	if x.isUnnamed() {
+	if x.unnamed {
 		req.Target = cmp.Or(req.Absolute, req.Target)
 	} else if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
 		x.refuse(badRequest)
@@ -179,6 +189,7 @@ func (x *exchange) takeBody() bool {
 	if last {
 		x.trailer, x.received = x.client.Trailer(), int64(len(x.body))
 	} else {
+		x.watch.expectBody(x.request.Length < 0, x.grpc, len(x.body) == 0 && message.Is(message.Get(x.request.Fields, "expect"), "100-continue"))
 		x.upload, x.body = newUpload(x, x.body), nil
 	}
 	return true
@@ -193,7 +204,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	}
 	x.leg = rules.bind(engine, x.table, x.route).legs[x.destination.Cluster]
 	x.facts.Start = epoch.Add(x.start)
-	if engine.Tracer != nil && !x.isUnnamed() {
+	if engine.Tracer != nil && !x.unnamed {
 		x.span = engine.Tracer.Start(req, rule.SpanName)
 	}
 	if len(rule.Faults) > 0 && !x.injectFaults(rule.Faults) {
@@ -215,10 +226,13 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	case rule.CORS != nil && x.answerPreflight(rule.CORS):
 	case x.leg.cluster == nil:
 		x.refuse(noDestination)
+	case x.conn.Listener.IsValid() && !x.unnamed && !x.markHop():
+		x.refuse(loopDetected)
 	case len(rule.RateLimits) > 0 && engine.Limiter.Over(&x.site.Server.Options, rule, x.leg.cluster.Spec().Service, req, x.internal, rules.Router):
 		x.refuse(rateLimited)
 	default:
 		x.prepare(rule)
+		x.site, x.table = nil, nil
 		x.forward()
 	}
 }
@@ -276,7 +290,7 @@ func (x *exchange) prepare(rule *model.HTTPRoute) {
 	}
 	mirrors := x.drawMirrors(rule)
 	if x.upload != nil {
-		x.upload.plan(x.policy.retry.Attempts > 0, mirrors)
+		x.upload.plan(mirrors)
 		return
 	}
 	for _, m := range mirrors {

@@ -4,19 +4,21 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"shunt/config/model"
-	"shunt/l7/http1"
 	"shunt/l7/internal/message"
-	"shunt/l7/relay"
 	"shunt/l7/stats"
 	"shunt/l7/upstream"
 )
 
-// maxResends bounds how often a request that no backend has seen is sent again. That is no retry.
-const maxResends = 3
+const (
+	// maxResends bounds how often a request that no backend has seen is sent again. That is no retry.
+	// After promptResends it waits as a retry would, so that a crowd does not meet the next GOAWAY together again.
+	maxResends, promptResends = 10, 3
+	// crossingSize is how much of a body is kept in case it crosses the close of an idle HTTP/1.1 connection.
+	crossingSize = 64 << 10
+)
 
 // forward tries the request until it has an answer to pass on, or a failure.
 func (x *exchange) forward() {
@@ -42,8 +44,10 @@ func (x *exchange) forward() {
 		why := x.try(common, at)
 		if why == upstreamReset && errors.Is(x.cause, message.ErrUnseen) && resends < maxResends && x.upload.rewind() {
 			x.dropStream()
-			x.tries, resends = x.tries-1, resends+1
-			continue
+			if x.tries, resends = x.tries-1, resends+1; resends <= promptResends || x.watch.sleep(x.policy.backoff(resends-promptResends)) {
+				continue
+			}
+			why = x.watch.reason()
 		}
 		x.judge(why)
 		switch {
@@ -89,7 +93,7 @@ func (x *exchange) try(common int, at time.Duration) reason {
 	if x.upload == nil {
 		_ = stream.Write(x.body, true, x.trailer)
 	} else if stream.Write(nil, false, nil) == nil {
-		x.upload.start(stream)
+		x.upload.start(stream, x.worthKeeping())
 	}
 	for {
 		if err := stream.Receive(&x.response); err != nil {
@@ -102,9 +106,25 @@ func (x *exchange) try(common int, at time.Duration) reason {
 			x.noteGRPCStatus(x.response.Fields)
 			return ""
 		}
-		if x.watch.progress(); x.client.Inform(&x.response) != nil {
-			return clientGone
+		if x.watch.progress(); x.response.Status == http.StatusContinue {
+			x.watch.proceed()
 		}
+		if err := x.client.Inform(&x.response); err != nil {
+			x.watch.stop(departure(err))
+			return x.watch.reason()
+		}
+	}
+}
+
+// worthKeeping returns how much of the body a try after this one could need.
+func (x *exchange) worthKeeping() int {
+	switch most := x.conn.Engine.MaxReplay; {
+	case x.request.Length > int64(most):
+		return 0
+	case x.want.HTTP2 || x.tries <= int(x.policy.retry.Attempts):
+		return most
+	default:
+		return min(most, crossingSize)
 	}
 }
 
@@ -195,82 +215,5 @@ func (x *exchange) release() {
 	if x.dropStream(); x.retrying != nil {
 		x.retrying()
 		x.retrying = nil
-	}
-}
-
-// deliver passes the answer on. It returns a reason only if the client has been sent nothing.
-func (x *exchange) deliver(began time.Duration) reason {
-	stream, r := x.lease.Stream, &x.response
-	var chunk []byte
-	var last bool
-	if stream.Ready() {
-		var err error
-		if chunk, last, err = stream.Next(); err != nil {
-			return x.failure(err)
-		}
-	}
-	if !x.watch.answer() {
-		return x.watch.reason()
-	}
-	at := now()
-	x.watch.moved.Store(int64(at))
-	x.upload.commit()
-	if !x.isUnnamed() {
-		r.Fields.Del("x-envoy-upstream-service-time")
-		r.Fields.Add("x-envoy-upstream-service-time", milliseconds(x.scratch.took[:0], at-began))
-	}
-	x.decorate()
-	x.outcome.Status = r.Status
-	x.client.Respond(r)
-	if why := x.copyBody(stream, chunk, last); why != "" {
-		x.outcome.Reason = string(why)
-		x.client.Abort(x.cause)
-	} else if x.outcome.Status == http.StatusSwitchingProtocols {
-		x.tunnel()
-	}
-	return ""
-}
-
-func (x *exchange) copyBody(stream message.Stream, chunk []byte, last bool) reason {
-	moved := func(n int) {
-		x.sent += int64(n)
-		x.watch.progress()
-	}
-	for {
-		var trailer message.Header
-		if last {
-			trailer = stream.Trailer()
-			x.noteGRPCStatus(trailer)
-		}
-		err := x.client.Write(chunk, last, trailer)
-		if err == nil && last {
-			x.sent += int64(len(chunk))
-			return ""
-		} else if err == nil {
-			moved(len(chunk))
-			err = http1.Splice(x.client, stream, moved)
-		}
-		if err != nil {
-			x.watch.stop(clientGone)
-			return x.watch.reason()
-		}
-		if chunk, last, err = stream.Next(); err != nil {
-			return x.failure(err)
-		}
-	}
-}
-
-// tunnel carries an upgraded connection. Only the idle timeout holds for it.
-func (x *exchange) tunnel() {
-	x.client.Watch(nil)
-	x.watch.end()
-	x.authority, x.target = strings.Clone(x.authority), strings.Clone(x.target)
-	x.request.Detach()
-	x.response.Reset(0)
-	client, fromClient := x.client.(message.Hijacker).Hijack()
-	server, fromServer := x.lease.Stream.(message.Hijacker).Hijack()
-	result := relay.Run(x.conn.Context, relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
-	if x.received, x.sent = result.Sent, result.Received; errors.Is(result.Err, relay.ErrIdle) {
-		x.outcome.Reason = string(idleTimedOut)
 	}
 }

@@ -53,9 +53,6 @@ func (a *asked) take(name, value string, external bool) bool {
 	return true
 }
 
-// isUnnamed reports whether the request only passes through, because it shares a port with those that rules name.
-func (x *exchange) isUnnamed() bool { return x.table != nil && x.table.Unnamed }
-
 // identify fills in who is asking and for which table, and sets the headers that rules may go on to match.
 func (x *exchange) identify(server *plan.HTTPServer) {
 	req, c, options := x.request, x.conn, &server.Options
@@ -64,10 +61,12 @@ func (x *exchange) identify(server *plan.HTTPServer) {
 		req.Authority = c.Destination.String()
 	}
 	x.authority, x.target, x.internal = req.Authority, req.Target, route.IsInternal(options, &req.Request)
-	if x.table = server.Table(req.Caller, req.Authority); x.isUnnamed() {
+	if x.table = server.Table(req.Caller, req.Authority); x.table != nil && x.table.Unnamed {
+		x.unnamed = true
 		x.grpc, req.Scheme = isGRPC(message.Get(req.Fields, "content-type")), cmp.Or(req.Scheme, "http")
 		return
 	}
+	x.countsAttempts = options.AttemptCount
 	fromOutside := options.Edge && !x.internal
 
 	var forwardedProto string
@@ -173,7 +172,7 @@ func milliseconds(room []byte, d time.Duration) string {
 // markTry sets the headers that differ from try to try, after those that all tries have.
 func (x *exchange) markTry(common int) {
 	req := x.request
-	if req.Fields = req.Fields[:common]; x.site.Server.Options.AttemptCount && !x.isUnnamed() {
+	if req.Fields = req.Fields[:common]; x.countsAttempts {
 		req.Fields.Add("x-envoy-attempt-count", strconv.Itoa(x.tries))
 	}
 	expected := x.policy.tryTimeout

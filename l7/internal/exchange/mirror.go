@@ -21,14 +21,14 @@ const (
 // mirror is a copy of a request. It is the message.Client of an exchange of its own, and drops the answer.
 type mirror struct {
 	conn    *Conn
-	site    *Site
 	cluster *upstream.Cluster
 	// stats are those of the request that was copied.
-	stats   *stats.Leg
-	policy  policy
-	request message.Request
-	body    []byte
-	trailer message.Header
+	stats          *stats.Leg
+	policy         policy
+	countsAttempts bool
+	request        message.Request
+	body           []byte
+	trailer        message.Header
 }
 
 func (x *exchange) drawMirrors(rule *model.HTTPRoute) (mirrors []*mirror) {
@@ -37,7 +37,7 @@ func (x *exchange) drawMirrors(rule *model.HTTPRoute) (mirrors []*mirror) {
 		if cluster == nil || x.request.Upgrade != "" || !x.site.Rules.Router.Draw(rule.Mirrors[i].Chance) {
 			continue
 		}
-		m := &mirror{conn: x.conn, site: x.site, cluster: cluster, stats: x.leg.stats, request: *x.request}
+		m := &mirror{conn: x.conn, cluster: cluster, stats: x.leg.stats, countsAttempts: x.countsAttempts, request: *x.request}
 		m.policy = policy{timeout: cmp.Or(x.policy.timeout, mirrorTimeout), highPriority: x.policy.highPriority}
 		m.request.Detach()
 		m.request.Fields.Del("expect")
@@ -59,16 +59,17 @@ func (m *mirror) send(body []byte, trailer message.Header) {
 	go func() {
 		defer account.mirrors.Add(-1)
 		defer account.Budget.Give(len(m.body))
-		x := begin(m.conn, m.site, m)
+		x := begin(m.conn, nil, m)
 		defer x.end(false)
 		x.leg, x.policy, x.body, x.trailer = leg{m.cluster, m.stats}, m.policy, m.body, m.trailer
+		x.countsAttempts = m.countsAttempts
 		x.forward()
 	}()
 }
 
 func (m *mirror) Request() *message.Request                { return &m.request }
 func (m *mirror) Ready() bool                              { return true }
-func (m *mirror) Next() ([]byte, bool, error)              { return m.body, true, nil }
+func (m *mirror) Next() ([]byte, bool, error)              { return nil, true, nil }
 func (m *mirror) Trailer() message.Header                  { return m.trailer }
 func (m *mirror) Inform(*message.Response) error           { return nil }
 func (m *mirror) Respond(*message.Response)                {}

@@ -133,6 +133,8 @@ func (p *policy) retriesAnswer(r *message.Response, grpcStatus string) bool {
 	switch status := r.Status; {
 	case status == http.StatusOK && met == 0 && !slices.Contains(p.retry.Statuses, status):
 		return false
+	case message.Get(r.Fields, loopHeader) != "":
+		return false
 	case message.Get(r.Fields, "x-envoy-ratelimited") != "":
 		return p.retry.On&model.RetryRateLimited != 0
 	case status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout:

@@ -9,6 +9,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/stats"
 )
 
@@ -30,6 +31,7 @@ const (
 	rateLimited      reason = "rate_limited"
 	overflow         reason = "overflow"
 	overBudget       reason = "buffer_limit"
+	loopDetected     reason = "loop_detected"
 
 	connectFailure reason = "connect_failure"
 	upstreamReset  reason = "upstream_reset"
@@ -60,6 +62,7 @@ var refusals = map[reason]struct {
 	rateLimited:      {http.StatusTooManyRequests, ""},
 	overflow:         {http.StatusServiceUnavailable, resetText + "overflow"},
 	overBudget:       {http.StatusServiceUnavailable, resetText + "overflow"},
+	loopDetected:     {http.StatusLoopDetected, "loop detected"},
 	connectFailure:   {http.StatusServiceUnavailable, resetText + "remote connection failure"},
 	upstreamReset:    {http.StatusServiceUnavailable, resetText + "connection termination"},
 	refusedStream:    {http.StatusServiceUnavailable, resetText + "remote refused stream reset"},
@@ -78,13 +81,22 @@ func clientFailure(err error) reason {
 	case errors.Is(err, message.ErrOverBudget):
 		return overBudget
 	}
+	return departure(err)
+}
+
+// departure classifies a failure of the client's connection.
+func departure(err error) reason {
+	if errors.Is(err, wire.ErrStalled) {
+		return idleTimedOut
+	}
 	return clientGone
 }
 
 // refuse answers with the error that a reason stands for.
 func (x *exchange) refuse(why reason) {
 	refusal, ok := refusals[why]
-	if !ok {
+	// To a gRPC client a reset's code is a status, which must keep its meaning.
+	if !ok || why == upstreamReset && x.grpc && x.request.HTTP2 && errors.Is(x.cause, message.ErrReset) {
 		x.outcome.Reason = string(why)
 		x.client.Abort(x.cause)
 		return
@@ -98,6 +110,8 @@ func (x *exchange) refuse(why reason) {
 		x.response.Fields.Add("x-envoy-overloaded", "true")
 	case rateLimited:
 		x.response.Fields.Add("x-envoy-ratelimited", "true")
+	case loopDetected:
+		x.response.Fields.Add(loopHeader, "true")
 	default:
 	}
 	if x.grpc {
@@ -141,7 +155,7 @@ func (x *exchange) answer(why reason, body []byte) {
 	}
 	x.outcome, x.sent = stats.Outcome{Status: r.Status, Reason: string(why)}, int64(len(body))
 	x.client.Respond(r)
-	_ = x.client.Write(body, true, nil) // The engine sees for itself that the client has gone.
+	_ = x.write(body, true, nil) // The engine sees for itself that the client has gone.
 }
 
 func (x *exchange) answerGRPC(why reason, code int, text string) {

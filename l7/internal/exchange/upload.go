@@ -1,11 +1,11 @@
 package exchange
 
 import (
-	"bytes"
 	"sync"
 
 	"shunt/l7/http1"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/stats"
 )
 
@@ -18,27 +18,37 @@ type upload struct {
 	reading sync.Mutex
 
 	mu sync.Mutex
-	// kept is the whole body so far, unless some is lost. charged is what it has taken of the budget.
-	kept    []byte
-	charged int
-	lost    bool
-	// forRetries and mirrors are the reasons to keep more.
-	forRetries bool
-	mirrors    []*mirror
-	ended      bool
-	trailer    message.Header
-	received   int64
+	// kept is the whole body so far, unless some is lost. taken is how much of it
+	// the wanted sender has had, and charged what it has taken of the budget.
+	kept           []byte
+	taken, charged int
+	lost           bool
+	// forTries is how much is worth keeping for another try. Mirrors want all of it.
+	forTries int
+	mirrors  []*mirror
+	// ended says that all of it has come, and delivered that the wanted sender has written that.
+	ended, delivered bool
+	trailer          message.Header
+	received         int64
 	// try numbers the sender that is wanted.
 	try int
 }
 
 func newUpload(x *exchange, first []byte) *upload {
-	return &upload{x: x, kept: bytes.Clone(first), received: int64(len(first))}
+	u := &upload{x: x, received: int64(len(first))}
+	u.hold(first)
+	return u
 }
 
-func (u *upload) plan(retries bool, mirrors []*mirror) {
-	u.forRetries, u.mirrors = retries, mirrors
-	if u.x.request.Length > int64(u.x.conn.Engine.MaxReplay) {
+// hold keeps a piece that has been read and not sent, even if the budget has no room for it.
+func (u *upload) hold(data []byte) {
+	if u.kept = append(u.kept, data...); u.x.conn.Account.Budget.Take(len(data)) {
+		u.charged += len(data)
+	}
+}
+
+func (u *upload) plan(mirrors []*mirror) {
+	if u.mirrors = mirrors; u.x.request.Length > int64(u.x.conn.Engine.MaxReplay) {
 		u.giveUpKeeping()
 	}
 }
@@ -47,7 +57,15 @@ func (u *upload) giveUpKeeping() {
 	for _, m := range u.mirrors {
 		m.stats.Note(stats.MirrorDropped)
 	}
-	u.forRetries, u.mirrors = false, nil
+	u.forTries, u.mirrors = 0, nil
+}
+
+// trim lets go of what is kept, if nothing can need it.
+func (u *upload) trim() {
+	if u.forTries == 0 && len(u.mirrors) == 0 && u.taken == len(u.kept) && u.taken > 0 {
+		u.x.conn.Account.Budget.Give(u.charged)
+		u.kept, u.taken, u.charged, u.lost = nil, 0, 0, true
+	}
 }
 
 // rewind reports whether another try can have the whole body, and if so dismisses the present one's sender.
@@ -58,7 +76,7 @@ func (u *upload) rewind() bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if !u.lost {
-		u.try++
+		u.try, u.taken, u.delivered = u.try+1, 0, false
 	}
 	return !u.lost
 }
@@ -68,13 +86,24 @@ func (u *upload) commit() {
 	if u != nil {
 		u.mu.Lock()
 		defer u.mu.Unlock()
-		u.forRetries = false
+		u.forTries = 0
+		u.trim()
 	}
 }
 
-func (u *upload) start(stream message.Stream) {
+// await waits for the senders, and reports whether the backend has been sent the whole body.
+func (u *upload) await() bool {
+	if u == nil {
+		return true
+	}
+	u.senders.Wait()
+	return u.delivered
+}
+
+func (u *upload) start(stream message.Stream, worthKeeping int) {
 	u.mu.Lock()
 	try := u.try
+	u.forTries = worthKeeping
 	u.mu.Unlock()
 	u.senders.Go(func() {
 		defer func() {
@@ -96,34 +125,60 @@ type piece struct {
 }
 
 func (u *upload) send(stream message.Stream, try int) {
+	watch := &u.x.watch
 	moved := func(n int) {
+		if watch.progress(); n == 0 {
+			watch.awaitBackend(stream)
+			return
+		}
+		watch.awaitClient(stream)
 		u.mu.Lock()
 		u.received += int64(n)
 		u.mu.Unlock()
-		u.x.watch.progress()
 	}
-	for offset := 0; ; {
-		p, ok := u.next(try, offset)
-		if !ok || stream.Write(p.data, p.last, p.trailer) != nil || p.last {
+	for {
+		p, ok := u.next(stream, try)
+		if !ok {
 			return
 		}
-		if offset += len(p.data); p.unkept && http1.Splice(stream, u.x.client, moved) != nil {
+		if watch.awaitBackend(stream); stream.Write(p.data, p.last, p.trailer) != nil {
 			return
+		}
+		if watch.progress(); p.last {
+			u.finish(try)
+			return
+		}
+		if p.unkept {
+			if watch.awaitClient(stream); http1.Splice(stream, u.x.client, moved) != nil {
+				return
+			}
 		}
 	}
 }
 
-// next returns false if the sender should end.
-func (u *upload) next(try, offset int) (piece, bool) {
-	if p, found, wanted := u.replay(try, offset); found || !wanted {
-		return p, wanted
+func (u *upload) finish(try int) {
+	u.mu.Lock()
+	u.delivered = u.delivered || try == u.try
+	u.mu.Unlock()
+	if u.x.request.HTTP2 {
+		u.reading.Lock()
+		defer u.reading.Unlock()
+		_, _, _ = u.x.client.Next() // That gives the last piece's memory back.
 	}
-	u.reading.Lock()
-	defer u.reading.Unlock()
-	if p, found, wanted := u.replay(try, offset); found || !wanted {
+}
+
+// next returns false if the sender should end.
+func (u *upload) next(stream message.Stream, try int) (piece, bool) {
+	if p, found, wanted := u.replay(try); found || !wanted {
 		return p, wanted
 	}
 	x := u.x
+	x.watch.awaitClient(stream)
+	u.reading.Lock()
+	defer u.reading.Unlock()
+	if p, found, wanted := u.replay(try); found || !wanted {
+		return p, wanted
+	}
 	chunk, last, err := x.client.Next()
 	if err != nil {
 		x.watch.stop(clientFailure(err))
@@ -137,33 +192,40 @@ func (u *upload) next(try, offset int) (piece, bool) {
 	return u.keep(p, try)
 }
 
-func (u *upload) replay(try, offset int) (p piece, found, wanted bool) {
+func (u *upload) replay(try int) (p piece, found, wanted bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if u.lost || offset == len(u.kept) && !u.ended {
+	if try != u.try || u.taken == len(u.kept) && !u.ended {
 		return p, false, try == u.try
 	}
-	return piece{data: u.kept[offset:], last: u.ended, trailer: u.trailer}, true, try == u.try
+	p.data = u.kept[u.taken:min(len(u.kept), u.taken+wire.BufferSize)]
+	if u.taken += len(p.data); u.ended && u.taken == len(u.kept) {
+		p.last, p.trailer = true, u.trailer
+	}
+	u.trim()
+	return p, true, true
 }
 
 // keep adds a piece that was just read. What a dismissed sender has read is kept whatever the limit: the next try needs it.
 func (u *upload) keep(p piece, try int) (_ piece, wanted bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	conn, wanted, size := u.x.conn, try == u.try, len(p.data)
+	conn, wanted, size, most := u.x.conn, try == u.try, len(p.data), u.forTries
+	if len(u.mirrors) > 0 {
+		most = conn.Engine.MaxReplay
+	}
 	u.received += int64(size)
 	u.ended, u.trailer = p.last, p.trailer
 	switch {
-	case u.lost || size == 0:
+	case size == 0:
 	case !wanted:
-		u.kept = append(u.kept, p.data...)
-	case (u.forRetries || len(u.mirrors) > 0) && len(u.kept)+size <= conn.Engine.MaxReplay && conn.Account.Budget.Take(size):
+		u.hold(p.data)
+	case !u.lost && len(u.kept)+size <= most && conn.Account.Budget.Take(size):
 		u.kept, u.charged = append(u.kept, p.data...), u.charged+size
-		p.data = u.kept[len(u.kept)-size:]
+		p.data, u.taken = u.kept[u.taken:], len(u.kept)
 	default:
 		u.giveUpKeeping()
-		conn.Account.Budget.Give(u.charged)
-		u.kept, u.charged, u.lost = nil, 0, true
+		u.lost = true
 	}
 	if p.unkept = u.lost; p.last {
 		for _, m := range u.mirrors {
@@ -171,6 +233,7 @@ func (u *upload) keep(p piece, try int) (_ piece, wanted bool) {
 		}
 		u.mirrors = nil
 	}
+	u.trim()
 	return p, wanted
 }
 

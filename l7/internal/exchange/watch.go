@@ -1,19 +1,20 @@
 package exchange
 
 import (
+	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 )
-
-// departureGrace is how long an exchange may make no progress once its client
-// has ended its data. A client that has closed looks the same as one that still reads.
-const departureGrace = 500 * time.Millisecond
 
 // watch ends an exchange from outside: at a deadline, or when the client leaves.
 // One timer serves all its deadlines, and is not touched if there are none.
+//
+// Until the request is whole, the route's timeouts run only while the backend is
+// what blocks, and begin anew with each piece that it takes.
 type watch struct {
 	// wake gets a token when the exchange or its try is stopped.
 	wake chan struct{}
@@ -27,28 +28,46 @@ type watch struct {
 
 // watchState has times as now gives them. Zero is never.
 type watchState struct {
+	conn   *Conn
 	client message.Client
 	stream message.Stream
 	// stopped is for good, and tryStopped for one try.
 	stopped, tryStopped reason
 
 	timeout, tryTimeout, idleTimeout time.Duration
-	deadline, tryDeadline, departed  time.Duration
-	// uploading holds the timeouts back while the client is sending. answering says that the client has had a head.
-	uploading, requestEnded, answering, armed bool
+	deadline, tryDeadline            time.Duration
+	// due is when the timer fires.
+	due time.Duration
+
+	// uploading says that the try waits for more of the client's body, and paced that it has done so before.
+	// expecting says that the client in turn waits for a 100 Continue.
+	uploading, paced, expecting, requestEnded bool
+	// unsized is for a body of unknown length. It may pause for ever in a gRPC call, or once there is an answer.
+	unsized, grpc bool
+	// answering says that the client has had a head, and hasStatus that a trailer can tell it of a failure.
+	answering, hasStatus bool
+	// writing says that an HTTP/2 client is being sent data.
+	writing bool
 }
 
-func (w *watch) begin(client message.Client, start time.Duration) {
+func (w *watch) begin(conn *Conn, client message.Client, start time.Duration) {
 	w.moved.Store(int64(start))
 	w.mu.Lock()
-	w.client = client
+	w.conn, w.client = conn, client
 	w.mu.Unlock()
+}
+
+// expectBody describes a body that has not come whole.
+func (w *watch) expectBody(unsized, grpc, expecting bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.unsized, w.grpc, w.expecting = unsized, grpc, expecting
 }
 
 func (w *watch) end() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.armed {
+	if w.due != 0 {
 		w.timer.Stop()
 	}
 	if w.stopped != "" || w.tryStopped != "" {
@@ -73,7 +92,7 @@ func (w *watch) beginTry(p *policy, at time.Duration, whole bool) {
 	if w.tryStopped != "" && w.stopped == "" {
 		w.drain()
 	}
-	w.tryStopped, w.uploading, w.requestEnded = "", false, w.requestEnded || whole
+	w.tryStopped, w.paced, w.requestEnded = "", false, w.requestEnded || whole
 	w.timeout, w.tryTimeout, w.idleTimeout = p.timeout, p.tryTimeout, p.idleTimeout
 	if w.timeout > 0 && w.deadline == 0 {
 		w.deadline = at + w.timeout
@@ -92,40 +111,101 @@ func (w *watch) attach(stream message.Stream) bool {
 		return false
 	}
 	if w.stream = stream; !w.requestEnded {
-		w.uploading, w.deadline, w.tryDeadline = true, 0, 0
+		w.progress()
+		w.arm(now())
 	}
 	return true
 }
 
 func (w *watch) detach() {
 	w.mu.Lock()
-	w.stream, w.tryDeadline = nil, 0
+	w.stream, w.tryDeadline, w.uploading = nil, 0, false
 	w.mu.Unlock()
 }
 
-// endRequest starts the timeouts of a request whose body has now come.
+// awaitClient says that a stream has taken all of the body that has come.
+func (w *watch) awaitClient(stream message.Stream) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if stream == w.stream && !w.requestEnded {
+		w.uploading = true
+		w.holdClocks()
+	}
+}
+
+// proceed says that the backend has asked for the body.
+func (w *watch) proceed() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.expecting = false
+	w.holdClocks()
+}
+
+func (w *watch) holdClocks() {
+	if w.uploading && !w.expecting {
+		w.deadline, w.tryDeadline = 0, 0
+	}
+}
+
+// awaitBackend says that a stream is being sent a piece of the body.
+func (w *watch) awaitBackend(stream message.Stream) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if stream == w.stream {
+		w.restartClocks()
+	}
+}
+
+// endRequest says that all of the body has come.
 func (w *watch) endRequest() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.requestEnded = true; !w.uploading {
-		return
+	w.requestEnded = true
+	w.restartClocks()
+}
+
+func (w *watch) restartClocks() {
+	if w.expecting = false; w.uploading {
+		at := now()
+		w.uploading, w.paced = false, true
+		w.runClocksFrom(at)
+		w.arm(at)
 	}
-	at := now()
-	if w.uploading = false; w.timeout > 0 {
-		w.deadline = at + w.timeout
+}
+
+func (w *watch) runClocksFrom(at time.Duration) {
+	if w.timeout > 0 {
+		w.deadline = max(w.deadline, at+w.timeout)
 	}
-	if w.tryTimeout > 0 && w.stream != nil && !w.answering {
-		w.tryDeadline = at + w.tryTimeout
+	if w.tryTimeout > 0 && !w.answering {
+		w.tryDeadline = max(w.tryDeadline, at+w.tryTimeout)
 	}
-	w.arm(at)
 }
 
 // answer says that the client is about to get a head. It reports false if the exchange has been stopped.
-func (w *watch) answer() bool {
+func (w *watch) answer(hasStatus bool) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.answering, w.tryDeadline = w.stopped == "" && w.tryStopped == "", 0
+	w.answering, w.hasStatus, w.tryDeadline, w.expecting = w.stopped == "" && w.tryStopped == "", hasStatus, 0, false
+	w.holdClocks()
 	return w.answering
+}
+
+// beginWrite reports false if a backend's answer has been stopped.
+func (w *watch) beginWrite() bool {
+	at := now()
+	w.moved.Store(int64(at))
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.writing = !w.answering || w.stopped == ""
+	w.arm(at)
+	return w.writing
+}
+
+func (w *watch) endWrite() {
+	w.mu.Lock()
+	w.writing = false
+	w.mu.Unlock()
 }
 
 // timeLeft returns 0 if the route's timeout is not running.
@@ -168,15 +248,12 @@ func (w *watch) sleep(d time.Duration) bool {
 	}
 }
 
-// Depart implements message.Watcher.
+// Depart implements message.Watcher. A client that may still be reading is left alone.
 func (w *watch) Depart(certain bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if certain {
-		w.stopLocked(clientGone)
-	} else if w.departed == 0 {
-		w.departed = now()
-		w.arm(w.departed)
+	if certain && w.client != nil {
+		w.stopLocked(departure(w.client.Err()))
 	}
 }
 
@@ -191,7 +268,7 @@ func (w *watch) stopLocked(why reason) {
 		return
 	}
 	w.stopped = why
-	if w.interrupt(); w.answering {
+	if w.interrupt(); w.answering && (!w.hasStatus || w.writing) {
 		w.client.Abort(nil)
 	}
 }
@@ -213,25 +290,38 @@ func (w *watch) next() (at time.Duration, why reason) {
 			at, why = candidate, cause
 		}
 	}
+	if w.client == nil {
+		return 0, ""
+	}
+	moved, stuck := time.Duration(w.moved.Load()), w.conn.Engine.IdleTimeout
+	if w.writing && stuck > 0 {
+		consider(moved+stuck, idleTimedOut)
+	}
+	if w.stopped != "" {
+		return at, why
+	}
 	consider(w.deadline, timedOut)
 	consider(w.tryDeadline, tryTimedOut)
-	if moved := time.Duration(w.moved.Load()); w.departed != 0 {
-		consider(max(moved, w.departed)+departureGrace, clientGone)
+	idle := idleTimedOut
+	if w.uploading && !w.expecting {
+		idle = stalledUpload
 	}
-	if moved := time.Duration(w.moved.Load()); w.idleTimeout > 0 && w.requestEnded {
-		consider(moved+w.idleTimeout, idleTimedOut)
-	} else if w.idleTimeout > 0 {
-		consider(moved+w.idleTimeout, stalledUpload)
+	if w.idleTimeout > 0 {
+		consider(moved+w.idleTimeout, idle)
+	}
+	if mayPause := w.uploading && w.unsized && (w.grpc || w.answering); stuck > 0 && w.stream != nil && !w.requestEnded && !mayPause {
+		consider(moved+stuck, idle)
 	}
 	return at, why
 }
 
+// arm leaves a timer that fires too early as it is.
 func (w *watch) arm(from time.Duration) {
 	at, _ := w.next()
-	if at == 0 || w.stopped != "" {
+	if at == 0 || w.due != 0 && w.due <= at {
 		return
 	}
-	if w.armed = true; w.timer == nil {
+	if w.due = at; w.timer == nil {
 		w.timer = time.AfterFunc(at-from, w.check)
 	} else {
 		w.timer.Reset(at - from)
@@ -243,13 +333,44 @@ func (w *watch) check() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	moment := now()
+	if at, _ := w.next(); at != 0 && at <= moment {
+		w.askKernel(moment)
+	}
 	switch at, why := w.next(); {
 	case at == 0 || at > moment:
 	case why == tryTimedOut:
 		w.tryStopped, w.tryDeadline = why, 0
 		w.interrupt()
+	case why == idleTimedOut && w.writing:
+		w.stopLocked(why)
+		w.writing = false
+		w.client.Abort(nil)
 	default:
 		w.stopLocked(why)
 	}
+	if w.due != 0 {
+		w.timer.Stop()
+		w.due = 0
+	}
 	w.arm(moment)
+}
+
+// askKernel finds the progress of a peer that reads too slowly for a blocked write to return.
+func (w *watch) askKernel(moment time.Duration) {
+	lastSent := func(socket net.Conn) time.Duration {
+		pending, quiet := wire.Sending(socket)
+		if !pending {
+			return 0
+		}
+		w.moved.Store(max(w.moved.Load(), int64(moment-quiet)))
+		return moment - quiet
+	}
+	if w.answering {
+		lastSent(w.conn.Socket)
+	}
+	if stream, ok := w.stream.(interface{ Socket() net.Conn }); ok {
+		if at := lastSent(stream.Socket()); at > 0 && w.paced && !w.uploading && !w.requestEnded {
+			w.runClocksFrom(at)
+		}
+	}
 }
