@@ -8,6 +8,8 @@ import (
 	"flag"
 	"math/rand/v2"
 	"os"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -22,6 +24,7 @@ var (
 	duration = flag.Duration("time", 0, "play further rounds for this long")
 	only     = flag.Int("scenario", -1, "play only the scenario with this number")
 	repeat   = flag.Int("repeat", 1, "how often to play the one -scenario")
+	like     = flag.String("like", "", "play only scenarios whose description matches this regular expression")
 	patience = flag.Duration("patience", time.Minute, "how long to wait for something that must happen")
 )
 
@@ -40,14 +43,11 @@ func TestChaos(t *testing.T) {
 	}
 	running, open := goleak.IgnoreCurrent(), descriptors(t)
 
-	var numbers []int
 	for first, end := 0, time.Now().Add(*duration); first == 0 || time.Now().Before(end) && !t.Failed(); first += *count {
-		if numbers = sequence(first, *count, 1); *only >= 0 {
-			numbers = sequence(*only, *repeat, 0)
-		}
-		struck := round(t, id, numbers)
-		t.Logf("scenarios %d to %d: %d faults struck", numbers[0], numbers[len(numbers)-1], struck)
-		if *only < 0 && struck < len(numbers)/3 {
+		scenarios := choose(first)
+		struck := round(t, id, scenarios)
+		t.Logf("%d scenarios, in which %d faults struck", len(scenarios), struck)
+		if len(scenarios) == 0 || *only < 0 && *like == "" && struck < len(scenarios)/3 {
 			t.Error("too few faults struck for the round to prove much")
 		}
 		if !eventually(func() bool { return goleak.Find(running) == nil }) {
@@ -59,23 +59,28 @@ func TestChaos(t *testing.T) {
 	}
 }
 
-func sequence(first, n, step int) (numbers []int) {
-	for i := range n {
-		numbers = append(numbers, first+i*step)
+func choose(first int) (scenarios []scenario) {
+	if *only >= 0 {
+		return slices.Repeat([]scenario{draw(*seed, *only)}, *repeat)
 	}
-	return numbers
+	wanted := regexp.MustCompile(*like)
+	for number := first; number < first+*count; number++ {
+		if s := draw(*seed, number); *like == "" || wanted.MatchString(s.String()) {
+			scenarios = append(scenarios, s)
+		}
+	}
+	return scenarios
 }
 
 // round returns in how many scenarios the fault struck. One that is set past the last byte does not.
-func round(t *testing.T, id *identity, numbers []int) (struck int) {
+func round(t *testing.T, id *identity, scenarios []scenario) (struck int) {
 	var mu sync.Mutex
 	var players sync.WaitGroup
 	seats := make(chan struct{}, atOnce)
-	for _, number := range numbers {
+	for _, s := range scenarios {
 		seats <- struct{}{}
 		players.Go(func() {
 			defer func() { <-seats }()
-			s := draw(*seed, number)
 			problems, hit := play(s, id)
 			mu.Lock()
 			defer mu.Unlock()
@@ -83,7 +88,7 @@ func round(t *testing.T, id *identity, numbers []int) (struck int) {
 				struck++
 			}
 			if len(problems) > 0 {
-				t.Errorf("%s\nin: %v\nreplay: go test -race ./test/chaos -seed %d -scenario %d -repeat 100", strings.Join(problems, "\n"), s, *seed, number)
+				t.Errorf("%s\nin: %v\nreplay: go test -race ./test/chaos -seed %d -scenario %d -repeat 100", strings.Join(problems, "\n"), s, *seed, s.number)
 			}
 		})
 	}

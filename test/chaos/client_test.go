@@ -96,6 +96,7 @@ func (c *client) upload(s stream, x *exchange, answered event) sent {
 	r := send(s, x.up, x.piece, x.trap.on(atClient, false, false), nil)
 	if r.err == nil && x.trap != nil && x.trap.action == finishSending {
 		x.trap.hit.Store(c.tap)
+		c.tap.forgetLulls()
 		_ = c.link.closeWrite()
 		x.trap.sprung.fire()
 	}

@@ -79,6 +79,8 @@ type exchange struct {
 	name, path string
 	up, down   []byte
 	trap       *trap
+	// early says that it ends before the trap is armed.
+	early bool
 	// release, if set, holds the answer back. thenClose has the backend close the connection after it, unannounced.
 	release   <-chan struct{}
 	thenClose bool

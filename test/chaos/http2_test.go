@@ -166,18 +166,24 @@ func (c *h2Conn) open() *h2Stream {
 	return c.addLocked(uint32(2*len(c.streams) + 1))
 }
 
-// relent makes the connection generous, unless its window is used up. Only then is the
-// proxy sure to know that a new request would wait here, and so bound to take it elsewhere.
-func (c *h2Conn) relent() {
+// full says that the connection's window is used up. Only then is the proxy
+// sure to know that a new request would wait here, and so bound to take it elsewhere.
+func (c *h2Conn) full() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var owed int
 	for _, s := range c.streams {
 		owed += s.owed
 	}
-	if c.generous = owed < c.window; c.generous {
-		for _, s := range c.streams {
-			s.repayLocked(s.owed)
-		}
+	return owed >= c.window
+}
+
+// relent makes the connection generous.
+func (c *h2Conn) relent() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.generous = true
+	for _, s := range c.streams {
+		s.repayLocked(s.owed)
 	}
 }

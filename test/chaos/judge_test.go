@@ -117,10 +117,12 @@ func (w *world) owesSuccess(x *exchange) bool {
 		return false
 	case x.name == "victim":
 		return w.owesVictim(x)
+	case x.early:
+		return true
 	case action == cut:
-		return x.name == "before"
+		return false
 	case action.kills():
-		return !slices.ContainsFunc(x.tries, func(t *try) bool { return t.conn == w.trap.hit.Load() }) || x.name == "before"
+		return !slices.ContainsFunc(x.tries, func(t *try) bool { return t.conn == w.trap.hit.Load() })
 	}
 	return true
 }

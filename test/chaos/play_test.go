@@ -2,6 +2,8 @@ package chaos
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"time"
 )
 
@@ -102,17 +104,18 @@ func (w *world) hold() (ended event) {
 // warmUp returns the victim's connection, after the exchange that the scenario wants to have gone before.
 func (w *world) warmUp() *client {
 	c := w.dial(w.client, victimAccount, w.trap)
-	if w.reuse == "" {
-		return c
+	for left := w.uses; left > 0; left-- {
+		x := w.announce(fmt.Sprint("before", left), w.smallCall(), func(x *exchange) {
+			x.early, x.thenClose = true, left == 1 && w.fault.action == closeIdle
+		})
+		w.await("an exchange before the victim ends", w.begin(c, x))
+		w.until("the backend is done with an exchange before the victim", x.settled)
+		if w.reuse != reuseBoth || !x.download.whole {
+			_ = c.tap.Close()
+			c = w.dial(w.client, victimAccount, w.trap)
+		}
 	}
-	x := w.announce("before", w.smallCall(), func(x *exchange) { x.thenClose = w.fault.action == closeIdle })
-	w.await("the exchange before the victim ends", w.begin(c, x))
-	w.until("the backend is done with the exchange before the victim", x.settled)
-	if w.reuse == reuseBoth && x.download.whole {
-		return c
-	}
-	_ = c.tap.Close()
-	return w.dial(w.client, victimAccount, w.trap)
+	return c
 }
 
 // meetFault sees the victim through, with a bystander that starts as the fault strikes.
@@ -135,10 +138,7 @@ func (w *world) meetFault(c *client) (drained event) {
 
 	during, drained := over(), over()
 	if t.action == pause {
-		time.Sleep(fillTime)
-		for _, conn := range w.app.h2.all() {
-			conn.relent()
-		}
+		w.letBuffersFill()
 	}
 	if w.undisturbed() {
 		during = w.bystand("during", nil)
@@ -157,6 +157,20 @@ func (w *world) meetFault(c *client) (drained event) {
 	t.lifted.fire()
 	w.await("the exchange of the bystander that met the fault ends", during)
 	return drained
+}
+
+func (w *world) letBuffersFill() {
+	time.Sleep(fillTime)
+	if f := w.fault; w.backend == h2 && f.side == atBackend && f.reading && w.call.upload.size-f.at >= w.window() {
+		for i := 0; i < 10 && !slices.ContainsFunc(w.app.h2.all(), (*h2Conn).full); i++ {
+			time.Sleep(fillTime)
+		}
+	}
+	for _, conn := range w.app.h2.all() {
+		if !conn.full() {
+			conn.relent()
+		}
+	}
 }
 
 // spendBudget makes a call that succeeds only if the victim's workload can keep its whole budget for a retry.

@@ -65,6 +65,9 @@ const (
 	reuseBoth    reuse = "both"
 )
 
+// manyUses are enough for the kernel to hold a request's ACK back for the answer.
+const manyUses = 4
+
 type scenario struct {
 	number                int
 	client, backend       protocol
@@ -72,7 +75,9 @@ type scenario struct {
 	call                  call
 	retries               retries
 	reuse                 reuse
-	fault                 fault
+	// uses is how many exchanges go before.
+	uses  int
+	fault fault
 	// held has a bystander wait for its answer throughout.
 	held bool
 	// narrow makes socket buffers and HTTP/2 windows small, so that back-pressure comes early.
@@ -118,14 +123,17 @@ func draw(seed uint64, number int) scenario {
 		method: pick(d, "GET", "PUT", "POST", "POST", "POST"), duplex: d.oneIn(4), late: d.oneIn(3),
 		upload: body{pick(d, counted, chunked), d.size()}, download: body{pick(d, counted, chunked, untilClose), d.size()},
 	}
-	switch d.IntN(10) {
-	case 0, 1:
+	switch kind := d.IntN(10); {
+	case number < 3*3*2*2: // Every seed begins with each pairing of versions and TLS.
+		versions := []protocol{http10, http11, h2}
+		s.client, s.backend, s.clientTLS, s.backendTLS = versions[number%3], versions[number/3%3], number/9%2 == 1, number/18 == 1
+	case kind < 2:
 		s.client, s.backend, s.reuse = relay, relay, ""
 		c.method, c.upload.framing, c.download.framing = "POST", untilClose, untilClose
-	case 2:
+	case kind == 2:
 		s.client, s.backend, c.upgrade, c.prelude = http11, http11, true, pick(d, 0, 0, 2, 20_000)
 		c.method, c.upload.framing, c.download.framing = "POST", untilClose, untilClose
-	case 3:
+	case kind == 3:
 		s.client, s.backend, c.grpc = h2, h2, true
 		c.method, c.upload.framing, c.download.framing = "POST", chunked, chunked
 	}
@@ -145,7 +153,12 @@ func draw(seed uint64, number int) scenario {
 	}
 	s.call = c
 	s.drawFault(d)
-	s.call.piece = max(s.call.upload.size, s.call.download.size)/pick(d, 1, 3, 40) + 1
+	if s.reuse != "" {
+		s.uses = cmp.Or(s.uses, pick(d, 1, 1, 1, manyUses))
+	}
+	s.call.piece = cmp.Or(s.call.piece, max(s.call.upload.size, s.call.download.size)/pick(d, 1, 3, 40)+1)
+	s.held = s.held && !s.impatient()
+	s.tight = s.tight && !s.impatient() && s.client != relay
 	return s
 }
 
@@ -196,6 +209,12 @@ func (s *scenario) drawFault(d dice) {
 	case drain:
 		s.slow = d.oneIn(4)
 	}
+	// It is hardest to tell whether a backend has seen a request when a pooled connection dies at its start.
+	if f.side == atBackend && f.action.kills() && s.backend == http11 && !c.upgrade && d.oneIn(2) {
+		f.reading, f.onWire, s.reuse, s.uses = true, false, cmp.Or(s.reuse, reuseBackend), manyUses
+		c.upload.size, c.piece, c.download.size = min(c.upload.size, 40), 1, min(c.download.size, 40)
+		return
+	}
 	size := &c.download.size
 	if f.reading == (f.side == atBackend) {
 		size = &c.upload.size
@@ -210,6 +229,4 @@ func (s *scenario) drawFault(d dice) {
 	} else if !f.reading && f.side == atBackend && d.oneIn(5) {
 		f.at = beforeHead
 	}
-	s.held = s.held && !s.impatient()
-	s.tight = s.tight && !s.impatient() && s.client != relay
 }

@@ -63,6 +63,12 @@ func (t *tap) Read(p []byte) (int, error) {
 	return n, err
 }
 
+func (t *tap) forgetLulls() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.lull, t.mark = 0, time.Now()
+}
+
 func (t *tap) longestLull() time.Duration {
 	t.mu.Lock()
 	defer t.mu.Unlock()
