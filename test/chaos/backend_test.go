@@ -6,7 +6,11 @@ import (
 	"net"
 	"net/http"
 	"sync"
+	"time"
 )
+
+// quietTime is enough for the proxy to wonder whether a client that has half-closed is still there.
+const quietTime = 600 * time.Millisecond
 
 // backend answers the exchanges that its world has announced, and notes each arrival.
 type backend struct {
@@ -116,6 +120,12 @@ func (b *backend) answer(s stream, x *exchange, t *try, number int) {
 	last := awaitUpload
 	if !x.duplex || x.call.upload.framing == untilClose {
 		last = nil
+	}
+	switch keepQuiet := sync.OnceFunc(func() { time.Sleep(quietTime) }); x.quiet {
+	case atStart:
+		keepQuiet()
+	case atEnd:
+		last = keepQuiet
 	}
 	if t.download.err = sendHead(); t.download.err == nil {
 		t.download = send(s, x.down, x.piece, onWrite, last)

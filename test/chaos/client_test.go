@@ -91,12 +91,12 @@ func (c *client) upload(s stream, x *exchange, answered event) sent {
 		select {
 		case <-x.arrived.done:
 		case <-answered.done:
+		case <-x.trap.sprung.done: // A backend that has stalled may not have the head.
 		}
 	}
 	r := send(s, x.up, x.piece, x.trap.on(atClient, false, false), nil)
 	if r.err == nil && x.trap != nil && x.trap.action == finishSending {
 		x.trap.hit.Store(c.tap)
-		c.tap.forgetLulls()
 		_ = c.link.closeWrite()
 		x.trap.sprung.fire()
 	}

@@ -4,14 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"golang.org/x/net/http2"
 )
-
-// departureLull is just under half of the 500 ms without progress after which the proxy takes a client that
-// has half-closed for gone. A client that saw no such lull, from busy cores or any other cause, kept reading.
-const departureLull = 240 * time.Millisecond
 
 // judge runs once every party has ended.
 func (w *world) judge() {
@@ -132,10 +127,8 @@ func (w *world) owesVictim(x *exchange) bool {
 	switch w.fault.action {
 	case stall: // Its timeout is short, and may come first.
 		return false
-	case pause, goAway, drain:
+	case pause, goAway, drain, finishSending:
 		return true
-	case finishSending:
-		return x.conn.longestLull() < departureLull
 	case turnAway:
 		return replayable
 	case refuseStream:

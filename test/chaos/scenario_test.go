@@ -34,6 +34,14 @@ type body struct {
 	size    int
 }
 
+// moment is a place in an answer.
+type moment string
+
+const (
+	atStart moment = "at the start"
+	atEnd   moment = "before the last byte"
+)
+
 // call is the shape of an exchange.
 type call struct {
 	method           string
@@ -44,6 +52,8 @@ type call struct {
 	prelude int
 	// duplex begins the answer while the upload is under way. late holds the upload until the backend has its head.
 	duplex, late bool
+	// quiet is where the backend falls silent for quietTime, if anywhere.
+	quiet moment
 	// piece is the most that is written at once.
 	piece int
 }
@@ -89,7 +99,7 @@ type scenario struct {
 }
 
 // unset matches the fields that say nothing.
-var unset = regexp.MustCompile(` (\w+:false|prelude:0|code:0)\b`)
+var unset = regexp.MustCompile(` ((\w+:false|(prelude|code|uses):0)\b|(quiet|reuse):\B)`)
 
 func (s scenario) String() string {
 	type plain scenario
@@ -205,9 +215,15 @@ func (s *scenario) drawFault(d dice) {
 	case finishSending:
 		if s.slow = d.oneIn(3); s.slow {
 			c.download.size = largest
+		} else if !c.duplex {
+			c.quiet = pick(d, "", atStart, atEnd)
 		}
 	case drain:
 		s.slow = d.oneIn(4)
+	}
+	// A streaming call may be quiet for as long as it likes.
+	if f.action == stall && f.side == atClient && c.upload.framing == chunked && (c.grpc || c.duplex) && (f.onWire || !f.reading) {
+		f.action = pause
 	}
 	// It is hardest to tell whether a backend has seen a request when a pooled connection dies at its start.
 	if f.side == atBackend && f.action.kills() && s.backend == http11 && !c.upgrade && d.oneIn(2) {

@@ -32,14 +32,10 @@ type tap struct {
 	mu sync.Mutex
 	// broken is the reset, which the kernel reports only once, to a read or to a write.
 	broken error
-	// lull is the longest that it took to read a narrow buffer's worth. The present one began at mark.
-	lull      time.Duration
-	mark      time.Time
-	sinceMark int
 }
 
 func newTap(conn net.Conn, at side, t *trap) *tap {
-	return &tap{Conn: conn, socket: conn.(*net.TCPConn), onRead: t.on(at, true, true), onWrite: t.on(at, false, true), mark: time.Now()}
+	return &tap{Conn: conn, socket: conn.(*net.TCPConn), onRead: t.on(at, true, true), onWrite: t.on(at, false, true)}
 }
 
 func (t *tap) Read(p []byte) (int, error) {
@@ -51,28 +47,12 @@ func (t *tap) Read(p []byte) (int, error) {
 	t.onRead.pass(t, n, 0)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.lull = max(t.lull, time.Since(t.mark))
-	if t.sinceMark += n; t.sinceMark >= 2*narrowBuffer {
-		t.mark, t.sinceMark = time.Now(), 0
-	}
 	if errors.Is(err, syscall.ECONNRESET) {
 		t.broken = err
 	} else if errors.Is(err, io.EOF) && t.broken != nil {
 		err = t.broken
 	}
 	return n, err
-}
-
-func (t *tap) forgetLulls() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.lull, t.mark = 0, time.Now()
-}
-
-func (t *tap) longestLull() time.Duration {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	return t.lull
 }
 
 func (t *tap) Write(p []byte) (total int, err error) {
