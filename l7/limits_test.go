@@ -165,21 +165,15 @@ func TestMaxBufferedBytesHoldsForEachWorkload(t *testing.T) {
 		}
 		_, _ = io.Copy(io.Discard, r.Body)
 		g.handle(w, r)
-	}).address)+resource("VirtualService", "hosts: [app.test], http: [{match: [{uri: {exact: /slow}}], fault: {delay: {fixedDelay: 3600s, percentage: {value: 100}}}, "+toApp+"}, {"+retry503+", "+toApp+"}]"),
+	}).address)+resource("VirtualService", "hosts: [app.test], http: [{"+retry503+", "+toApp+"}]"),
 		limits(func(l *model.ProxyLimits) { l.MaxBufferedBytes = 128 << 10 }))
 	c := w.client(h1)
 	held := make(chan answer)
 	go func() { held <- c.post("/hold", strings.NewReader(body)) }()
 	reaches(t, "held", &g.held, 1)
 
-	// What cannot be kept is still forwarded, but not retried. What cannot be forwarded is reset.
+	// What cannot be kept is still forwarded, but not retried.
 	c.post("/503", strings.NewReader(body)).is(t, 503, "")
-	f := w.frames()
-	f.headers(1, false, pseudo("POST", "/slow")...)
-	for range 6 {
-		must(t, f.WriteData(1, false, []byte(body[:16<<10])))
-	}
-	f.expect("reset ENHANCE_YOUR_CALM")
 	newClient(t, w.door(l7.Peer{Account: 1}), h1).post("/503", strings.NewReader(body)).is(t, 200, body)
 
 	g.open()

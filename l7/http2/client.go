@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"time"
 
 	"golang.org/x/net/http2"
 
@@ -23,10 +24,10 @@ type ClientConn struct {
 	changed func()
 	ready   chan struct{}
 
-	nextID uint32
-	// reserved counts the streams that Open has returned and Finish has not ended.
-	reserved         int
+	nextID           uint32
 	greeted, leaving bool
+	// shunned says that Open has passed the connection over for being clogged.
+	shunned bool
 }
 
 // NewClientConn takes a wire.Conn, or TLS over one, and waits for the backend's settings.
@@ -34,14 +35,15 @@ type ClientConn struct {
 func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits, changed func()) (*ClientConn, error) {
 	c := &ClientConn{changed: changed, ready: make(chan struct{}), nextID: 1}
 	c.init(socket, limits, c)
-	c.out = append(c.out, preface...)
+	c.out = []byte(preface)
 	c.greet(http2.Setting{ID: http2.SettingEnablePush, Val: 0})
 	ended := make(chan struct{})
 	go func() {
-		c.finish(c.readLoop(), 0)
-		_ = socket.Close()
+		c.stop(c.readLoop(), 0)
 		close(ended)
 		changed()
+		c.linger()
+		_ = socket.Close()
 	}()
 	select {
 	case <-c.ready:
@@ -49,7 +51,7 @@ func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits,
 	case <-ended:
 		return nil, errors.New("the backend does not speak HTTP/2")
 	case <-ctx.Done():
-		c.Close()
+		c.transport.Cut()
 		return nil, ctx.Err()
 	}
 }
@@ -58,10 +60,15 @@ func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits,
 func (c *ClientConn) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.err == nil {
+	switch {
+	case c.err != nil:
+	case len(c.streams) > 0 || c.broken:
+		c.cut(errClosed)
+	default:
 		c.words(http2.FrameGoAway, 0, 0, 0, uint32(http2.ErrCodeNo))
+		c.end(errClosed)
+		_ = c.socket.SetWriteDeadline(time.Now().Add(closingTime))
 	}
-	c.end(errClosed)
 }
 
 // Spent reports whether the connection will take no more streams.
@@ -80,6 +87,53 @@ func (c *ClientConn) ponged()             {}
 func (c *ClientConn) paused()             {}
 func (c *ClientConn) retired()            {}
 
+// MaxStreams returns how many streams the backend takes at once.
+func (c *ClientConn) MaxStreams() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.peerStreams
+}
+
+// clogged reports whether a new stream's body would wait for the backend to read those of others.
+func (c *ClientConn) clogged() bool {
+	return c.sendWindow <= 0 || c.reserved > 0 && (c.sendWindow < frameSize || c.hoarders.first != nil || len(c.out) >= maxQueued)
+}
+
+func (c *ClientConn) admitted() {
+	if c.shunned && !c.clogged() {
+		c.shunned = false
+		go c.changed()
+	}
+}
+
+// writeFailed leaves the streams to the reader, since answers or a GOAWAY may have come before the failure.
+func (c *ClientConn) writeFailed(error) {
+	c.leaving = true
+	_ = c.socket.SetReadDeadline(time.Now().Add(closingTime))
+}
+
+// stopping takes back the requests that are still in the queue.
+func (c *ClientConn) stopping() {
+	if c.lastHanded < c.lastOpened {
+		c.out = c.out[:0]
+		c.failUnseen(c.lastHanded)
+	}
+}
+
+// failUnseen fails the streams after the last that the backend may have seen. One that it has begun to answer, it has seen.
+func (c *ClientConn) failUnseen(lastID uint32) {
+	for id, s := range c.streams {
+		switch {
+		case id <= lastID:
+		case s.owner.answered:
+			s.cut(http2.ErrCodeCancel, errClosed)
+		default:
+			s.fail(message.ErrUnseen)
+		}
+	}
+	c.turnAway()
+}
+
 func (c *ClientConn) settled() {
 	if c.greeted {
 		go c.changed()
@@ -90,12 +144,7 @@ func (c *ClientConn) settled() {
 }
 
 func (c *ClientConn) goAway(lastID uint32) {
-	for id, s := range c.streams {
-		if id > lastID {
-			s.fail(message.ErrUnseen)
-		}
-	}
-	if !c.leaving {
+	if c.failUnseen(lastID); !c.leaving {
 		c.leaving = true
 		go c.changed()
 	}
@@ -114,6 +163,7 @@ func (c *ClientConn) headers(b *block) error {
 		return c.refuse(b.id, http2.ErrCodeProtocol)
 	}
 	s := open.owner
+	s.answered = true
 	code, _ := message.ParseLength(b.pseudo[0].Value)
 	status := int(code)
 	switch {
@@ -144,9 +194,10 @@ type ClientStream struct {
 	stream
 	client  *ClientConn
 	request *message.Request
-	toHead  bool
-	interim []message.Response
-	head    message.Response
+	// answered says that a head has come, if only a 1xx one.
+	toHead, answered bool
+	interim          []message.Response
+	head             message.Response
 }
 
 var clientStreams = sync.Pool{New: func() any { return new(ClientStream) }}
@@ -155,13 +206,28 @@ var clientStreams = sync.Pool{New: func() any { return new(ClientStream) }}
 func (c *ClientConn) Open(limit int, budget *message.Budget) *ClientStream {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	return c.reserveStream(limit, budget)
+}
+
+// OpenUnclogged is Open, but also returns nil while the backend leaves the data of other streams unread, so that its window is used up.
+func (c *ClientConn) OpenUnclogged(limit int, budget *message.Budget) *ClientStream {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.clogged() {
+		c.shunned = true
+		return nil
+	}
+	return c.reserveStream(limit, budget)
+}
+
+func (c *ClientConn) reserveStream(limit int, budget *message.Budget) *ClientStream {
 	if c.spent() || c.reserved >= min(limit, c.peerStreams) {
 		return nil
 	}
 	c.reserved++
 	s := clientStreams.Get().(*ClientStream)
 	s.reuse(&c.conn, budget)
-	s.owner, s.client, s.interim = s, c, nil
+	s.owner, s.client, s.interim, s.answered = s, c, nil, false
 	return s
 }
 
@@ -174,7 +240,7 @@ func (s *ClientStream) Write(chunk []byte, last bool, trailer message.Header) er
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if r := s.request; r != nil {
-		if s.request = nil; s.awaitRoom() == nil && (c.err != nil || c.leaving) {
+		if s.request = nil; c.err != nil || c.leaving || s.awaitRoom() == nil && (c.err != nil || c.leaving) {
 			s.fail(message.ErrUnseen)
 		}
 		if s.err != nil {
@@ -189,6 +255,8 @@ func (s *ClientStream) Write(chunk []byte, last bool, trailer message.Header) er
 			b = e.length(b, r.Length)
 		}
 		s.sendHead(b, last && len(chunk)+len(trailer) == 0)
+		s.resize()
+		s.credit() // The connection may be narrow for another workload's sake.
 	}
 	return s.sendBody(chunk, last, trailer)
 }
@@ -231,6 +299,7 @@ func (s *ClientStream) Finish(alone bool) {
 	}
 	s.dropData()
 	c.reserved--
+	c.admit()
 	c.mu.Unlock()
 	if clean && alone {
 		clientStreams.Put(s)

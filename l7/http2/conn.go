@@ -7,7 +7,6 @@ package http2
 
 import (
 	"encoding/binary"
-	"errors"
 	"net"
 	"runtime"
 	"sync"
@@ -23,19 +22,11 @@ import (
 const (
 	defaultWindow = 65535
 	maxWindow     = 1<<31 - 1
-	// streamWindow bounds what one stream buffers. The connection's credit is
-	// returned on arrival, so that a stalled stream holds up no other.
-	streamWindow     = 512 << 10
-	connectionWindow = 1 << 30
-	frameSize        = 16 << 10
+	frameSize     = 16 << 10
 	// Streams wait while maxQueued bytes are unwritten. A peer that makes it maxOwed with frames that need an answer is dropped.
 	maxQueued = 128 << 10
 	maxOwed   = 4 << 20
-	// closingTime bounds the last writes, and then the wait for the peer to close.
-	closingTime = 5 * time.Second
 )
-
-var errClosed = errors.New("connection termination")
 
 // role is what differs between a server and a client. Its methods are called with mu held, but for paused.
 type role interface {
@@ -52,17 +43,26 @@ type role interface {
 	paused()
 	// retired hears that a stream has closed.
 	retired()
+	// admitted hears that there may be room to send.
+	admitted()
+	// writeFailed hears that nothing more can be sent, and stopping that the reader has stopped.
+	writeFailed(err error)
+	stopping()
 }
 
 type conn struct {
-	socket net.Conn
-	limits *message.Limits
-	role   role
+	socket    net.Conn
+	transport *wire.Conn
+	limits    *message.Limits
+	role      role
+	// budget is a client's. A connection to a backend has none, since it serves many.
+	budget *message.Budget
 
 	// These belong to the reader.
 	in      wire.Reader
 	framer  *http2.Framer
 	decoder *hpack.Decoder
+	clipper clipper
 	block   block
 	// timed says that a header block is still arriving, under a deadline.
 	timed bool
@@ -73,47 +73,63 @@ type conn struct {
 	highestReset uint32
 	// err is why the connection has ended, or is about to.
 	err error
+	// deaf says that the peer has ended its data and may still be reading. broken says that a write has failed.
+	deaf, broken bool
+	// heard says that a frame has come since it was last cleared.
+	heard bool
 
-	out     []byte
-	encoder encoder
-	scratch []byte
+	// out is the queue. It lies in box, unless it is nil.
+	out []byte
+	box *[]byte
+	// charged is what the data in the queue and in the writer's hands holds of the budget.
+	charged int
+	// lastOpened is the latest stream, and lastHanded the latest whose head may have reached the socket.
+	lastOpened, lastHanded uint32
+	encoder                encoder
+	scratch                []byte
 	// kicks wakes the writer, unless kicked says that it is awake.
 	kicks   chan struct{}
 	kicked  bool
 	written chan struct{} // Closed when the writer has ended.
-	// room is signalled when a stream that could not send might.
-	room sync.Cond
 
-	sendWindow, uncredited             int
+	intake
+	outlet
 	peerWindow, peerFrame, peerStreams int
 }
 
 func (c *conn) init(socket net.Conn, limits *message.Limits, r role) {
 	c.socket, c.limits, c.role, c.in = socket, limits, r, wire.NewReader(socket)
+	c.transport = wire.Transport(socket)
 	c.framer = http2.NewFramer(nil, (*frameSource)(c))
 	c.framer.SetReuseFrames()
 	c.framer.SetMaxReadFrameSize(frameSize)
 	c.decoder = hpack.NewDecoder(tableSize, c.emit)
-	c.decoder.SetMaxStringLength(4 * limits.MaxHeaderBytes)
+	// Huffman's code makes a string at most 30/8 as long, and at least 5/8.
+	c.clipper.longest = 4 * max(limits.MaxHeaderBytes, tableSize)
+	c.decoder.SetMaxStringLength(2 * c.clipper.longest)
 	c.streams, c.encoder = map[uint32]*stream{}, newEncoder()
-	c.kicks, c.written, c.room.L = make(chan struct{}, 1), make(chan struct{}), &c.mu
+	c.kicks, c.written = make(chan struct{}, 1), make(chan struct{})
+	c.receiveWindow, c.initialWindow, c.widest = defaultWindow, defaultWindow, defaultWindow
 	c.sendWindow, c.peerWindow, c.peerFrame, c.peerStreams = defaultWindow, defaultWindow, frameSize, maxWindow
 }
 
 // greet queues our settings, and starts the writer.
 func (c *conn) greet(settings ...http2.Setting) {
-	settings = append(settings, http2.Setting{ID: http2.SettingInitialWindowSize, Val: streamWindow},
-		http2.Setting{ID: http2.SettingMaxHeaderListSize, Val: uint32(c.limits.MaxHeaderBytes + entryOverhead*c.limits.MaxHeaders)})
-	c.frame(http2.FrameSettings, 0, 0, 6*len(settings))
-	for _, s := range settings {
-		c.out = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(c.out, uint16(s.ID)), s.Val)
+	if c.budget != nil && c.budget.Tight() {
+		c.narrowedFor, c.initialWindow = c.budget, narrowWindow
 	}
-	c.words(http2.FrameWindowUpdate, 0, 0, connectionWindow-defaultWindow)
+	c.settings(append(settings, http2.Setting{ID: http2.SettingInitialWindowSize, Val: uint32(c.initialWindow)},
+		http2.Setting{ID: http2.SettingMaxHeaderListSize, Val: uint32(c.limits.MaxHeaderBytes + entryOverhead*c.limits.MaxHeaders)})...)
+	c.credit()
 	go c.writeLoop()
 }
 
 // frame queues the header of a frame. The caller appends its payload before it lets go of mu.
 func (c *conn) frame(kind http2.FrameType, flags http2.Flags, id uint32, length int) {
+	if c.out == nil {
+		c.box = batches.Get().(*[]byte)
+		c.out = (*c.box)[:0]
+	}
 	c.out = binary.BigEndian.AppendUint32(append(c.out, byte(length>>16), byte(length>>8), byte(length), byte(kind), byte(flags)), id)
 	c.kick()
 }
@@ -160,58 +176,61 @@ func (c *conn) sendReset(id uint32, code http2.ErrCode) {
 // batches keeps the write buffers of connections that have nothing to send.
 var batches = sync.Pool{New: func() any { return new([]byte) }}
 
+// charge counts data that is queued for a client against its budget.
+func (c *conn) charge(n int) {
+	if c.budget != nil {
+		c.budget.Hold(n)
+		c.charged += n
+	}
+}
+
+func (c *conn) release(n int) {
+	if n > 0 {
+		c.budget.Release(n)
+		c.charged -= n
+	}
+}
+
 func (c *conn) writeLoop() {
-	defer close(c.written)
 	for range c.kicks {
 		runtime.Gosched() // Let the streams that are ready add their frames first.
-		spare := batches.Get().(*[]byte)
-		c.mu.Lock()
-		batch, ending := c.out, c.err != nil
-		c.out, c.kicked = (*spare)[:0], false
-		c.room.Broadcast()
-		c.mu.Unlock()
-		_, err := c.socket.Write(batch)
-		if *spare = batch; cap(batch) <= 4*maxQueued {
-			batches.Put(spare)
-		}
-		if err != nil || ending {
-			c.mu.Lock()
-			c.end(errClosed)
-			c.mu.Unlock()
+		if !c.writeBatch() {
 			return
 		}
 	}
 }
 
-// end fails the streams, and has the connection closed once what is queued has been written.
-func (c *conn) end(err error) {
-	if c.err != nil {
-		return
-	}
-	c.err = err
-	for _, s := range c.streams {
-		s.fail(err)
-	}
-	c.kick()
-	c.room.Broadcast() // A stream that waits to send its head is not among the streams yet.
-	_ = c.socket.SetWriteDeadline(time.Now().Add(closingTime))
-	_ = c.socket.SetReadDeadline(time.Unix(1, 0))
-}
-
-// finish ends a connection whose reader has stopped. lastID is for a GOAWAY.
-func (c *conn) finish(err error, lastID uint32) {
+// writeBatch reports whether there can be another.
+func (c *conn) writeBatch() bool {
 	c.mu.Lock()
-	code, isProtocol := errors.AsType[http2.ConnectionError](err)
-	if isProtocol && c.err == nil {
-		c.words(http2.FrameGoAway, 0, 0, lastID, uint32(code))
-		c.end(message.ErrProtocol)
-	}
-	c.end(errClosed)
+	batch, box, charged, handed, ending := c.out, c.box, c.charged, c.lastHanded, c.err != nil
+	c.out, c.box, c.kicked, c.lastHanded = nil, nil, false, c.lastOpened
+	c.admit()
 	c.mu.Unlock()
-	c.role.paused()
-	<-c.written
-	c.in.Discard(len(c.in.Buffered()))
-	c.in.Unpin()
+
+	before := c.transport.Written()
+	_, err := c.socket.Write(batch)
+	if box != nil && cap(batch) <= 4*maxQueued {
+		*box = batch
+		batches.Put(box)
+	}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.release(charged); err == nil && !ending {
+		return true
+	}
+	if c.broken = err != nil; c.broken {
+		if c.transport.Written() == before {
+			c.lastHanded = handed
+		}
+		c.role.writeFailed(err)
+	}
+	if c.err != nil {
+		_ = c.socket.SetReadDeadline(time.Unix(1, 0))
+	}
+	close(c.written)
+	return false
 }
 
 // frameSource is the reader of the Framer.

@@ -19,6 +19,13 @@ var (
 	errFlow     = http2.ConnectionError(http2.ErrCodeFlowControl)
 )
 
+const (
+	// maxExcess is how far past the limit a head may go and still be answered. A longer one ends the connection.
+	maxExcess = 4 << 20
+	// leastFragment is what the frames of a head that is past the limit must bring on average.
+	leastFragment = 1 << 10
+)
+
 // block is a header block that is being decoded.
 type block struct {
 	id        uint32
@@ -26,9 +33,9 @@ type block struct {
 	// pseudo holds the fields that start with a colon.
 	pseudo, fields message.Header
 	length         int64
-	// size is as HTTP/1.1 would count it, and received as it came.
-	size, received      int
-	malformed, tooLarge bool
+	// size is as HTTP/1.1 would count it. received is as it came, in so many frames.
+	size, received, frames int
+	malformed, tooLarge    bool
 }
 
 func (c *conn) emit(f hpack.HeaderField) {
@@ -96,13 +103,14 @@ func (c *conn) readLoop() error {
 			err = c.decode(frame)
 		}
 		c.mu.Lock()
+		c.heard = true
 		if streamErr, ok := errors.AsType[http2.StreamError](err); ok {
 			err = http2.ConnectionError(streamErr.Code)
 			// A block that was not decoded leaves the two HPACK tables apart.
 			if header.Type != http2.FrameHeaders && !c.role.idle(header.StreamID) {
 				err = c.refuse(header.StreamID, streamErr.Code)
 			}
-		} else if err == nil {
+		} else if err == nil && c.err == nil {
 			err = c.handle(frame)
 		}
 		if err == nil && len(c.out) > maxOwed {
@@ -126,23 +134,32 @@ func (c *conn) decode(frame http2.Frame) error {
 		*b = block{id: f.StreamID, endStream: f.StreamEnded(), pseudo: b.pseudo[:0], fields: b.fields[:0], length: message.UnknownLength}
 		b.malformed, fragment = f.HasPriority() && f.Priority.StreamDep == f.StreamID, f.HeaderBlockFragment()
 		c.decoder.SetEmitEnabled(true)
+		c.clipper.clipped = false
 	case *http2.ContinuationFrame:
 		fragment = f.HeaderBlockFragment()
 	default:
 		return nil
 	}
-	// Each frame counts for something, so that empty ones cannot go on for ever.
-	if b.received += len(fragment) + entryOverhead; b.received > 8*c.limits.MaxHeaderBytes {
+	b.received, b.frames = b.received+len(fragment), b.frames+1
+	if b.received > c.clipper.longest+maxExcess || b.frames > c.limits.MaxHeaderBytes/4+b.received/leastFragment+1 {
 		return errCalmDown
 	}
+	ends := frame.Header().Flags.Has(http2.FlagHeadersEndHeaders)
+	// One frame is too short to need the clipper.
+	if b.frames > 1 || !ends {
+		var ok bool
+		if fragment, ok = c.clipper.clip(nil, fragment); !ok || ends && !c.clipper.between() {
+			return http2.ConnectionError(http2.ErrCodeCompression)
+		}
+	}
 	_, err := c.decoder.Write(fragment)
-	if err == nil && frame.Header().Flags.Has(http2.FlagHeadersEndHeaders) {
+	if err == nil && ends {
 		if err = c.decoder.Close(); c.timed {
 			c.timed = false
 			c.setReadDeadline(time.Time{})
 		}
 		b.joinCookies()
-		b.tooLarge = b.tooLarge || len(b.fields) > c.limits.MaxHeaders
+		b.tooLarge = b.tooLarge || c.clipper.clipped || len(b.fields) > c.limits.MaxHeaders
 	}
 	if err != nil {
 		return http2.ConnectionError(http2.ErrCodeCompression)
@@ -153,7 +170,7 @@ func (c *conn) decode(frame http2.Frame) error {
 func (c *conn) setReadDeadline(t time.Time) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.err == nil {
+	if c.err == nil && !c.broken {
 		_ = c.socket.SetReadDeadline(t)
 	}
 }
@@ -199,10 +216,10 @@ func (c *conn) handle(frame http2.Frame) error {
 }
 
 func (c *conn) onData(f *http2.DataFrame) error {
-	if c.uncredited += int(f.Length); c.uncredited >= connectionWindow/64 {
-		c.words(http2.FrameWindowUpdate, 0, 0, uint32(c.uncredited))
-		c.uncredited = 0
+	if c.receiveWindow -= int(f.Length); c.receiveWindow < 0 {
+		return errFlow
 	}
+	c.credit()
 	s := c.streams[f.StreamID]
 	switch {
 	case c.role.idle(f.StreamID):
@@ -211,21 +228,21 @@ func (c *conn) onData(f *http2.DataFrame) error {
 		return nil
 	case s == nil || s.remoteEnded:
 		return c.refuse(f.StreamID, http2.ErrCodeStreamClosed)
-	case int(f.Length) > s.receiveWindow:
+	case int(f.Length) > s.receiveWindow+c.overrun() && f.Length > 0:
 		return c.refuse(s.id, http2.ErrCodeFlowControl)
 	case !s.hasHead || !s.count(len(f.Data()), f.StreamEnded()):
 		return c.refuse(s.id, http2.ErrCodeProtocol)
-	case !s.store(f.Data()):
-		c.sendReset(s.id, http2.ErrCodeEnhanceYourCalm)
-		s.fail(message.ErrOverBudget)
-		return nil
 	}
-	s.receiveWindow -= int(f.Length)
-	if f.StreamEnded() {
+	s.add(f.Data())
+	if s.receiveWindow -= int(f.Length); f.StreamEnded() {
 		s.endRemote()
 	}
-	s.credit(int(f.Length) - len(f.Data()))
-	s.readable.Signal()
+	c.follow(s.budget)
+	s.resize()
+	s.credit() // Padding takes window and no room.
+	if s.ready() {
+		s.readable.Signal()
+	}
 	return nil
 }
 
@@ -243,16 +260,17 @@ func (c *conn) onTrailer(s *stream, b *block) error {
 }
 
 func (c *conn) onWindowUpdate(f *http2.WindowUpdateFrame) error {
-	c.room.Broadcast()
 	switch s := c.streams[f.StreamID]; {
 	case f.StreamID == 0:
 		if c.sendWindow += int(f.Increment); c.sendWindow > maxWindow {
 			return errFlow
 		}
+		c.widest = max(c.widest, c.sendWindow)
+		c.admit()
 	case c.role.idle(f.StreamID):
 		return errProtocol
 	case s != nil:
-		if s.sendWindow += int(f.Increment); s.sendWindow > maxWindow {
+		if !s.widen(int(f.Increment)) {
 			return c.refuse(s.id, http2.ErrCodeFlowControl)
 		}
 	}
@@ -273,6 +291,8 @@ func (c *conn) onReset(f *http2.RSTStreamFrame) error {
 
 func (c *conn) onSettings(f *http2.SettingsFrame) error {
 	if f.IsAck() {
+		c.unacknowledged = max(0, c.unacknowledged-1)
+		c.credit()
 		return nil
 	}
 	const mostSettings = 100
@@ -292,7 +312,7 @@ func (c *conn) onSettings(f *http2.SettingsFrame) error {
 			c.peerFrame = int(min(s.Val, maxQueued))
 		case http2.SettingInitialWindowSize:
 			for _, open := range c.streams {
-				if open.sendWindow += int(s.Val) - c.peerWindow; open.sendWindow > maxWindow {
+				if !open.widen(int(s.Val) - c.peerWindow) {
 					return errFlow
 				}
 			}
@@ -303,7 +323,6 @@ func (c *conn) onSettings(f *http2.SettingsFrame) error {
 	})
 	if err == nil {
 		c.frame(http2.FrameSettings, http2.FlagSettingsAck, 0, 0)
-		c.room.Broadcast()
 		c.role.settled()
 	}
 	return err

@@ -12,13 +12,16 @@ import (
 	"shunt/l7/internal/wire"
 )
 
-const preface = http2.ClientPreface
+const (
+	preface = http2.ClientPreface
+	// probeInterval is how often a client that has ended its data is tried for having closed.
+	probeInterval = time.Second
+)
 
 // ServerConn is a client's connection.
 type ServerConn struct {
 	conn
 	handler message.Handler
-	budget  *message.Budget
 
 	// arrived wait for the reader to pause, so that a small request is whole before it starts. They are the reader's.
 	arrived []*serverStream
@@ -36,14 +39,18 @@ type ServerConn struct {
 	// activeAt is when the timer last saw a stream, and seenID the last one that it saw.
 	activeAt time.Time
 	seenID   uint32
+	// starvedAt is since when the timer has seen no frame come, and no stream but those that wait for window.
+	starvedAt time.Time
 	// warned says that a GOAWAY has been sent, and leaving that one has named the last stream.
 	started, warned, leaving bool
 }
 
 // NewServerConn takes a wire.Conn, or TLS over one, and the bytes that have been read from it.
 func NewServerConn(socket net.Conn, early []byte, limits *message.Limits, budget *message.Budget, handler message.Handler) *ServerConn {
-	c := &ServerConn{handler: handler, budget: budget, work: make(chan *serverStream), activeAt: time.Now()}
+	c := &ServerConn{handler: handler, work: make(chan *serverStream), activeAt: time.Now()}
 	c.init(socket, limits, c)
+	c.budget = budget
+	c.transport.SetPatience(limits.IdleTimeout)
 	c.in.Preload(early)
 	return c
 }
@@ -66,11 +73,50 @@ func (c *ServerConn) Serve() {
 	} else if err == nil {
 		err = c.readLoop()
 	}
-	c.finish(err, c.lastID)
+	if c.paused(); isEnd(err) {
+		c.answerRest()
+	}
+	c.stop(err, c.lastID)
+	c.linger()
 	c.timer.Stop()
 	close(c.work)
 	c.workers.Wait()
-	wire.Linger(c.socket, closingTime)
+}
+
+// answerRest serves a client that has ended its data, for the requests that came whole, until the connection ends.
+func (c *ServerConn) answerRest() {
+	c.transport.OnHangup(c.hungUp)
+	c.hungUp()
+	c.mu.Lock()
+	c.deaf, c.warned, c.leaving = true, true, true
+	for _, s := range c.streams {
+		if !s.remoteEnded {
+			s.cut(http2.ErrCodeCancel, errClosed)
+		} else if s.waiting {
+			s.writable.Signal()
+		}
+	}
+	if c.retired(); c.err == nil {
+		c.probe()
+	}
+	c.mu.Unlock()
+	<-c.written
+}
+
+// probe tells a client that has closed from one that still reads: the kernel of the first answers with a reset.
+func (c *ServerConn) probe() {
+	if len(c.out) == 0 {
+		c.words(http2.FramePing, 0, 0, 0, 0)
+	}
+	c.timer.Reset(min(probeInterval, c.checkInterval()))
+}
+
+func (c *ServerConn) hungUp() {
+	if _, reset := c.transport.HungUp(); reset {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		c.cut(errClosed)
+	}
 }
 
 // Drain asks the client to go elsewhere, and ends the connection after its last stream.
@@ -91,7 +137,7 @@ func (c *ServerConn) drain() {
 func (c *ServerConn) warn() {
 	c.words(http2.FrameGoAway, 0, 0, maxWindow, uint32(http2.ErrCodeNo))
 	c.words(http2.FramePing, 0, 0, 0, 0)
-	c.timer.Reset(closingTime)
+	c.timer.Reset(min(closingTime, c.limits.IdleTimeout))
 }
 
 func (c *ServerConn) ponged() {
@@ -110,7 +156,7 @@ func (c *ServerConn) retired() {
 
 func (c *ServerConn) checkInterval() time.Duration { return min(c.limits.IdleTimeout/4, 5*time.Second) }
 
-// check lets idle workers go, and winds down a connection that has been idle.
+// check lets idle workers go, ends what has stalled, and winds down a connection that has been idle.
 func (c *ServerConn) check() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -125,7 +171,10 @@ func (c *ServerConn) check() {
 		}
 	}
 	c.timer.Reset(c.checkInterval())
-	switch {
+	switch c.endStalled(); {
+	case c.err != nil:
+	case c.deaf:
+		c.probe()
 	case c.warned:
 		c.ponged()
 	case c.running > 0 || c.seenID != c.lastID:
@@ -135,9 +184,46 @@ func (c *ServerConn) check() {
 	}
 }
 
-func (c *ServerConn) idle(id uint32) bool { return id%2 == 0 || id > c.lastID && id > c.highestReset }
-func (c *ServerConn) goAway(uint32)       {}
-func (c *ServerConn) settled()            {}
+// endStalled resets the streams that the client has given no window for the idle timeout.
+// If those are all, and it has sent nothing else either, it cuts the connection.
+func (c *ServerConn) endStalled() {
+	now, patience := time.Now(), c.limits.IdleTimeout
+	var starved []*stream
+	for _, s := range c.streams {
+		if s.waiting && s.lacksWindow() {
+			starved = append(starved, s)
+		}
+	}
+	if c.heard || len(starved) < len(c.streams) {
+		c.heard, c.starvedAt = false, time.Time{}
+	}
+	if len(starved) == 0 && c.starvedAt.IsZero() {
+		return
+	}
+	// A slow reader may still be working through what the window allowed.
+	pending, quiet := wire.Sending(c.transport)
+	expired := func(since *time.Time) bool {
+		if since.IsZero() || pending && quiet < patience {
+			*since = now
+		}
+		return now.Sub(*since) >= patience
+	}
+	if len(starved) == len(c.streams) && expired(&c.starvedAt) {
+		c.cut(wire.ErrStalled)
+	}
+	for _, s := range starved {
+		if expired(&s.stalledAt) {
+			s.cut(http2.ErrCodeCancel, wire.ErrStalled)
+		}
+	}
+}
+
+func (c *ServerConn) writeFailed(err error) { c.cut(err) }
+func (c *ServerConn) admitted()             {}
+func (c *ServerConn) stopping()             {}
+func (c *ServerConn) idle(id uint32) bool   { return id%2 == 0 || id > c.lastID && id > c.highestReset }
+func (c *ServerConn) goAway(uint32)         {}
+func (c *ServerConn) settled()              {}
 
 func (c *ServerConn) reset() error {
 	now, most := time.Now(), float64(c.limits.MaxResets)

@@ -2,15 +2,16 @@ package message
 
 import "sync/atomic"
 
-// Budget counts the bytes that are buffered for one workload.
+// Budget counts the bytes that are buffered for one workload. They are of three kinds: copies, which
+// can be done without; data that is on its way, which cannot; and room that peers have been promised.
 type Budget struct {
-	Limit int64
-	used  atomic.Int64
+	Limit                     int64
+	copies, passing, promised atomic.Int64
 }
 
-// Take reports false, and takes nothing, if the bytes do not fit.
+// Take is for a copy. It reports false, and takes nothing, if the bytes do not fit.
 func (b *Budget) Take(n int) bool {
-	if b.used.Add(int64(n)) <= b.Limit {
+	if b.copies.Add(int64(n))+b.passing.Load() <= b.Limit {
 		return true
 	}
 	b.Give(n)
@@ -18,4 +19,34 @@ func (b *Budget) Take(n int) bool {
 }
 
 // Give undoes Take.
-func (b *Budget) Give(n int) { b.used.Add(-int64(n)) }
+func (b *Budget) Give(n int) { b.copies.Add(-int64(n)) }
+
+// Hold is for data that has arrived, and so cannot be refused. Whoever calls it slows its source while the budget is Tight.
+func (b *Budget) Hold(n int) { b.passing.Add(int64(n)) }
+
+// Release undoes Hold.
+func (b *Budget) Release(n int) { b.passing.Add(-int64(n)) }
+
+// Tight reports whether the budget is nearly used up. Copies alone never make it so, or they would slow all traffic.
+func (b *Budget) Tight() bool { return b.above(b.Limit/4*3, b.Limit/4) }
+
+// Ample reports whether the budget is so far from Tight that it will not be back there at once.
+func (b *Budget) Ample() bool { return !b.above(b.Limit/2, b.Limit/8) }
+
+func (b *Budget) above(all, passing int64) bool {
+	n := b.passing.Load()
+	return n > passing && n+b.copies.Load() > all
+}
+
+// Promise is for a window that is wider than usual. It reports false, and promises nothing, if to fill
+// all such windows would take over half the budget. A promise holds no memory, and counts against no other use.
+func (b *Budget) Promise(n int) bool {
+	if b.promised.Add(int64(n))+b.passing.Load() <= b.Limit/2 {
+		return true
+	}
+	b.Withdraw(n)
+	return false
+}
+
+// Withdraw undoes Promise.
+func (b *Budget) Withdraw(n int) { b.promised.Add(-int64(n)) }

@@ -88,6 +88,7 @@ type Reader interface {
 type Writer interface {
 	// Write waits for nothing but the peer: for its window, or for it to read its socket. So time spent
 	// in it is time for which that peer is what blocks, however much of the message is still to come.
+	// A Client's fails with wire.ErrStalled once its peer has taken no byte of it for Limits.IdleTimeout, in either version.
 	Write(chunk []byte, last bool, trailer Header) error
 }
 
@@ -151,7 +152,7 @@ type Limits struct {
 	MaxHeaderBytes, MaxHeaders int
 	// HeaderTimeout runs from the first byte of a head to its last.
 	HeaderTimeout time.Duration
-	// IdleTimeout closes a client's connection that has no request.
+	// IdleTimeout closes a client's connection that has no request, and ends an answer that is not being read.
 	IdleTimeout time.Duration
 	// MaxStreams and MaxResets, which is for one second, hold for each HTTP/2 connection.
 	MaxStreams, MaxResets int
