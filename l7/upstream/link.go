@@ -40,22 +40,22 @@ func (p *pool) dial() {
 		p.conns--
 		g.conns--
 		// Those that other dials are not meant for would only meet the same failure, one after another.
-		for len(p.waiters) > p.dials*p.streamsEach() {
-			p.answer(err)
+		for len(p.waiters) > p.dialsServe() {
+			if !p.serveFirst(true) {
+				p.answer(err)
+			}
 		}
 		g.dispatchAll()
 		return
 	}
-	l.h1, l.h2 = h1, h2
+	if l.h1, l.h2 = h1, h2; h2 != nil {
+		p.backendStreams = h2.MaxStreams()
+	}
 	p.links = append(p.links, l)
 	// A connection that is of no use from the start must not be dialled again for ever.
-	if len(p.waiters) > 0 && !reached(g.requests, g.limits.MaxRequests) {
-		if w := p.waiters[0]; p.attach(w.lease, w.budget) {
-			p.answer(nil)
-		} else {
-			l.close()
-			p.answer(&ConnectError{errors.New("the backend closed the connection, or takes no request")})
-		}
+	if len(p.waiters) > 0 && !p.serveFirst(false) {
+		l.close()
+		p.answer(&ConnectError{errors.New("the backend closed the connection, or takes no request")})
 	}
 	if g.network.closed.Load() && l.streams == 0 {
 		l.close()
@@ -97,6 +97,9 @@ func (l *link) changed() {
 	defer g.mu.Unlock()
 	if l.h1 == nil && l.h2 == nil {
 		return
+	}
+	if l.h2 != nil && !l.closed {
+		l.pool.backendStreams = l.h2.MaxStreams()
 	}
 	if l.retired = l.retired || l.h1 != nil || l.h2.Spent(); l.retired && l.streams == 0 {
 		l.close()

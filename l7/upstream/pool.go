@@ -46,6 +46,8 @@ type pool struct {
 	// conns counts the dials too.
 	conns, dials int
 	waiters      []*waiter
+	// backendStreams is the limit that the latest HTTP/2 connection was given, or 0 before the first.
+	backendStreams int
 }
 
 type waiter struct {
@@ -100,7 +102,7 @@ func (p *pool) enter(lease *Lease, budget *message.Budget) (*waiter, error) {
 	switch {
 	case reached(g.requests, g.limits.MaxRequests):
 		return nil, ErrOverflow
-	case len(p.waiters) == 0 && p.attach(lease, budget):
+	case len(p.waiters) == 0 && p.attach(lease, budget, false):
 		return nil, nil
 	case reached(g.pending, g.limits.MaxPending):
 		return nil, ErrOverflow
@@ -129,7 +131,7 @@ func (p *pool) await(w *waiter, cancel <-chan struct{}) error {
 	return message.ErrCanceled
 }
 
-// streamsEach is how many requests one connection is expected to take.
+// streamsEach is how many requests the rules let one connection take.
 func (p *pool) streamsEach() int {
 	if !p.http2 {
 		return 1
@@ -138,13 +140,28 @@ func (p *pool) streamsEach() int {
 	return int(min(cmp.Or(settings.MaxConcurrentStreams, math.MaxInt32), cmp.Or(settings.MaxRequestsPerConnection, math.MaxInt32)))
 }
 
-// attach gives the lease a stream of an open connection, if one has room.
-func (p *pool) attach(lease *Lease, budget *message.Budget) bool {
+// dialsServe is how many waiters the dials that are under way are expected to serve.
+func (p *pool) dialsServe() int {
+	return p.dials * min(p.streamsEach(), cmp.Or(p.backendStreams, math.MaxInt32))
+}
+
+func (p *pool) mayDial() bool {
+	return p.conns == 0 || !reached(p.group.conns, p.group.limits.MaxConnections)
+}
+
+// attach gives the lease a stream of an open connection, if one has room. An HTTP/2 one whose window is used up
+// is the last resort: for when no other can be had.
+func (p *pool) attach(lease *Lease, budget *message.Budget, lastResort bool) bool {
+	return p.attachBy((*http2.ClientConn).OpenUnclogged, lease, budget) ||
+		p.http2 && (lastResort || p.dials == 0 && !p.mayDial()) && p.attachBy((*http2.ClientConn).Open, lease, budget)
+}
+
+func (p *pool) attachBy(open func(*http2.ClientConn, int, *message.Budget) *http2.ClientStream, lease *Lease, budget *message.Budget) bool {
 	for i := len(p.links) - 1; i >= 0; i-- {
 		l := p.links[i]
 		switch {
 		case l.h2 != nil && !l.retired:
-			if lease.h2 = l.h2.Open(p.streamsEach(), budget); lease.h2 == nil {
+			if lease.h2 = open(l.h2, p.streamsEach(), budget); lease.h2 == nil {
 				continue
 			}
 			lease.Stream = lease.h2
@@ -172,23 +189,28 @@ func (p *pool) answer(err error) {
 	p.group.pending--
 }
 
+// serveFirst reports whether it could answer the first waiter.
+func (p *pool) serveFirst(lastResort bool) bool {
+	switch g, w := p.group, p.waiters[0]; {
+	case reached(g.requests, g.limits.MaxRequests):
+		p.answer(ErrOverflow)
+	case p.attach(w.lease, w.budget, lastResort):
+		p.answer(nil)
+	default:
+		return false
+	}
+	return true
+}
+
 // dispatch serves the waiters that it can, and dials for the rest. At the
 // limit on connections, an endpoint that has none may still open one.
 func (p *pool) dispatch() {
-	g := p.group
-	for len(p.waiters) > 0 {
-		if w := p.waiters[0]; reached(g.requests, g.limits.MaxRequests) {
-			p.answer(ErrOverflow)
-		} else if p.attach(w.lease, w.budget) {
-			p.answer(nil)
-		} else {
-			break
-		}
+	for len(p.waiters) > 0 && p.serveFirst(false) {
 	}
-	for p.dials*p.streamsEach() < len(p.waiters) && (p.conns == 0 || !reached(g.conns, g.limits.MaxConnections)) {
+	for p.dialsServe() < len(p.waiters) && p.mayDial() {
 		p.dials++
 		p.conns++
-		g.conns++
+		p.group.conns++
 		go p.dial()
 	}
 }
