@@ -175,6 +175,7 @@ func (c *connection) run(conn net.Conn) {
 		c.cancel()
 		_ = c.socket.Close()
 		c.proxy.forget(c)
+		c.http.Site.Store(nil) // A mirror may outlive the connection.
 	}()
 	c.facts = plan.Connection{Caller: c.entrance.caller, Source: c.peer.Source, Destination: c.peer.Destination}
 	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {

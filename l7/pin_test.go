@@ -44,8 +44,12 @@ spec: {hosts: [other.test], addresses: [10.96.0.2], resolution: STATIC, ports: [
 		"an upload":          {web, func(w *world) { w.dial().send(head("POST", "/", "Content-Length: 9")) }},
 		"an idle connection": {web, func(w *world) { w.dial().send(head("GET", "/idle")).answer() }},
 		"a mirror":           {mirrored("HTTP", canned(t, emptyOK), backend, ""), func(w *world) { w.dial().send(head("GET", "/")).answer() }},
-		"a relay":            {sniffed, func(w *world) { w.dial().send("\x00") }},
-		"a silent client":    {sniffed, func(w *world) { w.dial() }},
+		"a mirror whose client has left": {mirrored("HTTP", canned(t, emptyOK), backend, ""), func(w *world) {
+			w.dial().send(head("GET", "/", "Connection: close")).rest()
+			eventually(t, "the connection ends", func() bool { return w.Report().Connections == 0 })
+		}},
+		"a relay":         {sniffed, func(w *world) { w.dial().send("\x00") }},
+		"a silent client": {sniffed, func(w *world) { w.dial() }},
 	}
 	gone := map[string]func() bool{}
 	for name, c := range cases {
@@ -54,9 +58,10 @@ spec: {hosts: [other.test], addresses: [10.96.0.2], resolution: STATIC, ports: [
 		reaches(t, "at the backend for "+name, &reached, before+1)
 		whole, server, cluster := weak.Make(w.plan), weak.Make(w.plan.Frontend(model.TCP, serviceAddress).Server.HTTP), weak.Make(w.plan.Clusters["other.test:80"])
 		equal(t, "the other service has a cluster", cluster.Value() != nil, true)
+		open := w.Report().Connections
 		w.apply(c.rules + other)
 		gone[name] = func() bool { return whole.Value() == nil && server.Value() == nil && cluster.Value() == nil }
-		defer func() { equal(t, "the open connections of "+name, w.Report().Connections, 1) }()
+		defer func() { equal(t, "the open connections of "+name, w.Report().Connections, open) }()
 	}
 	for name, isGone := range gone {
 		eventually(t, name+" lets go of its plan", func() bool {

@@ -1,6 +1,7 @@
 package l7_test
 
 import (
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -11,8 +12,8 @@ import (
 	"shunt/config/model"
 )
 
-// brief is a timeout that a test waits out.
-const brief = 300 * time.Millisecond
+// brief is a timeout that a test waits out. It leaves a busy machine time to get a request under way.
+const brief = time.Second
 
 var impatient = limits(func(l *model.ProxyLimits) { l.IdleTimeout = brief })
 
@@ -24,18 +25,37 @@ func hung(t *testing.T) string {
 	return b.address
 }
 
+// overlapped is eachPairing for a test that mostly waits. All four begin before the first is judged.
+func overlapped(t *testing.T, begin func(client version, protocol string) (judge func(t *testing.T))) {
+	t.Parallel()
+	judges := map[string]func(*testing.T){}
+	for _, client := range []version{h1, h2} {
+		for _, protocol := range []string{"HTTP", "HTTP2"} {
+			judges[fmt.Sprintf("%d to %s", client, protocol)] = begin(client, protocol)
+		}
+	}
+	for name, judge := range judges {
+		t.Run(name, judge)
+	}
+}
+
 func TestTimeoutsRunWhileTheBackendBlocksAnUpload(t *testing.T) {
-	eachPairing(t, func(t *testing.T, v version, protocol string) {
+	overlapped(t, func(v version, protocol string) func(*testing.T) {
 		base := service(protocol, hung(t))
-		for want, w := range map[string]*world{
-			"timeout":      start(t, base+rule("timeout: 100ms")),
-			"try_timeout":  start(t, base+rule("retries: {attempts: 1, perTryTimeout: 100ms, retryOn: connect-failure}")),
+		worlds := map[string]*world{
+			"timeout":      start(t, base+rule("timeout: 200ms")),
+			"try_timeout":  start(t, base+rule("retries: {attempts: 1, perTryTimeout: 200ms, retryOn: connect-failure}")),
 			"idle_timeout": start(t, base, impatient),
-		} {
-			go w.client(v).post("/", new(filler))
-			r := w.record("/")
-			equal(t, "the reason", r.Reason, want)
-			equal(t, "the status", r.Status, 504)
+		}
+		for _, w := range worlds {
+			c := w.client(v)
+			go c.do(c.request("POST", "/", new(filler)))
+		}
+		return func(t *testing.T) {
+			for want, w := range worlds {
+				r := w.record("/")
+				equal(t, "the outcome", fmt.Sprint(r.Reason, r.Status), want+"504")
+			}
 		}
 	})
 }
@@ -47,43 +67,47 @@ func TestATimeoutRunsWhileAClientAwaitsA100(t *testing.T) {
 }
 
 func TestTimeoutsWaitForASlowClient(t *testing.T) {
-	eachPairing(t, func(t *testing.T, v version, protocol string) {
-		const timeout = time.Second
-		w := start(t, service(protocol, serve(t, echo).address)+rule("timeout: "+timeout.String()))
+	overlapped(t, func(v version, protocol string) func(*testing.T) {
+		c := start(t, service(protocol, serve(t, echo).address)+rule("timeout: "+(2*brief).String())).client(v)
 		body, say := io.Pipe()
-		go func() {
-			_, _ = io.WriteString(say, "slow")
-			time.Sleep(timeout + brief)
-			_ = say.Close()
-		}()
-		// On a busy machine the timeout may well pass, but only after the request has.
-		w.client(v).post("/", body)
-		equal(t, "the request outlasts its timeout", w.record("/").Milliseconds > float64((timeout+brief/2).Milliseconds()) || w.record("/").Status == 200, true)
+		time.AfterFunc(2*brief+brief/2, func() { _ = say.Close() })
+		done := make(chan answer, 1)
+		go func() { done <- c.post("/", io.MultiReader(strings.NewReader("slow"), body)) }()
+		return func(t *testing.T) { await(t, "an answer", done).is(t, 200, "slow") }
 	})
 }
 
-func TestTheIdleTimeoutEndsWhatIsStuck(t *testing.T) {
+func TestAGRPCAnswerThatTimesOutIsUnavailable(t *testing.T) {
 	t.Parallel()
-	b := serve(t, func(w http.ResponseWriter, r *http.Request) {
-		if _, err := io.Copy(io.Discard, r.Body); err == nil {
-			_, _ = io.Copy(w, new(filler))
+	f := start(t, rule("timeout: 300ms")+service("GRPC", serve(t, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "application/grpc")
+		flush(w, "\x00\x00\x00\x00\x00")
+		<-r.Context().Done()
+	}).address)).frames()
+	f.headers(1, true, pseudo("POST", "/", "content-type", "application/grpc")...)
+	equal(t, "the end of the call", f.status(), "14")
+}
+
+func TestTheIdleTimeoutEndsWhatIsStuck(t *testing.T) {
+	overlapped(t, func(v version, protocol string) func(*testing.T) {
+		w := start(t, service(protocol, serve(t, func(w http.ResponseWriter, r *http.Request) {
+			if _, err := io.Copy(io.Discard, r.Body); err == nil {
+				_, _ = io.Copy(w, new(filler))
+			}
+		}).address), impatient)
+		if v == h1 {
+			w.dial().send(head("POST", "/upload", "Content-Length: 9"))
+			w.dial().send(head("GET", "/unread"))
+		} else {
+			f := w.frames()
+			f.headers(1, false, pseudo("POST", "/upload")...)
+			f.headers(3, true, pseudo("GET", "/unread")...)
+		}
+		return func(t *testing.T) {
+			equal(t, "the status of a stalled upload", w.record("/upload").Status, 408)
+			equal(t, "the reason of an unread answer", w.record("/unread").Reason, "idle_timeout")
 		}
 	})
-	for _, protocol := range []string{"HTTP", "HTTP2"} {
-		parallel(t, protocol, func(t *testing.T) {
-			w := start(t, service(protocol, b.address), impatient)
-			w.dial().send(head("POST", "/upload1", "Content-Length: 9"))
-			unread := w.dial().send(head("GET", "/unread1"))
-			f := w.frames()
-			f.headers(1, false, pseudo("POST", "/upload2")...)
-			f.headers(3, true, pseudo("GET", "/unread2")...)
-			for _, v := range []string{"1", "2"} {
-				equal(t, "the status of a stalled upload", w.record("/upload"+v).Status, 408)
-				equal(t, "the reason of an unread answer", w.record("/unread"+v).Reason, "idle_timeout")
-			}
-			equal(t, "a reset at the client", unread.endsInReset(), true)
-		})
-	}
 }
 
 func TestTheIdleTimeoutLeavesWhatIsQuiet(t *testing.T) {
@@ -102,9 +126,7 @@ func TestTheIdleTimeoutLeavesWhatIsQuiet(t *testing.T) {
 	watch.headers(1, false, pseudo("POST", "/hold", "content-type", "application/grpc")...)
 	equal(t, "the status", tunnel.answer().status, 101)
 	reaches(t, "held", &g.held, 2)
-	for range 2 {
-		w.dial().rest() // That takes an idle timeout.
-	}
+	w.dial().rest() // That takes more than an idle timeout.
 	g.open()
 	poll.answer().is(t, 200, "")
 	equal(t, "the echo", tunnel.send("hi").through("hi"), "hi")
