@@ -79,13 +79,14 @@ func TestTimeoutsWaitForASlowClient(t *testing.T) {
 
 func TestAGRPCAnswerThatTimesOutIsUnavailable(t *testing.T) {
 	t.Parallel()
-	f := start(t, rule("timeout: 300ms")+service("GRPC", serve(t, func(w http.ResponseWriter, r *http.Request) {
+	w := start(t, rule("timeout: 100ms")+service("GRPC", serve(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "application/grpc")
 		flush(w, "\x00\x00\x00\x00\x00")
 		<-r.Context().Done()
-	}).address)).frames()
-	f.headers(1, true, pseudo("POST", "/", "content-type", "application/grpc")...)
-	equal(t, "the end of the call", f.status(), "14")
+	}).address))
+	eventually(t, "an answer that has begun ends with the status", func() bool {
+		return w.client(h2).get("/", "Content-Type: application/grpc").trailer.Get("Grpc-Status") == "14"
+	})
 }
 
 func TestTheIdleTimeoutEndsWhatIsStuck(t *testing.T) {
@@ -199,7 +200,7 @@ func TestAKeptBodyIsGivenBackOnceAnAnswerBegins(t *testing.T) {
 		<-r.Context().Done()
 	}).address), limits(func(l *model.ProxyLimits) { l.MaxBufferedBytes = 4 * len(body) }))
 	c := w.client(h1)
-	for range 4 {
+	for range 12 {
 		r, err := c.RoundTrip(c.request("POST", "/watch", strings.NewReader(body)))
 		must(t, err)
 		t.Cleanup(func() { _ = r.Body.Close() })

@@ -155,13 +155,13 @@ func Linger(conn net.Conn, while time.Duration) {
 	}
 	flush := func() bool {
 		for start, patience := time.Now(), cmp.Or(socket.patience, while); ; {
-			pending, quiet := Sending(socket)
-			if !pending {
+			switch pending, quiet := Sending(socket); {
+			case !pending:
 				return true
-			} else if min(quiet, time.Since(start)) >= patience {
+			case min(quiet, time.Since(start)) >= patience:
 				socket.Cut()
 				return false
-			} else if !discard(lingerStep) {
+			case !discard(lingerStep):
 				time.Sleep(lingerStep)
 			}
 		}
