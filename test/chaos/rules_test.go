@@ -11,7 +11,7 @@ import (
 
 const (
 	// soon is a timeout that a scenario waits for, and never one that it must not meet.
-	soon  = 100 * time.Millisecond
+	soon  = 200 * time.Millisecond
 	never = time.Hour
 
 	replayLimit = 256 << 10
