@@ -245,4 +245,8 @@ func (s *scenario) drawFault(d dice) {
 	} else if !f.reading && f.side == atBackend && d.oneIn(5) {
 		f.at = beforeHead
 	}
+	// After its last byte the connection is back in the pool, and the pause would be the next request's.
+	if f.action == pause && f.side == atBackend && !f.reading && s.backend == http11 && c.download.framing == counted {
+		f.at = min(f.at, *size-1)
+	}
 }
