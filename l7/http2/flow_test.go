@@ -74,12 +74,15 @@ func TestStreamsTakeTurnsAtTheConnectionsWindow(t *testing.T) {
 // The peer has one size for both windows, and returns no credit, as for a stream that nobody reads.
 func TestAStalledStreamLeavesSomeOfTheConnectionsWindow(t *testing.T) {
 	t.Parallel()
-	large, small := make([]byte, 2*defaultWindow), []byte("hello")
+	const size = 100_000
+	large, small := make([]byte, 2*size), []byte("hello")
 	t.Run("to a backend", func(t *testing.T) {
-		conn, p := newBackend(t)
+		conn, p := newBackend(t, window(size))
+		must(t, p.WriteWindowUpdate(0, size-defaultWindow))
+		p.sync()
 		stalled, other := post(conn, ample()), post(conn, ample())
 		go func() { _ = stalled.Write(large, true, nil) }()
-		await(t, &conn.conn, "the stream waits", func() bool { return stalled.waiting })
+		p.data(stalled.id, size-size/reserveShare)
 		go func() { _ = other.Write(small, true, nil) }()
 		p.data(other.id, len(small))
 		other.Finish(false)
@@ -93,13 +96,26 @@ func TestAStalledStreamLeavesSomeOfTheConnectionsWindow(t *testing.T) {
 			}
 			c.Respond(&message.Response{Status: 200, Length: message.UnknownLength})
 			_ = c.Write(body, true, nil)
-		})
+		}, window(size))
+		must(t, p.WriteWindowUpdate(0, size-defaultWindow))
 		p.head(1, postHead, false)
 		p.head(3, postHead, true)
-		await(t, &conn.conn, "the stream waits", func() bool { return conn.streams[3] != nil && conn.streams[3].waiting })
+		p.data(3, size-size/reserveShare)
+		await(t, &conn.conn, "the stream waits", func() bool { return conn.streams[3].waiting })
 		must(t, p.WriteData(1, true, small))
 		p.data(1, len(small))
 	})
+}
+
+func TestAPeerThatGivesCreditOnlyWhenNoneIsLeftGetsEverything(t *testing.T) {
+	t.Parallel()
+	conn, p := newBackend(t, window(1<<20))
+	s, _ := post(conn, ample()), post(conn, ample())
+	go func() { _ = s.Write(make([]byte, 3*defaultWindow), true, nil) }()
+	for range 3 {
+		p.data(1, defaultWindow)
+		must(t, p.WriteWindowUpdate(0, defaultWindow))
+	}
 }
 
 // sender keeps to the windows that it is given.

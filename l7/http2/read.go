@@ -262,6 +262,7 @@ func (c *conn) onTrailer(s *stream, b *block) error {
 func (c *conn) onWindowUpdate(f *http2.WindowUpdateFrame) error {
 	switch s := c.streams[f.StreamID]; {
 	case f.StreamID == 0:
+		c.eager = c.eager || c.sendWindow > c.widest/reserveShare
 		if c.sendWindow += int(f.Increment); c.sendWindow > maxWindow {
 			return errFlow
 		}

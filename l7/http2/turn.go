@@ -5,6 +5,9 @@ import "golang.org/x/net/http2"
 // This is the flow control of what is sent. A stream that waits for its own window is woken by that alone. One
 // that waits for something of the connection's stands in a line, where only the first is woken, and wakes the next.
 
+// reserveShare is the part of a connection's window that is its reserve.
+const reserveShare = 8
+
 // line is a queue of streams.
 type line struct{ first, last *stream }
 
@@ -19,6 +22,8 @@ type outlet struct {
 	sendWindow int
 	// widest is the most that sendWindow has been.
 	widest int
+	// eager says that the peer has been seen to give credit before the window was down to the reserve.
+	eager bool
 	// heads wait for room in the queue, and bodies for sendWindow too. hoarders wait for more of it than the reserve.
 	heads, bodies, hoarders line
 	// reserved counts a backend's streams that Open has returned and Finish has not ended.
@@ -55,9 +60,10 @@ func (s *stream) stand(in *line) {
 
 // reserve is the part of the connection's window that a stream must leave to the others, once it has taken half.
 // Many peers return the connection's credit only as a stream is read, and the rest must not wait for a slow one.
+// A peer that is not eager may be waiting for the window to run out.
 func (c *conn) reserve() int {
-	if max(c.reserved, len(c.streams)) > 1 && !c.deaf {
-		return c.widest / 8
+	if c.eager && max(c.reserved, len(c.streams)) > 1 && !c.deaf {
+		return c.widest / reserveShare
 	}
 	return 0
 }
