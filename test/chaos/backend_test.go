@@ -78,7 +78,7 @@ func (b *backend) handle(s stream) bool {
 	if b.answer(s, x, t, number); x.thenClose {
 		_ = t.conn.Close()
 	}
-	return t.upload.whole && t.download.err == nil && x.call.download.framing != untilClose
+	return t.upload.whole && t.download.err == nil && (!t.download.ending || x.call.download.framing != untilClose)
 }
 
 func (b *backend) answer(s stream, x *exchange, t *try, number int) {

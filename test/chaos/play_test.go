@@ -19,7 +19,10 @@ func play(s scenario, id *identity) (problems []string, struck bool) {
 		w.act()
 		w.judge()
 	}).done
-	return w.problems.all(), w.trap.struck()
+	if problems = w.problems.all(); len(problems) > 0 {
+		problems = append(problems, w.notes.all()...)
+	}
+	return problems, w.trap.struck()
 }
 
 func (w *world) act() {

@@ -44,7 +44,8 @@ type world struct {
 	listeners list[net.Listener]
 	taps      list[*tap]
 	exchanges list[*exchange]
-	problems  list[string]
+	// notes may explain the problems.
+	problems, notes list[string]
 }
 
 func (w *world) start() {
@@ -64,6 +65,9 @@ func (w *world) start() {
 	w.proxy.Records().Listen(func(r *accesslog.Record) {
 		if r.Path == "/victim" {
 			w.logged.Store(true)
+		}
+		if r.Reason != "" || r.Tries > 1 {
+			w.notes.add(fmt.Sprintf("the access log has: path=%s status=%d tries=%d reason=%s detail=%q", r.Path, r.Status, r.Tries, r.Reason, r.Detail))
 		}
 	})
 }
