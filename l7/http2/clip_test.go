@@ -17,8 +17,9 @@ func FuzzClipper(f *testing.F) {
 	f.Fuzz(func(t *testing.T, block []byte, step uint8) {
 		whole, pieced := hpack.NewDecoder(tableSize, nil), hpack.NewDecoder(tableSize, nil)
 		want, err := whole.DecodeFull(block)
-		c, ok := clipper{longest: 4 * tableSize}, true
+		c := clipper{longest: 4 * tableSize}
 		var out []byte
+		var ok bool
 		for fragment := range slices.Chunk(block, int(step)+1) {
 			if out, ok = c.clip(out, fragment); !ok {
 				return

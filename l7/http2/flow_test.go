@@ -3,6 +3,7 @@ package http2
 import (
 	"errors"
 	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -207,6 +208,40 @@ func TestWindowsNarrowNearTheBudgetAndWidenAgain(t *testing.T) {
 			t.Errorf("another workload's stream has a window of %d", size)
 		}
 	})
+}
+
+func TestDataIsChargedByItsSizeWhileItIsHeld(t *testing.T) {
+	t.Parallel()
+	budget := ample()
+	charged := func(least, most int) {
+		t.Helper()
+		fits := func(held int) bool {
+			n := int(budget.Limit) - held
+			ok := budget.Take(n)
+			if ok {
+				budget.Give(n)
+			}
+			return ok
+		}
+		if fits(least-1) || !fits(most) {
+			t.Errorf("the charge is not between %d and %d", least, most)
+		}
+	}
+	conn, p := newBackend(t)
+	for _, size := range []int{600, 5000, 60_000} {
+		s := post(conn, budget)
+		p.head(s.id, okHead, false)
+		for frame := range slices.Chunk(make([]byte, size), 500) {
+			must(t, p.WriteData(s.id, false, frame))
+		}
+		must(t, p.WriteData(s.id, true, nil))
+		p.sync()
+		charged(size, 2*size)
+		for chunk := []byte{0}; len(chunk) > 0; {
+			chunk, _, _ = s.Next()
+		}
+		charged(0, 0)
+	}
 }
 
 func TestABriskStreamGetsAWideWindowIfTheBudgetHasRoom(t *testing.T) {
