@@ -255,8 +255,10 @@ func (s *ClientStream) Write(chunk []byte, last bool, trailer message.Header) er
 			b = e.length(b, r.Length)
 		}
 		s.sendHead(b, last && len(chunk)+len(trailer) == 0)
-		s.resize()
-		s.credit() // The connection may be narrow for another workload's sake.
+		if c.narrowedFor != nil { // That may be for another workload's sake.
+			s.resize()
+			s.credit()
+		}
 	}
 	return s.sendBody(chunk, last, trailer)
 }
@@ -298,8 +300,9 @@ func (s *ClientStream) Finish(alone bool) {
 		s.abort(http2.ErrCodeCancel)
 	}
 	s.dropData()
-	c.reserved--
-	c.admit()
+	if c.reserved--; c.shunned || c.hoarders.first != nil {
+		c.admit()
+	}
 	c.mu.Unlock()
 	if clean && alone {
 		clientStreams.Put(s)

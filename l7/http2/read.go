@@ -236,6 +236,7 @@ func (c *conn) onData(f *http2.DataFrame) error {
 	s.add(f.Data())
 	if s.receiveWindow -= int(f.Length); f.StreamEnded() {
 		s.endRemote()
+		return nil
 	}
 	c.follow(s.budget)
 	s.resize()

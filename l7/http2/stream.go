@@ -53,7 +53,9 @@ func (s *stream) open(id uint32) {
 func (s *stream) retire() {
 	if s.c.streams[s.id] == s {
 		delete(s.c.streams, s.id)
-		s.c.admit()
+		if s.c.hoarders.first != nil {
+			s.c.admit() // There may be no more need of a reserve.
+		}
 		s.c.role.retired()
 	}
 }
@@ -156,6 +158,9 @@ func (s *stream) Trailer() message.Header { return s.trailer }
 
 // awaitRoom returns once the connection's queue can take a head.
 func (s *stream) awaitRoom() error {
+	if c := s.c; c.heads.first == nil && c.room(&c.heads) > 0 {
+		return s.err
+	}
 	_, err := s.awaitTurn(false)
 	return err
 }

@@ -207,7 +207,7 @@ func (p *pool) serveFirst(lastResort bool) bool {
 func (p *pool) dispatch() {
 	for len(p.waiters) > 0 && p.serveFirst(false) {
 	}
-	for p.dialsServe() < len(p.waiters) && p.mayDial() {
+	for len(p.waiters) > 0 && p.dialsServe() < len(p.waiters) && p.mayDial() {
 		p.dials++
 		p.conns++
 		p.group.conns++
