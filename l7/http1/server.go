@@ -262,7 +262,7 @@ func (c *ServerConn) hangUp() {
 
 func (c *ServerConn) tellWatcherLocked() {
 	if ended, reset := c.transport.HungUp(); reset && c.watcher != nil {
-		c.watcher.Depart(true)
+		c.watcher.Depart()
 	} else if ended && c.watcher != nil {
 		c.probeLaterLocked()
 	}

@@ -170,7 +170,7 @@ func (s *serverStream) depart() {
 	failed := s.err != nil
 	s.c.mu.Unlock()
 	if failed && s.watcher != nil {
-		s.watcher.Depart(true)
+		s.watcher.Depart()
 	}
 }
 

@@ -149,8 +149,6 @@ func (x *exchange) failure(err error) reason {
 		return protocolError
 	case errors.Is(err, message.ErrRefused):
 		return refusedStream
-	case errors.Is(err, message.ErrOverBudget):
-		return overBudget
 	}
 	return upstreamReset
 }

@@ -30,7 +30,6 @@ const (
 	upgradeRequired  reason = "upgrade_required"
 	rateLimited      reason = "rate_limited"
 	overflow         reason = "overflow"
-	overBudget       reason = "buffer_limit"
 	loopDetected     reason = "loop_detected"
 
 	connectFailure reason = "connect_failure"
@@ -61,7 +60,6 @@ var refusals = map[reason]struct {
 	upgradeRequired:  {http.StatusUpgradeRequired, ""},
 	rateLimited:      {http.StatusTooManyRequests, ""},
 	overflow:         {http.StatusServiceUnavailable, resetText + "overflow"},
-	overBudget:       {http.StatusServiceUnavailable, resetText + "overflow"},
 	loopDetected:     {http.StatusLoopDetected, "loop detected"},
 	connectFailure:   {http.StatusServiceUnavailable, resetText + "remote connection failure"},
 	upstreamReset:    {http.StatusServiceUnavailable, resetText + "connection termination"},
@@ -75,11 +73,8 @@ var refusals = map[reason]struct {
 
 // clientFailure classifies an error in reading a request's body.
 func clientFailure(err error) reason {
-	switch {
-	case errors.Is(err, message.ErrProtocol):
+	if errors.Is(err, message.ErrProtocol) {
 		return badRequest
-	case errors.Is(err, message.ErrOverBudget):
-		return overBudget
 	}
 	return departure(err)
 }
@@ -106,7 +101,7 @@ func (x *exchange) refuse(why reason) {
 	}
 	x.response.Reset(refusal.status)
 	switch why {
-	case overflow, overBudget:
+	case overflow:
 		x.response.Fields.Add("x-envoy-overloaded", "true")
 	case rateLimited:
 		x.response.Fields.Add("x-envoy-ratelimited", "true")

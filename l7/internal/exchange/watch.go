@@ -193,12 +193,9 @@ func (w *watch) answer(hasStatus bool) bool {
 
 // beginWrite reports false if a backend's answer has been stopped.
 func (w *watch) beginWrite() bool {
-	at := now()
-	w.moved.Store(int64(at))
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.writing = !w.answering || w.stopped == ""
-	w.arm(at)
 	return w.writing
 }
 
@@ -248,11 +245,11 @@ func (w *watch) sleep(d time.Duration) bool {
 	}
 }
 
-// Depart implements message.Watcher. A client that may still be reading is left alone.
-func (w *watch) Depart(certain bool) {
+// Depart implements message.Watcher.
+func (w *watch) Depart() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if certain && w.client != nil {
+	if w.client != nil {
 		w.stopLocked(departure(w.client.Err()))
 	}
 }
@@ -290,16 +287,10 @@ func (w *watch) next() (at time.Duration, why reason) {
 			at, why = candidate, cause
 		}
 	}
-	if w.client == nil {
+	if w.client == nil || w.stopped != "" {
 		return 0, ""
 	}
 	moved, stuck := time.Duration(w.moved.Load()), w.conn.Engine.IdleTimeout
-	if w.writing && stuck > 0 {
-		consider(moved+stuck, idleTimedOut)
-	}
-	if w.stopped != "" {
-		return at, why
-	}
 	consider(w.deadline, timedOut)
 	consider(w.tryDeadline, tryTimedOut)
 	idle := idleTimedOut
@@ -341,10 +332,6 @@ func (w *watch) check() {
 	case why == tryTimedOut:
 		w.tryStopped, w.tryDeadline = why, 0
 		w.interrupt()
-	case why == idleTimedOut && w.writing:
-		w.stopLocked(why)
-		w.writing = false
-		w.client.Abort(nil)
 	default:
 		w.stopLocked(why)
 	}

@@ -15,8 +15,6 @@ var (
 	// ErrUnseen says that the backend is known not to have got the request.
 	ErrUnseen   = errors.New("connection termination")
 	ErrCanceled = errors.New("local reset")
-	// ErrOverBudget says that the workload has too many bytes in the proxy's buffers.
-	ErrOverBudget = errors.New("buffer limit")
 )
 
 // ResetError says that the peer has sent RST_STREAM. The loss of a whole connection is never one.

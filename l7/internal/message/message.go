@@ -124,8 +124,8 @@ type Handler interface {
 
 // Watcher hears of a client's departure.
 type Watcher interface {
-	// Depart is uncertain if the client has ended its data, but may still be reading.
-	Depart(certain bool)
+	// Depart is not called for a client that has only ended its data, and may still be reading.
+	Depart()
 }
 
 // Stream is one try at a backend.
