@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"runtime/debug"
 	"sync"
 	"time"
@@ -258,10 +259,14 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 	c.mu.Lock()
 	c.tls = c.entrance.edition.tls[t]
 	c.mu.Unlock()
-	ctx, cancel := context.WithTimeout(context.Background(), c.proxy.limits.HeaderTimeout)
-	defer cancel()
+	// A context would close the socket in order, and a TLS 1.3 client, whose handshake is over, would take that for an empty stream.
+	_ = conn.SetDeadline(time.Now().Add(c.proxy.limits.HeaderTimeout))
 	secure := tls.Server(conn, c.tls.Config())
-	return secure, secure.HandshakeContext(ctx)
+	if err = secure.Handshake(); errors.Is(err, os.ErrDeadlineExceeded) {
+		c.cut()
+	}
+	_ = conn.SetDeadline(time.Time{})
+	return secure, err
 }
 
 func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
