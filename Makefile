@@ -25,7 +25,7 @@ demo: build ## Steer real traffic in a throwaway network namespace
 
 test: ## Run the tests, the privileged ones too, with the race detector
 	@scripts/need gcc:gcc /usr/include/stdlib.h:libc6-dev curl:curl python3:python3 groff:groff-base \
-		unshare:util-linux setpriv:util-linux mount:mount getent:libc-bin
+		unshare:util-linux setpriv:util-linux prlimit:util-linux mount:mount getent:libc-bin
 	go test $(AS_ROOT) -race -vet=off -timeout 15m ./...
 	$(PLAIN) go test -run NoAllocations ./l7
 

@@ -26,6 +26,7 @@ import (
 	"shunt/daemon/workload"
 	"shunt/daemon/workload/command"
 	"shunt/daemon/workload/host"
+	"shunt/internal/fair"
 	"shunt/internal/rundir"
 	"shunt/loader"
 )
@@ -144,8 +145,10 @@ func (d *daemon) start() error {
 
 // steer fills the new programs' tables, and then puts them in force.
 func (d *daemon) steer(programs *loader.Programs) (err error) {
+	descriptors := fair.New(0)
 	d.planes, err = planes.New(planes.Options{
-		Programs: programs, Proxy: d.telemetry.newProxy(), Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
+		Programs: programs, Proxy: d.telemetry.newProxy(descriptors), Descriptors: descriptors,
+		Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
 		Workloads: d.host.Set, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
 	})
 	if err != nil {

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"shunt/internal/fair"
 	"shunt/l7"
 	"shunt/l7/accesslog"
 	"shunt/l7/tracing"
@@ -66,8 +67,8 @@ func (t *telemetry) reopen() {
 
 func (t *telemetry) Write(p []byte) (int, error) { return t.file.Load().Write(p) }
 
-func (t *telemetry) newProxy() *l7.Proxy {
-	proxy := l7.New(l7.Options{Limits: t.opts.Proxy, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Log: t.opts.Log})
+func (t *telemetry) newProxy(descriptors *fair.Pool) *l7.Proxy {
+	proxy := l7.New(l7.Options{Limits: t.opts.Proxy, Descriptors: descriptors, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Log: t.opts.Log})
 	if t.log != nil {
 		proxy.Records().Listen(t.log.Write)
 	}

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"shunt/config/model"
+	"shunt/internal/fair"
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/message"
@@ -35,6 +36,8 @@ type Options struct {
 	Limits model.ProxyLimits
 	// RateLimitService is the host:port of an external limiter, if there is one.
 	RateLimitService string
+	// Descriptors, if set, is charged for each socket, by Peer.Account.
+	Descriptors *fair.Pool
 	// Tracer is nil to leave tracing off.
 	Tracer *tracing.Tracer
 	Log    *slog.Logger
@@ -42,11 +45,12 @@ type Options struct {
 
 // Proxy is safe for concurrent use. Apply must come before the first Serve.
 type Proxy struct {
-	engine   exchange.Engine
-	limits   model.ProxyLimits
-	protocol message.Limits
-	stop     context.CancelFunc
-	loops    loops
+	engine      exchange.Engine
+	limits      model.ProxyLimits
+	protocol    message.Limits
+	descriptors *fair.Pool
+	stop        context.CancelFunc
+	loops       loops
 	// refusals counts the connections that were over their workload's limit.
 	refusals atomic.Uint64
 
@@ -71,7 +75,7 @@ type account struct {
 func New(opts Options) *Proxy {
 	wire.Start()
 	l := opts.Limits
-	p := &Proxy{limits: l, networks: map[*Network]bool{}, accounts: map[uint64]*account{}, conns: map[*connection]bool{}}
+	p := &Proxy{limits: l, descriptors: opts.Descriptors, networks: map[*Network]bool{}, accounts: map[uint64]*account{}, conns: map[*connection]bool{}}
 	p.protocol = message.Limits{
 		MaxHeaderBytes: l.MaxHeaderBytes, MaxHeaders: l.MaxHeaders, HeaderTimeout: l.HeaderTimeout,
 		IdleTimeout: l.IdleTimeout, MaxStreams: l.MaxStreams, MaxResets: l.MaxResets,
@@ -201,9 +205,9 @@ func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 	a := p.accounts[peer.Account]
 	if a == nil {
 		a = new(account)
-		a.Budget.Limit = int64(p.limits.MaxBufferedBytes)
+		a.Budget.Limit, a.Budget.Descriptors = int64(p.limits.MaxBufferedBytes), p.descriptors.Of(peer.Account)
 	}
-	if a.conns >= p.limits.MaxConnections {
+	if a.conns >= p.limits.MaxConnections || !a.Budget.Descriptors.Take() {
 		p.refusals.Add(1)
 		relay.Reset(conn)
 		return
@@ -215,6 +219,7 @@ func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 		}
 	}
 	if c.entrance.server == nil {
+		a.Budget.Descriptors.Give()
 		relay.Reset(conn)
 		return
 	}
@@ -229,6 +234,7 @@ func (p *Proxy) forget(c *connection) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.conns, c)
+	c.account.Budget.Descriptors.Give()
 	if c.account.conns--; c.account.conns == 0 {
 		delete(p.accounts, c.peer.Account)
 	}

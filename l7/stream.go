@@ -115,7 +115,9 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 	if r.endpoint, ok = cluster.Pick(&choice); !ok {
 		return nil, nil, "no_endpoint", nil
 	}
-	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &upstream.Want{Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding})
+	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &upstream.Want{
+		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Budget: &r.account.Budget,
+	})
 	if errors.Is(err, upstream.ErrOverflow) {
 		return nil, nil, "overflow", nil
 	}

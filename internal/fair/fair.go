@@ -51,6 +51,17 @@ func (s Share) Take() bool {
 	return true
 }
 
+// IsTight reports whether the party holds over half of what it may now, and so should give back what it does not need.
+func (s Share) IsTight() bool {
+	p := s.pool
+	if p == nil {
+		return false
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return 2*p.held[s.party] > greed*(p.size-p.used)
+}
+
 // Give returns a unit.
 func (s Share) Give() {
 	p := s.pool

@@ -2,6 +2,7 @@ package relay
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -26,6 +27,15 @@ var spare struct {
 	sweeping bool
 }
 
+// openPipes counts them. They only save CPU, so together they get a small part of the descriptors.
+var openPipes atomic.Uint64
+
+func mayOpenPipe() bool {
+	const descriptorsEach, part = 2, 16
+	var limit unix.Rlimit
+	return unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil && openPipes.Load()*descriptorsEach < limit.Cur/part
+}
+
 // takePipe returns an empty pipe, or nil if none can be opened.
 func takePipe() *pipe {
 	spare.Lock()
@@ -38,9 +48,10 @@ func takePipe() *pipe {
 	spare.Unlock()
 
 	var fds [2]int
-	if unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
+	if !mayOpenPipe() || unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
 		return nil
 	}
+	openPipes.Add(1)
 	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, pipeSize) // The default size works too.
 	return &pipe{out: fds[0], in: fds[1]}
 }
@@ -61,6 +72,7 @@ func (p *pipe) release() {
 }
 
 func (p *pipe) close() {
+	openPipes.Add(^uint64(0))
 	_ = unix.Close(p.in)
 	_ = unix.Close(p.out)
 }

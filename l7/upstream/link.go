@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"shunt/internal/fair"
 	"shunt/l7/http1"
 	"shunt/l7/http2"
 	"shunt/l7/internal/wire"
@@ -24,19 +25,23 @@ type link struct {
 	h1   *http1.ClientConn
 	h2   *http2.ClientConn
 
+	// share is that of the workload for which it was opened.
+	share fair.Share
+
 	uses, streams     int
 	opened, idleSince time.Time
 	// retired takes no more requests.
 	retired, closed bool
 }
 
-func (p *pool) dial() {
-	l := &link{pool: p, opened: time.Now()}
+func (p *pool) dial(share fair.Share) {
+	l := &link{pool: p, share: share, opened: time.Now()}
 	h1, h2, err := p.open(l)
 	g := p.group
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if p.dials--; err != nil {
+		share.Give()
 		p.conns--
 		g.conns--
 		// Those that other dials are not meant for would only meet the same failure, one after another.
@@ -122,6 +127,7 @@ func (l *link) close() {
 	l.closed, p.links = true, slices.DeleteFunc(p.links, func(other *link) bool { return other == l })
 	p.conns--
 	p.group.conns--
+	l.share.Give()
 	if l.h2 != nil {
 		l.h2.Close()
 	} else {
@@ -142,7 +148,7 @@ func (g *group) sweep(now time.Time) (dropped bool) {
 			}
 			tooOld := settings.MaxConnectionAge > 0 && now.Sub(l.opened) >= settings.MaxConnectionAge
 			l.retired = l.retired || tooOld || l.isUnwanted() || l.h2 != nil && l.h2.Spent()
-			if l.streams == 0 && (l.retired || now.Sub(l.idleSince) >= cmp.Or(settings.IdleTimeout, defaultIdleTimeout)) {
+			if l.streams == 0 && (l.retired || l.share.IsTight() || now.Sub(l.idleSince) >= cmp.Or(settings.IdleTimeout, defaultIdleTimeout)) {
 				l.close()
 			}
 		}

@@ -146,7 +146,8 @@ func (n *Network) dialContext(t *transport) (context.Context, context.CancelFunc
 // Dial opens a connection to relay. The caller calls done once it is closed.
 func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done func(), err error) {
 	g := n.lockGroup(c, false)
-	if reached(g.relays, g.limits.MaxConnections) {
+	share := shareOf(want.Budget)
+	if reached(g.relays, g.limits.MaxConnections) || !share.Take() {
 		g.mu.Unlock()
 		return nil, nil, ErrOverflow
 	}
@@ -155,6 +156,7 @@ func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done
 	h := e.host
 	h.addActive(1)
 	done = func() {
+		share.Give()
 		h.addActive(-1)
 		g.mu.Lock()
 		defer g.mu.Unlock()

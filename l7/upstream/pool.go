@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"shunt/config/model"
+	"shunt/internal/fair"
 	"shunt/l7/http2"
 	"shunt/l7/internal/message"
 )
@@ -208,10 +209,35 @@ func (p *pool) dispatch() {
 	for len(p.waiters) > 0 && p.serveFirst(false) {
 	}
 	for len(p.waiters) > 0 && p.dialsServe() < len(p.waiters) && p.mayDial() {
+		i := p.dialsServe()
+		share := shareOf(p.waiters[i].budget)
+		if !share.Take() {
+			p.turnAway(i)
+			continue
+		}
 		p.dials++
 		p.conns++
 		p.group.conns++
-		go p.dial()
+		go p.dial(share)
+	}
+}
+
+func shareOf(budget *message.Budget) fair.Share {
+	if budget == nil {
+		return fair.Share{}
+	}
+	return budget.Descriptors
+}
+
+// turnAway answers a waiter whose workload may open no more connections.
+func (p *pool) turnAway(i int) {
+	w := p.waiters[i]
+	p.waiters = slices.Delete(p.waiters, i, i+1)
+	p.group.pending--
+	if p.attach(w.lease, w.budget, true) {
+		w.done <- nil
+	} else {
+		w.done <- ErrOverflow
 	}
 }
 

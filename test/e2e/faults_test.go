@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"net"
@@ -22,34 +23,23 @@ func TestDescriptorsRunOut(t *testing.T) {
 	n := shop(t)
 	n.Write("gateway.yaml", harness.Gateway(gateway, "10.1.0.1:8080"))
 	daemon, c := n.Start(), n.Client()
-	limit := uint64(len(daemon.Descriptors()) + 30)
+	limit := uint64(len(daemon.Descriptors()) + 300)
 	allow := func(files uint64) {
 		harness.Must(t, unix.Prlimit(daemon.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: files, Max: limit}, nil))
 	}
-	allow(limit)
-	var held []net.Conn
-	hold := func() {
-		n.Do(func() error {
-			conn, err := net.Dial("tcp", gateway)
-			held = append(held, conn)
-			return err
-		})
-	}
-	harness.Eventually(t, func() error {
-		for range 10 {
-			hold()
-		}
-		return harness.Unless(strings.Contains(daemon.Output(), "cannot accept connections"), "%d connections were accepted", len(held))
+	allow(0)
+	var held net.Conn
+	n.Do(func() (err error) {
+		held, err = net.Dial("tcp", gateway)
+		return err
 	})
+	daemon.AwaitOutput("cannot accept connections")
 	c.Expect(harness.DB, "v1")
-	allow(0) // A connection that is turned away would free one for a moment.
 	n.Write("shop.yaml", harness.Shop(2))
 	daemon.AwaitOutput("cannot be read: too many open files")
 
 	allow(limit)
-	for _, conn := range held {
-		_ = conn.Close()
-	}
+	_ = held.Close()
 	c.Await(harness.Web, "v2")
 	expectShop(t, n.Client(), "v2")
 	n.AwaitMetric("shunt_accept_errors_total", harness.Positive)
@@ -163,6 +153,54 @@ func TestOneWorkloadAtItsLimit(t *testing.T) {
 	greedy.Expect(harness.DB, "v1")
 	expectShop(t, other, "v1")
 	n.AwaitMetric(`shunt_proxy_refusals_total{reason="limit"}`, harness.Is(4))
+}
+
+// Connections take descriptors, and so do the streams of one HTTP/2 connection, on their way to an HTTP/1.1 backend.
+func TestOneWorkloadCannotTakeAllDescriptors(t *testing.T) {
+	const limit = 256
+	for name, flood := range map[string]func(*testing.T, *harness.Node){
+		"connections": func(t *testing.T, n *harness.Node) {
+			if r := n.Client().Send(harness.Request{URL: harness.Web, Times: limit, Hold: true}); r.Answers["v1"] < limit/4 || r.Answers["error"] == 0 {
+				t.Errorf("want many connections served and the rest refused, got %+v", r)
+			}
+		},
+		"streams": func(t *testing.T, n *harness.Node) {
+			transport := &http.Transport{Protocols: new(http.Protocols), MaxConnsPerHost: 1}
+			transport.Protocols.SetUnencryptedHTTP2(true)
+			transport.DialContext = func(context.Context, string, string) (conn net.Conn, err error) {
+				err = n.Netns.Do(func() (err error) {
+					conn, err = net.Dial("tcp", gateway)
+					return err
+				})
+				return conn, err
+			}
+			overloaded := make(chan bool, limit)
+			for range limit {
+				go func() {
+					request, _ := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://gateway/", nil)
+					response, err := transport.RoundTrip(request)
+					overloaded <- err == nil && response.Header.Get("X-Envoy-Overloaded") != ""
+				}()
+			}
+			if !<-overloaded {
+				t.Error("the first answer does not say that the listener is overloaded")
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := shop(t)
+			n.Serve("10.1.0.9:8080", http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }))
+			n.Write("gateway.yaml", harness.Gateway(gateway, "10.1.0.9:8080"))
+			daemon := n.Daemon("--dns")
+			n.Await(n.Spawn(exec.Command("prlimit", append([]string{fmt.Sprint("--nofile=", limit)}, daemon.Args...)...)))
+			flood(t, n)
+			other := n.Client()
+			expectShop(t, other, "v1")
+			n.Apply("shop.yaml", harness.Shop(2))
+			other.Await("http://web.test", "v2")
+			n.AwaitMetric("shunt_accept_errors_total", harness.Is(0))
+		})
+	}
 }
 
 func TestNamespacesLeaveNothing(t *testing.T) {

@@ -14,6 +14,7 @@ import (
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/memory"
 	"shunt/daemon/internal/sockets"
+	"shunt/internal/fair"
 	"shunt/l7"
 	"shunt/loader"
 	"shunt/maps"
@@ -33,6 +34,8 @@ type Options struct {
 	Programs *loader.Programs
 	Proxy    *l7.Proxy
 	Sockets  *sockets.Table
+	// Descriptors is the pool that the Proxy was given.
+	Descriptors *fair.Pool
 	// DNS says that the programs capture DNS.
 	DNS bool
 	// Workloads hears of each plan's.
@@ -86,6 +89,8 @@ func New(opts Options) (*Planes, error) {
 		networks: map[uint64]*network{}, workloads: map[uint64]*enrolled{}, callers: map[maps.Identity]*caller{},
 	}
 	p.gateways.network = opts.Proxy.NewNetwork(dialer(nil))
+	p.Names.Descriptors = opts.Descriptors
+	p.sizeDescriptors()
 	return p, nil
 }
 
@@ -134,6 +139,7 @@ func (p *Planes) Run(ctx context.Context) {
 			time.Sleep(settleTime) // A burst of changes needs only one look.
 		case <-retries.C:
 			p.whileInCharge(p.retryListeners)
+			p.sizeDescriptors()
 		case <-sweeps.C:
 			p.whileInCharge(func() {
 				p.prune()

@@ -1,10 +1,16 @@
 package message
 
-import "sync/atomic"
+import (
+	"sync/atomic"
+
+	"shunt/internal/fair"
+)
 
 // Budget counts the bytes that are buffered for one workload. They are of three kinds: copies, which
 // can be done without; data that is on its way, which cannot; and room that peers have been promised.
 type Budget struct {
+	// Descriptors is the workload's share of them.
+	Descriptors               fair.Share
 	Limit                     int64
 	copies, passing, promised atomic.Int64
 }
