@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -97,6 +98,34 @@ func TestAHandshakeThatStallsIsClosed(t *testing.T) {
 		limits(func(l *model.ProxyLimits) { l.HeaderTimeout = 50 * time.Millisecond }))
 	equal(t, "the answer to part of a hello", w.dial().send("\x16\x03\x01\x01\x00\x01").rest(), "")
 	equal(t, "the answer to silence", w.dial().rest(), "")
+}
+
+// A TLS 1.3 client is done with its handshake before the server is.
+func TestAHandshakeThatTimesOutIsNoEmptyStream(t *testing.T) {
+	t.Parallel()
+	w := start(t, service("HTTP", deadAddress(t))+gateway(https(t, "app.test", certtest.NewCA(t, "ca").Issue(t, "app.test"), "mode: SIMPLE")),
+		limits(func(l *model.ProxyLimits) { l.HeaderTimeout = 200 * time.Millisecond }))
+	secure := tls.Client(&helloOnly{Conn: w.dial().Conn}, &tls.Config{ServerName: "app.test", InsecureSkipVerify: true})
+	// The handshake itself fails if the hello was too late.
+	if secure.Handshake() == nil {
+		if _, err := io.ReadAll(secure); err == nil {
+			t.Error("the stream ended as a whole one")
+		}
+	}
+}
+
+// helloOnly drops all but its first write.
+type helloOnly struct {
+	net.Conn
+	sent bool
+}
+
+func (h *helloOnly) Write(p []byte) (int, error) {
+	if h.sent {
+		return len(p), nil
+	}
+	h.sent = true
+	return h.Conn.Write(p)
 }
 
 func TestOrigination(t *testing.T) {

@@ -96,7 +96,7 @@ func (c *ClientConn) MaxStreams() int {
 
 // clogged reports whether a new stream's body would wait for the backend to read those of others.
 func (c *ClientConn) clogged() bool {
-	return c.sendWindow <= 0 || c.reserved > 0 && (c.sendWindow < frameSize || c.hoarders.first != nil || len(c.out) >= maxQueued)
+	return c.sendWindow <= 0 || c.reserved > 0 && (c.sendWindow < max(frameSize, min(c.widest/reserveShare+1, connectionWindow)) || c.hoarders.first != nil || len(c.out) >= maxQueued)
 }
 
 func (c *ClientConn) admitted() {

@@ -109,6 +109,7 @@ func (c *conn) init(socket net.Conn, limits *message.Limits, r role) {
 	c.decoder.SetMaxStringLength(2 * c.clipper.longest)
 	c.streams, c.encoder = map[uint32]*stream{}, newEncoder()
 	c.kicks, c.written = make(chan struct{}, 1), make(chan struct{})
+	c.span = connectionWindow
 	c.receiveWindow, c.initialWindow, c.widest = defaultWindow, defaultWindow, defaultWindow
 	c.sendWindow, c.peerWindow, c.peerFrame, c.peerStreams = defaultWindow, defaultWindow, frameSize, maxWindow
 }

@@ -89,4 +89,5 @@ func (c *conn) linger() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.release(c.charged)
+	c.keepLoan(0)
 }

@@ -72,7 +72,7 @@ func TestStreamsTakeTurnsAtTheConnectionsWindow(t *testing.T) {
 	}
 }
 
-// The peer has one size for both windows, and returns no credit, as for a stream that nobody reads.
+// The peer has one size for both windows, and returns credit at once, but none for a stream that nobody reads.
 func TestAStalledStreamLeavesSomeOfTheConnectionsWindow(t *testing.T) {
 	t.Parallel()
 	const size = 100_000
@@ -80,6 +80,12 @@ func TestAStalledStreamLeavesSomeOfTheConnectionsWindow(t *testing.T) {
 	t.Run("to a backend", func(t *testing.T) {
 		conn, p := newBackend(t, window(size))
 		must(t, p.WriteWindowUpdate(0, size-defaultWindow))
+		p.sync()
+		first := post(conn, ample())
+		must(t, first.Write(small, true, nil))
+		p.data(1, len(small))
+		must(t, p.WriteWindowUpdate(0, uint32(len(small))))
+		first.Finish(true)
 		p.sync()
 		stalled, other := post(conn, ample()), post(conn, ample())
 		go func() { _ = stalled.Write(large, true, nil) }()
@@ -100,9 +106,13 @@ func TestAStalledStreamLeavesSomeOfTheConnectionsWindow(t *testing.T) {
 		}, window(size))
 		must(t, p.WriteWindowUpdate(0, size-defaultWindow))
 		p.head(1, postHead, false)
-		p.head(3, postHead, true)
-		p.data(3, size-size/reserveShare)
-		await(t, &conn.conn, "the stream waits", func() bool { return conn.streams[3].waiting })
+		p.head(3, postHead, false)
+		must(t, p.WriteData(3, true, small))
+		p.data(3, len(small))
+		must(t, p.WriteWindowUpdate(0, uint32(len(small))))
+		p.head(5, postHead, true)
+		p.data(5, size-size/reserveShare)
+		await(t, &conn.conn, "the stream waits", func() bool { return conn.streams[5].waiting })
 		must(t, p.WriteData(1, true, small))
 		p.data(1, len(small))
 	})
@@ -110,12 +120,17 @@ func TestAStalledStreamLeavesSomeOfTheConnectionsWindow(t *testing.T) {
 
 func TestAPeerThatGivesCreditOnlyWhenNoneIsLeftGetsEverything(t *testing.T) {
 	t.Parallel()
-	conn, p := newBackend(t, window(1<<20))
-	s, _ := post(conn, ample()), post(conn, ample())
-	go func() { _ = s.Write(make([]byte, 3*defaultWindow), true, nil) }()
-	for range 3 {
-		p.data(1, defaultWindow)
-		must(t, p.WriteWindowUpdate(0, defaultWindow))
+	for _, size := range []int{defaultWindow, 4 * defaultWindow} {
+		conn, p := newBackend(t, window(1<<20))
+		if size > defaultWindow {
+			must(t, p.WriteWindowUpdate(0, uint32(size-defaultWindow)))
+		}
+		s, _ := post(conn, ample()), post(conn, ample())
+		go func() { _ = s.Write(make([]byte, 3*size), true, nil) }()
+		for range 3 {
+			p.data(1, size)
+			must(t, p.WriteWindowUpdate(0, uint32(size)))
+		}
 	}
 }
 

@@ -228,11 +228,12 @@ func (c *conn) onData(f *http2.DataFrame) error {
 		return nil
 	case s == nil || s.remoteEnded:
 		return c.refuse(f.StreamID, http2.ErrCodeStreamClosed)
-	case int(f.Length) > s.receiveWindow+c.overrun() && f.Length > 0:
+	case int(f.Length) > s.receiveWindow+c.overrun() && f.Length > 0 && !s.late:
 		return c.refuse(s.id, http2.ErrCodeFlowControl)
 	case !s.hasHead || !s.count(len(f.Data()), f.StreamEnded()):
 		return c.refuse(s.id, http2.ErrCodeProtocol)
 	}
+	s.late = false
 	s.add(f.Data())
 	if s.receiveWindow -= int(f.Length); f.StreamEnded() {
 		s.endRemote()
@@ -263,7 +264,9 @@ func (c *conn) onTrailer(s *stream, b *block) error {
 func (c *conn) onWindowUpdate(f *http2.WindowUpdateFrame) error {
 	switch s := c.streams[f.StreamID]; {
 	case f.StreamID == 0:
-		c.eager = c.eager || c.sendWindow > c.widest/reserveShare
+		// An update that widens the window says nothing of when the peer returns credit.
+		c.eager = c.eager || c.sendWindow > c.widest/reserveShare && c.sendWindow+int(f.Increment) <= c.widest
+		c.fed = true
 		if c.sendWindow += int(f.Increment); c.sendWindow > maxWindow {
 			return errFlow
 		}
@@ -293,7 +296,12 @@ func (c *conn) onReset(f *http2.RSTStreamFrame) error {
 
 func (c *conn) onSettings(f *http2.SettingsFrame) error {
 	if f.IsAck() {
-		c.unacknowledged = max(0, c.unacknowledged-1)
+		if c.unacknowledged > 0 {
+			c.unacknowledged--
+			for _, s := range c.streams {
+				s.late = true
+			}
+		}
 		c.credit()
 		return nil
 	}

@@ -49,7 +49,7 @@ type ServerConn struct {
 func NewServerConn(socket net.Conn, early []byte, limits *message.Limits, budget *message.Budget, handler message.Handler) *ServerConn {
 	c := &ServerConn{handler: handler, work: make(chan *serverStream), activeAt: time.Now()}
 	c.init(socket, limits, c)
-	c.budget = budget
+	c.budget, c.span = budget, clientWindow
 	c.transport.SetPatience(limits.IdleTimeout)
 	c.in.Preload(early)
 	return c
@@ -192,8 +192,13 @@ func (c *ServerConn) endStalled() {
 	for _, s := range c.streams {
 		if s.waiting && s.lacksWindow() {
 			starved = append(starved, s)
+			// One that only waits its turn at a window that the client keeps renewing is not stalled.
+			if c.fed && s.sendWindow > 0 {
+				s.stalledAt = now
+			}
 		}
 	}
+	c.fed = false
 	if c.heard || len(starved) < len(c.streams) {
 		c.heard, c.starvedAt = false, time.Time{}
 	}

@@ -24,6 +24,8 @@ type outlet struct {
 	widest int
 	// eager says that the peer has been seen to give credit before the window was down to the reserve.
 	eager bool
+	// fed says that the connection has had credit since it was last cleared.
+	fed bool
 	// heads wait for room in the queue, and bodies for sendWindow too. hoarders wait for more of it than the reserve.
 	heads, bodies, hoarders line
 	// reserved counts a backend's streams that Open has returned and Finish has not ended.

@@ -17,6 +17,8 @@ const (
 	wideWindow   = 512 << 10
 	// connectionWindow bounds what can still arrive on a connection whose windows have been narrowed.
 	connectionWindow = 4 << 20
+	// clientWindow is what a client's connection has of that, unless it moves briskly and its budget can lend more.
+	clientWindow = 128 << 10
 	// briskTime is the longest that a brisk stream takes for a quarter of its window.
 	briskTime = time.Second
 )
@@ -25,6 +27,9 @@ const (
 type intake struct {
 	// receiveWindow is the connection's, and initialWindow what a new stream gets.
 	receiveWindow, initialWindow int
+	// span is what receiveWindow is renewed to, last at renewedAt. lent is the part of either that a client's budget has lent.
+	span, lent int
+	renewedAt  time.Time
 	// narrowedFor is the budget that is tight, if initialWindow is narrow.
 	narrowedFor *message.Budget
 	// unacknowledged counts our SETTINGS that the peer may not have applied yet.
@@ -38,6 +43,8 @@ type share struct {
 	// promised is the part beyond defaultWindow.
 	promised   int
 	creditedAt time.Time
+	// late says that the next frame may have been cut before the peer applied our settings.
+	late bool
 }
 
 func (c *conn) settings(settings ...http2.Setting) {
@@ -71,9 +78,37 @@ func (c *conn) follow(budget *message.Budget) {
 
 // credit renews the connection's window, but not while the peer has yet to acknowledge that its streams' are narrow.
 func (c *conn) credit() {
-	if used := connectionWindow - c.receiveWindow; used >= connectionWindow/4 && (c.narrowedFor == nil || c.unacknowledged == 0) {
-		c.words(http2.FrameWindowUpdate, 0, 0, uint32(used))
-		c.receiveWindow = connectionWindow
+	if c.span-c.receiveWindow < c.span/4 || c.narrowedFor != nil && c.unacknowledged > 0 {
+		return
+	}
+	if c.budget != nil {
+		c.fitSpan()
+	}
+	if more := c.span - c.receiveWindow; more > 0 {
+		c.words(http2.FrameWindowUpdate, 0, 0, uint32(more))
+		c.receiveWindow = c.span
+	}
+}
+
+// fitSpan keeps a client that opens many connections from being granted more than its budget, which nothing could take back.
+func (c *conn) fitSpan() {
+	now, wider := time.Now(), min(4*c.span, connectionWindow)
+	if more := wider - clientWindow - c.lent; now.Sub(c.renewedAt) > briskTime || c.narrowedFor != nil {
+		c.span = max(clientWindow, c.span/2)
+	} else if more <= 0 {
+		c.span = wider
+	} else if c.budget.Lend(more) {
+		c.span, c.lent = wider, c.lent+more
+	}
+	c.renewedAt = now
+	c.keepLoan(max(c.span, c.receiveWindow) - clientWindow)
+}
+
+// keepLoan repays what was lent beyond n.
+func (c *conn) keepLoan(n int) {
+	if n < c.lent {
+		c.budget.Repay(c.lent - n)
+		c.lent = n
 	}
 }
 
@@ -130,6 +165,9 @@ func (s *stream) consumed() {
 			s.window = wider
 		} else if s.budget.Promise(more) {
 			s.window, s.promised = wider, s.promised+more
+		} else if s.budget.Spacious(wideWindow) {
+			// Streams that have gone quiet keep their promises, and hold nothing.
+			s.window = max(s.window, min(wider, wideWindow/2))
 		}
 		s.creditedAt = now
 	}

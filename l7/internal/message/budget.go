@@ -10,9 +10,9 @@ import (
 // can be done without; data that is on its way, which cannot; and room that peers have been promised.
 type Budget struct {
 	// Descriptors is the workload's share of them.
-	Descriptors               fair.Share
-	Limit                     int64
-	copies, passing, promised atomic.Int64
+	Descriptors                     fair.Share
+	Limit                           int64
+	copies, passing, promised, lent atomic.Int64
 }
 
 // Take is for a copy. It reports false, and takes nothing, if the bytes do not fit.
@@ -56,3 +56,18 @@ func (b *Budget) Promise(n int) bool {
 
 // Withdraw undoes Promise.
 func (b *Budget) Withdraw(n int) { b.promised.Add(-int64(n)) }
+
+// Spacious reports whether the budget is Ample, and large enough that a window of this size is a small part of it.
+func (b *Budget) Spacious(window int) bool { return b.Limit >= 16*int64(window) && b.Ample() }
+
+// Lend is Promise for the window of a client's whole connection. Those have half the budget to themselves.
+func (b *Budget) Lend(n int) bool {
+	if b.lent.Add(int64(n)) <= b.Limit/2 {
+		return true
+	}
+	b.Repay(n)
+	return false
+}
+
+// Repay undoes Lend.
+func (b *Budget) Repay(n int) { b.lent.Add(-int64(n)) }
