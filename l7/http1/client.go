@@ -102,7 +102,10 @@ func (c *ClientConn) Abort(error) { c.Cancel() }
 // Cancel closes the connection, with a reset if that cuts an exchange short. Any goroutine may call it.
 func (c *ClientConn) Cancel() {
 	if c.canceled.Store(true); c.unfinished.Load() {
-		_ = c.transport.SetLinger(0)
+		// A reset would discard the end of a request that is whole. The backend's answer then meets one.
+		if pending, _ := wire.Sending(c.transport); !pending || !c.bodyWriter.ended.Load() {
+			_ = c.transport.SetLinger(0)
+		}
 	}
 	_ = c.transport.Close()
 }

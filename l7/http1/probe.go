@@ -10,6 +10,7 @@ const (
 	// probeDelay is how long a client that has ended its data is sent nothing before it is probed.
 	probeDelay     = 500 * time.Millisecond
 	keepAliveEvery = 15 * time.Second
+	lastDigitTime  = 100 * time.Millisecond
 )
 
 // prober tells a client that has closed from one that still reads. Both have sent a FIN, but only the
@@ -21,6 +22,8 @@ type prober struct {
 	ahead string
 	// sent is how much of the next head has left already.
 	sent int
+	// inSize says that the last byte sent is one ahead of a chunk.
+	inSize bool
 }
 
 // Every status line begins with an H, and any chunk's size may begin with a 0.
@@ -47,9 +50,23 @@ func (p *prober) probe(conn net.Conn) {
 		p.sent = len(aheadOfHead)
 	}
 	if p.ahead != "" {
+		p.inSize = p.ahead == aheadOfChunk
 		_, _ = conn.Write([]byte(p.ahead))
 		p.ahead = ""
 	}
+}
+
+// abort resets the connection. Some parsers would take a 0 at the end of the data for the last chunk, so that gets another digit.
+func (c *ServerConn) abort() {
+	if p := &c.prober; p.TryLock() {
+		if p.inSize {
+			p.inSize = false
+			_ = c.conn.SetWriteDeadline(time.Now().Add(lastDigitTime))
+			_, _ = c.conn.Write([]byte("1"))
+		}
+		p.Unlock()
+	}
+	c.transport.Cut()
 }
 
 // probeLaterLocked probes the client unless it is sent something meanwhile.

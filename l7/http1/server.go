@@ -18,6 +18,8 @@ const (
 	lingerTime = 5 * time.Second
 	// idleChecks is how often in an idle timeout a connection is looked at, so that no request sets a timer.
 	idleChecks = 4
+	// flushEvery is less than a receiver takes unread, so that small answers cost no question to the kernel.
+	flushEvery = 32 << 10
 )
 
 // ServerConn is a client's connection.
@@ -63,7 +65,7 @@ func (c *ServerConn) Cut() {
 	if c.idle > 0 || c.finished {
 		_ = c.transport.Close()
 	}
-	c.transport.Cut()
+	c.abort()
 }
 
 func (c *ServerConn) interruptLocked() {
@@ -113,11 +115,19 @@ func (c *ServerConn) Serve() End {
 			c.probing.Stop()
 		}
 	}()
+	var flushed int64
 	for first := true; ; first = false {
 		if arrived, yielded := c.await(); yielded {
 			return Yielded
 		} else if !arrived {
 			return Done
+		}
+		// A client that pipelines may still be reading the last answer, which a reset of this exchange would discard.
+		if written := c.transport.Written(); written-flushed > flushEvery {
+			if flushed = written; !wire.AwaitSent(c.conn, c.limits.IdleTimeout) {
+				c.transport.Cut()
+				return Done
+			}
 		}
 		x := exchanges.Get().(*exchange)
 		x.begin(c)
@@ -153,6 +163,7 @@ func (c *ServerConn) await() (arrived, yielded bool) {
 	err := c.in.Await()
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.finished = err != nil
 	if c.idle = 0; c.interrupted {
 		c.interrupted = false
 		_ = c.conn.SetReadDeadline(time.Time{})
@@ -168,7 +179,7 @@ func (c *ServerConn) serveOne(x *exchange) (again bool) {
 	case x.hijacked:
 		return false
 	case !x.bodyWriter.ended.Load():
-		c.transport.Cut()
+		c.abort()
 		return false
 	case read && !x.closing:
 		if x.stopped {
@@ -318,7 +329,7 @@ func (x *exchange) Write(chunk []byte, last bool, trailer message.Header) error 
 	p := &x.server.prober
 	p.Lock()
 	defer p.Unlock()
-	x.ahead = p.takeSent()
+	x.ahead, p.inSize = p.takeSent(), false
 	err := x.bodyWriter.Write(chunk, last, trailer)
 	if p.ahead = ""; x.framing == chunked && !last {
 		p.ahead = aheadOfChunk
@@ -351,7 +362,7 @@ func (x *exchange) Err() error {
 	return nil
 }
 
-func (x *exchange) Abort(error) { x.server.transport.Cut() }
+func (x *exchange) Abort(error) { x.server.abort() }
 
 func (x *exchange) Hijack() (net.Conn, []byte) {
 	x.hijacked = true

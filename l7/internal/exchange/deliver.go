@@ -124,9 +124,11 @@ func (x *exchange) tunnel() reason {
 	x.response.Reset(0)
 	client, fromClient := x.client.(message.Hijacker).Hijack()
 	server, fromServer := x.lease.Stream.(message.Hijacker).Hijack()
+	backend := wire.Transport(server)
+	backend.SetPatience(x.conn.Engine.IdleTimeout)
 	result := relay.Run(x.conn.Context, relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
 	x.received, x.sent = x.received+result.Sent, result.Received
-	if errors.Is(result.Err, relay.ErrIdle) || errors.Is(x.client.Err(), wire.ErrStalled) {
+	if errors.Is(result.Err, relay.ErrIdle) || errors.Is(x.client.Err(), wire.ErrStalled) || backend.Stalled() {
 		return idleTimedOut
 	}
 	return ""

@@ -24,14 +24,14 @@ const (
 type hop struct {
 	address                   [16]byte
 	port                      uint16
-	table, route              string
+	table, route, destination string
 	method, authority, target string
 }
 
 // markHop reports false if the request has been here before. The seed makes a mark this proxy's own, and hides what it stands for.
 func (x *exchange) markHop() bool {
 	req, at, key := x.request, x.conn.Listener, &x.leg.stats.Key
-	sum := maphash.Comparable(x.conn.Engine.Seed, hop{at.Addr().As16(), at.Port(), key.Service, key.Route, req.Method, req.Authority, req.Target})
+	sum := maphash.Comparable(x.conn.Engine.Seed, hop{at.Addr().As16(), at.Port(), key.Service, key.Route, string(key.Destination), req.Method, req.Authority, req.Target})
 	var raw [markLength / 2]byte
 	binary.BigEndian.PutUint64(raw[:], sum)
 	hex.Encode(x.scratch.mark[:], raw[:])
