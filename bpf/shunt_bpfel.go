@@ -93,7 +93,7 @@ const (
 	ShuntFlagFLAG_ACTION       ShuntFlag = 1073741824
 	ShuntFlagFLAG_LOOPBACK     ShuntFlag = 536870912
 	ShuntFlagFLAG_AGAIN        ShuntFlag = 268435456
-	ShuntFlagFLAG_INDEX        ShuntFlag = 268435455
+	ShuntFlagFLAG_INDEX        ShuntFlag = 536870911
 	ShuntFlagFLAG_OWN_PRIORITY ShuntFlag = 1936195584
 	ShuntFlagFLAG_BOUND        ShuntFlag = 65536
 	ShuntFlagFLAG_WALK_ROOT    ShuntFlag = 128

@@ -74,7 +74,7 @@ INLINE void seed(struct bpf_sock_addr *ctx, struct call *call, bool connecting)
 // Follows a head that has FLAG_AGAIN, and makes the endpoint the dialled address. Returns 0 if there is none.
 __noinline int redial(struct call *call, __u32 head)
 {
-	__u32 index = head & FLAG_INDEX;
+	__u32 index = head & ~FLAG_AGAIN & FLAG_INDEX;
 	struct action *action = bpf_map_lookup_elem(&actions, &index);
 	if (!call || !action)
 		return 0;

@@ -16,7 +16,7 @@ enum flag {
 	FLAG_LOOPBACK = 1 << 29,
 	// In a head: the endpoint that its action picks counts as the dialled address.
 	FLAG_AGAIN = 1 << 28,
-	FLAG_INDEX = FLAG_AGAIN - 1,
+	FLAG_INDEX = FLAG_LOOPBACK - 1,
 	// The SO_PRIORITY of the daemon's listeners. Only a privileged process can set one so high.
 	FLAG_OWN_PRIORITY = 0x73680000,
 	// In a redirect's dialled port it says that there is a binding, and in a ticket's that there is an asker.
