@@ -159,14 +159,14 @@ func (s *stream) consumed() {
 	s.c.follow(s.budget)
 	if s.resize(); s.due() > 0 && s.window > narrowWindow {
 		now, wider := time.Now(), min(4*s.window, wideWindow)
-		if more := wider - defaultWindow - s.promised; now.Sub(s.creditedAt) > briskTime {
+		switch more := wider - defaultWindow - s.promised; {
+		case now.Sub(s.creditedAt) > briskTime:
 			s.window = defaultWindow
-		} else if more <= 0 {
+		case more <= 0:
 			s.window = wider
-		} else if s.budget.Promise(more) {
+		case s.budget.Promise(more):
 			s.window, s.promised = wider, s.promised+more
-		} else if s.budget.Spacious(wideWindow) {
-			// Streams that have gone quiet keep their promises, and hold nothing.
+		case s.budget.Spacious(wideWindow): // Streams that have gone quiet keep their promises, and hold nothing.
 			s.window = max(s.window, min(wider, wideWindow/2))
 		}
 		s.creditedAt = now
