@@ -3,6 +3,7 @@ package http1
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -23,7 +24,7 @@ type prober struct {
 	// sent is how much of the next head has left already.
 	sent int
 	// inSize says that the last byte sent is one ahead of a chunk.
-	inSize bool
+	inSize atomic.Bool
 }
 
 // Every status line begins with an H, and any chunk's size may begin with a 0.
@@ -50,7 +51,7 @@ func (p *prober) probe(conn net.Conn) {
 		p.sent = len(aheadOfHead)
 	}
 	if p.ahead != "" {
-		p.inSize = p.ahead == aheadOfChunk
+		p.inSize.Store(p.ahead == aheadOfChunk)
 		_, _ = conn.Write([]byte(p.ahead))
 		p.ahead = ""
 	}
@@ -58,10 +59,9 @@ func (p *prober) probe(conn net.Conn) {
 
 // abort resets the connection. Some parsers would take a 0 at the end of the data for the last chunk, so that gets another digit.
 func (c *ServerConn) abort() {
-	if p := &c.prober; p.TryLock() {
-		if p.inSize {
-			p.inSize = false
-			_ = c.conn.SetWriteDeadline(time.Now().Add(lastDigitTime))
+	if p := &c.prober; p.inSize.Load() {
+		_ = c.conn.SetWriteDeadline(time.Now().Add(lastDigitTime)) // For the probe's own write too.
+		if p.Lock(); p.inSize.Swap(false) {
 			_, _ = c.conn.Write([]byte("1"))
 		}
 		p.Unlock()

@@ -329,7 +329,9 @@ func (x *exchange) Write(chunk []byte, last bool, trailer message.Header) error 
 	p := &x.server.prober
 	p.Lock()
 	defer p.Unlock()
-	x.ahead, p.inSize = p.takeSent(), false
+	if x.ahead = p.takeSent(); p.inSize.Load() {
+		p.inSize.Store(false)
+	}
 	err := x.bodyWriter.Write(chunk, last, trailer)
 	if p.ahead = ""; x.framing == chunked && !last {
 		p.ahead = aheadOfChunk
