@@ -71,14 +71,14 @@ INLINE void seed(struct bpf_sock_addr *ctx, struct call *call, bool connecting)
 		call->seed = hash_address(&call->dialled.address, bpf_get_socket_cookie(ctx)) | 1;
 }
 
-// Follows a head that has FLAG_AGAIN, and makes the endpoint the dialled address. Returns 0 if there is none.
-__noinline int redial(struct call *call, __u32 head)
+// Follows a head that has FLAG_AGAIN, and makes the endpoint the dialled address. Returns false if there is none.
+INLINE bool redial(struct call *call, __u32 head)
 {
 	__u32 index = head & ~FLAG_AGAIN & FLAG_INDEX;
 	struct action *action = bpf_map_lookup_elem(&actions, &index);
-	if (!call || !action)
-		return 0;
-	int found = balance(call, action->first, action->count, action->total);
+	if (!action)
+		return false;
+	bool found = balance(call, action->first, action->count, action->total);
 	call->chosen.port = call->dialled.port;
 	record(call, action->counter, found ? OUTCOME_STEERED : OUTCOME_REFUSED);
 	if (found)
