@@ -283,11 +283,13 @@ type Report struct {
 	Connections int
 	// Refusals counts the connections that were over their workload's limit.
 	Refusals, RateLimitFailures uint64
+	// SpareBytes are in buffers that the process keeps for the next burst.
+	SpareBytes int
 }
 
 // Report returns the counters as they are now.
 func (p *Proxy) Report() Report {
-	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures()}
+	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
 	p.mu.Lock()
 	r.Connections = len(p.conns)
 	p.mu.Unlock()

@@ -79,20 +79,21 @@ func (s *soak) rest() {
 	}
 }
 
-// report logs the daemon's size, and returns the bytes of its live heap.
+// report logs the daemon's size, and returns the bytes of its live heap, less the spare buffers, which have a fixed limit.
 func (s *soak) report(when string) float64 {
 	for range 2 { // The second collection frees what pools held.
 		s.Admin("/debug/pprof/heap?gc=1")
 	}
 	series, f := s.Metrics(), s.Footprint()
-	heap, entries := series["go_memstats_heap_alloc_bytes"], 0
+	spare := series["shunt_proxy_spare_bytes"]
+	heap, entries := series["go_memstats_heap_alloc_bytes"]-spare, 0
 	for name, count := range f {
 		if strings.HasPrefix(name, "map ") {
 			entries += count
 		}
 	}
-	s.t.Logf("%-8s heap %.1f MiB, resident %.1f MiB, %d descriptors, %d goroutines, %.0f threads, %d map entries",
-		when, heap/(1<<20), series["process_resident_memory_bytes"]/(1<<20), f["descriptors"], f["goroutines"], series["go_threads"], entries)
+	s.t.Logf("%-8s heap %.1f MiB, spare %.1f MiB, resident %.1f MiB, %d descriptors, %d goroutines, %.0f threads, %d map entries",
+		when, heap/(1<<20), spare/(1<<20), series["process_resident_memory_bytes"]/(1<<20), f["descriptors"], f["goroutines"], series["go_threads"], entries)
 	return heap
 }
 

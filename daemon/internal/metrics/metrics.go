@@ -90,6 +90,7 @@ var (
 	ejections     = define("ejections_total", "Times that outlier detection has ejected an endpoint.", "destination")
 	ejected       = define("ejected_endpoints", "Endpoints that are ejected now.", "destination")
 	connections   = define("proxy_connections", "Clients' connections that the proxy holds.")
+	spare         = define("proxy_spare_bytes", "Memory that the proxy keeps for the next burst of traffic, 5 MiB at most.")
 	turnedAway    = define("proxy_refusals_total", "Connections closed at a workload's limit, or for want of a redirect by the kernel.", "reason")
 	acceptErrors  = define("accept_errors_total", "Failures to accept a connection, as when descriptors run out.")
 	limiterErrors = define("ratelimit_failures_total", "Calls to an external rate limiter that failed, and let the request through.")
@@ -146,6 +147,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	put(out, insertFailures, s.InsertFailures)
 	put(out, connections, s.Proxy.Connections)
+	put(out, spare, s.Proxy.SpareBytes)
 	put(out, turnedAway, s.Proxy.Refusals, "limit")
 	put(out, turnedAway, s.Strangers, "not_redirected")
 	put(out, acceptErrors, s.AcceptErrors)

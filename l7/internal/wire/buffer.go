@@ -31,6 +31,9 @@ var buffers = sync.Pool{New: func() any {
 	return b
 }}
 
+// Spare returns the bytes of the buffers that wait for the next burst.
+func Spare() int { return len(reserve) * BufferSize }
+
 // GetBuffer returns a buffer with stale contents.
 func GetBuffer() *Buffer { return buffers.Get().(*Buffer) }
 
