@@ -2,10 +2,9 @@ package relay
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"shunt/l7/internal/wire"
 )
 
 const (
@@ -27,15 +26,6 @@ var spare struct {
 	sweeping bool
 }
 
-// openPipes counts them. They only save CPU, so together they get a small part of the descriptors.
-var openPipes atomic.Uint64
-
-func mayOpenPipe() bool {
-	const descriptorsEach, part = 2, 16
-	var limit unix.Rlimit
-	return unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil && openPipes.Load()*descriptorsEach < limit.Cur/part
-}
-
 // takePipe returns an empty pipe, or nil if none can be opened.
 func takePipe() *pipe {
 	spare.Lock()
@@ -47,13 +37,11 @@ func takePipe() *pipe {
 	}
 	spare.Unlock()
 
-	var fds [2]int
-	if !mayOpenPipe() || unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK) != nil {
+	out, in, err := wire.OpenPipe(pipeSize)
+	if err != nil {
 		return nil
 	}
-	openPipes.Add(1)
-	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, pipeSize) // The default size works too.
-	return &pipe{out: fds[0], in: fds[1]}
+	return &pipe{out: out, in: in}
 }
 
 // release keeps the pipe only if it is empty: its bytes belong to one connection.
@@ -71,11 +59,7 @@ func (p *pipe) release() {
 	}
 }
 
-func (p *pipe) close() {
-	openPipes.Add(^uint64(0))
-	_ = unix.Close(p.in)
-	_ = unix.Close(p.out)
-}
+func (p *pipe) close() { wire.ClosePipe(p.out, p.in) }
 
 func closeSparePipes() {
 	spare.Lock()

@@ -81,7 +81,7 @@ func (s *soak) rest() {
 
 // report logs the daemon's size, and returns the bytes of its live heap, less the spare buffers, which have a fixed limit.
 func (s *soak) report(when string) float64 {
-	for range 2 { // The second collection frees what pools held.
+	for range 3 { // The second collection frees what pools held, and the third what had a finalizer.
 		s.Admin("/debug/pprof/heap?gc=1")
 	}
 	series, f := s.Metrics(), s.Footprint()

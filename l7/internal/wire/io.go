@@ -140,18 +140,17 @@ const pipeSize = 512 << 10
 // Pipe moves bytes between sockets without copying them.
 type Pipe struct{ out, in, held int }
 
-// NewPipe fails when descriptors run out.
+// NewPipe fails when descriptors are short.
 func NewPipe() (*Pipe, error) {
-	var fds [2]int
-	if err := unix.Pipe2(fds[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
-		return nil, os.NewSyscallError("pipe", err)
+	out, in, err := OpenPipe(pipeSize)
+	if err != nil {
+		return nil, err
 	}
-	_, _ = unix.FcntlInt(uintptr(fds[0]), unix.F_SETPIPE_SZ, pipeSize) // The default size works too.
-	return &Pipe{out: fds[0], in: fds[1]}, nil
+	return &Pipe{out: out, in: in}, nil
 }
 
 // Close drops what the pipe holds.
-func (p *Pipe) Close() { _, _ = unix.Close(p.in), unix.Close(p.out) }
+func (p *Pipe) Close() { ClosePipe(p.out, p.in) }
 
 func (c *Conn) splice(from, to, size int) (n int, err error) {
 	closed := c.Control(func(uintptr) {
