@@ -171,7 +171,7 @@ INLINE void release_hold(struct hold *hold)
 }
 
 // Counts a connection in its pool's loads. Returns false if the pool is at its limit.
-INLINE bool take_hold(struct bpf_sock_addr *ctx, const struct call *call, const struct pool *pool)
+OWN_FRAME bool take_hold(struct bpf_sock_addr *ctx, const struct call *call, const struct pool *pool)
 {
 	if (!pool->max_connections && pool->algorithm != ALGORITHM_LEAST)
 		return true;

@@ -28,6 +28,8 @@
 #define DNS_PORT 53
 
 #define INLINE static __always_inline
+// For a function whose locals and spills would otherwise swell its caller's frame. It may take the context.
+#define OWN_FRAME static __noinline
 #define MAPPED bpf_htonl(0xffff)
 
 // An address in network byte order. An IPv4 one is in its IPv4-mapped form.

@@ -2,6 +2,7 @@
 //
 // Functions that are not static are verified once, on their own, which keeps
 // the loops here cheap to load on kernels that have no bpf_loop.
+// None may take a program's context, which a kernel with no BTF takes for plain memory.
 #pragma once
 
 #include "state.h"
@@ -25,6 +26,10 @@ struct call {
 	struct binding binding;
 	// Where the dialled address has led by FLAG_AGAIN, if it has.
 	struct address onward;
+	// The resolver, if the call goes to the daemon for DNS.
+	struct socket_address resolver;
+	// It is a TCP connection for the daemon.
+	__u32 redirected;
 };
 
 INLINE __u64 read_head(slot_ref *ref, __u32 check)
@@ -45,8 +50,10 @@ INLINE __u32 exact_head(const struct destination *key)
 	return ref ? read_head(ref, hash_address(&key->address, (__u32)key->port << 16 | key->protocol)) : 0;
 }
 
-INLINE __u32 find_head(const struct call *call)
+__noinline int find_head(const struct call *call)
 {
+	if (!call)
+		return 0;
 	struct destination key = {
 		.prefix_length = 32 + 128,
 		.protocol = call->protocol,

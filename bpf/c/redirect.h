@@ -21,7 +21,7 @@ struct sockaddr_in6 {
 enum listener { NOBODY, STRANGER, DAEMON };
 
 // Returns who listens at an address of the caller's network namespace.
-INLINE enum listener listener(struct bpf_sock_addr *ctx, __u32 protocol, const struct socket_address *at)
+OWN_FRAME enum listener listener(struct bpf_sock_addr *ctx, __u32 protocol, const struct socket_address *at)
 {
 	struct bpf_sock_tuple tuple = {};
 	struct bpf_sock *sk;
@@ -108,7 +108,7 @@ INLINE void restore_binding(struct bpf_sock_addr *ctx)
 }
 
 // Points the call at the proxy, if that is listening and the socket can reach it.
-INLINE bool to_proxy(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
+OWN_FRAME bool to_proxy(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
 {
 	if (!network)
 		return false;
@@ -165,7 +165,7 @@ INLINE bool reaches_loopback4(struct bpf_sock_addr *ctx, const struct call *call
 }
 
 // Points a DNS query at the daemon, if that is listening and can ask the resolver as the socket would have.
-INLINE bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const struct network *network, bool connecting)
+OWN_FRAME bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const struct network *network, bool connecting)
 {
 	// What leaves from port 53 is a name server's reply.
 	if (is_link_local6(&call->chosen.address) || is_for_many(&call->chosen.address) || ctx->sk->src_port == DNS_PORT)
@@ -184,7 +184,7 @@ INLINE bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const stru
 }
 
 // Gives a redirected socket the address that it would have had, in place of a loopback one.
-INLINE void keep_source(struct bpf_sock_addr *ctx, const struct call *call, bool ipv6)
+OWN_FRAME void keep_source(struct bpf_sock_addr *ctx, const struct call *call, bool ipv6)
 {
 	if (call->bound || is_unspecified(&call->source) || is_ipv4(&call->source) != is_ipv4(&call->chosen.address) ||
 	    is_loopback(&call->dialled.address))

@@ -179,10 +179,12 @@ INLINE __u32 apart_flag(int level, int name)
 SEC("cgroup/setsockopt")
 int shunt_setsockopt(struct bpf_sockopt *ctx)
 {
-	__u32 flag = apart_flag(ctx->level, ctx->optname), *value = ctx->optval;
+	__u32 flag = apart_flag(ctx->level, ctx->optname);
+	// By bytes, since a kernel that insists on alignment takes this buffer for a packet, which is off by two.
+	volatile __u8 *value = ctx->optval;
 	struct bpf_sock *sk = ctx->sk;
-	if (flag && sk->protocol == IPPROTO_UDP && (void *)(value + 1) <= ctx->optval_end) {
-		bool on = *value;
+	if (flag && sk->protocol == IPPROTO_UDP && (void *)(value + sizeof(int)) <= ctx->optval_end) {
+		bool on = value[0] | value[1] | value[2] | value[3];
 		struct options *set = bpf_sk_storage_get(&options, sk, 0, on ? BPF_SK_STORAGE_GET_F_CREATE : 0);
 		if (set)
 			set->apart = on ? set->apart | flag : set->apart & ~flag;

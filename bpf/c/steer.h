@@ -88,7 +88,7 @@ INLINE bool redial(struct call *call, __u32 head)
 }
 
 // Decides about call->dialled by its head, and fills in the rest of the call.
-INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, struct peer *peer, __u32 head, bool connecting)
+INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 head, bool connecting)
 {
 	bool dns = capture_dns && call->dialled.port == DNS_PORT;
 	if (head && is_loopback(&call->dialled.address) &&
@@ -121,21 +121,21 @@ INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, struct p
 	if (outcome >= OUTCOME_REFUSED)
 		return REFUSE;
 
-	peer->redirected = outcome == OUTCOME_PROXIED;
-	if (dns && !peer->redirected) {
-		struct socket_address resolver = call->chosen;
+	call->redirected = outcome == OUTCOME_PROXIED;
+	if (dns && !call->redirected) {
+		call->resolver = call->chosen;
 		if (to_resolver(ctx, call, network, connecting)) {
-			peer->resolver = resolver;
-			peer->redirected = call->protocol == IPPROTO_TCP;
+			call->redirected = call->protocol == IPPROTO_TCP;
 			call->pool = 0;
+		} else {
+			call->resolver = (struct socket_address){};
 		}
 	}
 	return call->pool || !same(&call->chosen, &call->dialled) ? REWRITE : LEAVE;
 }
 
 // Decides about call->dialled, and fills in the rest of the call.
-// `peer` is set to what a connect should remember, but for its addresses.
-INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct peer *peer, bool connecting)
+INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, bool connecting)
 {
 	struct address dialled = call->dialled.address;
 	__u32 head = find_head(call);
@@ -148,7 +148,7 @@ INLINE enum result decide(struct bpf_sock_addr *ctx, struct call *call, struct p
 		call->onward = call->dialled.address;
 		head = find_head(call);
 	}
-	enum result result = follow(ctx, call, peer, head & ~FLAG_AGAIN, connecting);
+	enum result result = follow(ctx, call, head & ~FLAG_AGAIN, connecting);
 	call->dialled.address = dialled;
 	return result == LEAVE && !is_unspecified(&call->onward) ? REWRITE : result;
 }
@@ -173,6 +173,17 @@ INLINE void tune(struct bpf_sock_addr *ctx, const struct pool *pool, struct peer
 		set_option(ctx, IPPROTO_TCP, TCP_KEEPINTVL, pool->keep_interval);
 		set_option(ctx, IPPROTO_TCP, TCP_KEEPCNT, pool->keep_probes);
 	}
+}
+
+OWN_FRAME void note_datagram_peer(const struct call *call, __u64 cookie, __u64 pool)
+{
+	struct datagram_peer entry;
+	__builtin_memset(&entry, 0, sizeof(entry));
+	entry.netns = call->netns;
+	entry.pool = pool;
+	entry.endpoint = call->chosen;
+	if (bpf_map_update_elem(&datagram_peers, &cookie, &entry, BPF_ANY))
+		__sync_fetch_and_add(&insert_failures, 1);
 }
 
 INLINE void forget_datagram_peer(void *ctx)
@@ -214,42 +225,34 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 			restore_binding(ctx);
 	}
 
-	struct peer decided;
-	__builtin_memset(&decided, 0, sizeof(decided));
 	call->dual = ipv6;
-	enum result result = decide(ctx, call, &decided, true);
+	enum result result = decide(ctx, call, true);
 	// A UDP socket that is refused stays connected where it was.
 	if (peer && (result != REFUSE || call->protocol == IPPROTO_TCP))
 		forget_peer(ctx, peer, call->protocol);
 	if (result != REWRITE)
 		return result;
-	decided.pending = call->protocol == IPPROTO_TCP;
-	decided.workload = call->workload;
-	decided.identity = call->identity;
-	decided.dialled = call->dialled;
-	decided.actual = call->chosen;
 	peer = bpf_sk_storage_get(&peers, ctx->sk, 0, BPF_SK_STORAGE_GET_F_CREATE);
 	if (!peer) {
 		__sync_fetch_and_add(&insert_failures, 1);
 		return REFUSE;
 	}
-	*peer = decided;
-	if (decided.redirected || decided.resolver.port)
+	// It is new, or has just been forgotten.
+	peer->workload = call->workload;
+	peer->identity = call->identity;
+	peer->dialled = call->dialled;
+	peer->actual = call->chosen;
+	peer->resolver = call->resolver;
+	peer->redirected = call->redirected;
+	peer->pending = call->protocol == IPPROTO_TCP;
+	if (call->redirected || call->resolver.port)
 		keep_source(ctx, call, ipv6);
 
 	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
-	if (pool && call->protocol == IPPROTO_TCP) {
+	if (pool && call->protocol == IPPROTO_TCP)
 		tune(ctx, pool, peer);
-	} else if (pool && pool->algorithm != ALGORITHM_DIALLED) {
-		__u64 cookie = bpf_get_socket_cookie(ctx);
-		struct datagram_peer entry;
-		__builtin_memset(&entry, 0, sizeof(entry));
-		entry.netns = call->netns;
-		entry.pool = pool->id;
-		entry.endpoint = call->chosen;
-		if (bpf_map_update_elem(&datagram_peers, &cookie, &entry, BPF_ANY))
-			__sync_fetch_and_add(&insert_failures, 1);
-	}
+	else if (pool && pool->algorithm != ALGORITHM_DIALLED)
+		note_datagram_peer(call, bpf_get_socket_cookie(ctx), pool->id);
 	return REWRITE;
 }
 
@@ -262,14 +265,9 @@ INLINE __u32 find_recent(const struct recent *recent, const struct socket_addres
 	return RECENT_PEERS;
 }
 
-// Notes whom the replies of call->chosen should seem to come from.
-__noinline int remember(struct bpf_sock_addr *ctx, const struct call *call)
+__noinline int add_recent(struct recent *recent, const struct call *call, __u32 rewritten)
 {
-	if (!call)
-		return 0;
-	bool rewritten = !same(&call->chosen, &call->dialled);
-	struct recent *recent = bpf_sk_storage_get(&recents, ctx->sk, 0, rewritten ? BPF_SK_STORAGE_GET_F_CREATE : 0);
-	if (!recent)
+	if (!recent || !call)
 		return 0;
 	__u64 i = find_recent(recent, &call->chosen);
 	if (i >= RECENT_PEERS) {
@@ -284,6 +282,15 @@ __noinline int remember(struct bpf_sock_addr *ctx, const struct call *call)
 	recent->peers[i].actual = call->chosen;
 	recent->peers[i].dialled = call->dialled;
 	return 0;
+}
+
+// Notes whom the replies of call->chosen should seem to come from.
+INLINE void remember(struct bpf_sock_addr *ctx, const struct call *call)
+{
+	bool rewritten = !same(&call->chosen, &call->dialled);
+	struct recent *recent = bpf_sk_storage_get(&recents, ctx->sk, 0, rewritten ? BPF_SK_STORAGE_GET_F_CREATE : 0);
+	if (recent)
+		add_recent(recent, call, rewritten);
 }
 
 INLINE bool is_connected_to(struct bpf_sock *sk, const struct socket_address *address)
@@ -310,14 +317,12 @@ INLINE enum result on_send(struct bpf_sock_addr *ctx, struct call *call)
 		// The kernel has settled on a family by now.
 		return is_ipv4(&call->chosen.address) == is_ipv4(&call->dialled.address) ? REWRITE : REFUSE;
 	}
-	struct peer decided;
-	decided.resolver.port = 0;
-	enum result result = decide(ctx, call, &decided, false);
+	enum result result = decide(ctx, call, false);
 	if (result == LEAVE)
 		call->chosen = call->dialled;
 	if (result != REFUSE)
 		remember(ctx, call);
-	return result == REWRITE && decided.resolver.port ? ASK_DAEMON : result;
+	return result == REWRITE && call->resolver.port ? ASK_DAEMON : result;
 }
 
 // Turns the address of a socket's peer back into the one that was dialled.
