@@ -1,8 +1,12 @@
 # A Debian package or the path of an image. On Debian 12 this one is Linux 6.1.
 KERNEL ?= linux-image-cloud-amd64
 
-.PHONY: test-kernel
+.PHONY: test-kernel test-uml
 
 test-kernel: ## Run the kernel tests on Debian's kernel, under QEMU
 	@scripts/need qemu-system-x86_64:qemu-system-x86 cpio:cpio
-	test/kernel/vm/boot.sh $(KERNEL) $(TESTFLAGS)
+	$(PLAIN) test/kernel/vm/boot.sh $(KERNEL) $(TESTFLAGS)
+
+test-uml: ## Run the kernel tests on a kernel with no BTF, under user-mode Linux
+	@scripts/need linux.uml:user-mode-linux cpio:cpio unshare:util-linux mount:mount
+	$(PLAIN) SUDO=$(firstword $(SUDO)) test/kernel/vm/boot.sh uml $(TESTFLAGS)

@@ -1,7 +1,8 @@
 #!/bin/sh
 # Usage: boot.sh KERNEL [TEST FLAG...]
-# Runs the kernel tests in an emulated amd64 machine that has no network device.
-# KERNEL is an image, or a Debian package, which is downloaded and unpacked but not installed.
+# Runs the kernel tests and "shunt doctor" in an amd64 machine that has no network device.
+# KERNEL is "uml" for the installed user-mode Linux. For QEMU it is an image, or a Debian
+# package, which is downloaded and unpacked but not installed.
 set -eu
 kernel=$1
 shift
@@ -10,7 +11,7 @@ mkdir -p "$cache"
 work=$(mktemp -d "$cache/run.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 
-if [ ! -f "$kernel" ]; then
+if [ "$kernel" != uml ] && [ ! -f "$kernel" ]; then
 	# A metapackage names the current image.
 	image=$(apt-cache depends "$kernel" | awk '$1 == "Depends:" && $2 ~ /^linux-image-/ { print $2; exit }')
 	image=${image:-$kernel}
@@ -22,15 +23,29 @@ if [ ! -f "$kernel" ]; then
 	fi
 fi
 
+root=$work/root
+mkdir -p "$root/modules"
 export CGO_ENABLED=0 GOOS=linux GOARCH=amd64
-go build -ldflags '-s -w' -o "$work/init" ./test/kernel/vm
-go test -c -ldflags '-s -w' -o "$work/kernel.test" ./test/kernel
-(cd "$work" && printf 'init\nkernel.test\n' | cpio --quiet -o -H newc -R 0:0 >initramfs)
+go build -ldflags '-s -w' -o "$root/init" ./test/kernel/vm
+go build -ldflags '-s -w' -o "$root/shunt" ./cmd/shunt
+go test -c -ldflags '-s -w' -o "$root/kernel.test" ./test/kernel
+if [ "$kernel" = uml ]; then
+	# IPv6 is a module there. They are loaded in the order of their names.
+	cp /usr/lib/uml/modules/*/kernel/lib/crc-ccitt.ko /usr/lib/uml/modules/*/kernel/net/ipv6/ipv6.ko "$root/modules"
+fi
+(cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$work/initramfs"
 
-timeout --foreground 20m qemu-system-x86_64 -accel tcg -smp 2 -m 1024 -nodefaults -nic none -display none -no-reboot \
-	-serial stdio -kernel "$kernel" -initrd "$work/initramfs" \
-	-append "console=ttyS0 quiet panic=-1 oops=panic mitigations=off CI=1 -- -test.v -test.timeout=15m $*" </dev/null |
-	tee "$work/log"
+arguments="quiet panic=-1 oops=panic CI=1 -- -test.v -test.timeout=15m $*"
+if [ "$kernel" = uml ]; then
+	# It is a tree of this machine's processes, so it gets namespaces of its own, and its memory a tmpfs.
+	# shellcheck disable=SC2086 # Lists of words.
+	timeout --foreground 20m ${SUDO:-} unshare --net --ipc --uts --mount --pid --kill-child --mount-proc \
+		sh -c 'mount -t tmpfs uml /dev/shm && TMPDIR=/dev/shm setsid -w linux.uml "$@"' uml \
+		mem=1G uml_dir=/dev/shm con=null con0=null,fd:1 initrd="$work/initramfs" $arguments
+else
+	timeout --foreground 20m qemu-system-x86_64 -accel tcg -smp 2 -m 1024 -nodefaults -nic none -display none -no-reboot \
+		-serial stdio -kernel "$kernel" -initrd "$work/initramfs" -append "console=ttyS0 mitigations=off $arguments"
+fi </dev/null | tee "$work/log"
 
 if grep -e '--- SKIP' -e 'no tests to run' "$work/log" || ! grep -q '^vm: passed' "$work/log"; then
 	echo "The kernel tests did not all pass on $kernel." >&2

@@ -1,8 +1,9 @@
 // Command vm is the first process of the machine that boot.sh starts.
-// It runs the kernel tests with its own arguments, prints their verdict, and powers off.
+// It runs the kernel tests with its own arguments, and then "shunt doctor". It prints their verdict, and powers off.
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -38,7 +39,34 @@ func runTests() error {
 		return err
 	}
 	fmt.Printf("vm: %s", version)
-	tests := exec.Command("/kernel.test", os.Args[1:]...)
-	tests.Stdout, tests.Stderr = os.Stdout, os.Stderr
-	return tests.Run()
+	if err := loadModules(); err != nil {
+		return err
+	}
+	return errors.Join(run("/kernel.test", os.Args[1:]...), run("/shunt", "doctor"))
+}
+
+func loadModules() error {
+	entries, err := os.ReadDir("/modules")
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		image, err := os.ReadFile("/modules/" + entry.Name())
+		if err == nil {
+			err = unix.InitModule(image, "")
+		}
+		if err != nil {
+			return fmt.Errorf("load %s: %w", entry.Name(), err)
+		}
+	}
+	return nil
+}
+
+func run(path string, args ...string) error {
+	cmd := exec.Command(path, args...)
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	if err := cmd.Run(); err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
 }
