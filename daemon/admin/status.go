@@ -26,6 +26,11 @@ type Status struct {
 	Rules     Rules      `json:"rules,omitzero"`
 	Workloads int        `json:"workloads"`
 	Listeners []Listener `json:"listeners,omitempty"`
+
+	// Unsteered lists the workloads that should be steered and are not. They leave the daemon Ready for the others.
+	Unsteered []Fault `json:"unsteered,omitempty"`
+	// PinsProblem is why steering will end with this daemon's container, if it will.
+	PinsProblem string `json:"pinsProblem,omitempty"`
 }
 
 // Rules is the state of the configuration.

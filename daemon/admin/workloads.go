@@ -1,6 +1,10 @@
 package admin
 
-import "shunt/daemon/workload"
+import (
+	"time"
+
+	"shunt/daemon/workload"
+)
 
 // WorkloadsPath answers GET with a list of Workload.
 const WorkloadsPath = "/v1/workloads"
@@ -14,4 +18,14 @@ type Workload struct {
 	NetnsCookie uint64 `json:"netnsCookie,omitempty"`
 	// Skipped is why it is not steered, if it is not.
 	Skipped string `json:"skipped,omitempty"`
+	// UnsteeredSince is set if that is a fault: it should be steered, and the daemon keeps trying.
+	UnsteeredSince time.Time `json:"unsteeredSince,omitzero"`
+}
+
+// Fault is a workload that should be steered and is not.
+type Fault struct {
+	Provider string    `json:"provider"`
+	Name     string    `json:"name"`
+	Reason   string    `json:"reason"`
+	Since    time.Time `json:"since"`
 }

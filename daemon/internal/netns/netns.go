@@ -69,6 +69,16 @@ func (ns *Namespace) readCookieHere() error {
 	return nil
 }
 
+// IsAt reports whether a path stands for the namespace.
+func (ns *Namespace) IsAt(path string) (bool, error) {
+	theirs, err := os.Stat(path)
+	if err != nil {
+		return false, err
+	}
+	ours, err := ns.file.Stat()
+	return err == nil && os.SameFile(ours, theirs), err
+}
+
 // Close lets go of the namespace. Its sockets stay open.
 func (ns *Namespace) Close() {
 	if !ns.own {

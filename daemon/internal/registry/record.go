@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
+	"sync"
 
 	"shunt/daemon/internal/netns"
 	"shunt/daemon/workload"
@@ -25,7 +27,14 @@ type Record struct {
 	// CgroupID and NetnsCookie tell whether the paths still lead where they did.
 	CgroupID    uint64 `json:"cgroupID"`
 	NetnsCookie uint64 `json:"netnsCookie"`
+	// Boot names the boot that gave those numbers, for a run folder that outlasts one. A record may lack it.
+	Boot string `json:"boot,omitempty"`
 }
+
+var thisBoot = sync.OnceValue(func() string {
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	return strings.TrimSpace(string(id))
+})
 
 func (r *Record) key() key { return key{r.Provider, r.Name} }
 
@@ -40,7 +49,7 @@ func (k key) file() string {
 
 // Save writes the record. A daemon enrols it when it starts, or when it is asked to Adopt it.
 func (r Record) Save(dir rundir.Dir) error {
-	r.Version = recordVersion
+	r.Version, r.Boot = recordVersion, thisBoot()
 	data, err := json.Marshal(r)
 	if err != nil {
 		return err
@@ -67,7 +76,15 @@ func readRecord(path string) (r Record, err error) {
 // exists reports whether the record's cgroup does.
 func (r *Record) exists() bool {
 	id, err := cgroup.ID(r.Cgroup)
-	return err == nil && id == r.CgroupID
+	return err == nil && id == r.CgroupID && (r.Boot == "" || thisBoot() == "" || r.Boot == thisBoot())
+}
+
+// processNetns returns a path to the network namespace of each of the cgroup's processes.
+func (r *Record) processNetns() (paths []string) {
+	for _, pid := range cgroup.Processes(r.Cgroup) {
+		paths = append(paths, fmt.Sprintf("/proc/%d/ns/net", pid))
+	}
+	return paths
 }
 
 // findNetns opens a record's network namespace again. The path that it was
@@ -77,12 +94,8 @@ func (r *Record) findNetns() (*netns.Namespace, error) {
 	if err != nil || own.Cookie == r.NetnsCookie {
 		return own, err
 	}
-	paths := []string{r.Netns}
-	for _, pid := range cgroup.Processes(r.Cgroup) {
-		paths = append(paths, fmt.Sprintf("/proc/%d/ns/net", pid))
-	}
 	cause := fmt.Errorf("no process of %s that the daemon can see is in its network namespace", r.Cgroup)
-	for _, path := range paths {
+	for _, path := range append([]string{r.Netns}, r.processNetns()...) {
 		switch ns, err := netns.Open(path); {
 		case err == nil && ns.Cookie == r.NetnsCookie:
 			return ns, nil

@@ -54,6 +54,8 @@ type Registry struct {
 
 	mu      sync.Mutex
 	entries map[key]*entry
+	// faults has the entries that should be steered and are not.
+	faults map[key]admin.Fault
 }
 
 // entry does not change once it is in the table, but for restored.
@@ -77,7 +79,7 @@ type network struct {
 func New(dir rundir.Dir, planes Planes, log *slog.Logger) *Registry {
 	return &Registry{
 		dir: dir, planes: planes, log: log,
-		networks: map[uint64]*network{}, claims: map[uint64][]*entry{}, entries: map[key]*entry{},
+		networks: map[uint64]*network{}, claims: map[uint64][]*entry{}, entries: map[key]*entry{}, faults: map[key]admin.Fault{},
 	}
 }
 
@@ -193,6 +195,7 @@ func (r *Registry) replace(k key, e *entry) (err error) {
 	r.mu.Lock()
 	if r.entries[k] = e; e == nil {
 		delete(r.entries, k)
+		delete(r.faults, k)
 	}
 	r.mu.Unlock()
 	if e == nil || e.network == nil {
@@ -226,7 +229,7 @@ func (r *Registry) enrol(record Record, ns *netns.Namespace) error {
 	record.NetnsCookie = ns.Cookie
 	old := r.entries[record.key()]
 	if old != nil {
-		record.Version = old.Version
+		record.Version, record.Boot = old.Version, old.Boot
 	}
 	if old != nil && old.network != nil && reflect.DeepEqual(old.Record, record) {
 		if old.restored = false; ns != old.network.ns {
@@ -286,11 +289,15 @@ func (r *Registry) snapshot() []*entry {
 // List returns the workloads, by provider and name.
 func (r *Registry) List() []admin.Workload {
 	list := []admin.Workload{}
-	for _, e := range r.snapshot() {
+	r.mu.Lock()
+	for k, e := range r.entries {
+		fault := r.faults[k]
 		list = append(list, admin.Workload{
-			Provider: e.Provider, Workload: e.Workload, CgroupID: e.CgroupID, NetnsCookie: e.NetnsCookie, Skipped: e.skipped,
+			Provider: e.Provider, Workload: e.Workload, CgroupID: e.CgroupID, NetnsCookie: e.NetnsCookie,
+			Skipped: cmp.Or(fault.Reason, e.skipped), UnsteeredSince: fault.Since,
 		})
 	}
+	r.mu.Unlock()
 	slices.SortFunc(list, func(a, b admin.Workload) int {
 		return cmp.Or(cmp.Compare(a.Provider, b.Provider), cmp.Compare(a.Name, b.Name))
 	})

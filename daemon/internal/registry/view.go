@@ -10,7 +10,7 @@ import (
 	"shunt/internal/cgroup"
 )
 
-// For returns a provider's view of the registry.
+// For returns a provider's view of the registry, which is a workload.Supervisor.
 func (r *Registry) For(provider string) workload.Registry { return view{r, provider} }
 
 type view struct {
@@ -31,7 +31,10 @@ func (v view) Enrol(w workload.Workload) error {
 		if err != nil {
 			return err
 		}
-		return v.enrol(Record{Provider: v.provider, Workload: w, CgroupID: id}, ns)
+		if err = v.enrol(Record{Provider: v.provider, Workload: w, CgroupID: id}, ns); err == nil {
+			v.mend(w.Name)
+		}
+		return err
 	})
 }
 
@@ -41,10 +44,14 @@ func (v view) Relabel(name string, caller model.Caller) error {
 		if e == nil || e.network == nil {
 			return fmt.Errorf("the workload %s is not enrolled", name)
 		}
-		record := e.Record
-		record.Caller = caller
-		return v.enrol(record, e.network.ns)
+		return v.relabel(e, caller)
 	})
+}
+
+func (v view) relabel(e *entry, caller model.Caller) error {
+	record := e.Record
+	record.Caller = caller
+	return v.enrol(record, e.network.ns)
 }
 
 func (v view) Skip(w workload.Workload, reason string) error {
@@ -52,7 +59,10 @@ func (v view) Skip(w workload.Workload, reason string) error {
 		return errors.New("a skipped workload needs a reason")
 	}
 	e := &entry{Record: Record{Provider: v.provider, Workload: w}, skipped: reason}
-	return v.change(func() error { return v.replace(e.key(), e) })
+	return v.change(func() error {
+		defer v.mend(w.Name)
+		return v.replace(e.key(), e)
+	})
 }
 
 func (v view) Remove(name string) error {

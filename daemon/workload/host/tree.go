@@ -190,7 +190,7 @@ func (t *tree) settle(n *node) {
 		t.probeOnce(n)
 	case n.told == nil || n.told.failure != err.Error():
 		want.failure, n.told = err.Error(), want
-		t.log.Warn("cannot steer a workload", "workload", n.owner.Name, "cgroup", n.path, "error", errors.Join(err, t.registry.Skip(w, err.Error())))
+		t.log.Warn("cannot steer a workload", "workload", n.owner.Name, "cgroup", n.path, "error", errors.Join(err, workload.Supervise(t.registry).Fail(w, err.Error())))
 	}
 }
 

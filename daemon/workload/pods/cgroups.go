@@ -6,7 +6,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
+
+	"shunt/internal/cgroup"
 )
 
 // node finds pods among the machine's cgroups and processes.
@@ -14,26 +17,22 @@ type node struct{ cgroupRoot, proc string }
 
 var errNoCgroup = errors.New("its cgroup has not been found on the node; if it is running, check that the node's cgroup2 tree is mounted")
 
-// locate returns the pod-level cgroup, which outlives the pod's containers, and a path to its network namespace.
-func (n node) locate(pod *Pod, known *placement) (cgroup, netns string, err error) {
-	if known != nil {
-		cgroup = n.fromParent(known.cgroupParent)
+// findCgroup returns the pod-level cgroup, which outlives the pod's containers, or "".
+// If an earlier one has been left behind, it is the one with processes.
+func (n node) findCgroup(uid string, sandboxes []*podSandbox) (found string) {
+	inUse := func(dir string) bool {
+		if dir != "" && cgroup.Populated(dir) {
+			found = dir
+			return true
+		}
+		found = cmp.Or(found, dir)
+		return false
 	}
-	if cgroup == "" {
-		// A static pod's cgroup has the UID that the kubelet gave it, not that of its mirror in the API.
-		cgroup = n.search(n.cgroupRoot, cmp.Or(pod.Annotations[mirrorAnnotation], pod.UID), 0)
+	if !slices.ContainsFunc(sandboxes, func(s *podSandbox) bool { return inUse(n.fromParent(s.cgroupParent)) }) {
+		n.search(n.cgroupRoot, uid, 0, inUse)
 	}
-	if cgroup == "" {
-		return "", "", errNoCgroup
-	}
-	if known != nil && n.isPodNetns(known.netns) {
-		return cgroup, known.netns, nil
-	}
-	netns, err = n.findNetns(cgroup, pod.Addresses)
-	return cgroup, netns, err
+	return found
 }
-
-const mirrorAnnotation = "kubernetes.io/config.mirror"
 
 // fromParent returns the folder that a runtime means by a cgroup parent, or "" if there is none.
 // With the systemd driver that may be a bare slice, whose name spells its ancestors.
@@ -62,9 +61,9 @@ func (n node) fromParent(parent string) string {
 // searchDepth is how far below the root the kubelet's own tree may start: kind and --cgroup-root nest it.
 const searchDepth = 3
 
-// search finds a pod's cgroup by its UID. It never looks inside another pod,
-// whose processes could have made a cgroup of that name.
-func (n node) search(dir, uid string, depth int) string {
+// search offers the cgroups that have a pod's UID, until one is taken. It never looks
+// inside another pod, whose processes could have made a cgroup of that name.
+func (n node) search(dir, uid string, depth int, take func(dir string) bool) bool {
 	entries, _ := os.ReadDir(dir)
 	inKubepods := strings.Contains(strings.TrimPrefix(dir, n.cgroupRoot), "kubepods")
 	var below []fs.DirEntry
@@ -73,8 +72,8 @@ func (n node) search(dir, uid string, depth int) string {
 			continue
 		}
 		switch found, isPod := podUID(entry.Name()); {
-		case isPod && inKubepods && found == uid:
-			return filepath.Join(dir, entry.Name())
+		case isPod && inKubepods && found == uid && take(filepath.Join(dir, entry.Name())):
+			return true
 		case isPod:
 		case strings.Contains(entry.Name(), "kube"):
 			below = append([]fs.DirEntry{entry}, below...)
@@ -82,12 +81,7 @@ func (n node) search(dir, uid string, depth int) string {
 			below = append(below, entry)
 		}
 	}
-	for _, entry := range below {
-		if found := n.search(filepath.Join(dir, entry.Name()), uid, depth+1); found != "" {
-			return found
-		}
-	}
-	return ""
+	return slices.ContainsFunc(below, func(entry fs.DirEntry) bool { return n.search(filepath.Join(dir, entry.Name()), uid, depth+1, take) })
 }
 
 // podUID reads "pod<uid>" and "kubepods-burstable-pod<uid with underscores>.slice".

@@ -52,7 +52,7 @@ func TestCgroupLayouts(t *testing.T) {
 	} {
 		n := tree(t, c.pod+"/"+c.container, "/system.slice/kubelet.service", "/kubepods/burstable/podother/abc")
 		want := n.cgroupRoot + c.pod
-		if got := n.search(n.cgroupRoot, uid, 0); got != want {
+		if got := n.findCgroup(uid, nil); got != want {
 			t.Errorf("%s: by its UID, found %q", name, got)
 		}
 		if got := n.fromParent(c.parent); got != want {
@@ -69,7 +69,7 @@ func TestImpostorCgroupsAreNotFound(t *testing.T) {
 		"/kubepods/pod" + uid + "0",
 	} {
 		n := tree(t, impostor)
-		if got := n.search(n.cgroupRoot, uid, 0); got != "" {
+		if got := n.findCgroup(uid, nil); got != "" {
 			t.Errorf("found %s", got)
 		}
 	}

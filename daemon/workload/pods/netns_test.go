@@ -3,7 +3,6 @@ package pods
 import (
 	"errors"
 	"net/netip"
-	"os"
 	"os/exec"
 	"testing"
 
@@ -23,7 +22,7 @@ func podNetwork(t *testing.T) (pod, neighbour *sandbox.Netns) {
 }
 
 // startProcess starts one in a new child of the cgroup. A nil namespace is the node's.
-func startProcess(t *testing.T, top *sandbox.Cgroup, path string, ns *sandbox.Netns) (stop func()) {
+func startProcess(t *testing.T, top *sandbox.Cgroup, path string, ns *sandbox.Netns) (pid int, stop func()) {
 	group, err := top.Child(path)
 	must(t, err)
 	cmd := exec.Command("sleep", "300")
@@ -34,14 +33,10 @@ func startProcess(t *testing.T, top *sandbox.Cgroup, path string, ns *sandbox.Ne
 	}
 	stop = func() { _, _ = cmd.Process.Kill(), cmd.Wait() }
 	t.Cleanup(stop)
-	return stop
+	return cmd.Process.Pid, stop
 }
 
-func isNetns(path string, ns *sandbox.Netns) bool {
-	a, errA := os.Stat(path)
-	b, errB := os.Stat(ns.Path())
-	return errA == nil && errB == nil && os.SameFile(a, b)
-}
+func isNetns(path string, ns *sandbox.Netns) bool { return sameFile(path, ns.Path()) }
 
 func TestOnlyTheNamespaceWithThePodsAddressIsFound(t *testing.T) {
 	top := sandboxtest.Cgroup(t)
@@ -51,22 +46,21 @@ func TestOnlyTheNamespaceWithThePodsAddressIsFound(t *testing.T) {
 	startProcess(t, top, cgroupfsPod+"/b-nested", sandboxtest.Netns(t))
 	startProcess(t, top, cgroupfsPod+"/c-visiting", neighbour)
 
-	for address, want := range map[netip.Addr]error{podV4: errNoProcess, podV6: errNoProcess, sandbox.Source4: errNoProcess} {
-		if _, path, err := n.locate(&Pod{UID: uid, Addresses: []netip.Addr{address}}, nil); !errors.Is(err, want) {
-			t.Errorf("%s: with no process at home, found %q, %v", address, path, err)
+	find := func(addresses ...netip.Addr) (network, error) {
+		return n.findNetwork(n.processes(top.Path+cgroupfsPod), nil, addresses)
+	}
+	for _, address := range []netip.Addr{podV4, podV6, sandbox.Source4} {
+		if found, err := find(address); !errors.Is(err, errNoProcess) {
+			t.Errorf("%s: with no process at home, found %+v, %v", address, found, err)
 		}
 	}
 	startProcess(t, top, cgroupfsPod+"/d-app", own)
-	if _, _, err := n.locate(&Pod{UID: uid}, nil); !errors.Is(err, errNoAddress) {
+	if _, err := find(); !errors.Is(err, errNoAddress) {
 		t.Errorf("with no address: %v", err)
 	}
-	for name, pod := range map[string]Pod{
-		"IPv4":   {UID: uid, Addresses: []netip.Addr{podV4}},
-		"IPv6":   {UID: uid, Addresses: []netip.Addr{podV6}},
-		"static": {UID: "mirror", Annotations: map[string]string{mirrorAnnotation: uid}, Addresses: []netip.Addr{podV4}},
-	} {
-		if cgroup, path, err := n.locate(&pod, nil); err != nil || cgroup != top.Path+cgroupfsPod || !isNetns(path, own) {
-			t.Errorf("%s: found %q, %q, %v", name, cgroup, path, err)
+	for _, address := range []netip.Addr{podV4, podV6} {
+		if found, err := find(address); err != nil || !isNetns(found.netns, own) {
+			t.Errorf("%s: found %+v, %v", address, found, err)
 		}
 	}
 }

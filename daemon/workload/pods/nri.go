@@ -1,106 +1,102 @@
 package pods
 
 import (
-	"cmp"
 	"context"
-	"fmt"
-	"log/slog"
 	"maps"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/containerd/nri/pkg/api"
-	"github.com/containerd/nri/pkg/stub"
 )
 
-const (
-	// reconnectInterval is the wait for a runtime that is away or has NRI off.
-	reconnectInterval = time.Second
-	// fetchTimeout leaves most of the runtime's two seconds for enrolment itself.
-	fetchTimeout = 700 * time.Millisecond
-)
+// fetchTimeout leaves most of the runtime's two seconds for enrolment itself.
+const fetchTimeout = 700 * time.Millisecond
 
-// placement is where the runtime says that a pod runs.
-type placement struct {
-	id, cgroupParent, netns string
-	addresses               []netip.Addr
+// podSandbox is the runtime's account of one, which does not say whether it has stopped.
+// containerd gives a stopped one no process. Once its network is torn down, containerd 2.3
+// and later give it no network namespace either, so that it looks like one on the host's network.
+type podSandbox struct {
+	id, handler, cgroupParent string
+	// netns is a path as the process runtimePID sees it. pid is 0 for a live one too, if it needs no process of its own.
+	netns           string
+	pid, runtimePID int
+	addresses       []netip.Addr
+	// newUntil is set for one whose start was announced.
+	newUntil time.Time
 }
 
-// serveRuntime stays registered as an NRI plugin until ctx ends.
-func (p *Provider) serveRuntime(ctx context.Context) {
-	for warned := false; ; {
-		client, err := stub.New(&plugin{p}, stub.WithPluginName("shunt"), stub.WithPluginIdx("90"),
-			stub.WithSocketPath(p.opts.NRISocket), stub.WithLogger(nriLogger{p.opts.Logger}),
-			stub.WithOnClose(func() {})) // By default the library ends the process.
-		if err == nil {
-			err = client.Start(ctx)
-		}
-		if err == nil {
-			p.opts.Logger.Info("pods are enrolled before they start, by NRI", "socket", p.opts.NRISocket)
-			stop := context.AfterFunc(ctx, client.Stop)
-			client.Wait()
-			stop()
-			client.Stop()
-			warned = false
-		} else if !warned && ctx.Err() == nil {
-			warned = true
-			p.opts.Logger.Warn("without NRI, a new pod's first connections may not be steered", "error", err)
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(reconnectInterval):
-		}
-	}
+// isNew reports whether the sandbox is taken to be live on the runtime's word alone.
+func (s *podSandbox) isNew() bool { return time.Now().Before(s.newUntil) }
+
+// plugin takes the runtime's calls on one connection. It never returns an error, which would stop a pod from starting.
+type plugin struct {
+	*Provider
+	runtimePID int
+	// listed hears of Synchronize.
+	listed chan struct{}
 }
 
-// plugin takes the runtime's calls. It never returns an error, which would stop a pod from starting.
-type plugin struct{ *Provider }
-
-// Synchronize takes the sandboxes that exist when the plugin registers. It leaves
-// them to the next round: the runtime also lists the stopped ones.
+// Synchronize takes the sandboxes that exist when the plugin registers, stopped ones
+// included and in no order. It leaves them to the next round.
 func (p *plugin) Synchronize(_ context.Context, all []*api.PodSandbox, _ []*api.Container) ([]*api.ContainerUpdate, error) {
 	p.change(func() {
-		for _, state := range p.pods {
-			state.sandbox = nil
-		}
-		for _, s := range all {
-			if pod, where := fromSandbox(s); pod.HostNetwork || p.node.isPodNetns(where.netns) {
-				p.addSandbox(pod, where)
+		for _, group := range p.names {
+			for _, state := range group.pods {
+				state.sandboxes, group.nextLook = nil, time.Time{}
 			}
 		}
-		for uid, state := range p.pods {
-			if state.sandbox == nil && !state.fromAPI {
-				p.forget(uid)
+		for _, listed := range all {
+			if pod, s := p.fromSandbox(listed); s.netns != "" || s.pid != 0 {
+				state := p.stateOf(pod)
+				state.sandboxes = append(state.sandboxes, s)
 			}
 		}
+		p.runtimeAsked = true
 	})
+	select {
+	case p.listed <- struct{}{}:
+	default:
+	}
 	return nil, nil
 }
 
 // RunPodSandbox enrols a pod. The runtime starts none of its containers until it returns.
-func (p *plugin) RunPodSandbox(ctx context.Context, s *api.PodSandbox) error {
-	pod, where := fromSandbox(s)
+func (p *plugin) RunPodSandbox(ctx context.Context, started *api.PodSandbox) error {
+	pod, s := p.fromSandbox(started)
+	if s.netns == "" && s.pid == 0 {
+		return nil
+	}
 	p.learnNamespace(ctx, pod.Namespace)
-	p.change(func() { p.reconcile(p.addSandbox(pod, where)) })
+	p.change(func() {
+		state := p.stateOf(pod)
+		if state.standing == unheard {
+			state.Pod = pod
+		}
+		// The kubelet starts a sandbox only in place of all the pod's others.
+		s.newUntil, state.sandboxes = time.Now().Add(lagAllowance), []*podSandbox{s}
+		p.announce(state)
+		p.reconcile(pod.workloadName())
+	})
 	return nil
 }
 
-// StopPodSandbox lets go of the pod's network namespace, so that the runtime can remove it.
-func (p *plugin) StopPodSandbox(_ context.Context, s *api.PodSandbox) error {
-	pod, where := fromSandbox(s)
+// StopPodSandbox lets go of the sandbox's network namespace, so that the runtime can remove it.
+func (p *plugin) StopPodSandbox(_ context.Context, stopped *api.PodSandbox) error {
+	pod, s := p.fromSandbox(stopped)
 	p.change(func() {
-		state := p.stateOfSandbox(pod)
-		if state == nil || state.sandbox == nil || state.sandbox.id != where.id {
+		state := p.known(pod)
+		if state == nil {
 			return
 		}
-		if !state.fromAPI {
-			p.forget(state.UID)
+		state.sandboxes = slices.DeleteFunc(state.sandboxes, func(other *podSandbox) bool { return other.id == s.id })
+		if state.site.sandbox != s.id {
+			p.stateOf(pod)
 			return
 		}
-		state.sandbox, state.told = nil, nil
-		p.reconcile(state)
+		state.site.network, state.stopped = network{}, true
+		p.reconcile(pod.workloadName())
 	})
 	return nil
 }
@@ -108,26 +104,6 @@ func (p *plugin) StopPodSandbox(_ context.Context, s *api.PodSandbox) error {
 // RemovePodSandbox covers a sandbox whose stop was missed.
 func (p *plugin) RemovePodSandbox(ctx context.Context, s *api.PodSandbox) error {
 	return p.StopPodSandbox(ctx, s)
-}
-
-// stateOfSandbox finds a pod by the runtime's UID, which for a static pod is not the API's.
-func (p *Provider) stateOfSandbox(pod Pod) *podState {
-	if owner := p.owners[pod.workloadName()]; owner != nil && owner.Annotations[mirrorAnnotation] == pod.UID {
-		return owner
-	}
-	return p.pods[pod.UID]
-}
-
-func (p *Provider) addSandbox(pod Pod, where *placement) *podState {
-	state := p.stateOfSandbox(pod)
-	if state == nil {
-		state = p.stateOf(pod)
-	}
-	if len(pod.Addresses) > 0 {
-		state.Addresses = pod.Addresses
-	}
-	state.sandbox, state.due = where, true
-	return state
 }
 
 // learnNamespace covers a pod that starts before the watch has delivered its namespace.
@@ -152,42 +128,23 @@ func (p *Provider) learnNamespace(ctx context.Context, name string) {
 	})
 }
 
-func fromSandbox(s *api.PodSandbox) (Pod, *placement) {
-	pod := Pod{
-		UID: s.GetUid(), Namespace: s.GetNamespace(), Name: s.GetName(), HostNetwork: true,
-		Labels: maps.Clone(s.GetLabels()), Annotations: s.GetAnnotations(), Runtime: s.GetRuntimeHandler(),
-	}
+// fromSandbox leaves the addresses out of the Pod: they are one sandbox's, and end with it.
+func (p *plugin) fromSandbox(from *api.PodSandbox) (Pod, *podSandbox) {
+	pod := Pod{UID: from.GetUid(), Namespace: from.GetNamespace(), Name: from.GetName(), Labels: maps.Clone(from.GetLabels()), Annotations: from.GetAnnotations()}
 	maps.DeleteFunc(pod.Labels, func(key, _ string) bool { return strings.HasPrefix(key, "io.kubernetes.") })
-	for _, text := range s.GetIps() {
+	s := &podSandbox{
+		id: from.GetId(), handler: from.GetRuntimeHandler(), cgroupParent: from.GetLinux().GetCgroupParent(),
+		pid: int(from.GetPid()), runtimePID: p.runtimePID,
+	}
+	for _, text := range from.GetIps() {
 		if addr, err := netip.ParseAddr(text); err == nil {
-			pod.Addresses = append(pod.Addresses, addr)
+			s.addresses = append(s.addresses, addr)
 		}
 	}
-	where := &placement{id: s.GetId(), cgroupParent: s.GetLinux().GetCgroupParent(), addresses: pod.Addresses}
-	for _, namespace := range s.GetLinux().GetNamespaces() {
+	for _, namespace := range from.GetLinux().GetNamespaces() {
 		if namespace.GetType() == "network" {
-			pod.HostNetwork = false
-			where.netns = cmp.Or(namespace.GetPath(), fmt.Sprintf("/proc/%d/ns/net", s.GetPid()))
+			s.netns = namespace.GetPath()
 		}
 	}
-	return pod, where
-}
-
-// nriLogger keeps the library's chatter at debug level.
-type nriLogger struct{ log *slog.Logger }
-
-func (l nriLogger) Debugf(ctx context.Context, format string, args ...any) {
-	l.log.DebugContext(ctx, "nri: "+fmt.Sprintf(format, args...))
-}
-
-func (l nriLogger) Infof(ctx context.Context, format string, args ...any) {
-	l.Debugf(ctx, format, args...)
-}
-
-func (l nriLogger) Warnf(ctx context.Context, format string, args ...any) {
-	l.log.WarnContext(ctx, "nri: "+fmt.Sprintf(format, args...))
-}
-
-func (l nriLogger) Errorf(ctx context.Context, format string, args ...any) {
-	l.Warnf(ctx, format, args...)
+	return pod, s
 }

@@ -2,28 +2,35 @@
 //
 // It hears of a pod from the API server, which knows its labels as they are
 // now, and from the container runtime over NRI, which knows of it before its
-// first container starts and knows exactly where it runs. Either is enough.
+// first container starts. Either is enough, and either may be late, or tell of
+// a pod or a sandbox that has ended. So news is only recorded, under the pod's
+// name and UID, and the node's cgroups and processes decide what is enrolled.
 package pods
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"maps"
 	"net/netip"
-	"reflect"
+	"slices"
 	"sync"
 	"time"
 
-	"shunt/config/model"
 	"shunt/daemon/workload"
 )
 
 const (
-	// searchInterval is how often pods that have not been found on the node are looked for.
+	// searchInterval is how often, at first, a pod that has not been found on the node is looked for, and retryInterval how often later.
 	searchInterval = 100 * time.Millisecond
+	retryInterval  = time.Second
 	// checkInterval is how often the others are looked at again, in case a sandbox was replaced.
 	checkInterval = 10 * time.Second
+	// lagAllowance is how long the API, the runtime and the node may disagree about a pod.
+	lagAllowance = 5 * time.Second
 )
+
+const mirrorAnnotation = "kubernetes.io/config.mirror"
 
 // Pod is what enrolment needs to know of one.
 type Pod struct {
@@ -38,6 +45,9 @@ type Pod struct {
 
 func (p *Pod) workloadName() string { return p.Namespace + "/" + p.Name }
 
+// nodeUID is the UID that the kubelet, the runtime and the cgroup have. A static pod's mirror in the API has another.
+func (p *Pod) nodeUID() string { return cmp.Or(p.Annotations[mirrorAnnotation], p.UID) }
+
 // Options say where the node's parts are.
 type Options struct {
 	// CgroupRoot is where the node's cgroup2 tree is mounted.
@@ -46,7 +56,9 @@ type Options struct {
 	NRISocket string
 	// FetchNamespace asks the API server for the labels of a namespace that the watch has not delivered yet.
 	FetchNamespace func(ctx context.Context, name string) (map[string]string, error)
-	Logger         *slog.Logger
+	// Report, if set, hears when a pod's fault begins, changes or ends. It must not block.
+	Report func(Report)
+	Logger *slog.Logger
 }
 
 // Provider is a workload.Provider. Its methods are safe for concurrent use.
@@ -54,36 +66,60 @@ type Provider struct {
 	opts Options
 	node node
 	wake chan struct{}
+	// allowance is how long a pod that runs may go unfound before that is a fault.
+	allowance time.Duration
 
 	mu         sync.Mutex
-	registry   workload.Registry // Nil unless running.
+	registry   workload.Supervisor // Nil unless running.
 	namespaces map[string]map[string]string
-	pods       map[string]*podState // By UID.
-	// owners holds the newest pod of each name: a StatefulSet reuses names, and events of the old pod can come late.
-	owners map[string]*podState
-	synced bool
+	names      map[string]*namesakes
+	// arrivals counts the pods that have been announced.
+	arrivals int
+	// synced says that the API has told of all its pods, and runtimeAsked that the runtime has, or is away.
+	synced, runtimeAsked bool
+}
+
+// namesakes are the pods of one name. A StatefulSet's next pod can start before the last one has ended, or is known to have.
+type namesakes struct {
+	pods []*podState
+	// listed are the names that the registry has been given for them.
+	listed   []string
+	nextLook time.Time
 }
 
 type podState struct {
+	// Pod is the API's account of it or, while there has been none, the runtime's.
 	Pod
-	fromAPI bool
-	// sandbox is the runtime's account of it, if there is one.
-	sandbox *placement
+	standing standing
+	// sandboxes are those that may be live.
+	sandboxes []*podSandbox
+	// arrival is greater for a pod that was announced later, and 0 for one that was only in the runtime's list.
+	arrival int
 
-	// told is what the registry has, with the reason if it was skipped.
-	told   *workload.Workload
-	reason string
-	// due says that it must be looked at. searches counts the looks that did not find it.
-	due      bool
-	searches int
-	nextLook time.Time
+	// site is where it was last enrolled. steered says that it still is, and stopped that the sandbox there has stopped.
+	site             site
+	steered, stopped bool
+	// searches counts the looks in a row that did not enrol it, and missedSince is when they began to be a sign of a fault.
+	searches    int
+	missedSince time.Time
+	// fault is what was last reported, if that has not ended.
+	fault Report
 }
+
+// standing is what the API says of a pod.
+type standing int
+
+const (
+	unheard standing = iota
+	present
+	deleted
+)
 
 // New returns a Provider that knows no pod yet.
 func New(opts Options) *Provider {
 	return &Provider{
-		opts: opts, node: node{cgroupRoot: opts.CgroupRoot, proc: "/proc"}, wake: make(chan struct{}, 1),
-		namespaces: map[string]map[string]string{}, pods: map[string]*podState{}, owners: map[string]*podState{},
+		opts: opts, node: node{cgroupRoot: opts.CgroupRoot, proc: "/proc"}, wake: make(chan struct{}, 1), allowance: lagAllowance,
+		namespaces: map[string]map[string]string{}, names: map[string]*namesakes{}, runtimeAsked: opts.NRISocket == "",
 	}
 }
 
@@ -94,22 +130,27 @@ func (p *Provider) Name() string { return "pod" }
 func (p *Provider) SetPod(pod Pod) {
 	p.change(func() {
 		state := p.stateOf(pod)
-		state.due = state.due || !state.fromAPI || !reflect.DeepEqual(state.Pod, pod)
-		// The runtime knows a static pod by another UID, and before its mirror exists.
-		if twin := p.pods[pod.Annotations[mirrorAnnotation]]; twin != nil && !twin.fromAPI && twin.workloadName() == pod.workloadName() {
-			state.sandbox = twin.sandbox
-			p.forget(twin.UID)
-		}
-		// The runtime knows the addresses before the kubelet reports them.
-		if state.sandbox != nil && len(state.sandbox.addresses) > 0 {
-			pod.Addresses = state.sandbox.addresses
-		}
-		state.Pod, state.fromAPI = pod, true
+		state.Pod, state.standing = pod, present
+		p.announce(state)
 	})
 }
 
-// DeletePod forgets a pod that is gone or has finished.
-func (p *Provider) DeletePod(uid string) { p.change(func() { p.forget(uid) }) }
+// DeletePod forgets a pod that is gone or has finished. One that was deleted by force stays steered while it has processes.
+func (p *Provider) DeletePod(uid string) {
+	p.change(func() {
+		for _, group := range p.names {
+			for _, state := range group.pods {
+				if state.UID != uid || state.standing != present {
+					continue
+				}
+				state.standing, group.nextLook = deleted, time.Time{}
+				if state.nodeUID() != uid { // A static pod runs on without its mirror.
+					state.standing = unheard
+				}
+			}
+		}
+	})
+}
 
 // SetNamespace records the labels of a namespace. Nil removes it.
 func (p *Provider) SetNamespace(name string, labels map[string]string) {
@@ -117,14 +158,23 @@ func (p *Provider) SetNamespace(name string, labels map[string]string) {
 		if p.namespaces[name] = labels; labels == nil {
 			delete(p.namespaces, name)
 		}
-		for _, state := range p.pods {
-			state.due = state.due || state.Namespace == name
+		for _, group := range p.names {
+			if group.pods[0].Namespace == name {
+				group.nextLook = time.Time{}
+			}
 		}
 	})
 }
 
 // Synced says that every pod and namespace has been set.
-func (p *Provider) Synced() { p.change(func() { p.synced = true }) }
+func (p *Provider) Synced() {
+	p.change(func() {
+		p.synced = true
+		for _, group := range p.names {
+			group.nextLook = time.Time{}
+		}
+	})
+}
 
 func (p *Provider) change(do func()) {
 	p.mu.Lock()
@@ -136,43 +186,53 @@ func (p *Provider) change(do func()) {
 	}
 }
 
+// known returns the state of a pod, or nil.
+func (p *Provider) known(pod Pod) *podState {
+	if group := p.names[pod.workloadName()]; group != nil {
+		if i := slices.IndexFunc(group.pods, func(s *podState) bool { return s.nodeUID() == pod.nodeUID() }); i >= 0 {
+			return group.pods[i]
+		}
+	}
+	return nil
+}
+
+// stateOf returns the state of a pod that there is news of, and makes it due for a look.
 func (p *Provider) stateOf(pod Pod) *podState {
-	state := p.pods[pod.UID]
+	group := p.names[pod.workloadName()]
+	if group == nil {
+		group = &namesakes{}
+		p.names[pod.workloadName()] = group
+	}
+	group.nextLook = time.Time{}
+	state := p.known(pod)
 	if state == nil {
 		state = &podState{Pod: pod}
-		p.pods[pod.UID], p.owners[pod.workloadName()] = state, state
+		group.pods = append(group.pods, state)
 	}
 	return state
 }
 
-func (p *Provider) forget(uid string) {
-	state := p.pods[uid]
-	if state == nil {
-		return
-	}
-	delete(p.pods, uid)
-	if name := state.workloadName(); p.owners[name] == state {
-		delete(p.owners, name)
-		if p.registry != nil {
-			p.logFailure(name, p.registry.Remove(name))
-		}
+func (p *Provider) announce(state *podState) {
+	if state.arrival == 0 {
+		p.arrivals++
+		state.arrival = p.arrivals
 	}
 }
 
 // Run implements workload.Provider.
 func (p *Provider) Run(ctx context.Context, registry workload.Registry) error {
-	p.change(func() { p.registry = registry })
+	p.change(func() { p.registry = workload.Supervise(registry) })
 	var plugin sync.WaitGroup
 	defer plugin.Wait()
 	defer p.change(func() { p.registry = nil })
 	if p.opts.NRISocket != "" {
 		plugin.Go(func() { p.serveRuntime(ctx) })
 	}
-	announce := sync.OnceFunc(registry.Synced)
+	declareSynced := sync.OnceFunc(registry.Synced)
 	for {
-		wait, synced := p.reconcileAll()
-		if synced {
-			announce()
+		wait, whole := p.reconcileAll()
+		if whole {
+			declareSynced()
 		}
 		select {
 		case <-ctx.Done():
@@ -183,62 +243,23 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) error {
 	}
 }
 
-// reconcileAll looks at the pods that are due, and returns the time until the next one is.
+// reconcileAll looks at the pods that are due, and returns the time until the next one is, and whether it knew of all pods.
 // It lets go of the lock between pods, so that the runtime is never kept waiting for long.
-func (p *Provider) reconcileAll() (wait time.Duration, synced bool) {
+func (p *Provider) reconcileAll() (wait time.Duration, whole bool) {
 	p.mu.Lock()
-	synced, pods := p.synced, maps.Clone(p.pods)
+	synced, runtimeAsked, names := p.synced, p.runtimeAsked, maps.Clone(p.names)
 	p.mu.Unlock()
 	wait = checkInterval
 	if !synced {
 		return wait, false
 	}
-	for _, state := range pods {
+	for name, group := range names {
 		p.mu.Lock()
-		if state.due || time.Now().After(state.nextLook) {
-			p.reconcile(state)
+		if time.Now().After(group.nextLook) {
+			p.reconcile(name)
 		}
-		wait = min(wait, time.Until(state.nextLook))
+		wait = min(wait, time.Until(group.nextLook))
 		p.mu.Unlock()
 	}
-	return max(wait, searchInterval/4), true
-}
-
-// reconcile brings the registry in line with one pod.
-func (p *Provider) reconcile(state *podState) {
-	state.due, state.nextLook = false, time.Now().Add(checkInterval)
-	name := state.workloadName()
-	if p.registry == nil || p.owners[name] != state {
-		return
-	}
-	w := workload.Workload{Name: name, Caller: model.Caller{Namespace: state.Namespace, Labels: state.Labels}}
-	reason := exclusion(&state.Pod, p.namespaces[state.Namespace])
-	if reason == "" {
-		var err error
-		if w.Cgroup, w.Netns, err = p.node.locate(&state.Pod, state.sandbox); err == nil {
-			w.Addresses = state.Addresses
-			if err = p.registry.Enrol(w); err == nil {
-				state.told, state.reason, state.searches = &w, "", 0
-				return
-			}
-		}
-		// Look often at first, as every moment is traffic that is not steered.
-		state.searches++
-		state.nextLook = time.Now().Add(min(searchInterval*time.Duration(1+state.searches/100), time.Second))
-		// Between containers it keeps its place, and its labels still apply.
-		if state.told != nil && state.reason == "" && p.registry.Relabel(name, w.Caller) == nil {
-			return
-		}
-		reason = err.Error()
-	}
-	if state.told == nil || state.reason != reason || !maps.Equal(state.told.Caller.Labels, w.Caller.Labels) {
-		state.told, state.reason = &w, reason
-		p.logFailure(name, p.registry.Skip(w, reason))
-	}
-}
-
-func (p *Provider) logFailure(pod string, err error) {
-	if err != nil {
-		p.opts.Logger.Error("cannot update a pod's enrolment", "pod", pod, "error", err)
-	}
+	return max(wait, searchInterval/4), runtimeAsked
 }
