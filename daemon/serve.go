@@ -83,7 +83,7 @@ func (d *daemon) unready(rules admin.Rules) string {
 func (d *daemon) status() admin.Status {
 	s := admin.Status{
 		Version: d.Version, Instance: d.Instance, PID: os.Getpid(), Started: d.started, Cgroup: d.steered.Path, Metrics: d.metricsAddr,
-		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(),
+		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(),
 	}
 	for _, w := range d.registry.List() {
 		if w.Skipped == "" && w.Provider != steeredProvider {
@@ -103,7 +103,7 @@ func (d *daemon) gather() metrics.Sample {
 	}
 	s.Answered, s.Forwarded, s.Unanswered = d.planes.Names.Counts()
 	for _, w := range d.registry.List() {
-		if w.Skipped != "" {
+		if w.Skipped != "" && w.UnsteeredSince.IsZero() {
 			s.Skipped++
 		}
 	}

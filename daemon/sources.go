@@ -41,7 +41,9 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 		if err != nil {
 			return nil, err
 		}
-		cluster.Pods = pods.New(pods.Options{CgroupRoot: d.CgroupRoot, NRISocket: d.NRISocket, FetchNamespace: cluster.NamespaceLabels, Logger: d.Log})
+		cluster.Pods = pods.New(pods.Options{
+			CgroupRoot: d.CgroupRoot, NRISocket: d.NRISocket, FetchNamespace: cluster.NamespaceLabels, Report: cluster.ReportPod, Logger: d.Log,
+		})
 		sources, d.providers = append(sources, cluster), append(d.providers, cluster.Pods)
 	}
 	if c := &d.Consul; c.Address != "" {

@@ -137,7 +137,9 @@ func endpointRows(paint style.Style, e inspect.Endpoint) [][]string {
 
 func workloadRows(paint style.Style, w admin.Workload) [][]string {
 	state := paint.Good("steered")
-	if w.Skipped != "" {
+	if !w.UnsteeredSince.IsZero() {
+		state = paint.Bad("unsteered") + ": " + cell(w.Skipped)
+	} else if w.Skipped != "" {
 		state = paint.Warn("skipped") + ": " + cell(w.Skipped)
 	}
 	return [][]string{{cell(w.Name), w.Provider, cell(w.Caller.Namespace), cell(w.Caller.Labels.String()), paint.Dim(cell(style.Shorten(w.Cgroup, 60))), state}}

@@ -21,7 +21,7 @@ func newStatus() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Say whether traffic is being steered, and what is wrong",
-		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic,\neven while a source of rules is stale.",
+		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic,\neven while a source of rules is stale or some workload cannot be steered.",
 		Args:  cobra.NoArgs,
 	}
 	asJSON := withOutput(cmd)
@@ -61,6 +61,8 @@ func printStatus(w io.Writer, s *admin.Status) {
 	switch {
 	case !s.Ready:
 		row("state", "%s: %s", paint.Bad("not ready"), s.Reason)
+	case len(s.Unsteered) > 0:
+		row("state", "%s: %s should be steered and cannot be", paint.Bad("degraded"), plural(len(s.Unsteered), "workload"))
 	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
 	default:
@@ -68,6 +70,12 @@ func printStatus(w io.Writer, s *admin.Status) {
 	}
 	row("daemon", "%s, pid %d, up %v", s.Version, s.PID, ago(s.Started))
 	row("cgroup", "%s, %s", s.Cgroup, plural(s.Workloads, "workload"))
+	for _, fault := range s.Unsteered {
+		row("unsteered", "%s, for %v: %s", cell(fault.Name), ago(fault.Since), paint.Bad(cell(fault.Reason)))
+	}
+	if s.PinsProblem != "" {
+		row("pins", "%s", paint.Warn(cell(s.PinsProblem)))
+	}
 	if s.Metrics != "" {
 		row("metrics", "http://%s/metrics", s.Metrics)
 	}

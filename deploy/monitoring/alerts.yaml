@@ -20,6 +20,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot follow its source {{ $labels.source }}, and steers by rules and endpoints that may be out of date. shunt status says why."
+      - alert: ShuntWorkloadsUnsteered
+        expr: shunt_workloads{state="unsteered"} > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot steer {{ $value }} of its workloads, so rules do not apply to their traffic. shunt status names them."
       - alert: ShuntRulesRefused
         expr: shunt_config_refused == 1
         for: 1m

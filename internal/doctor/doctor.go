@@ -51,8 +51,8 @@ type examination struct {
 	ctx context.Context
 	// cgroups is where the cgroup2 tree is mounted.
 	cgroups string
-	// rules are those of the running daemon, if it has answered.
-	rules admin.Rules
+	// status is the running daemon's, if it has answered.
+	status admin.Status
 }
 
 // Examine yields each check as it ends.
@@ -73,6 +73,7 @@ func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
 			{"steering", "kernel privileges ebpf cgroup2 bpffs", e.steering},
 			{"daemon", "privileges", e.daemon},
 			{"sources", "privileges", e.sources},
+			{"workloads", "privileges", e.workloads},
 			{"resolvers", "", func() Check { return resolvers(e.Rules.AssignAddresses, "/etc/resolv.conf") }},
 		} {
 			var check Check
@@ -200,7 +201,7 @@ func (e *examination) daemon() Check {
 	ctx, cancel := context.WithTimeout(e.ctx, 10*time.Second)
 	defer cancel()
 	status, err := admin.Call[admin.Status](ctx, e.RunDir, http.MethodGet, admin.StatusPath)
-	e.rules = status.Rules
+	e.status = status
 	const start, look = `start it with "systemctl start shunt" or "shunt run"`, `"shunt status" has the details`
 	last, _ := rundir.Dir(e.RunDir).Cgroup()
 	switch broken := status.Rules.Count(model.Error); {

@@ -17,11 +17,11 @@ var remedies = map[source.Cause]string{
 
 // sources only warns, since traffic is still steered by the last rules.
 func (e *examination) sources() Check {
-	if len(e.rules.Sources) == 0 {
+	if len(e.status.Rules.Sources) == 0 {
 		return Check{Result: Skipped, Detail: "it needs a running daemon"}
 	}
 	var names, troubles, advice []string
-	for _, s := range e.rules.Sources {
+	for _, s := range e.status.Rules.Sources {
 		switch names = append(names, s.Name); {
 		case s.Stale:
 			troubles, advice = append(troubles, s.Name+" is "+s.Staleness()), append(advice, s.Name+": "+remedies[source.Cause(s.StaleCause)])

@@ -59,7 +59,7 @@ func perRoute(more ...string) []string {
 var (
 	build     = define("build_info", "Always 1.", "version")
 	ready     = define("ready", "Whether traffic is being steered by every source's rules.")
-	workloads = define("workloads", "Workloads that are steered, or skipped for a reason.", "state")
+	workloads = define("workloads", "Workloads that are steered, skipped for a reason, or unsteered though they should be steered.", "state")
 
 	generation = define("config_generation", "Changes of rules or endpoints that have taken effect.")
 	applied    = define("config_applied_timestamp_seconds", "When the last change took effect.")
@@ -164,6 +164,7 @@ func collectStatus(out sink, s *Sample) {
 	put(out, ready, oneIf[s.Status.Ready])
 	put(out, workloads, s.Status.Workloads, "steered")
 	put(out, workloads, s.Skipped, "skipped")
+	put(out, workloads, len(s.Status.Unsteered), "unsteered")
 	put(out, generation, rules.Generation)
 	put(out, applied, rules.Applied.Unix())
 	put(out, refused, oneIf[rules.Refused != ""])

@@ -37,24 +37,37 @@ type subject struct {
 	generation      int64
 }
 
-// events turns diagnostics into Events. Every node derives the same name for
-// one problem with one version of an object, so the cluster gets it once.
+// events turns diagnostics and pods' faults into Events. Every node derives the same
+// name for one problem with one version of an object, so the cluster gets it once.
 type events struct {
 	client dynamic.Interface
 	opts   Options
 
 	mu       sync.Mutex
 	subjects map[string]subject // By input name.
-	pending  map[string]*problem
+	pending  map[string]*notice
+	// warned has the pods whose present fault has been sent.
+	warned map[string]bool
 }
 
-type problem struct {
-	diagnostics model.Diagnostics
-	due         time.Time
+// The types of Event.
+const (
+	normal  = "Normal"
+	warning = "Warning"
+)
+
+// notice is an Event that is yet to be recorded.
+type notice struct {
+	// about is nil for an input, whose subject is tracked.
+	about                  *subject
+	level, reason, message string
+	// occasion tells apart Events that say the same about one version of an object.
+	occasion string
+	due      time.Time
 }
 
 func newEvents(client dynamic.Interface, opts Options) *events {
-	return &events{client: client, opts: opts, subjects: map[string]subject{}, pending: map[string]*problem{}}
+	return &events{client: client, opts: opts, subjects: map[string]subject{}, pending: map[string]*notice{}, warned: map[string]bool{}}
 }
 
 func (e *events) track(input string, about subject) {
@@ -74,9 +87,19 @@ func (e *events) report(input string, diagnostics model.Diagnostics) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	delete(e.pending, input)
-	if len(diagnostics) > 0 {
-		e.pending[input] = &problem{diagnostics, time.Now().Add(settleTime + rand.N(settleTime))}
+	if len(diagnostics) == 0 {
+		return
 	}
+	n := &notice{level: warning, reason: "RuleWarning", due: time.Now().Add(settleTime + rand.N(settleTime))}
+	var lines []string
+	if diagnostics.HasErrors() {
+		n.reason, lines = "RuleRejected", []string{"This version is not in force."}
+	}
+	for _, d := range diagnostics {
+		d.Origin = model.Origin{}
+		lines = append(lines, d.String())
+	}
+	n.message, e.pending[input] = strings.Join(lines, "\n"), n
 }
 
 func (e *events) run(ctx context.Context) {
@@ -91,7 +114,7 @@ func (e *events) run(ctx context.Context) {
 		for input, due := range e.takeDue() {
 			err := e.create(ctx, due)
 			if err == nil || apierrors.IsAlreadyExists(err) || ctx.Err() != nil {
-				e.settle(input, due.problem)
+				e.settle(input, due.notice)
 			} else {
 				e.opts.Logger.Warn("cannot record an Event", "object", input, "error", err)
 			}
@@ -101,24 +124,31 @@ func (e *events) run(ctx context.Context) {
 
 type dueEvent struct {
 	subject
-	*problem
+	*notice
 }
 
-// takeDue returns the problems to record now. Each comes due again unless it is settled.
+// takeDue returns the notices to record now. Each comes due again unless it is settled.
 func (e *events) takeDue() map[string]dueEvent {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	due := map[string]dueEvent{}
 	for input, p := range e.pending {
-		if about, known := e.subjects[input]; known && time.Now().After(p.due) {
-			p.due = time.Now().Add(retryTime)
-			due[input] = dueEvent{about, p}
+		about, known := e.subjects[input]
+		if p.about != nil {
+			about, known = *p.about, true
+		}
+		if !known || time.Now().Before(p.due) {
+			continue
+		}
+		p.due, due[input] = time.Now().Add(retryTime), dueEvent{about, p}
+		if p.about != nil && p.level == warning {
+			e.warned[input] = true
 		}
 	}
 	return due
 }
 
-func (e *events) settle(input string, p *problem) {
+func (e *events) settle(input string, p *notice) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.pending[input] == p {
@@ -146,26 +176,17 @@ type eventDocument struct {
 
 func (e *events) create(ctx context.Context, due dueEvent) error {
 	event := eventDocument{
-		TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Event"}, Type: "Warning", Reason: "RuleWarning", Count: 1,
+		TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Event"}, Type: due.level, Reason: due.reason, Count: 1,
 		Source:         map[string]string{"component": "shunt", "host": e.opts.NodeName},
 		FirstTimestamp: metav1.Now(), LastTimestamp: metav1.Now(),
 	}
-	var lines []string
-	if due.diagnostics.HasErrors() {
-		event.Reason, lines = "RuleRejected", []string{"This version is not in force."}
-	}
-	for _, d := range due.diagnostics {
-		d.Origin = model.Origin{}
-		lines = append(lines, d.String())
-	}
-	event.Message = strings.Join(lines, "\n")
-	event.Message = strings.ToValidUTF8(event.Message[:min(len(event.Message), maxMessage)], "")
+	event.Message = strings.ToValidUTF8(due.message[:min(len(due.message), maxMessage)], "")
 
 	about := &event.InvolvedObject
 	about.APIVersion, about.Kind = due.GroupVersion().String(), due.kind
 	about.Namespace, about.Name, about.UID = due.namespace, due.name, due.uid
 	const maxPrefix = 200
-	sum := xxhash.Sum64String(fmt.Sprint(due.uid, due.generation, event.Message))
+	sum := xxhash.Sum64String(fmt.Sprint(due.uid, due.generation, event.Message) + due.occasion)
 	event.Metadata.Name = fmt.Sprintf("%s.shunt-%016x", strings.TrimRight(due.name[:min(len(due.name), maxPrefix)], ".-"), sum)
 
 	fields, err := runtime.DefaultUnstructuredConverter.ToUnstructured(&event)
