@@ -1,6 +1,7 @@
 package config
 
 import (
+	"maps"
 	"reflect"
 	"slices"
 
@@ -12,31 +13,40 @@ import (
 // swap is an object's old and new version. One of them may be absent.
 type swap struct{ old, next object }
 
-// followEndpoints applies changes that touch only endpoints to the current
+// followEndpoints applies changes that leave the rules as they are to the current
 // plan. If it reports false, the planner is spent and a new one is needed.
-func (s *Store) followEndpoints(changed map[string]*unit) ([]*plan.Cluster, bool) {
-	var clusters []*plan.Cluster
+func (s *Store) followEndpoints(changed map[string]*unit) (update Update, _ bool) {
+	var inCluster [][2]dialect.Object
 	for _, u := range changed {
 		swaps, ok := s.swaps(u)
 		if !ok {
-			return nil, false
+			return Update{}, false
 		}
 		for _, change := range swaps {
-			more, ok := s.follow(change)
-			if !ok {
-				return nil, false
+			switch max(change.old.reader, change.next.reader) {
+			case kubeReader:
+				inCluster = append(inCluster, [2]dialect.Object{change.old.Object, change.next.Object})
+			case istioReader:
+				if services, ok := s.newEndpoints(change); !ok || !s.setEndpoints(services, &update) {
+					return Update{}, false
+				}
+			default:
+				return Update{}, false
 			}
-			clusters = append(clusters, more...)
 		}
+	}
+	if len(inCluster) > 0 && !s.followCluster(inCluster, &update) {
+		return Update{}, false
 	}
 	// Keep the last version of a cluster that changed more than once.
 	seen := map[plan.ClusterID]bool{}
-	slices.Reverse(clusters)
-	return slices.DeleteFunc(clusters, func(c *plan.Cluster) bool {
+	slices.Reverse(update.Clusters)
+	update.Clusters = slices.DeleteFunc(update.Clusters, func(c *plan.Cluster) bool {
 		repeated := seen[c.ID]
 		seen[c.ID] = true
 		return repeated
-	}), true
+	})
+	return update, true
 }
 
 // swaps pairs up the objects of a unit that differ. It reports false if any is not alone in having its ID.
@@ -70,24 +80,50 @@ func (s *Store) swaps(u *unit) ([]swap, bool) {
 	return swaps, true
 }
 
-func (s *Store) follow(change swap) ([]*plan.Cluster, bool) {
-	var clusters []*plan.Cluster
-	var services []*model.Service
-	var ok bool
-	switch max(change.old.reader, change.next.reader) {
-	case kubeReader:
-		effect, followed := s.kube.Swap(change.old.Object, change.next.Object)
-		clusters = s.planner.SwapPods(effect.Namespace, effect.Removed, effect.Added)
-		services, ok = effect.Services, followed && !s.planner.Outgrown() && !s.copiesAny(effect.Removed) && !s.copiesAny(effect.Added)
-	case istioReader:
-		services, ok = s.newEndpoints(change)
-	default:
+func (s *Store) followCluster(swaps [][2]dialect.Object, update *Update) bool {
+	changes, ok := s.kube.SwapAll(swaps)
+	if !ok || !s.planner.SetNodeLabels(changes.NodeLabels) {
+		return false
 	}
+	for _, pods := range changes.Pods {
+		update.Clusters = append(update.Clusters, s.planner.SwapPods(pods.Namespace, pods.Removed, pods.Added)...)
+		if s.planner.Outgrown() || s.copiesAny(pods.Removed) || s.copiesAny(pods.Added) {
+			return false
+		}
+	}
+	for _, pair := range changes.Redefined {
+		if !s.swapBystander(pair[0], pair[1], update) {
+			return false
+		}
+	}
+	return s.setEndpoints(changes.Services, update)
+}
+
+func (s *Store) swapBystander(old, next *model.Service, update *Update) bool {
+	names, ok := s.planner.SwapBystander(old, next)
+	if update.Names == nil && len(names) > 0 {
+		update.Names = names
+	} else {
+		maps.Copy(update.Names, names)
+	}
+	return ok
+}
+
+func (s *Store) setEndpoints(services []*model.Service, update *Update) bool {
 	for _, service := range services {
-		more, followed := s.planner.SetEndpoints(service)
-		clusters, ok = append(clusters, more...), ok && followed && s.linked.copied[service.Name] == nil
+		// The endpoints of a headless service are what its names mean.
+		if service.Headless && s.planner.IsBystander(service) {
+			if !s.swapBystander(service, service, update) {
+				return false
+			}
+			continue
+		}
+		clusters, ok := s.planner.SetEndpoints(service)
+		if update.Clusters = append(update.Clusters, clusters...); !ok || s.linked.copied[service.Name] != nil {
+			return false
+		}
 	}
-	return clusters, ok
+	return true
 }
 
 // copiesAny reports whether a service that others were built from selects any of the instances.

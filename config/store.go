@@ -46,6 +46,8 @@ type Update struct {
 	Plan *plan.Plan
 	// Clusters are set if only endpoints changed. Each replaces the one with its ID.
 	Clusters []*plan.Cluster
+	// Names are set if services that no rule concerns changed. Each replaces that of the plan, and one with no meaning is gone.
+	Names map[string][]plan.Name
 }
 
 // NewStore returns an empty store.
@@ -85,16 +87,16 @@ func (s *Store) Delete(name string) {
 }
 
 // Update applies what was put and deleted. The first call always returns a Plan.
-// A change of endpoints alone costs what changed, not what is loaded.
+// A change of endpoints, of nodes, or of Services that no rule concerns costs what changed, not what is loaded.
 func (s *Store) Update() Update {
 	changed := s.changed
 	s.changed = map[string]*unit{}
 	if s.planner != nil {
-		if clusters, ok := s.followEndpoints(changed); ok {
+		if update, ok := s.followEndpoints(changed); ok {
 			for _, u := range changed {
 				s.accept(u)
 			}
-			return Update{Clusters: clusters}
+			return update
 		}
 	}
 	s.planner, s.kube = nil, nil // Let go of the old model before making the new one.

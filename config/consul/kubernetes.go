@@ -17,10 +17,12 @@ const (
 
 // kubeService returns the Kubernetes Service with a Consul service's name, or nil.
 func (l *linker) kubeService(name serviceName) *model.Service {
-	if name.partition != defaultScope || len(l.kube) == 0 {
+	if name.partition != defaultScope {
 		return nil
 	}
-	s := l.kube[name.name+"."+name.namespace+".svc."+l.opts.ClusterDomain]
+	host := name.name + "." + name.namespace + ".svc." + l.opts.ClusterDomain
+	l.cfg.Sought = append(l.cfg.Sought, host)
+	s := l.kube[host]
 	if s == nil || !slices.ContainsFunc(s.Ports, isTCP) {
 		return nil
 	}

@@ -50,6 +50,7 @@ func (l *linker) chooseAddresses(all []*service, earlier map[string]netip.Addr) 
 func (l *linker) isOthers(address netip.Prefix) bool {
 	for _, s := range l.cfg.Services {
 		if slices.Contains(s.Addresses, address) {
+			l.cfg.Sought = append(l.cfg.Sought, s.Name)
 			return true
 		}
 	}

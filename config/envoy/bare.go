@@ -122,7 +122,7 @@ func (l *linker) meshRoutes(t *table, host *model.VirtualHost) []*model.HTTPRout
 // everyDestination returns what cluster_header may name: any cluster, and any service with one port, for HTTP.
 func (l *linker) everyDestination() map[string]model.Destination {
 	choices := map[string]model.Destination{}
-	for name, service := range l.services {
+	for name, service := range l.services.All() {
 		if len(service.Ports) == 1 && service.Ports[0].Protocol.IsHTTP() {
 			choices[name] = model.Destination{Host: service.Name}
 			if short, ok := l.shortName(name); ok {

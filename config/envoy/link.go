@@ -30,7 +30,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 		return
 	}
 	l := &linker{
-		cfg: cfg, diags: diags, domain: opts.ClusterDomain, services: envoyv1.IndexServices(cfg.Services),
+		cfg: cfg, diags: diags, domain: opts.ClusterDomain, services: envoyv1.IndexServices(cfg),
 		own: map[string]*model.Service{}, taken: map[string]bool{}, adopted: map[*table]bool{},
 	}
 	for _, object := range objects {

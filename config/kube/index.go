@@ -9,7 +9,7 @@ import (
 	"shunt/config/model"
 )
 
-// Index joins services with their slices, pods and nodes, and follows changes to slices and pods.
+// Index joins services with their slices, pods and nodes, and follows changes to them.
 type Index struct {
 	nodeName string
 	services map[key]*service
@@ -19,6 +19,8 @@ type Index struct {
 	// users lists a service once for each of its endpoints that refers to a pod.
 	users     map[podRef][]key
 	instances map[key][]*model.Instance
+	// onNode counts the endpoints and the pods of each node.
+	onNode map[string]int
 }
 
 // podRef finds a pod by its name or, for an endpoint that gives none, by its address.
@@ -47,6 +49,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config) *In
 	x := &Index{
 		nodeName: opts.NodeName, services: map[key]*service{}, slices: map[key][]*slice{},
 		pods: map[podRef]*pod{}, nodes: map[string]*node{}, users: map[podRef][]key{}, instances: map[key][]*model.Instance{},
+		onNode: map[string]int{},
 	}
 	for _, object := range objects {
 		if n, ok := object.(*node); ok {
@@ -76,50 +79,10 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config) *In
 	return x
 }
 
-// Effect is what a change of one object does to the model.
-type Effect struct {
-	// Services replace the ones of their names, from which they differ in endpoints only.
-	Services []*model.Service
-	// Removed and Added are instances in Namespace.
-	Namespace      string
-	Removed, Added []*model.Instance
-}
-
-// Swap replaces an object by its next version. Either may be nil. It reports
-// false unless the object is a slice or a pod; the index is then out of date.
-func (x *Index) Swap(old, next dialect.Object) (Effect, bool) {
-	var effect Effect
-	var touched []key
-	for i, object := range []dialect.Object{old, next} {
-		removing := i == 0
-		switch o := object.(type) {
-		case nil:
-		case *slice:
-			if touched = append(touched, o.serviceKey()); removing {
-				x.removeSlice(o)
-			} else {
-				x.addSlice(o)
-			}
-		case *pod:
-			for _, ref := range o.refs() {
-				touched = append(touched, x.users[ref]...)
-			}
-			if effect.Namespace = o.namespace; removing {
-				effect.Removed = x.removePod(o)
-			} else {
-				effect.Added = x.addPod(o)
-			}
-		default:
-			return Effect{}, false
-		}
-	}
-	slices.SortFunc(touched, func(a, b key) int { return cmp.Compare(a.name, b.name) })
-	for _, k := range slices.Compact(touched) {
-		if s := x.services[k]; s != nil && s.definition.AliasOf == "" {
-			effect.Services = append(effect.Services, x.define(s))
-		}
-	}
-	return effect, true
+// HasService reports whether a Service is loaded, and whether it comes from an API.
+func (x *Index) HasService(name model.ObjectName) (loaded, fromAPI bool) {
+	s := x.services[key{name.Namespace, name.Name}]
+	return s != nil, s != nil && s.fromAPI
 }
 
 func (x *Index) addSlice(s *slice) {
@@ -129,6 +92,7 @@ func (x *Index) addSlice(s *slice) {
 	for i := range s.endpoints {
 		ref := s.endpoints[i].ref(s.namespace)
 		x.users[ref] = append(x.users[ref], owner)
+		x.count(s.endpoints[i].node, 1)
 	}
 }
 
@@ -137,6 +101,13 @@ func (x *Index) removeSlice(s *slice) {
 	removeOne(x.slices, owner, func(other *slice) bool { return other.ID() == s.ID() })
 	for i := range s.endpoints {
 		removeOne(x.users, s.endpoints[i].ref(s.namespace), func(k key) bool { return k == owner })
+		x.count(s.endpoints[i].node, -1)
+	}
+}
+
+func (x *Index) count(node string, more int) {
+	if x.onNode[node] += more; x.onNode[node] == 0 {
+		delete(x.onNode, node)
 	}
 }
 
@@ -150,6 +121,7 @@ func removeOne[K comparable, V any](lists map[K][]V, k K, match func(V) bool) {
 }
 
 func (x *Index) addPod(p *pod) []*model.Instance {
+	x.count(p.node, 1)
 	for _, ref := range p.refs() {
 		x.pods[ref] = p
 	}
@@ -171,6 +143,7 @@ func (x *Index) removePod(p *pod) []*model.Instance {
 			delete(x.pods, ref)
 		}
 	}
+	x.count(p.node, -1)
 	instances := x.instances[p.key]
 	delete(x.instances, p.key)
 	return instances
@@ -186,44 +159,41 @@ func (x *Index) define(s *service) *model.Service {
 	own := x.slices[s.key]
 	def.ListsPods = s.fromAPI || len(own) > 0
 	hasSlice := slices.ContainsFunc(own, func(s *slice) bool { return !s.legacy })
+	near := x.topologyOf(own)
 	for _, slice := range own {
 		if slice.legacy && hasSlice {
 			continue
 		}
 		def.Endpoints = slices.Grow(def.Endpoints, len(slice.endpoints))
 		for i := range slice.endpoints {
-			if e, ok := x.endpoint(s, &slice.endpoints[i]); ok {
-				def.Endpoints = append(def.Endpoints, e)
+			e := &slice.endpoints[i]
+			switch result := x.endpoint(s, e); {
+			case s.reach == onlyNode:
+				if !x.isElsewhere(result.Node) {
+					def.Endpoints = append(def.Endpoints, result)
+				}
+			case near.tallies != nil:
+				def.Endpoints = near.appendHinted(def.Endpoints, result, e)
+			default:
+				result.Remoteness = x.preferred(s, &result)
+				def.Endpoints = append(def.Endpoints, result)
 			}
 		}
 	}
 	return &def
 }
 
-// endpoint reports false if this node may not use it.
-func (x *Index) endpoint(s *service, e *endpoint) (model.Endpoint, bool) {
-	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Name: e.name, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0}
-	nodeName := e.node
+func (x *Index) endpoint(s *service, e *endpoint) model.Endpoint {
+	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Name: e.name, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0, Node: e.node}
 	if p := x.pods[e.ref(s.namespace)]; p != nil {
-		nodeName = cmp.Or(nodeName, p.node)
-		result.Labels, result.Locality = p.labels, p.locality(x.nodes[nodeName])
+		result.Node = cmp.Or(e.node, p.node)
+		result.Labels, result.Locality = p.labels, p.locality(x.nodes[result.Node])
 	} else {
-		result.Locality = x.nodes[nodeName].locality()
+		result.Locality = x.nodes[e.node].locality()
 	}
-	result.Node = nodeName
 	result.Locality.Zone = cmp.Or(result.Locality.Zone, e.zone)
-
-	elsewhere := x.nodeName != "" && nodeName != x.nodeName
-	zone := x.nodes[x.nodeName].locality().Zone
-	const otherNode, otherZone, draining = 1, 2, 4
-	if s.reach == preferNode && elsewhere {
-		result.Priority += otherNode
-	}
-	if (s.reach == preferNode || s.reach == preferZone) && zone != "" && zone != result.Locality.Zone {
-		result.Priority += otherZone
-	}
 	if e.draining {
-		result.Priority += draining
+		result.Priority = 1
 	}
-	return result, s.reach != onlyNode || !elsewhere
+	return result
 }

@@ -72,9 +72,17 @@ func (n *node) locality() model.Locality {
 	}
 	return model.Locality{
 		Region:  cmp.Or(n.labels["topology.kubernetes.io/region"], n.labels["failure-domain.beta.kubernetes.io/region"]),
-		Zone:    cmp.Or(n.labels["topology.kubernetes.io/zone"], n.labels["failure-domain.beta.kubernetes.io/zone"]),
+		Zone:    cmp.Or(n.labels[zoneLabel], n.labels["failure-domain.beta.kubernetes.io/zone"]),
 		Subzone: n.labels["topology.istio.io/subzone"],
 	}
+}
+
+// hintZone is the zone that hints are compared with, for which the deprecated label does not count.
+func (n *node) hintZone() string {
+	if n == nil {
+		return ""
+	}
+	return n.labels[zoneLabel]
 }
 
 // locality is the node's, unless the pod's istio-locality label gives "region.zone.subzone".

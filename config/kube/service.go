@@ -46,9 +46,6 @@ func readService(r reading) dialect.Object {
 		Balancer: model.LeastRequest, DefaultRoute: istio.DefaultRouteFor(r.opts),
 	}}
 	def := &s.definition
-	if r.opts.FromAPI && !r.opts.AllServices {
-		def.Capture = model.CaptureIfNamed
-	}
 	readAddresses(def, spec)
 	for _, item := range spec.Get("ports").List() {
 		port, ok := readPort(r, item.Object())
@@ -58,6 +55,7 @@ func readService(r reading) dialect.Object {
 			def.Ports = append(def.Ports, port)
 		}
 	}
+	chooseCapture(r, def)
 	if spec.Get("sessionAffinity").Enum("None", "ClientIP") == "ClientIP" {
 		def.Policy.Balancer = &model.Balancer{Algorithm: model.RingHash, Hash: []model.HashKey{{Source: model.HashSourceAddress}}}
 	}
@@ -75,10 +73,29 @@ func readService(r reading) dialect.Object {
 	if spec.Get("type").Enum("ClusterIP", "NodePort", "LoadBalancer", "ExternalName") == "ExternalName" {
 		spec.Require("externalName")
 		def.AliasOf = strings.TrimSuffix(strings.ToLower(name), ".")
-		def.Capture, def.Selector = model.CaptureNever, nil
+		def.Capture, def.LeftAlone, def.Selector = model.CaptureNever, "", nil
 		def.Endpoints = []model.Endpoint{{Hostname: def.AliasOf}}
 	}
 	return s
+}
+
+const proxyNameLabel = "service.kubernetes.io/service-proxy-name"
+
+func chooseCapture(r reading, def *model.Service) {
+	proxy, delegated := r.Labels[proxyNameLabel]
+	isDNS := func(p model.Port) bool { return p.Transport == model.UDP && p.Number == 53 }
+	switch {
+	case proxy == "shunt": // kube-proxy leaves it alone, so nothing else would serve it.
+	case delegated:
+		def.Capture = model.CaptureNever
+		def.LeftAlone = "its label " + proxyNameLabel + " leaves it to another proxy; remove the label, or set it to shunt"
+	case !r.opts.FromAPI:
+	case r.Namespace == "kube-system" && slices.ContainsFunc(def.Ports, isDNS):
+		// NodeLocal DNSCache listens at this address on each node, and steering would go round it.
+		def.Capture = model.CaptureIfNamedInFull
+	case !r.opts.AllServices:
+		def.Capture = model.CaptureIfNamed
+	}
 }
 
 func readAddresses(def *model.Service, spec *doc.Object) {

@@ -14,6 +14,8 @@ type slice struct {
 	legacy    bool
 	service   string
 	endpoints []endpoint
+	// controlled says that Kubernetes' controller writes it, with hints where they are due, and hinted that it has some.
+	controlled, hinted bool
 }
 
 func (s *slice) ID() dialect.ID {
@@ -34,6 +36,7 @@ type endpoint struct {
 	// draining says that it is terminating, and serves only while none is ready.
 	draining        bool
 	pod, node, zone string
+	hints           *hints
 }
 
 const serviceNameLabel = "kubernetes.io/service-name"
@@ -41,6 +44,7 @@ const serviceNameLabel = "kubernetes.io/service-name"
 func readSlice(r reading) dialect.Object {
 	defer r.done(r.body)
 	s := &slice{key: r.key(), service: r.Labels[serviceNameLabel]}
+	s.controlled = r.Labels["endpointslice.kubernetes.io/managed-by"] == "endpointslice-controller.k8s.io"
 	if s.service == "" && !r.opts.FromAPI {
 		r.body.Get("metadata").Warnf("this slice belongs to no Service; give it the label %s", serviceNameLabel)
 	}
@@ -55,6 +59,8 @@ func readSlice(r reading) dialect.Object {
 
 		e := endpoint{ports: ports, draining: !ready, pod: podName(o), node: o.Get("nodeName").Text(), zone: o.Get("zone").Text()}
 		e.name = strings.ToLower(o.Get("hostname").Text())
+		e.hints = readHints(r, o.Get("hints").Object())
+		s.hinted = s.hinted || e.hints != nil
 		// Kubernetes gives a meaning to an endpoint's first address only.
 		if addresses := o.Require("addresses").List(); len(addresses) > 0 {
 			if names {
@@ -66,9 +72,24 @@ func readSlice(r reading) dialect.Object {
 				s.endpoints = append(s.endpoints, e)
 			}
 		}
-		r.done(o, "hints", "deprecatedTopology", "topology")
+		r.done(o, "deprecatedTopology", "topology")
 	}
 	return s
+}
+
+// readHints returns nil if there are none.
+func readHints(r reading, o *doc.Object) *hints {
+	defer r.done(o)
+	name := func(item doc.Value) string {
+		hint := item.Object()
+		defer r.done(hint)
+		return hint.Require("name").Text()
+	}
+	nodes, zones := doc.Each(o.Get("forNodes"), name), doc.Each(o.Get("forZones"), name)
+	if len(nodes)+len(zones) == 0 {
+		return nil
+	}
+	return &hints{nodes, zones}
 }
 
 func readEndpoints(r reading) dialect.Object {

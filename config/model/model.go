@@ -18,6 +18,8 @@ type Config struct {
 
 	// Copied are the Services whose endpoints a reader has built others from.
 	Copied []*Service
+	// Sought are the names of services that a reader has looked for, whether or not they exist. "*" is all.
+	Sought []string
 
 	// These describe this node, as far as it is known.
 	NodeName     string

@@ -48,6 +48,8 @@ const (
 	CaptureNever
 	// CaptureInKernel keeps even its HTTP ports in the kernel until a RouteSet or Policy names it.
 	CaptureInKernel
+	// CaptureIfNamedInFull is CaptureIfNamed, for which a wildcard does not count.
+	CaptureIfNamedInFull
 )
 
 // Service is a named set of endpoints.
@@ -60,6 +62,8 @@ type Service struct {
 	Created   time.Time // Of two that share a name, the older one wins.
 	ExportTo  Visibility
 	Capture   Capture
+	// LeftAlone, with CaptureNever, says why, for the rules that name the service all the same.
+	LeftAlone string
 
 	// Aliases are further names for Host headers and DNS. LocalAliases hold
 	// for callers in the service's own namespace only. A Name in the cluster
@@ -146,7 +150,12 @@ type Endpoint struct {
 	Node string
 	// Priority orders tiers: one serves only while all lower ones have no healthy endpoint.
 	Priority uint32
+	// Remoteness, up to MaxRemoteness, orders tiers within a Priority, unless a policy has its own order of places.
+	Remoteness uint32
 }
+
+// MaxRemoteness is the greatest Remoteness of an Endpoint.
+const MaxRemoteness = 3
 
 // Instance is a ready pod or machine that a Service's Selector can pick.
 type Instance struct {

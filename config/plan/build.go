@@ -42,8 +42,14 @@ type Planner struct {
 	secrets   map[string]*model.Secret
 	instances map[instanceGroup]*instanceIndex
 
-	nodeName      string
-	nodeLabels    model.Labels
+	nodeName   string
+	nodeLabels model.Labels
+	// nodeKeys are those of nodeLabels that a policy reads.
+	nodeKeys []string
+	// ranges are the ports, with no prefix, at which a range of addresses is captured.
+	ranges map[FrontendKey]bool
+	// renamed holds the names whose meanings have changed since the plan was built.
+	renamed       map[string][]Name
 	portsByNumber map[uint16][]*servicePort
 	// ruleHosts holds, by port, the hosts that have HTTP rules and are no service.
 	ruleHosts map[uint16][]string
@@ -74,6 +80,8 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		said:        map[model.Diagnostic]bool{},
 		secrets:     map[string]*model.Secret{},
 		instances:   map[instanceGroup]*instanceIndex{},
+		ranges:      map[FrontendKey]bool{},
+		renamed:     map[string][]Name{},
 		nodeName:    cfg.NodeName,
 		nodeLabels:  cfg.NodeLabels,
 		portServers: map[uint16]*HTTPServer{},
@@ -81,6 +89,9 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		services:    newRegistry(cfg.Services, opts.ClusterDomain),
 		sets:        newRouteSets(cfg.RouteSets),
 		policies:    newPolicies(cfg.Policies),
+	}
+	for _, name := range cfg.Sought {
+		p.services.asked[name] = true
 	}
 	for _, secret := range cfg.Secrets {
 		p.secrets[secret.Namespace+"/"+secret.Name] = secret
@@ -95,6 +106,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	p.buildListeners()
 	p.lint()
 	p.lintAliases()
+	p.lintLeftAlone()
 
 	diags := p.diags
 	slices.SortStableFunc(diags, func(a, b model.Diagnostic) int {

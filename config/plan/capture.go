@@ -20,6 +20,8 @@ func (p *Planner) isCaptured(s *service) bool {
 		return s.assigned.IsValid()
 	case model.CaptureIfNamed:
 		return p.isNamed(s)
+	case model.CaptureIfNamedInFull:
+		return len(p.sets.mesh[s.Name])+len(p.policies.byHost[s.Name])+len(p.ruledAliases(s)) > 0
 	case model.CaptureInKernel:
 		return !s.Headless || p.isNamed(s)
 	case model.CaptureAlways:
@@ -44,7 +46,6 @@ func (p *Planner) buildFrontends() {
 			p.interceptListener(listener, frontends)
 		}
 	}
-	ranges := map[FrontendKey]bool{} // Ports, with no prefix, at which a range of addresses is captured.
 	for key, ports := range claims {
 		switch taken := frontends[key]; {
 		case taken != nil && len(ports) > 0:
@@ -59,19 +60,19 @@ func (p *Planner) buildFrontends() {
 	p.addRealNames(frontends)
 	for key := range frontends {
 		if !key.Prefix.IsSingleIP() {
-			ranges[FrontendKey{Transport: key.Transport, Port: key.Port}] = true
+			p.ranges[FrontendKey{Transport: key.Transport, Port: key.Port}] = true
 		}
 	}
 	// A service that is left alone must not fall into a range on its port.
 	for _, port := range leftAlone {
-		if !ranges[FrontendKey{Transport: port.Transport, Port: port.Number}] {
+		if !p.ranges[FrontendKey{Transport: port.Transport, Port: port.Number}] {
 			continue
 		}
 		for _, prefix := range port.part.Addresses {
 			if key := (FrontendKey{port.Transport, canonicalPrefix(prefix), port.Number}); frontends[key] == nil {
 				frontends[key] = &Frontend{
 					Key: key, Origin: port.part.Origin, Service: port.service.Name,
-					Reason: "no rule names the service", Rules: []*L4Rule{passthroughRule()},
+					Reason: cmp.Or(port.part.LeftAlone, "no rule names the service"), Rules: []*L4Rule{passthroughRule()},
 				}
 			}
 		}

@@ -12,14 +12,19 @@ import (
 // located is an endpoint whose priority and weight may still depend on where it is.
 type located struct {
 	Endpoint
-	locality model.Locality
-	node     string
+	locality   model.Locality
+	node       string
+	remoteness uint32
+}
+
+func (c *Cluster) listsEndpoints() bool {
+	return c.Refusal == "" && c.Algorithm != model.OriginalDestination
 }
 
 // endpoints lists a cluster's backends: those with an address, and those with a name.
 func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups []Endpoint) {
 	c := recipe.cluster
-	if c.Refusal != "" || c.Algorithm == model.OriginalDestination {
+	if !c.listsEndpoints() {
 		return nil, nil
 	}
 	var all []located
@@ -29,7 +34,7 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			return
 		}
 		address := netip.AddrPortFrom(e.Address.Unmap(), cmp.Or(number, e.Port, port.TargetPort, port.Number))
-		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels}, e.Locality, e.Node})
+		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels}, e.Locality, e.Node, e.Remoteness})
 	}
 	for _, part := range s.parts {
 		port, ok := partPort(part, recipe.port)
@@ -74,7 +79,9 @@ func distinct(all []located) []located {
 	compare := func(a, b located) int {
 		return cmp.Or(a.Address.Compare(b.Address), cmp.Compare(a.Hostname, b.Hostname))
 	}
-	slices.SortStableFunc(all, func(a, b located) int { return cmp.Or(compare(a, b), cmp.Compare(a.Priority, b.Priority)) })
+	slices.SortStableFunc(all, func(a, b located) int {
+		return cmp.Or(compare(a, b), cmp.Compare(a.Priority, b.Priority), cmp.Compare(a.remoteness, b.remoteness))
+	})
 	return slices.CompactFunc(all, func(a, b located) bool { return compare(a, b) == 0 })
 }
 
@@ -104,11 +111,12 @@ func (p *Planner) SetEndpoints(definition *model.Service) ([]*Cluster, bool) {
 
 // SwapPods replaces pods of one namespace that the model had, and returns the clusters that changed.
 func (p *Planner) SwapPods(namespace string, removed, added []*model.Instance) []*Cluster {
-	for _, instance := range removed {
-		p.removeInstance(instance)
-	}
+	// In this order, since one may have come and gone.
 	for _, instance := range added {
 		p.addInstance(instance)
+	}
+	for _, instance := range removed {
+		p.removeInstance(instance)
 	}
 	var changed []*Cluster
 	for s := range p.services.selectingPods[namespace] {

@@ -117,6 +117,21 @@ func (p *Planner) lintClaims() {
 	}
 }
 
+// lintLeftAlone reports the rules for a service whose callers are never steered.
+func (p *Planner) lintLeftAlone() {
+	for _, s := range p.services.all {
+		if s.LeftAlone == "" {
+			continue
+		}
+		for _, set := range p.sets.mesh[s.Name] {
+			p.warnf(set.Origin, "these rules do not apply to callers of %s: %s", s.Name, s.LeftAlone)
+		}
+		for _, policy := range p.policies.byHost[s.Name] {
+			p.warnf(policy.Origin, "this policy applies only where another service's rule leads to %s: %s", s.Name, s.LeftAlone)
+		}
+	}
+}
+
 // compete reports whether two sets for a host offer the same callers the same kind of rules.
 func compete(a, b *model.RouteSet) bool {
 	if a.ExportTo.Private != b.ExportTo.Private || a.ExportTo.Private && !slices.ContainsFunc(a.ExportTo.Namespaces, b.ExportTo.Includes) {

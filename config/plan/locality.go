@@ -12,19 +12,19 @@ import (
 // applyLocality ranks or weighs endpoints by where they are, as seen from this node by a caller with some labels.
 // Ranking needs outlier detection, without which nothing would ever fail over.
 func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy, near model.Labels) []located {
-	var settings model.LocalityPolicy
-	if policy.Balancer != nil && policy.Balancer.Locality != nil {
-		settings = *policy.Balancer.Locality
-	}
-	switch {
-	case settings.Disabled:
-	case len(settings.Distribute) > 0:
-		for _, d := range settings.Distribute {
-			if inLocality(d.From, p.opts.Locality) {
-				return distribute(all, d.To)
-			}
+	settings, written := localityOf(policy)
+	for _, d := range settings.Distribute {
+		if !settings.Disabled && inLocality(d.From, p.opts.Locality) {
+			return distribute(all, d.To)
 		}
-	case policy.Outlier != nil:
+	}
+	ranked := usesLocality(policy) && len(settings.Distribute) == 0
+	if !ranked || !written {
+		for i := range all {
+			all[i].Priority = all[i].Priority*(model.MaxRemoteness+1) + all[i].remoteness
+		}
+	}
+	if ranked {
 		const distances = 5
 		ranks := uint32(len(settings.FailoverLabels)+1) * distances
 		for i := range all {
@@ -37,6 +37,19 @@ func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy, near 
 		}
 	}
 	return all
+}
+
+func localityOf(policy model.TrafficPolicy) (settings model.LocalityPolicy, written bool) {
+	if policy.Balancer == nil || policy.Balancer.Locality == nil {
+		return settings, false
+	}
+	return *policy.Balancer.Locality, true
+}
+
+// usesLocality reports whether a policy treats endpoints by where they are.
+func usesLocality(policy model.TrafficPolicy) bool {
+	settings, _ := localityOf(policy)
+	return !settings.Disabled && (len(settings.Distribute) > 0 || policy.Outlier != nil)
 }
 
 // distance is 0 for the node's own subzone, then rises through its zone,
@@ -70,6 +83,7 @@ func (p *Planner) labelDistance(e *located, labels []string, near model.Labels) 
 }
 
 func (p *Planner) nodeLabel(key string) string {
+	p.nodeKeys = appendNew(p.nodeKeys, key)
 	return topologyLabel(key, p.nodeLabels, p.opts.Locality, p.nodeName)
 }
 

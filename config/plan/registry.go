@@ -33,6 +33,10 @@ type registry struct {
 	byName map[string][]*service // One for each namespace, oldest first.
 	// aliasOf maps the name of a service that is only an alias to its target's.
 	aliasOf map[string]string
+	// aliases holds the definitions that are only aliases, by their target's name, whether or not that exists.
+	aliases map[string][]*model.Service
+	// asked holds the names that rules have looked up, whether or not they exist.
+	asked map[string]bool
 	// selectingPods holds, by namespace, the services that select pods and do not list them.
 	selectingPods map[string]map[*service]bool
 }
@@ -40,6 +44,7 @@ type registry struct {
 func newRegistry(definitions []*model.Service, clusterDomain string) registry {
 	r := registry{
 		byName: map[string][]*service{}, aliasOf: map[string]string{},
+		aliases: map[string][]*model.Service{}, asked: map[string]bool{},
 		selectingPods: map[string]map[*service]bool{},
 	}
 	definitions = slices.Clone(definitions)
@@ -53,6 +58,7 @@ func newRegistry(definitions []*model.Service, clusterDomain string) registry {
 		}
 	}
 	for _, alias := range aliases {
+		r.aliases[alias.AliasOf] = append(r.aliases[alias.AliasOf], alias)
 		targets := r.byName[alias.AliasOf]
 		if len(targets) == 0 {
 			r.add(alias, clusterDomain)
@@ -113,7 +119,15 @@ func (r *registry) find(name, namespace string) *service {
 
 // named returns the services that a rule means by a host.
 func (r *registry) named(host string) []*service {
+	r.asked[host] = true
 	return r.byName[cmp.Or(r.aliasOf[host], host)]
+}
+
+// defines reports whether a name has a definition that is more than an alias.
+func (r *registry) defines(name string) bool {
+	return slices.ContainsFunc(r.byName[name], func(s *service) bool {
+		return slices.ContainsFunc(s.parts, func(part *model.Service) bool { return part.AliasOf == "" })
+	})
 }
 
 // coveredBy returns the services whose names a host pattern covers.

@@ -135,12 +135,15 @@ func (x *routeSets) claimed(host string, kind ruleKind) bool {
 }
 
 // isNamed reports whether a rule or a policy concerns the service.
-func (p *Planner) isNamed(s *service) bool {
-	for range p.sets.mesh.covering(s.Name) {
+func (p *Planner) isNamed(s *service) bool { return p.isRuled(s.Name) || len(p.ruledAliases(s)) > 0 }
+
+// isRuled reports whether the host of a rule or a policy covers a name.
+func (p *Planner) isRuled(name string) bool {
+	for range p.sets.mesh.covering(name) {
 		return true
 	}
-	for range p.policies.byHost.covering(s.Name) {
+	for range p.policies.byHost.covering(name) {
 		return true
 	}
-	return len(p.ruledAliases(s)) > 0
+	return false
 }

@@ -34,26 +34,38 @@ func Shadow(to model.Destination) model.Mirror {
 }
 
 // Services finds services by their names and aliases.
-type Services map[string]*model.Service
+type Services struct {
+	cfg    *model.Config
+	byName map[string]*model.Service
+}
 
-// IndexServices indexes the services. A name beats an alias, and then the first wins.
-func IndexServices(services []*model.Service) Services {
-	index := make(Services, len(services))
+// IndexServices indexes the services that a model has so far. A name beats an alias, and then the first wins.
+func IndexServices(cfg *model.Config) Services {
+	index := make(map[string]*model.Service, len(cfg.Services))
 	add := func(name string, service *model.Service) {
 		if index[name] == nil {
 			index[name] = service
 		}
 	}
-	for _, service := range services {
+	for _, service := range cfg.Services {
 		add(service.Name, service)
 	}
-	for _, service := range services {
+	for _, service := range cfg.Services {
 		for _, alias := range service.Aliases {
 			add(alias, service)
 		}
 	}
-	return index
+	return Services{cfg, index}
+}
+
+// All returns every service, by each of its names.
+func (s Services) All() map[string]*model.Service {
+	s.cfg.Sought = append(s.cfg.Sought, "*")
+	return s.byName
 }
 
 // Named returns the service that has a name or alias, or nil.
-func (s Services) Named(name string) *model.Service { return s[name] }
+func (s Services) Named(name string) *model.Service {
+	s.cfg.Sought = append(s.cfg.Sought, name)
+	return s.byName[name]
+}
