@@ -52,6 +52,8 @@ type daemon struct {
 	started time.Time
 	steered rundir.Cgroup
 	lock    *os.File
+	// pinsProblem is why steering will end with this container, if it will.
+	pinsProblem string
 
 	pipeline  *rules.Pipeline
 	providers []workload.Provider
@@ -81,6 +83,7 @@ func Run(ctx context.Context, opts Options) error {
 	if err := loader.Check(); err != nil {
 		return err
 	}
+	memory.Limit(ctx, opts.Log)
 	memory.Pace()
 	d := &daemon{Options: opts, dir: rundir.Dir(opts.RunDir), started: time.Now(), sockets: sockets.NewTable(opts.Log), admin: admin.NewMux()}
 	d.active, d.resign = context.WithCancelCause(ctx)
@@ -107,6 +110,9 @@ func Run(ctx context.Context, opts Options) error {
 // start changes nothing that a running daemon relies on until all that could fail by a wrong setting has been done.
 func (d *daemon) start() error {
 	if err := d.dir.Create(); err != nil {
+		return err
+	}
+	if err := d.providePins(); err != nil {
 		return err
 	}
 	sources, err := d.findSources()

@@ -83,7 +83,7 @@ func (d *daemon) unready(rules admin.Rules) string {
 func (d *daemon) status() admin.Status {
 	s := admin.Status{
 		Version: d.Version, Instance: d.Instance, PID: os.Getpid(), Started: d.started, Cgroup: d.steered.Path, Metrics: d.metricsAddr,
-		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(),
+		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(), PinsProblem: d.pinsProblem,
 	}
 	for _, w := range d.registry.List() {
 		if w.Skipped == "" && w.Provider != steeredProvider {

@@ -63,10 +63,8 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 }
 
 func (d *daemon) findCgroupRoot() (err error) {
-	if d.CgroupRoot == "" {
+	if d.CgroupRoot = cgroup.Unified(d.CgroupRoot); d.CgroupRoot == "" {
 		d.CgroupRoot, err = cgroup.Mount()
-	} else if !cgroup.Is(d.CgroupRoot) && cgroup.Is(d.CgroupRoot+"/unified") {
-		d.CgroupRoot += "/unified"
 	}
 	if err != nil {
 		return err

@@ -8,6 +8,7 @@ import (
 
 	"shunt/config/settings"
 	"shunt/daemon"
+	"shunt/internal/bpffs"
 )
 
 func newCleanup() *cobra.Command {
@@ -19,7 +20,10 @@ folder. The daemon must have stopped. Commands that "shunt exec" started carry o
 		Args: cobra.NoArgs,
 	}
 	s := withSettings(cmd, settings.RunDir, settings.Host)
-	cmd.RunE = func(*cobra.Command, []string) error { return daemon.Cleanup(s.RunDir, s.Pins) }
+	cmd.RunE = func(*cobra.Command, []string) error {
+		bpffs.Node{PID: 1, Dir: s.NodeBPFFS}.Reach(s.Pins)
+		return daemon.Cleanup(s.RunDir, s.Pins)
+	}
 	return cmd
 }
 

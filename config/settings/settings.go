@@ -15,6 +15,8 @@ type Settings struct {
 	RunDir string
 	// Pins is a folder of a bpffs. Empty means one that is mounted in RunDir.
 	Pins string
+	// NodeBPFFS is the node's path for the parent of Pins, for a daemon in a container.
+	NodeBPFFS string
 	// Instance tells this daemon from the one that it replaces.
 	Instance string
 
@@ -63,6 +65,7 @@ func RunDir(s *Settings, f *pflag.FlagSet) {
 // Host says where the kernel's file systems are.
 func Host(s *Settings, f *pflag.FlagSet) {
 	f.StringVar(&s.Pins, "bpffs", "", "`folder` of a bpffs for the pins (default: one that shunt mounts in the run folder)")
+	f.StringVar(&s.NodeBPFFS, "node-bpffs", "", "in a container that shares the node's processes, the node's `folder` for the parent of --bpffs; a bpffs is mounted there if it has none")
 	f.StringVar(&s.CgroupRoot, "cgroup-root", "", "`folder` at which the host's cgroup2 tree is mounted (default: found)")
 }
 

@@ -36,6 +36,7 @@ nri:
 # Where things are on the node.
 host:
   cgroups: /sys/fs/cgroup
+  # The daemon mounts a bpffs here if the node has not.
   bpffs: /sys/fs/bpf
   netns: /var/run/netns
   runDir: /run/shunt

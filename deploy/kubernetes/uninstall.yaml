@@ -47,6 +47,7 @@ spec:
           valueFrom: {fieldRef: {fieldPath: metadata.uid}}
         - {name: SHUNT_RUN_DIR, value: /run/shunt}
         - {name: SHUNT_BPFFS, value: /host/bpf/shunt}
+        - {name: SHUNT_NODE_BPFFS, value: "/sys/fs/bpf"}
         - {name: SHUNT_CGROUP_ROOT, value: /host/cgroup}
         securityContext:
           runAsUser: 0
@@ -61,6 +62,7 @@ spec:
             - SYS_ADMIN # Load programs, and make sockets in pods' network namespaces.
             - NET_ADMIN # Attach to cgroups; abort UDP sockets whose backend has gone.
             - SYS_PTRACE # Open the network namespaces of pods that run as other users.
+            - SYS_CHROOT # Enter the node's mount namespace, if it has no bpffs, to mount one.
             - DAC_OVERRIDE # Make a cgroup at the top of the tree, whose mode is 0555.
             - NET_BIND_SERVICE # Gateway ports below 1024.
         resources:
@@ -73,7 +75,8 @@ spec:
         - {name: run, mountPath: /run/shunt}
         - {name: bpffs, mountPath: /host/bpf}
         - {name: cgroups, mountPath: /host/cgroup}
-        - {name: netns, mountPath: /var/run/netns, readOnly: true, mountPropagation: HostToContainer}
+        # With no propagation, which a node may not allow. Later namespaces are reached through /proc.
+        - {name: netns, mountPath: /var/run/netns, readOnly: true}
         - {name: nri, mountPath: /var/run/nri, readOnly: true}
       containers:
       - name: done

@@ -31,6 +31,14 @@ func Mount() (string, error) {
 	return "", errors.New("no cgroup2 file system is mounted: boot with systemd.unified_cgroup_hierarchy=1, or mount one and give a folder of it to --cgroup")
 }
 
+// Unified returns the folder, or its cgroup2 tree if it holds those of a machine that has both versions.
+func Unified(dir string) string {
+	if dir != "" && !Is(dir) && Is(dir+"/unified") {
+		return dir + "/unified"
+	}
+	return dir
+}
+
 // Is reports whether a path lies in a cgroup2 file system.
 func Is(path string) bool {
 	var stat unix.Statfs_t

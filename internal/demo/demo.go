@@ -50,17 +50,17 @@ func Run(ctx context.Context, stage string, stdin io.Reader, stdout io.Writer) e
 	if err != nil {
 		return err
 	}
-	return isolate(ctx, stageTour, root, stdout)
+	return isolate(ctx, stageTour, root, os.TempDir(), stdout)
 }
 
-// isolate runs a stage with namespaces of its own, and with a new cgroup in root to steer.
-func isolate(ctx context.Context, stage, root string, stdout io.Writer) (err error) {
+// isolate runs a stage with namespaces of its own, with a new cgroup in root to steer, and with its files below folder.
+func isolate(ctx context.Context, stage, root, folder string, stdout io.Writer) (err error) {
 	steered, err := os.MkdirTemp(root, "shunt-demo-")
 	if err != nil {
 		return fmt.Errorf("create a cgroup: %w", err)
 	}
 	defer func() { err = errors.Join(err, cgroup.Destroy(steered)) }()
-	dir, err := os.MkdirTemp("", "shunt-demo-")
+	dir, err := os.MkdirTemp(folder, "shunt-demo-")
 	if err != nil {
 		return err
 	}
@@ -70,7 +70,7 @@ func isolate(ctx context.Context, stage, root string, stdout io.Writer) (err err
 	tour := shunt(ctx, "demo", "--"+StageFlag, stage)
 	tour.Env = []string{
 		cgroupVariable + "=" + steered, folderVariable + "=" + dir, "SHUNT_RUN_DIR=" + dir + "/run", "SHUNT_SETTINGS=" + os.DevNull,
-		"NO_COLOR=" + os.Getenv("NO_COLOR"), "TERM=" + os.Getenv("TERM"),
+		"SHUNT_CGROUP_ROOT=" + root, "NO_COLOR=" + os.Getenv("NO_COLOR"), "TERM=" + os.Getenv("TERM"),
 	}
 	tour.SysProcAttr.Unshareflags = syscall.CLONE_NEWNET | syscall.CLONE_NEWNS
 	tour.Stdout = stdout

@@ -5,12 +5,40 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
+	"runtime"
+
+	"golang.org/x/sys/unix"
 )
 
 // Probe steers one connection in the kernel and one request through the proxy, isolated as the tour is.
-// Its cgroup is made in the root of a cgroup2 tree.
-func Probe(ctx context.Context, root string) error {
-	return isolate(ctx, stageProbe, root, io.Discard)
+// Its cgroup is made in the root of a cgroup2 tree. Its files go in spare if there is no folder for temporary ones, as in a pod.
+func Probe(ctx context.Context, root, spare string) error {
+	folder := os.TempDir()
+	for _, candidate := range []string{folder, spare, "/dev/shm"} {
+		if unix.Access(candidate, unix.W_OK) == nil {
+			folder = candidate
+			break
+		}
+	}
+	defer joinFirstCgroupNamespace()()
+	return isolate(ctx, stageProbe, root, folder, io.Discard)
+}
+
+// joinFirstCgroupNamespace puts the processes that this goroutine starts in the cgroup namespace of process 1, if it can.
+// Where cgroup2 is mounted with nsdelegate, as by systemd, a pod's own namespace lets none move to a cgroup outside it.
+func joinFirstCgroupNamespace() (leave func()) {
+	runtime.LockOSThread()
+	own, ownErr := os.Open("/proc/thread-self/ns/cgroup")
+	first, err := os.Open("/proc/1/ns/cgroup")
+	defer first.Close()
+	joined := ownErr == nil && err == nil && unix.Setns(int(first.Fd()), unix.CLONE_NEWCGROUP) == nil
+	return func() {
+		defer own.Close()
+		if !joined || unix.Setns(int(own.Fd()), unix.CLONE_NEWCGROUP) == nil {
+			runtime.UnlockOSThread()
+		}
+	}
 }
 
 func runProbe(ctx context.Context, dir string) (err error) {

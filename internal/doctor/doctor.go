@@ -21,6 +21,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
+	"shunt/internal/bpffs"
 	"shunt/internal/cgroup"
 	"shunt/internal/demo"
 	"shunt/internal/rundir"
@@ -141,7 +142,7 @@ func bpfFeatures() Check {
 }
 
 func (e *examination) cgroup2() Check {
-	if e.cgroups = e.CgroupRoot; e.cgroups == "" {
+	if e.cgroups = cgroup.Unified(e.CgroupRoot); e.cgroups == "" {
 		var err error
 		if e.cgroups, err = cgroup.Mount(); err != nil {
 			return failure(err, `boot with systemd.unified_cgroup_hierarchy=1, or run "mount -t cgroup2 none FOLDER"`)
@@ -163,11 +164,14 @@ func (e *examination) bpffs() Check {
 	if e.Pins == "" {
 		return passed("shunt mounts its own, in " + e.RunDir)
 	}
-	var stat unix.Statfs_t
-	for dir := e.Pins; unix.Statfs(dir, &stat) != nil && dir != filepath.Dir(dir); {
+	if bpffs.Temporary(e.Pins) {
+		return warning(bpffs.Consequence, bpffs.Remedy)
+	}
+	dir := e.Pins
+	for unix.Access(dir, unix.F_OK) != nil && dir != filepath.Dir(dir) {
 		dir = filepath.Dir(dir)
 	}
-	if uint32(stat.Type) != unix.BPF_FS_MAGIC {
+	if !bpffs.Is(dir) {
 		return warning(e.Pins+" is on no bpffs; one that the daemon mounts in a service or a container ends with it, and so does steering",
 			`run "mount -t bpf bpf /sys/fs/bpf" on the host, and keep --bpffs below that`)
 	}
@@ -191,7 +195,7 @@ func (e *examination) neighbours() Check {
 }
 
 func (e *examination) steering() Check {
-	if err := demo.Probe(e.ctx, e.cgroups); err != nil {
+	if err := demo.Probe(e.ctx, e.cgroups, e.RunDir); err != nil {
 		return failure(err, `look for a denial by SELinux or AppArmor in "dmesg", and for the verifier's log in "shunt run --log-level=debug"`)
 	}
 	return passed("a test connection went through the kernel, and a test request through the proxy")
