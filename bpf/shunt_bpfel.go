@@ -20,6 +20,7 @@ type ShuntAction struct {
 	First   uint32
 	Count   uint32
 	Total   uint32
+	Lapse   ShuntLapse
 }
 
 type ShuntAddress struct {
@@ -118,6 +119,21 @@ type ShuntHold struct {
 	Held     uint32
 	Pool     ShuntLoadKey
 	Endpoint ShuntLoadKey
+}
+
+type ShuntLapse uint32
+
+const (
+	ShuntLapseLAPSE_NEVER         ShuntLapse = 0
+	ShuntLapseLAPSE_ALWAYS        ShuntLapse = 1
+	ShuntLapseLAPSE_WITHOUT_PROXY ShuntLapse = 2
+)
+
+type ShuntLease struct {
+	_         structs.HostLayout
+	Term      uint64
+	Expires   uint64
+	Unsteered uint64
 }
 
 type ShuntLoadKey struct {
@@ -309,6 +325,7 @@ const (
 	ShuntMapRecents            = "recents"
 	ShuntMapRedirectBindings   = "redirect_bindings"
 	ShuntMapRedirects          = "redirects"
+	ShuntMapShuntLease         = "shunt_lease"
 	ShuntMapTargets            = "targets"
 	ShuntMapTests              = "tests"
 	ShuntMapTickets            = "tickets"
@@ -328,6 +345,7 @@ const (
 	ShuntVarBypassProxy        = "bypass_proxy"
 	ShuntVarCanSetRetval       = "can_set_retval"
 	ShuntVarCaptureDns         = "capture_dns"
+	ShuntVarHasLease           = "has_lease"
 	ShuntVarInsertFailures     = "insert_failures"
 	ShuntVarTicksPerSecond     = "ticks_per_second"
 	ShuntVarUnusedFlag         = "unused_flag"
@@ -414,6 +432,7 @@ type ShuntMapSpecs struct {
 	Recents          *ebpf.MapSpec `ebpf:"recents"`
 	RedirectBindings *ebpf.MapSpec `ebpf:"redirect_bindings"`
 	Redirects        *ebpf.MapSpec `ebpf:"redirects"`
+	ShuntLease       *ebpf.MapSpec `ebpf:"shunt_lease"`
 	Targets          *ebpf.MapSpec `ebpf:"targets"`
 	Tests            *ebpf.MapSpec `ebpf:"tests"`
 	Tickets          *ebpf.MapSpec `ebpf:"tickets"`
@@ -428,6 +447,7 @@ type ShuntVariableSpecs struct {
 	BypassProxy    *ebpf.VariableSpec `ebpf:"bypass_proxy"`
 	CanSetRetval   *ebpf.VariableSpec `ebpf:"can_set_retval"`
 	CaptureDns     *ebpf.VariableSpec `ebpf:"capture_dns"`
+	HasLease       *ebpf.VariableSpec `ebpf:"has_lease"`
 	InsertFailures *ebpf.VariableSpec `ebpf:"insert_failures"`
 	TicksPerSecond *ebpf.VariableSpec `ebpf:"ticks_per_second"`
 	UnusedFlag     *ebpf.VariableSpec `ebpf:"unused_flag"`
@@ -475,6 +495,7 @@ type ShuntMaps struct {
 	Recents          *ebpf.Map `ebpf:"recents"`
 	RedirectBindings *ebpf.Map `ebpf:"redirect_bindings"`
 	Redirects        *ebpf.Map `ebpf:"redirects"`
+	ShuntLease       *ebpf.Map `ebpf:"shunt_lease"`
 	Targets          *ebpf.Map `ebpf:"targets"`
 	Tests            *ebpf.Map `ebpf:"tests"`
 	Tickets          *ebpf.Map `ebpf:"tickets"`
@@ -504,6 +525,7 @@ func (m *ShuntMaps) Close() error {
 		m.Recents,
 		m.RedirectBindings,
 		m.Redirects,
+		m.ShuntLease,
 		m.Targets,
 		m.Tests,
 		m.Tickets,
@@ -519,6 +541,7 @@ type ShuntVariables struct {
 	BypassProxy    *ebpf.Variable `ebpf:"bypass_proxy"`
 	CanSetRetval   *ebpf.Variable `ebpf:"can_set_retval"`
 	CaptureDns     *ebpf.Variable `ebpf:"capture_dns"`
+	HasLease       *ebpf.Variable `ebpf:"has_lease"`
 	InsertFailures *ebpf.Variable `ebpf:"insert_failures"`
 	TicksPerSecond *ebpf.Variable `ebpf:"ticks_per_second"`
 	UnusedFlag     *ebpf.Variable `ebpf:"unused_flag"`

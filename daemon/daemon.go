@@ -185,6 +185,7 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	if err := d.recordSteered(); err != nil {
 		return err
 	}
+	d.takeLease()
 	return d.planes.Activate()
 }
 
@@ -200,6 +201,7 @@ func (d *daemon) serve() error {
 	d.tasks.Go(func() { d.registry.Run(d.active) })
 	d.tasks.Go(func() { d.planes.Run(d.active) })
 	d.tasks.Go(d.reloadOnSignal)
+	d.tasks.Go(d.keepLease)
 	if err := d.pipeline.Run(d.active); err != nil {
 		return err
 	}

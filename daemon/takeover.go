@@ -50,7 +50,7 @@ func (d *daemon) load() (*loader.Programs, error) {
 		return nil, err
 	}
 	return loader.Load(loader.Options{
-		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses,
+		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses, Lease: d.leaseTerm() > 0,
 		Limits: loader.Limits{Ports: d.MaxPorts, Rules: d.MaxRules, Endpoints: d.MaxEndpoints},
 	})
 }

@@ -16,8 +16,6 @@ import (
 	"sync"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/features"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
@@ -54,6 +52,8 @@ type Options struct {
 	BypassProxy bool
 	// CaptureDNS hands workloads' DNS queries to the daemon.
 	CaptureDNS bool
+	// Lease makes the programs heed their lease, which has run out until maps.Tables grants it.
+	Lease bool
 	// Oldest uses only what the oldest supported kernel has.
 	Oldest bool
 }
@@ -107,6 +107,22 @@ func Load(opts Options) (_ *Programs, err error) {
 	return p, nil
 }
 
+// Verify has the kernel check every program, and keeps nothing. The verifier skips the code of a
+// setting that is off, so this takes the settings that leave the most for it to see.
+func Verify() error {
+	_ = rlimit.RemoveMemlock() // Kernels since 5.11 do not need it.
+	spec, err := configure(Options{Limits: Limits{1, 1, 1}, BypassProxy: true, CaptureDNS: true, Lease: true})
+	if err != nil {
+		return err
+	}
+	loaded, err := ebpf.NewCollection(spec)
+	if err != nil {
+		return explain("load the programs", err)
+	}
+	loaded.Close()
+	return nil
+}
+
 func configure(opts Options) (*ebpf.CollectionSpec, error) {
 	spec, err := bpf.LoadShunt()
 	if err != nil {
@@ -131,9 +147,10 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 	}
 	flag := map[bool]uint32{true: 1}
 	return spec, errors.Join(
-		spec.Variables["can_set_retval"].Set(flag[!opts.Oldest && features.HaveProgramHelper(ebpf.CGroupSockAddr, asm.FnSetRetval) == nil]),
+		spec.Variables["can_set_retval"].Set(flag[!opts.Oldest && CanSetErrno()]),
 		spec.Variables["bypass_proxy"].Set(flag[opts.BypassProxy]),
 		spec.Variables["capture_dns"].Set(flag[opts.CaptureDNS]),
+		spec.Variables["has_lease"].Set(flag[opts.Lease]),
 		spec.Variables["ticks_per_second"].Set(uint32((1e9+tick.Nano()/2)/tick.Nano())),
 	)
 }

@@ -79,6 +79,13 @@ func (p *program) addAction(f *plan.Frontend, rule *plan.L4Rule) {
 			action.Verdict = bpf.ShuntVerdictVERDICT_PROXY_ONLY
 		}
 	}
+	switch rule.Lapse {
+	case plan.LapsesNever:
+	case plan.LapsesAlways:
+		action.Lapse = bpf.ShuntLapseLAPSE_ALWAYS
+	case plan.LapsesWithoutProxy:
+		action.Lapse = bpf.ShuntLapseLAPSE_WITHOUT_PROXY
+	}
 	weights := make([]uint32, len(rule.Targets))
 	for i, target := range rule.Targets {
 		weights[i] = target.Weight
@@ -126,7 +133,7 @@ func (p *program) digest() (d digest) {
 		d.add(hashAddress(t.Value, 0), hashAddress(t.Mask, 0), t.Trait, uint64(t.Yes), uint64(t.No), uint64(t.Kind))
 	}
 	for _, a := range p.actions {
-		d.add(uint64(a.Verdict), uint64(a.Counter), uint64(a.Count))
+		d.add(uint64(a.Verdict), uint64(a.Counter), uint64(a.Count), uint64(a.Lapse))
 	}
 	for i, t := range p.targets {
 		d.add(uint64(p.shares[i].weight), uint64(t.Cluster))

@@ -23,6 +23,11 @@ type Tables struct {
 	heads, cursors words
 	barrier        rcuBarrier
 
+	// leasing guards the mapping of lease, so that reading it never waits for an update.
+	leasing sync.Mutex
+	lease   words
+	clock   kernelClock
+
 	mu        sync.Mutex
 	arenas    arenas
 	frontends map[plan.FrontendKey]*frontend
@@ -34,7 +39,7 @@ type Tables struct {
 	retired []extent
 	// reclaiming is held from taking the retired extents until they are free. It comes before mu.
 	reclaiming sync.Mutex
-	// closed is written under both locks.
+	// closed is written under all three locks.
 	closed bool
 }
 
@@ -71,10 +76,12 @@ func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 		targets:   newArena(size(objects.Targets), rules, "weighted destinations"),
 		endpoints: newArena(size(objects.Endpoints), "max-endpoints", "endpoints"),
 	}}
-	var errs [3]error
+	var errs [5]error
 	t.heads, errs[0] = mapWords(objects.Heads)
 	t.cursors, errs[1] = mapWords(objects.Clusters)
 	t.barrier, errs[2] = newBarrier()
+	t.lease, errs[3] = mapWords(objects.ShuntLease)
+	t.clock, errs[4] = newKernelClock()
 	if err := errors.Join(errs[:]...); err != nil {
 		t.Close()
 		return nil, err
@@ -91,8 +98,10 @@ func (t *Tables) Close() {
 	if t.closed {
 		return
 	}
+	t.leasing.Lock()
+	defer t.leasing.Unlock()
 	t.closed = true
-	_, _ = unix.Munmap(t.heads.memory), unix.Munmap(t.cursors.memory)
+	_, _, _ = unix.Munmap(t.heads.memory), unix.Munmap(t.cursors.memory), unix.Munmap(t.lease.memory)
 	_, _ = t.barrier.outer.Close(), t.barrier.inner.Close()
 }
 

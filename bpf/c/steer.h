@@ -2,6 +2,7 @@
 #pragma once
 
 #include "balance.h"
+#include "lease.h"
 #include "redirect.h"
 
 // ASK_DAEMON is REWRITE for a datagram that goes to a ticket.
@@ -42,6 +43,10 @@ __noinline int record(const struct call *call, __u32 index, __u32 outcome)
 INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const struct action *action, const struct network *network,
 			bool connecting)
 {
+	struct lease *lease = has_lease && action->lapse != LAPSE_NEVER ? lapsed() : 0;
+	// A proxy that is listening may be the daemon that has hung.
+	if (lease && action->lapse == LAPSE_ALWAYS && (action->verdict == VERDICT_BALANCE || bypass_proxy))
+		return hand_back(lease);
 	enum outcome outcome = OUTCOME_STEERED;
 	switch (action->verdict) {
 	case VERDICT_PASSTHROUGH:
@@ -53,6 +58,8 @@ INLINE enum outcome act(struct bpf_sock_addr *ctx, struct call *call, const stru
 		// A socket that cannot be untied from its link goes on, if the rules may not be about it.
 		if (action->verdict == VERDICT_PROXY_ONLY || (!bypass_proxy && (!call->binding.link || action->count)))
 			return OUTCOME_REFUSED;
+		if (lease)
+			return hand_back(lease);
 		outcome = OUTCOME_BYPASSED;
 		if (!action->count)
 			return outcome;
@@ -90,7 +97,7 @@ INLINE bool redial(struct call *call, __u32 head)
 // Decides about call->dialled by its head, and fills in the rest of the call.
 INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 head, bool connecting)
 {
-	bool dns = capture_dns && call->dialled.port == DNS_PORT;
+	bool dns = capture_dns && call->dialled.port == DNS_PORT && !lapsed();
 	if (head && is_loopback(&call->dialled.address) &&
 	    (!(head & FLAG_LOOPBACK) || listener(ctx, call->protocol, &call->dialled) != NOBODY))
 		head = 0;

@@ -49,11 +49,15 @@ struct test {
 
 enum verdict { VERDICT_BALANCE, VERDICT_PASSTHROUGH, VERDICT_PROXY, VERDICT_PROXY_ONLY, VERDICT_REFUSE };
 
+// When an action leaves the socket alone, once the lease has run out.
+enum lapse { LAPSE_NEVER, LAPSE_ALWAYS, LAPSE_WITHOUT_PROXY };
+
 struct action {
 	enum verdict verdict;
 	__u32 counter;
 	__u32 first, count; // Of `targets`.
 	__u32 total;        // Their weight.
+	enum lapse lapse;
 };
 
 // The draws below `bound`, and not below the bound before, pick this one.
@@ -136,6 +140,7 @@ volatile const __u32 can_set_retval;
 volatile const __u32 bypass_proxy;
 volatile const __u32 capture_dns;
 volatile const __u32 ticks_per_second;
+volatile const __u32 has_lease;
 
 volatile __u32 watching;
 // Records that found their map full.

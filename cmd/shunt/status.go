@@ -11,6 +11,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
+	"shunt/internal/lease"
 	"shunt/internal/style"
 )
 
@@ -31,10 +32,13 @@ func newStatus() *cobra.Command {
 		if err == nil && s.Instance != "" && s.Instance != status.Instance {
 			status.Ready, status.Reason = false, "the daemon that serves is not the instance "+s.Instance
 		}
+		if err != nil {
+			status.Lease, err = withLease(s.RunDir, err)
+		}
 		switch {
 		case *asJSON:
 			if err != nil {
-				status = admin.Status{Reason: err.Error()}
+				status = admin.Status{Reason: err.Error(), Lease: status.Lease}
 			}
 			if err := printJSON(cmd.OutOrStdout(), status); err != nil {
 				return err
@@ -52,6 +56,15 @@ func newStatus() *cobra.Command {
 	return cmd
 }
 
+// withLease adds to the error of a daemon that does not answer what the kernel does meanwhile.
+func withLease(runDir string, silence error) (*admin.Lease, error) {
+	held, err := lease.InForce(runDir)
+	if held == nil || err != nil {
+		return nil, silence // A user who may not ask the daemon may not read the kernel's maps either.
+	}
+	return held, fmt.Errorf("%w; the lease %s", silence, held)
+}
+
 func printStatus(w io.Writer, s *admin.Status) {
 	paint := style.For(w)
 	row := func(name, format string, args ...any) {
@@ -63,6 +76,8 @@ func printStatus(w io.Writer, s *admin.Status) {
 		row("state", "%s: %s", paint.Bad("not ready"), s.Reason)
 	case len(s.Unsteered) > 0:
 		row("state", "%s: %s should be steered and cannot be", paint.Bad("degraded"), plural(len(s.Unsteered), "workload"))
+	case s.Lease != nil && s.Lease.Expired:
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not the cluster's Services"))
 	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
 	default:
@@ -78,6 +93,9 @@ func printStatus(w io.Writer, s *admin.Status) {
 	}
 	if s.Metrics != "" {
 		row("metrics", "http://%s/metrics", s.Metrics)
+	}
+	if s.Lease != nil {
+		row("lease", "%s", s.Lease)
 	}
 	rules := &s.Rules
 	for _, source := range rules.Sources {

@@ -43,6 +43,7 @@ func readService(r reading) dialect.Object {
 		Origin: r.Origin(), Name: strings.ToLower(r.Name + "." + r.Namespace + ".svc." + r.opts.ClusterDomain),
 		Namespace: r.Namespace, Created: r.Created, ExportTo: exportTo(r),
 		Capture: model.CaptureInKernel, Selector: spec.Get("selector").Labels(),
+		Carried:  r.opts.FromAPI && r.Labels["service.kubernetes.io/service-proxy-name"] != "shunt",
 		Balancer: model.LeastRequest, DefaultRoute: istio.DefaultRouteFor(r.opts),
 	}}
 	def := &s.definition

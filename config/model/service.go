@@ -78,6 +78,8 @@ type Service struct {
 	Addresses []netip.Prefix
 	// NeverAssigned keeps a service with no Addresses from being given one, so its name stays with real DNS.
 	NeverAssigned bool
+	// Carried says that something else, such as kube-proxy, serves the connections to it that shunt leaves alone.
+	Carried bool
 	// Headless says that callers dial the endpoints' own addresses.
 	Headless bool
 	// OnLoopback also captures its HTTP ports on loopback addresses where

@@ -139,6 +139,8 @@ type handling struct {
 	// http, if set, is the kernel's rule: it hands every connection to the proxy.
 	http   *L4Rule
 	reason string
+	// mayLapse says that the connections could be left alone, and denies that a route turns some requests away.
+	mayLapse, denies bool
 }
 
 // assemble joins what each kind of caller gets into the Frontend's rules.
@@ -151,6 +153,9 @@ func (p *Planner) assemble(f *Frontend, variants []variant[handling], server Ser
 			var why string
 			rules, why = p.kernelRules(h.streams)
 			reason = cmp.Or(why, reason)
+		}
+		if h.mayLapse {
+			rules = p.lapsing(rules, h)
 		}
 		f.Rules = append(f.Rules, forCallers(rules, variant.callers)...)
 		server.Streams = append(server.Streams, forCallers(h.streams, variant.callers)...)
@@ -179,7 +184,9 @@ func (p *Planner) serviceFrontend(key FrontendKey, ports []*servicePort) *Fronte
 		if port == nil {
 			return handling{streams: []*L4Rule{passthroughRule()}}
 		}
-		return v.handlePort(port)
+		h := v.handlePort(port)
+		h.mayLapse = v.mayLapse(port, key.Prefix)
+		return h
 	})
 	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name}
 	return p.assemble(f, variants, p.serviceServer(ports, false))
@@ -225,7 +232,7 @@ func (v *view) handlePort(port *servicePort) handling {
 		return h
 	}
 	table := v.serviceTable(port)
-	h := handling{reason: "the port is declared as HTTP"}
+	h := handling{reason: "the port is declared as HTTP", denies: slices.ContainsFunc(table.Routes, (*Route).denies)}
 	h.http = &L4Rule{Origin: table.Origin, Name: "http", Verdict: Proxy, NeverBypass: v.guarded(table)}
 	if sniffed {
 		h.streams, h.reason = v.serviceStreams(port), "the port declares no protocol, and "+why

@@ -89,6 +89,7 @@ type L4Rule struct {
 	Verdict     Verdict
 	Targets     []Target // Each has a weight above 0 and a cluster in the Plan.
 	NeverBypass bool
+	Lapse       Lapse // Only in a Frontend's rules.
 }
 
 // Target is a cluster with its share.

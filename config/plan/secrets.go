@@ -11,9 +11,7 @@ import (
 func (p *Planner) settleTLS(c *Cluster, serviceNames []string) {
 	settings := c.Policy.TLS
 	switch {
-	case settings == nil:
-	case settings.Mode == model.Plaintext, c.Transport == model.UDP,
-		settings.Mode == model.MeshIdentity && p.opts.PlaintextMeshIdentity:
+	case !p.wantsTLS(settings, c.Transport):
 		c.Policy.TLS = nil
 	case settings.Mode == model.MeshIdentity:
 		c.refuse("ISTIO_MUTUAL needs workload certificates, which shunt does not issue")
@@ -32,6 +30,12 @@ func (p *Planner) settleTLS(c *Cluster, serviceNames []string) {
 			c.refuse(err.Error())
 		}
 	}
+}
+
+// wantsTLS reports whether traffic with these settings may not be sent in the clear.
+func (p *Planner) wantsTLS(settings *model.ClientTLS, transport model.Transport) bool {
+	return settings != nil && settings.Mode != model.Plaintext && transport != model.UDP &&
+		(settings.Mode != model.MeshIdentity || !p.opts.PlaintextMeshIdentity)
 }
 
 // serverTLS returns the settings with their secrets filled in, or nil if one is missing.

@@ -28,6 +28,7 @@ type Settings struct {
 	RefuseWhileDown    bool
 	ResolveInterval    time.Duration
 	DrainTimeout       time.Duration
+	Lease              time.Duration
 	Linger             bool
 
 	LogLevel      string
@@ -93,6 +94,7 @@ func Daemon(s *Settings, f *pflag.FlagSet) {
 	f.VarP(paths(&s.Config), "config", "c", "a rule file or a folder of them, watched; repeatable")
 	f.StringVar(&s.Cgroup, "cgroup", "", "cgroup2 `folder` to steer, with all below it (default: a new, empty one)")
 	f.Var(either(&s.RefuseWhileDown, "bypass", "refuse"), "proxy-down", "what becomes of the proxy's connections while the daemon is down")
+	f.Var(durationOrOff(&s.Lease, 10*time.Second), "lease", "how long the kernel steers a cluster's Services with no daemon, before it leaves them to kube-proxy; 0 is for ever")
 	f.Var(duration(&s.ResolveInterval, "30s", 100*time.Millisecond), "resolve-interval", "how often endpoints' host names are looked up")
 	f.Var(duration(&s.DrainTimeout, "30s", 0), "drain-timeout", "how long connections may go on after a stop or a takeover")
 	f.BoolVar(&s.Linger, "linger", false, "after a takeover, wait to be stopped, so that a supervisor does not restart this daemon")

@@ -133,6 +133,16 @@ func duration(target *time.Duration, initial string, least time.Duration) pflag.
 	}}, initial)
 }
 
+// durationOrOff takes 0, which is its default, or a length of time of at least least.
+func durationOrOff(target *time.Duration, least time.Duration) pflag.Value {
+	return withDefault(&value{kind: "duration", set: func(text string) (err error) {
+		if *target, err = time.ParseDuration(text); err != nil || *target != 0 && *target < least {
+			return fmt.Errorf("want a duration of at least %v, such as 5m, or 0 for none", least)
+		}
+		return nil
+	}}, "0s")
+}
+
 func count(target *int, initial string) pflag.Value { return atLeast(target, initial, 1) }
 
 func atLeast(target *int, initial string, least int) pflag.Value {

@@ -22,6 +22,8 @@ type Status struct {
 	Started  time.Time `json:"started,omitzero"`
 	Cgroup   string    `json:"cgroup,omitempty"`
 	Metrics  string    `json:"metrics,omitempty"`
+	// Lease is nil if there is none. "shunt status" fills it in with no daemon too.
+	Lease *Lease `json:"lease,omitempty"`
 
 	Rules     Rules      `json:"rules,omitzero"`
 	Workloads int        `json:"workloads"`

@@ -26,6 +26,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot steer {{ $value }} of its workloads, so rules do not apply to their traffic. shunt status names them."
+      - alert: ShuntLeaseExpired
+        expr: shunt_lease_expired == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has not renewed its lease, so kube-proxy carries the cluster's Services there, with no rules. See shunt status."
       - alert: ShuntRulesRefused
         expr: shunt_config_refused == 1
         for: 1m

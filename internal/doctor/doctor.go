@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
@@ -73,6 +72,7 @@ func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
 			{"neighbours", "privileges ebpf cgroup2", e.neighbours},
 			{"steering", "kernel privileges ebpf cgroup2 bpffs", e.steering},
 			{"daemon", "privileges", e.daemon},
+			{"lease", "privileges", e.lease},
 			{"sources", "privileges", e.sources},
 			{"workloads", "privileges", e.workloads},
 			{"resolvers", "", func() Check { return resolvers(e.Rules.AssignAddresses, "/etc/resolv.conf") }},
@@ -135,10 +135,13 @@ func bpfFeatures() Check {
 			return failure(feature.err, "allow bpf(2): a user namespace, a seccomp profile or kernel lockdown denies it")
 		}
 	}
-	if features.HaveProgramHelper(ebpf.CGroupSockAddr, asm.FnSetRetval) != nil {
-		return warning("a connection that a rule refuses fails with EPERM, not ECONNREFUSED", "if clients mind that, boot a kernel that has bpf_set_retval for connect programs")
+	if err := loader.Verify(); err != nil {
+		return failure(err, "boot another kernel, and report this one with the verifier's log")
 	}
-	return passed("cgroup and sockops programs, socket storage, ring buffers")
+	if !loader.CanSetErrno() {
+		return warning("UDP that a rule refuses fails with EPERM, not ECONNREFUSED", "if clients mind that, boot a kernel that has bpf_set_retval for connect programs")
+	}
+	return passed("the kernel accepts every program, with every feature on")
 }
 
 func (e *examination) cgroup2() Check {

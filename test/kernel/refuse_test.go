@@ -3,11 +3,9 @@ package kernel
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"testing"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
 	"shunt/config/model"
@@ -15,9 +13,14 @@ import (
 	"shunt/loader"
 )
 
-// refusal is the error of a refused socket on this kernel.
+// refusal is the error of a refused socket on this kernel. It goes by the
+// version where it can, so that a probe which misses the helper fails the tests.
 func refusal(m mode) unix.Errno {
-	if features.HaveProgramHelper(ebpf.CGroupSockAddr, asm.FnSetRetval) != nil {
+	var name unix.Utsname
+	var major, minor int
+	_ = unix.Uname(&name)
+	_, _ = fmt.Sscanf(unix.ByteSliceToString(name.Release[:]), "%d.%d", &major, &minor)
+	if slices.Compare([]int{major, minor}, []int{6, 1}) < 0 && !loader.CanSetErrno() {
 		return oldestRefusal(m)
 	}
 	return unix.ECONNREFUSED

@@ -73,6 +73,9 @@ var (
 	endpoints  = define("endpoints", "Endpoints of the destinations in force.")
 	listenerUp = define("listener_up", "Whether a port that the rules ask for is open.", "address")
 
+	leaseExpired   = define("lease_expired", "Whether the lease has run out, so that the kernel leaves a cluster's Services to kube-proxy.")
+	leaseUnsteered = define("lease_unsteered_total", "Connects and datagrams that were left alone because the lease had run out, under earlier daemons too.")
+
 	verdicts       = define("l4_verdicts_total", "Connects and unconnected datagrams that the kernel decided about.", "service", "port", "transport", "rule", "verdict")
 	draws          = define("l4_draws_total", "Times that a kernel rule with several destinations has drawn one, since its port's rules last changed.", "service", "port", "transport", "rule", "destination")
 	mapEntries     = define("map_entries", "Entries in use in a kernel table.", "map")
@@ -179,6 +182,10 @@ func collectStatus(out sink, s *Sample) {
 		if put(out, stale, oneIf[source.Stale], source.Name); source.Stale {
 			put(out, staleSince, source.StaleSince.Unix(), source.Name, source.StaleCause)
 		}
+	}
+	if lease := s.Status.Lease; lease != nil {
+		put(out, leaseExpired, oneIf[lease.Expired])
+		put(out, leaseUnsteered, lease.Unsteered)
 	}
 	for _, l := range s.Status.Listeners {
 		put(out, listenerUp, oneIf[l.Error == ""], l.Address)

@@ -28,7 +28,7 @@ func exported(t *testing.T) map[string][]string {
 	relayed.Relayed = true
 	families, err := Registry(func() Sample {
 		return Sample{
-			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1)},
+			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease)},
 			Verdicts: make([]kernel.Count, 1), Draws: make([]kernel.Draw, 1), Tables: make([]kernel.Usage, 1),
 			Proxy: l7.Report{Rows: []stats.Row{row, relayed}, Ejections: make([]upstream.Ejection, 1)},
 		}

@@ -1,0 +1,63 @@
+package plan
+
+import (
+	"net/netip"
+	"slices"
+
+	"shunt/config/model"
+)
+
+// Lapse says what becomes of a kernel rule once no daemon has renewed the lease.
+// A rule that lapses leaves the socket alone, for kube-proxy to carry.
+type Lapse uint8
+
+// The ways in which a rule can lapse. A Proxy rule never does where connections are refused while the proxy is down.
+const (
+	// LapsesNever is for what nothing else can carry, and what must be encrypted or refused.
+	LapsesNever Lapse = iota
+	LapsesAlways
+	// LapsesWithoutProxy is for a Proxy rule behind which some traffic is denied. It holds while the proxy is listening.
+	LapsesWithoutProxy
+)
+
+// mayLapse reports whether the caller's connections to an address of a port could be left alone.
+func (v *view) mayLapse(port *servicePort, at netip.Prefix) bool {
+	carries := func(part *model.Service) bool {
+		_, listed := partPort(part, port.Port)
+		return part.Carried && listed && (part.Headless || slices.Contains(part.Addresses, at))
+	}
+	if at.Addr() == port.service.assigned || !slices.ContainsFunc(port.service.parts, carries) {
+		return false
+	}
+	// They would reach the service itself, wherever the rules send them now.
+	policy := v.policyFor(port.service).traffic(nil, port.Number).Over(port.part.Policy)
+	if policy.ProxyProtocol != 0 && port.Transport == model.TCP || v.wantsTLS(policy.TLS, port.Transport) {
+		v.choices = append(v.choices, choice{service: port.service}) // That sets these callers apart.
+		return false
+	}
+	return true
+}
+
+// lapsing returns the kernel's rules for a handling that may lapse, each with its Lapse.
+func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
+	denies := h.denies || slices.ContainsFunc(h.streams, func(r *L4Rule) bool { return r.Verdict == Refuse })
+	marked := make([]*L4Rule, len(rules))
+	for i, rule := range rules {
+		own := *rule
+		switch marked[i] = &own; {
+		case own.Verdict == Refuse, own.Verdict == Passthrough, own.NeverBypass, p.anyCluster(own.Targets, mustNotBypass):
+		case own.Verdict == Proxy && denies:
+			own.Lapse = LapsesWithoutProxy
+		default:
+			own.Lapse = LapsesAlways
+		}
+	}
+	return marked
+}
+
+// denies reports whether a route turns away every request that it takes. An abort of only some is a test, and keeps nobody out.
+func (r *Route) denies() bool {
+	const firstError = 400
+	aborts := func(f model.Fault) bool { return (f.AbortStatus != 0 || f.AbortGRPC) && f.AbortChance.Percent >= 100 }
+	return r.Rule.Direct != nil && r.Rule.Direct.Status >= firstError || slices.ContainsFunc(r.Rule.Faults, aborts)
+}
