@@ -1,0 +1,144 @@
+package tenure
+
+import (
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	"k8s.io/client-go/rest"
+
+	"shunt/internal/kubetest"
+	"shunt/test/harness"
+)
+
+const (
+	podName = "shunt-abcde"
+	setUID  = "first"
+)
+
+func newTenure(t *testing.T, api http.Handler) *Tenure {
+	server := httptest.NewServer(api)
+	t.Cleanup(server.Close)
+	tenure, err := New(Options{Config: &rest.Config{Host: server.URL}, Namespace: kubetest.Namespace, Pod: podName, Node: kubetest.Node, Log: slog.New(slog.DiscardHandler)})
+	harness.Must(t, err)
+	return tenure
+}
+
+// installed returns the Tenure of a pod whose watches are open.
+func installed(t *testing.T) (*kubetest.Server, *Tenure) {
+	api := new(kubetest.Server)
+	api.Install(setUID)
+	api.Put(kubetest.DaemonPod(podName, setUID, ""))
+	tenure := newTenure(t, api)
+	go tenure.Run(t.Context())
+	harness.Eventually(t, func() error {
+		return harness.Unless(api.Watches("ServiceAccount") == 1 && api.Watches("ControllerRevision") == 1, "the watches are not open")
+	})
+	return api, tenure
+}
+
+func TestRemovalOrRestart(t *testing.T) {
+	type server = kubetest.Server
+	const restart, doubt = "restart", "doubt"
+	put := func(kind, name, metadata, rest string) func(*server) {
+		return func(api *server) { api.Put(kubetest.Object(kind, name, metadata, rest)) }
+	}
+	remove := func(kind, name string) func(*server) { return func(api *server) { api.Delete(kind, name) } }
+	refuse := func(status int) func(*server) { return func(api *server) { api.Refuse(status) } }
+	taint := func(effect string) func(*server) {
+		return put("Node", kubetest.Node, "labels: {pool: a}", "spec: {taints: [{key: k, effect: "+effect+"}]}")
+	}
+	deletePod := func(api *server) { api.Put(kubetest.DaemonPod(podName, setUID, kubetest.Deleting)) }
+	reinstall := func(api *server) { api.Install("second") }
+	type steps = []func(*server)
+	for name, c := range map[string]struct {
+		steps steps
+		want  string
+	}{
+		"the container is restarted": {nil, restart},
+		"the pod is deleted":         {steps{deletePod}, restart},
+		"by force":                   {steps{remove("Pod", podName)}, restart},
+		"by force, with its token":   {steps{remove("Pod", podName), refuse(http.StatusUnauthorized)}, doubt},
+		"with no permissions":        {steps{deletePod, refuse(http.StatusForbidden)}, doubt},
+		"with the server failing":    {steps{deletePod, refuse(http.StatusServiceUnavailable)}, doubt},
+		"with a 404 for no object":   {steps{deletePod, refuse(http.StatusNotFound)}, doubt},
+		"its revision is pruned":     {steps{remove("ControllerRevision", kubetest.Revision), deletePod}, restart},
+		"another kind of controller": {steps{put("Pod", podName, kubetest.Deleting+", ownerReferences: [{apiVersion: apps.kruise.io/v1, kind: DaemonSet, controller: true}]", "")}, restart},
+		"an orphan is restarted":     {steps{put("Pod", podName, "", "")}, restart},
+		"NoSchedule and a restart":   {steps{taint(noSchedule)}, restart},
+
+		"helm uninstall":              {steps{(*server).Uninstall}, "service account"},
+		"the permissions go first":    {steps{refuse(http.StatusForbidden), remove("DaemonSet", kubetest.Release), remove("ControllerRevision", kubetest.Revision)}, noDaemonSet},
+		"only the DaemonSet":          {steps{remove("DaemonSet", kubetest.Release)}, noDaemonSet},
+		"in the foreground":           {steps{put("DaemonSet", kubetest.Release, "uid: first, "+kubetest.Deleting, "")}, noDaemonSet},
+		"installed again":             {steps{(*server).Uninstall, reinstall}, noDaemonSet},
+		"and the old token is void":   {steps{(*server).Uninstall, remove("ControllerRevision", kubetest.Revision), reinstall, refuse(http.StatusUnauthorized)}, noDaemonSet},
+		"uninstall=true":              {steps{put("DaemonSet", kubetest.Release, `uid: first, annotations: {shunt/uninstall: "true"}`, "")}, "set to uninstall"},
+		"the namespace":               {steps{put("Namespace", kubetest.Namespace, kubetest.Deleting, "")}, "namespace"},
+		"the Node":                    {steps{remove("Node", kubetest.Node)}, "Node has been deleted"},
+		"an orphan is deleted":        {steps{put("Pod", podName, kubetest.Deleting, "")}, "no DaemonSet"},
+		"a label":                     {steps{put("Node", kubetest.Node, "", "")}, "nodeSelector"},
+		"NoExecute":                   {steps{taint(noExecute)}, "k:NoExecute"},
+		"NoSchedule and a deletion":   {steps{taint(noSchedule), deletePod}, "k:NoSchedule"},
+		"NoSchedule and a forced one": {steps{taint(noSchedule), remove("Pod", podName)}, "k:NoSchedule"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			api, tenure := installed(t)
+			for _, step := range c.steps {
+				step(api)
+			}
+			harness.Eventually(t, func() error {
+				got, err := tenure.Ask(t.Context())
+				if err != nil {
+					got = doubt
+				} else if got == "" {
+					got = restart
+				}
+				return harness.Unless(strings.Contains(got, c.want), "want %q, got %q and %v", c.want, got, err)
+			})
+		})
+	}
+}
+
+func TestAwaitHearsOfADeletionThatComesLate(t *testing.T) {
+	api, tenure := installed(t)
+	api.Refuse(http.StatusForbidden)
+	before, answer := len(api.Asked()), make(chan string)
+	go func() {
+		removal, _ := tenure.Await(t.Context())
+		answer <- removal
+	}()
+	harness.Eventually(t, func() error { return harness.Unless(len(api.Asked()) > before, "it has not asked") })
+	api.Delete("ServiceAccount", kubetest.Release)
+	if removal := <-answer; removal == "" {
+		t.Error("it was taken for a restart")
+	}
+}
+
+func TestOnlyThePodIsReadAtTheStart(t *testing.T) {
+	api, tenure := installed(t)
+	if asked := api.Asked(); len(asked) != 3 {
+		t.Errorf("want the pod and two watches, got %q", asked)
+	}
+	if grace, _ := tenure.Grace(); grace != 10*time.Minute {
+		t.Errorf("the grace period is %v", grace)
+	}
+}
+
+func TestAProxysPageIsNoEvidence(t *testing.T) {
+	api, _ := installed(t)
+	tenure := newTenure(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if strings.Contains(r.URL.Path, "daemonsets") {
+			http.NotFound(w, r)
+		} else {
+			api.ServeHTTP(w, r)
+		}
+	}))
+	if removal, doubt := tenure.Ask(t.Context()); removal != "" || doubt == nil {
+		t.Errorf("got %q and %v", removal, doubt)
+	}
+}
