@@ -229,8 +229,10 @@ func (p *Programs) Close() error {
 // OpenState opens the pinned maps that say who is steered, for use while no daemon runs.
 func OpenState(pins string) (maps *bpf.ShuntMaps, closeAll func(), err error) {
 	maps = new(bpf.ShuntMaps)
-	closeAll = func() { _, _, _ = maps.Workloads.Close(), maps.Traits.Close(), maps.Networks.Close() }
-	for name, m := range map[string]**ebpf.Map{"workloads": &maps.Workloads, "traits": &maps.Traits, "networks": &maps.Networks} {
+	closeAll = func() {
+		_, _, _, _ = maps.Workloads.Close(), maps.Traits.Close(), maps.Networks.Close(), maps.Peers.Close()
+	}
+	for name, m := range map[string]**ebpf.Map{"workloads": &maps.Workloads, "traits": &maps.Traits, "networks": &maps.Networks, "peers": &maps.Peers} {
 		if *m, err = ebpf.LoadPinnedMap(filepath.Join(pins, layout, name), nil); err != nil {
 			closeAll()
 			return nil, nil, fmt.Errorf(`no state of this version is pinned in %s, so start "shunt run" first: %w`, pins, err)

@@ -1,0 +1,121 @@
+// Package reconnect connects steered UDP sockets again, to the addresses that their owners dialled.
+//
+// A connected socket would otherwise keep its endpoint after shunt has gone, and be cut off when
+// that leaves. Aborting it would fail its owner's next call. So the daemon borrows the descriptor
+// and calls connect(2) itself, which keeps the socket's own address and its queue.
+package reconnect
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/netip"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/daemon/internal/netns"
+)
+
+// Lookup returns where a socket was dialled and where it was steered instead, if it was.
+type Lookup func(fd int) (dialled, actual netip.AddrPort, steered bool)
+
+// Sockets reconnects those of some processes, which must no longer be steered, and returns their
+// number. It returns once the answers that were on their way have had time to arrive.
+func Sockets(pids []int, lookup Lookup) (count int, err error) {
+	m := &mover{lookup: lookup}
+	defer m.relays.Wait()
+	var errs []error
+	for _, pid := range pids {
+		if err := m.process(pid); err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ESRCH) {
+			errs = append(errs, fmt.Errorf("process %d: %w", pid, err))
+		}
+	}
+	return m.count, errors.Join(errs...)
+}
+
+type mover struct {
+	lookup Lookup
+	relays sync.WaitGroup
+	count  int
+}
+
+func (m *mover) process(pid int) error {
+	theirs, err := datagramDescriptors(pid)
+	if len(theirs) == 0 {
+		return err
+	}
+	pidfd, err := unix.PidfdOpen(pid, 0)
+	if err != nil {
+		return os.NewSyscallError("pidfd_open", err)
+	}
+	defer unix.Close(pidfd)
+	var errs []error
+	for _, number := range theirs {
+		fd, err := unix.PidfdGetfd(pidfd, number, 0)
+		if errors.Is(err, unix.EBADF) {
+			continue // It has been closed.
+		} else if err != nil {
+			return os.NewSyscallError("pidfd_getfd", err)
+		}
+		errs = append(errs, m.socket(fd))
+		_ = unix.Close(fd)
+	}
+	return errors.Join(errs...)
+}
+
+// datagramDescriptors returns the numbers of a process's UDP sockets, and touches none of its others.
+func datagramDescriptors(pid int) (numbers []int, err error) {
+	dir := fmt.Sprintf("/proc/%d/fd/", pid)
+	entries, err := os.ReadDir(dir)
+	name := make([]byte, 32)
+	for _, entry := range entries {
+		if target, _ := os.Readlink(dir + entry.Name()); !strings.HasPrefix(target, "socket:") {
+			continue // A file's attributes may be on a server that hangs.
+		}
+		size, err := unix.Getxattr(dir+entry.Name(), "system.sockprotoname", name)
+		if number, _ := strconv.Atoi(entry.Name()); err == nil && strings.HasPrefix(string(name[:size]), "UDP") {
+			numbers = append(numbers, number)
+		}
+	}
+	return numbers, err
+}
+
+func (m *mover) socket(fd int) error {
+	dialled, actual, steered := m.lookup(fd)
+	if protocol, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PROTOCOL); !steered || dialled == actual || protocol != unix.IPPROTO_UDP {
+		return nil
+	}
+	// The record stays after a socket has been disconnected.
+	peer, err := unix.Getpeername(fd)
+	if now := addressOf(peer); err != nil || now != dialled && now != actual {
+		return nil
+	}
+	_, ipv6 := peer.(*unix.SockaddrInet6)
+	if dialled.Addr().Is4() != actual.Addr().Is4() {
+		// Its own address is of the endpoint's family, and so must be chosen again.
+		if err := disconnect(fd); err != nil {
+			return err
+		}
+	} else if r, err := newRelay(fd, dialled, actual); err == nil { // Without one, an answer may be lost, as UDP allows.
+		defer m.relays.Go(r.run)
+	}
+	if err := unix.Connect(fd, sockaddrOf(dialled, ipv6)); err != nil {
+		return fmt.Errorf("connect to %s: %w", dialled, err)
+	}
+	m.count++
+	return nil
+}
+
+// namespaceOf returns the one that a socket was made in.
+func namespaceOf(fd int) (*netns.Namespace, error) {
+	own, err := unix.IoctlRetInt(fd, unix.SIOCGSKNS)
+	if err != nil {
+		return nil, os.NewSyscallError("ioctl SIOCGSKNS", err)
+	}
+	defer unix.Close(own)
+	return netns.Open(fmt.Sprint("/proc/self/fd/", own))
+}
