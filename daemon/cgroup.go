@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 
-	"shunt/daemon/workload/command"
 	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
 	"shunt/loader"
@@ -68,46 +67,4 @@ func (d *daemon) noteOwnCgroup(path string) {
 	if err := d.dir.SetCgroup(d.steered); err != nil {
 		d.Log.Warn("cannot record the daemon's own cgroup, so cleanup will leave it", "cgroup", path, "error", err)
 	}
-}
-
-// Cleanup removes all of a run folder's kernel state, and the folder. Commands
-// that are still running carry on, unsteered. pins is used if the folder does not say where they are.
-func Cleanup(runDir, pins string) error {
-	dir := rundir.Dir(runDir)
-	steered, err := dir.Cgroup()
-	switch {
-	case errors.Is(err, fs.ErrPermission):
-		return errors.New("only root can clean up: use sudo")
-	case errors.Is(err, fs.ErrNotExist) && pins == "":
-		steered.Pins = dir.Path(pinsFolder)
-	case errors.Is(err, fs.ErrNotExist):
-		steered.Pins = pins
-	case err != nil:
-		return err
-	}
-	if lock, err := dir.Lock(); errors.Is(err, rundir.ErrLocked) {
-		return fmt.Errorf("a daemon is running in %s: stop it first", dir)
-	} else if err == nil {
-		defer lock.Close()
-	}
-	errs := []error{loader.Remove(steered.Pins, filepath.Base(steered.Pins) == pinsFolder && sameFolder(filepath.Dir(steered.Pins), runDir))}
-	if steered.Daemon != "" {
-		_ = cgroup.Remove(steered.Daemon) // A daemon that is draining, or another run folder's, may be in it.
-	}
-	for _, name := range command.Cgroups(steered.Path) {
-		errs = append(errs, cgroup.Dissolve(filepath.Join(steered.Path, name)))
-	}
-	if steered.Own {
-		errs = append(errs, cgroup.Dissolve(steered.Path))
-	}
-	if err := errors.Join(errs...); err != nil {
-		return err
-	}
-	return dir.Remove()
-}
-
-func sameFolder(a, b string) bool {
-	first, errA := os.Stat(a)
-	second, errB := os.Stat(b)
-	return errA == nil && errB == nil && os.SameFile(first, second)
 }

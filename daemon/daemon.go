@@ -2,6 +2,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,6 +24,7 @@ import (
 	"shunt/daemon/internal/rules"
 	"shunt/daemon/internal/sdnotify"
 	"shunt/daemon/internal/sockets"
+	"shunt/daemon/internal/tenure"
 	"shunt/daemon/workload"
 	"shunt/daemon/workload/command"
 	"shunt/daemon/workload/host"
@@ -76,9 +78,14 @@ type daemon struct {
 	// predecessor is the daemon that this one replaces, if any. inherited is closed once that has passed its last connection.
 	predecessor *handover.Predecessor
 	inherited   chan struct{}
+
+	// tenure is nil unless the daemon knows its pod. removal is set, to the reason, once it hands the traffic back.
+	tenure  *tenure.Tenure
+	removal atomic.Pointer[string]
 }
 
-// Run steers until ctx ends or another daemon takes over, and then drains. The kernel's part carries on.
+// Run steers until ctx ends or another daemon takes over, and then drains.
+// The kernel's part carries on, unless the daemon's pod is being removed from its node for good.
 func Run(ctx context.Context, opts Options) error {
 	if err := loader.Check(); err != nil {
 		return err
@@ -86,13 +93,22 @@ func Run(ctx context.Context, opts Options) error {
 	memory.Limit(ctx, opts.Log)
 	memory.Pace()
 	d := &daemon{Options: opts, dir: rundir.Dir(opts.RunDir), started: time.Now(), sockets: sockets.NewTable(opts.Log), admin: admin.NewMux()}
-	d.active, d.resign = context.WithCancelCause(ctx)
-	d.pipeline = rules.New(rules.Options{Config: opts.Rules, Journal: d.dir.Path(rundir.Inputs), ResolveInterval: opts.ResolveInterval, Log: opts.Log})
-	err := d.start()
-	if err == nil {
-		err = d.serve()
+	d.active, d.resign = context.WithCancelCause(context.WithoutCancel(ctx))
+	d.pipeline = rules.New(rules.Options{
+		Config: opts.Rules, Journal: d.dir.Path(rundir.Inputs), ResolveInterval: opts.ResolveInterval, Log: opts.Log,
+		Required: clusterSource, Instance: opts.Instance,
+	})
+	stopWatching, err := d.watchTenure()
+	if err != nil {
+		return err
 	}
-	d.stop()
+	defer stopWatching()
+	if err = d.start(ctx); err == nil {
+		err = d.serve(ctx)
+	}
+	if err := d.stop(); err != nil {
+		return err
+	}
 	if rejection, ok := errors.AsType[*loader.Rejection](err); ok {
 		for _, line := range rejection.Log {
 			d.Log.Debug(line)
@@ -104,11 +120,14 @@ func Run(ctx context.Context, opts Options) error {
 	if err == nil && d.Linger {
 		<-ctx.Done()
 	}
+	if err == nil && ctx.Err() != nil && d.tenure != nil {
+		err = d.cleanUpIfLast()
+	}
 	return err
 }
 
 // start changes nothing that a running daemon relies on until all that could fail by a wrong setting has been done.
-func (d *daemon) start() error {
+func (d *daemon) start(ctx context.Context) error {
 	if err := d.dir.Create(); err != nil {
 		return err
 	}
@@ -122,13 +141,15 @@ func (d *daemon) start() error {
 	if d.telemetry, err = newTelemetry(&d.Options); err != nil {
 		return err
 	}
-	if d.lock, err = d.dir.Lock(); err != nil && !errors.Is(err, rundir.ErrLocked) {
+	if d.lock, err = d.dir.Take(); err != nil && !errors.Is(err, rundir.ErrLocked) {
 		return err
 	}
-	if err := d.pipeline.Load(d.active, sources, d.lock == nil); err != nil {
-		return err
+	// Once the rules are loaded, their sources must outlast ctx.
+	keepSources := context.AfterFunc(ctx, func() { d.resign(nil) })
+	if err = d.pipeline.Load(d.active, sources, d.alone); !keepSources() || err != nil {
+		return cmp.Or(err, ctx.Err())
 	}
-	programs, err := d.takeCharge()
+	programs, err := d.takeCharge(ctx)
 	if err != nil {
 		return err
 	}
@@ -190,15 +211,17 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 }
 
 // serve returns once the daemon has resigned.
-func (d *daemon) serve() error {
+func (d *daemon) serve(ctx context.Context) error {
+	enrolling, stopEnrolling := context.WithCancel(d.active)
+	d.tasks.Go(func() { d.resignWhenAsked(ctx, stopEnrolling) })
 	for _, p := range d.providers {
 		d.tasks.Go(func() {
-			if err := p.Run(d.active, d.registry.For(p.Name())); err != nil {
+			if err := p.Run(enrolling, d.registry.For(p.Name())); err != nil && enrolling.Err() == nil {
 				d.resign(fmt.Errorf("%s: %w", p.Name(), err))
 			}
 		})
 	}
-	d.tasks.Go(func() { d.registry.Run(d.active) })
+	d.tasks.Go(func() { d.registry.Run(enrolling) })
 	d.tasks.Go(func() { d.planes.Run(d.active) })
 	d.tasks.Go(d.reloadOnSignal)
 	d.tasks.Go(d.keepLease)
@@ -222,8 +245,8 @@ func (d *daemon) reloadOnSignal() {
 	}
 }
 
-// stop undoes as much of start as was done.
-func (d *daemon) stop() {
+// stop undoes as much of start as was done. After a removal, it cleans the node.
+func (d *daemon) stop() error {
 	d.resign(nil)
 	successor, served := d.successor.Load(), d.sockets.Started()
 	if served && successor == nil {
@@ -236,11 +259,15 @@ func (d *daemon) stop() {
 		d.planes.Withdraw(successor != nil)
 	}
 	d.sockets.StopAccepting()
-	if d.lock != nil {
+	timeout, removed := d.DrainTimeout, d.removal.Load() != nil && successor == nil
+	if removed {
+		timeout = 0 // The connections have had their time.
+		defer d.lock.Close()
+	} else if d.lock != nil {
 		_ = d.lock.Close()
 	}
 	if served {
-		d.drain(successor != nil)
+		d.drain(successor != nil, timeout)
 	}
 	d.sockets.Stop()
 	for _, server := range d.servers {
@@ -259,12 +286,15 @@ func (d *daemon) stop() {
 	if d.telemetry != nil {
 		d.telemetry.close()
 	}
+	if removed {
+		return d.cleanUp()
+	}
+	return nil
 }
 
-func (d *daemon) drain(successor bool) {
-	d.Log.Info("draining", "successor", successor, "timeout", d.DrainTimeout)
-	ctx, cancel := context.WithTimeout(context.Background(), d.DrainTimeout)
-	defer cancel()
+// untilForced returns a context that also ends with Force.
+func (d *daemon) untilForced(parent context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(parent)
 	go func() {
 		select {
 		case <-d.Force:
@@ -272,13 +302,29 @@ func (d *daemon) drain(successor bool) {
 		case <-ctx.Done():
 		}
 	}()
-	d.planes.Proxy.Drain(ctx, successor)
-	// An older daemon that is still draining reaches the successor only through this one.
-	if successor && d.inherited != nil {
+	return ctx, cancel
+}
+
+// awaitPredecessor returns once no older daemon can pass this one a connection.
+func (d *daemon) awaitPredecessor(ctx context.Context) {
+	if d.inherited != nil {
 		select {
 		case <-d.inherited:
 		case <-ctx.Done():
 		}
+	}
+}
+
+func (d *daemon) drain(successor bool, timeout time.Duration) {
+	d.Log.Info("draining", "successor", successor, "timeout", timeout)
+	ctx, cancel := d.untilForced(context.Background())
+	defer cancel()
+	ctx, cancel = context.WithTimeout(ctx, timeout)
+	defer cancel()
+	d.planes.Proxy.Drain(ctx, successor)
+	// An older daemon that is still draining reaches the successor only through this one.
+	if successor {
+		d.awaitPredecessor(ctx)
 		d.planes.Proxy.Drain(ctx, successor)
 	}
 	d.planes.FinishQueries(ctx)

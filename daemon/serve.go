@@ -73,10 +73,17 @@ func (d *daemon) serveHTTP(key string, handler http.Handler, listen func() (net.
 
 // unready returns why traffic is not being steered by all the rules yet, or "".
 func (d *daemon) unready(rules admin.Rules) string {
+	if removal := d.removal.Load(); removal != nil {
+		return "the traffic is being handed back, since " + *removal
+	}
 	for _, source := range rules.Sources {
 		if !source.Synced && !source.Restored {
 			return "the source " + source.Name + " has not been read yet"
 		}
+	}
+	// A pod that was ready by saved rules would let a rollout go on to replace every daemon that works.
+	if !d.pipeline.Proven() {
+		return "this instance has not been able to follow the API server yet; it steers by the rules that it has"
 	}
 	return ""
 }

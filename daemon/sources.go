@@ -1,10 +1,14 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 
+	"shunt/daemon/internal/kubeconfig"
+	"shunt/daemon/internal/tenure"
 	"shunt/daemon/source"
 	"shunt/daemon/source/consul"
 	"shunt/daemon/source/files"
@@ -13,6 +17,9 @@ import (
 	"shunt/daemon/workload/pods"
 	"shunt/internal/cgroup"
 )
+
+// clusterSource is the name of the source that follows the API server.
+const clusterSource = "kubernetes"
 
 // ErrNoSource is a daemon that has been given no rules to follow.
 var ErrNoSource = errors.New("name the rules to follow: --config PATH, --kubernetes or --consul-addr")
@@ -60,6 +67,27 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 		return nil, ErrNoSource
 	}
 	return sources, nil
+}
+
+// watchTenure sets d.tenure if the daemon knows its pod.
+func (d *daemon) watchTenure() (stop func(), err error) {
+	if d.OwnPod == "" {
+		return func() {}, nil
+	}
+	if !d.Kubernetes {
+		return nil, errors.New("--own-pod needs --kubernetes")
+	}
+	config, err := kubeconfig.Load(d.Kubeconfig)
+	if err != nil {
+		return nil, err
+	}
+	namespace, pod, _ := strings.Cut(d.OwnPod, "/")
+	if d.tenure, err = tenure.New(tenure.Options{Config: config, Namespace: namespace, Pod: pod, Node: d.Rules.NodeName, Log: d.Log}); err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	go d.tenure.Run(ctx)
+	return stop, nil
 }
 
 func (d *daemon) findCgroupRoot() (err error) {

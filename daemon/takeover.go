@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -22,18 +23,28 @@ const (
 	lockRetry    = 20 * time.Millisecond
 )
 
+// alone reports whether the daemon has the run folder, which it takes if the daemon before it has gone.
+// One that has been cleaned is left: this daemon's own pod is then about to be removed too.
+func (d *daemon) alone() bool {
+	if d.lock == nil {
+		d.lock, _ = d.dir.LockAbandoned()
+	}
+	return d.lock != nil
+}
+
 // takeCharge gets the run folder, from the daemon that has it if there is one, and loads the programs.
-func (d *daemon) takeCharge() (*loader.Programs, error) {
+func (d *daemon) takeCharge(ctx context.Context) (*loader.Programs, error) {
 	for deadline := time.Now().Add(lockPatience); d.lock == nil; {
-		if conn, err := d.dir.Dial(d.active, handover.Network, rundir.HandoverSocket); err == nil {
-			if programs, err := d.succeed(conn); !errors.Is(err, io.EOF) {
+		if conn, err := d.dir.Dial(ctx, handover.Network, rundir.HandoverSocket); err == nil {
+			// A daemon that is cleaning the node can make any step fail.
+			if programs, err := d.succeed(conn); err == nil || !errors.Is(err, io.EOF) && d.predecessorListens(ctx) {
 				return programs, err
 			}
 		}
 		var err error
-		switch d.lock, err = d.dir.Lock(); {
-		case d.active.Err() != nil:
-			return nil, d.active.Err()
+		switch d.lock, err = d.dir.Take(); {
+		case ctx.Err() != nil:
+			return nil, ctx.Err()
 		case errors.Is(err, rundir.ErrLocked) && time.Now().Before(deadline):
 			time.Sleep(lockRetry)
 		case errors.Is(err, rundir.ErrLocked):
@@ -43,6 +54,14 @@ func (d *daemon) takeCharge() (*loader.Programs, error) {
 		}
 	}
 	return d.load()
+}
+
+func (d *daemon) predecessorListens(ctx context.Context) bool {
+	conn, err := d.dir.Dial(ctx, handover.Network, rundir.HandoverSocket)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err == nil
 }
 
 func (d *daemon) load() (*loader.Programs, error) {
@@ -144,5 +163,8 @@ func (d *daemon) handOver(conn net.Conn) {
 func (d *daemon) reclaim() {
 	if err := errors.Join(d.planes.Reclaim(), d.dir.SetCgroup(d.steered), sdnotify.Ready()); err != nil {
 		d.Log.Error("cannot put this daemon's programs back", "error", err)
+	}
+	if d.removal.Load() != nil {
+		unenrol(d.planes.State)
 	}
 }

@@ -251,10 +251,16 @@ func (p *Proxy) forget(c *connection) {
 // Drain winds every connection down, and returns when none is left or ctx ends.
 // With a successor, idle HTTP/1.1 connections are passed on and not closed.
 func (p *Proxy) Drain(ctx context.Context, successor bool) {
-	p.mu.Lock()
-	if p.winding = closing; successor {
-		p.winding = passing
+	if successor {
+		p.windDown(ctx, passing)
+	} else {
+		p.windDown(ctx, closing)
 	}
+}
+
+func (p *Proxy) windDown(ctx context.Context, how winding) {
+	p.mu.Lock()
+	p.winding = how
 	for c := range p.conns {
 		c.wind(p.winding)
 	}

@@ -41,7 +41,9 @@ type Settings struct {
 
 	Kubernetes            bool
 	Kubeconfig, NRISocket string
-	Consul                Consul
+	// OwnPod is NAMESPACE/NAME, or empty.
+	OwnPod string
+	Consul Consul
 
 	Proxy                            model.ProxyLimits
 	MaxPorts, MaxRules, MaxEndpoints int
@@ -105,6 +107,7 @@ func Sources(s *Settings, f *pflag.FlagSet) {
 	f.BoolVar(&s.Kubernetes, "kubernetes", false, "watch a cluster's rules and services, and steer this node's labelled pods")
 	f.StringVar(&s.Kubeconfig, "kubeconfig", "", "kubeconfig `file` (default: the pod's service account, else $KUBECONFIG)")
 	f.StringVar(&s.NRISocket, "nri-socket", "/var/run/nri/nri.sock", "the container runtime's NRI `socket`; empty turns NRI off")
+	f.Var(podName(&s.OwnPod), "own-pod", "the daemon's own pod; when that leaves the node for good, the daemon hands the traffic back and cleans up")
 	c := &s.Consul
 	f.StringVar(&c.Address, "consul-addr", "", "`address` or URL of a Consul agent to follow; its token comes from $CONSUL_HTTP_TOKEN")
 	f.StringVar(&c.TokenFile, "consul-token-file", "", "`file` with the ACL token")

@@ -111,6 +111,16 @@ func locality(target *model.Locality) pflag.Value {
 	}}
 }
 
+func podName(target *string) pflag.Value {
+	return &value{kind: "namespace/name", set: func(text string) error {
+		*target = text
+		if parts := strings.Split(text, "/"); text != "" && (len(parts) != 2 || slices.Contains(parts, "")) {
+			return errors.New("want NAMESPACE/NAME")
+		}
+		return nil
+	}}
+}
+
 // address takes HOST:PORT, or nothing.
 func address(target *string, initial string) pflag.Value {
 	return withDefault(&value{kind: "string", set: func(text string) error {

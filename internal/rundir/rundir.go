@@ -35,9 +35,6 @@ const (
 // unfinished marks the name of a file that is about to replace another.
 const unfinished = ".new"
 
-// ErrLocked says that a daemon is using the folder.
-var ErrLocked = errors.New("a daemon is running")
-
 // Path returns the path of an entry.
 func (d Dir) Path(entry ...string) string { return filepath.Join(string(d), filepath.Join(entry...)) }
 
@@ -60,7 +57,7 @@ func (d Dir) Create() error {
 // Remove removes shunt's entries, and then the folder if that leaves it empty.
 func (d Dir) Remove() error {
 	var errs []error
-	for _, entry := range []string{AdminSocket, HandoverSocket, Inputs, Workloads, CgroupFile, LockFile} {
+	for _, entry := range []string{AdminSocket, HandoverSocket, Inputs, Workloads, CgroupFile} {
 		errs = append(errs, os.RemoveAll(d.Path(entry)))
 	}
 	// A daemon that was killed may have been writing these.
@@ -70,24 +67,10 @@ func (d Dir) Remove() error {
 			errs = append(errs, os.Remove(d.Path(name)))
 		}
 	}
+	// This comes last, since the next daemon starts as soon as it is gone.
+	errs = append(errs, os.RemoveAll(d.Path(LockFile)))
 	_ = os.Remove(string(d))
 	return errors.Join(errs...)
-}
-
-// Lock takes the folder, or returns ErrLocked. It stays taken until every copy of the file's descriptor is closed.
-func (d Dir) Lock() (*os.File, error) {
-	file, err := os.OpenFile(d.Path(LockFile), os.O_RDWR|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		_ = file.Close()
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, ErrLocked
-		}
-		return nil, fmt.Errorf("lock %s: %w", file.Name(), err)
-	}
-	return file, nil
 }
 
 // WriteFile replaces an entry in one step.

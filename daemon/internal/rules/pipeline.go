@@ -26,8 +26,6 @@ import (
 )
 
 const (
-	// syncPatience is how long the first plan waits for a source that is away.
-	syncPatience = 5 * time.Second
 	// How long a plan waits for the addresses of new host names: the first one, and later ones.
 	firstLookupPatience = 5 * time.Second
 	lookupPatience      = 250 * time.Millisecond
@@ -50,7 +48,9 @@ type Options struct {
 	Journal string
 	// ResolveInterval is how often host names are looked up, where a rule does not say.
 	ResolveInterval time.Duration
-	Log             *slog.Logger
+	// Required names the source, if there is one, that each Instance of the daemon must prove that it can follow.
+	Required, Instance string
+	Log                *slog.Logger
 }
 
 // Pipeline keeps the planes up to date. Call Load, Start, Run and Close in
@@ -77,6 +77,7 @@ type Pipeline struct {
 	saved   map[string]journal.Entry // From the last run, until Start.
 	journal *journal.Journal
 	unsaved map[string]bool
+	proof   proof
 
 	// wanted is what the inputs say. It is inForce, unless the planes have refused it.
 	wanted         *live
@@ -99,8 +100,9 @@ func New(opts Options) *Pipeline {
 
 // Load starts the sources, which run until ctx ends, and makes the first plan.
 // It changes nothing outside the process. A source that is away is stood in
-// for by its saved inputs. If it has none, Load waits for it if complete is set.
-func (p *Pipeline) Load(ctx context.Context, sources []source.Source, complete bool) error {
+// for by its saved inputs. If it has none, or is the required one, Load waits for it
+// until alone reports that there is no daemon to take over from.
+func (p *Pipeline) Load(ctx context.Context, sources []source.Source, alone func() bool) error {
 	for _, src := range sources {
 		f := &feed{source: src, wake: p.wake}
 		p.feeds = append(p.feeds, f)
@@ -111,11 +113,13 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, complete b
 		})
 	}
 	answers := p.restore()
+	if long, err := p.awaitSources(ctx, alone); err != nil {
+		return err
+	} else if long {
+		answers = p.restore() // The running daemon has gone on saving.
+	}
 	p.real.restore(answers)
 	p.resolver = resolve.New(resolve.Options{Interval: p.opts.ResolveInterval, Known: answers, Log: p.log, Lookup: lookup})
-	if err := p.awaitSources(ctx, complete); err != nil {
-		return err
-	}
 	// Only an input that has been in force can be a broken one's last good version.
 	var first *plan.Plan
 	if p.replacesSaved() {
@@ -135,31 +139,6 @@ func (p *Pipeline) fail(err error) {
 	select {
 	case p.failed <- err:
 	default:
-	}
-}
-
-func (p *Pipeline) awaitSources(ctx context.Context, complete bool) error {
-	for patience := time.After(syncPatience); ; {
-		var away []string
-		missing := false
-		for _, f := range p.feeds {
-			if !f.hasSynced() {
-				away, missing = append(away, f.source.Name()), missing || !f.restored
-			}
-		}
-		if len(away) == 0 || patience == nil && (!missing || !complete) {
-			return nil
-		}
-		select {
-		case <-p.wake:
-		case <-patience:
-			patience = nil
-			p.log.Warn("a source has not been read yet; any rules saved from it stand in", "sources", away)
-		case err := <-p.failed:
-			return err
-		case <-ctx.Done():
-			return ctx.Err()
-		}
 	}
 }
 

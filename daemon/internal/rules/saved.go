@@ -20,6 +20,8 @@ const (
 	answerEntry = "\x00answer "
 	// assignedEntry holds the addresses that were made up for services.
 	assignedEntry = "\x00assigned"
+	// provenEntry holds the name of the last instance that has followed the required source.
+	provenEntry = "\x00proven"
 )
 
 // restore makes a store with the last run's inputs, and returns that run's DNS answers.
@@ -28,13 +30,17 @@ func (p *Pipeline) restore() map[string][]netip.Addr {
 	if p.saved, err = journal.Read(p.opts.Journal); err != nil {
 		p.log.Warn("cannot restore the last run's rules", "error", err)
 	}
+	p.proof.recorded = string(p.saved[provenEntry].Data) == p.opts.Instance
+	p.proof.given.Store(p.proof.recorded)
 	// What does not decode is made afresh.
+	p.opts.Config.Assigned = nil
 	_ = json.Unmarshal(p.saved[assignedEntry].Data, &p.opts.Config.Assigned)
 	p.store = config.NewStore(p.opts.Config)
 
+	clear(p.owners)
 	feeds := map[string]*feed{}
 	for _, f := range p.feeds {
-		feeds[f.source.Name()] = f
+		feeds[f.source.Name()], f.inputs = f, 0
 		_, f.restored = p.saved[syncedEntry+f.source.Name()]
 	}
 	answers := map[string][]netip.Addr{}
@@ -49,7 +55,7 @@ func (p *Pipeline) restore() map[string][]netip.Addr {
 		if host, ok := strings.CutPrefix(name, answerEntry); ok && json.Unmarshal(entry.Data, &answer) == nil {
 			answers[host] = answer
 		}
-		if feeds[strings.TrimPrefix(name, syncedEntry)] == nil {
+		if feeds[strings.TrimPrefix(name, syncedEntry)] == nil && name != provenEntry {
 			delete(p.saved, name)
 		}
 	}
@@ -84,6 +90,10 @@ func (p *Pipeline) openJournal() {
 
 // save records the inputs that have come into force. Refused ones wait, so that a restart finds rules that fit.
 func (p *Pipeline) save() {
+	if !p.proof.recorded && p.Proven() {
+		p.proof.recorded = true
+		p.journal.Put(journal.Entry{Name: provenEntry, Data: []byte(p.opts.Instance)})
+	}
 	if p.wanted != p.inForce {
 		return
 	}

@@ -1,0 +1,128 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"shunt/daemon/internal/reconnect"
+	"shunt/daemon/internal/registry"
+	"shunt/daemon/workload/pods"
+	"shunt/internal/cgroup"
+	"shunt/internal/rundir"
+	"shunt/maps"
+)
+
+// cleanupTime is what a drain leaves of the pod's grace period.
+const cleanupTime = 5 * time.Second
+
+// resignWhenAsked waits for ctx to end. If no daemon will follow, this one first hands the traffic back.
+// It stays in charge meanwhile: it follows the endpoints, and a new installation can take over from it.
+func (d *daemon) resignWhenAsked(ctx context.Context, stopEnrolling func()) {
+	defer d.resign(nil)
+	select {
+	case <-d.active.Done():
+		return
+	case <-ctx.Done():
+	}
+	if d.tenure == nil {
+		return
+	}
+	asked := time.Now()
+	ctx, cancel := d.untilForced(d.active)
+	defer cancel()
+	removal, doubt := d.tenure.Await(ctx)
+	if doubt != nil && d.active.Err() == nil {
+		d.Log.Warn("cannot tell whether another daemon will follow, so the kernel goes on steering", "error", doubt)
+	}
+	if removal == "" {
+		return
+	}
+	// This keeps a takeover from coming in between.
+	d.pipeline.Between(d.active, func() {
+		if d.active.Err() == nil {
+			d.Log.Info("handing the traffic back, since no daemon will follow", "reason", removal)
+			d.removal.Store(&removal)
+			stopEnrolling()
+			d.registry.Suspend()(true)
+			unenrol(d.planes.State)
+		}
+	})
+	if d.removal.Load() == nil {
+		return
+	}
+	timeout := d.DrainTimeout
+	if grace, known := d.tenure.Grace(); known {
+		timeout = min(timeout, grace-cleanupTime-time.Since(asked))
+	}
+	ctx, cancel = context.WithTimeout(ctx, timeout)
+	defer cancel()
+	d.release(ctx)
+}
+
+// release lets go of the sockets that were steered.
+func (d *daemon) release(ctx context.Context) {
+	var work sync.WaitGroup
+	defer work.Wait()
+	work.Go(func() { reconnectPods(d.dir, d.planes.State, d.Log) })
+	d.planes.Proxy.Release(ctx)
+	// The programs still undo their rewrites for handshakes and datagrams that are on their way.
+	settled, cancel := context.WithTimeout(ctx, reconnect.AnswerTime)
+	defer cancel()
+	<-settled.Done()
+	d.awaitPredecessor(ctx)
+	d.planes.Proxy.Release(ctx)
+}
+
+// unenrol leaves every new connection alone.
+func unenrol(state maps.State) {
+	state.Prune(func(uint64) bool { return false }, func(uint64) bool { return true })
+}
+
+// reconnectPods is only for pods: outside a cluster, nothing else may serve the address that a socket dialled.
+func reconnectPods(dir rundir.Dir, state maps.State, log *slog.Logger) {
+	var pids []int
+	for _, path := range registry.SavedCgroups(dir, new(pods.Provider).Name()) {
+		pids = append(pids, cgroup.Processes(path)...)
+	}
+	count, err := reconnect.Sockets(pids, state.Peer)
+	if err != nil {
+		log.Warn("some UDP sockets keep their endpoint until their pods connect them again", "error", err)
+	}
+	if count > 0 {
+		log.Info("connected UDP sockets to the addresses that they had dialled", "count", count)
+	}
+}
+
+// cleanUpIfLast is for a removal that no daemon in charge has heard of: one that came during
+// this daemon's drain, or while the daemon that took over from it was down.
+func (d *daemon) cleanUpIfLast() error {
+	lock, err := d.dir.LockAbandoned()
+	if err != nil {
+		return nil // Another daemon has the node, or has cleaned it.
+	}
+	_ = lock.Close() // The next daemon must not wait for the API server's answer.
+	ctx, cancel := d.untilForced(context.Background())
+	defer cancel()
+	removal, _ := d.tenure.Ask(ctx)
+	if removal == "" {
+		return nil
+	}
+	if lock, err = d.dir.LockAbandoned(); err != nil {
+		return nil
+	}
+	defer lock.Close()
+	d.Log.Info("no daemon will follow", "reason", removal)
+	return d.cleanUp()
+}
+
+// cleanUp needs the run folder's lock.
+func (d *daemon) cleanUp() error {
+	if err := removeState(d.dir, d.Pins, d.Log); err != nil {
+		return errors.Join(errors.New("cannot clean the node"), err)
+	}
+	d.Log.Info("the node is clean")
+	return nil
+}
