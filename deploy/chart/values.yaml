@@ -9,11 +9,17 @@ imagePullSecrets: []
 services: named
 # While a node's daemon is down, its HTTP traffic is balanced at L4 ("bypass") or refused ("refuse").
 proxyDown: bypass
+# A node whose daemon has been away for this long stops steering the cluster's Services. What must
+# be encrypted or refused stays so. 0 turns this off.
+lease: 5m
 clusterDomain: cluster.local
 # Retries where no rule sets them, as Istio's defaultHttpRetryPolicy. {attempts: 0} turns them off.
 defaultRetry: {}
 # More flags of "shunt run", such as --access-log=/dev/stdout.
 extraArgs: []
+# The container's variables, such as {name: HTTPS_PROXY, value: ...}. One of the chart's own names replaces it.
+env: []
+envFrom: []
 
 gateway:
   # A Gateway opens ports on the nodes only if its selector matches these
@@ -59,5 +65,23 @@ tolerations: [{operator: Exists}]
 affinity: {}
 podAnnotations: {}
 
-# Stop the daemons and remove shunt's kernel state from every node. Set it before "helm uninstall".
+updateStrategy:
+  # Or OnDelete.
+  type: RollingUpdate
+  # Set one of maxSurge and maxUnavailable; with neither, maxSurge is 1. A surge drops no request.
+  # With maxUnavailable the old daemon stops first, and proxyDown decides until the new one serves.
+  rollingUpdate: {}
+# Keep it 15 seconds above --drain-timeout.
+terminationGracePeriodSeconds: 45
+
+# These are true, false, or "auto", which goes by the cluster.
+gke:
+  # GKE admits pods of a critical priority class outside kube-system only under a ResourceQuota.
+  resourceQuota: auto
+openshift:
+  # SecurityContextConstraints that give the service account what the pod needs.
+  scc: auto
+
+# Replace the daemons with pods that clean each node. "helm uninstall" needs this first only
+# if some node's daemon is not running.
 uninstall: false

@@ -27,10 +27,10 @@ metadata:
     app.kubernetes.io/instance: shunt
 rules:
 - apiGroups: [""]
-  resources: [namespaces]
+  resources: [namespaces, nodes]
   verbs: [get, list, watch]
 - apiGroups: [""]
-  resources: [nodes, pods, services]
+  resources: [pods, services]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]
@@ -61,6 +61,49 @@ metadata:
     app.kubernetes.io/name: shunt
     app.kubernetes.io/instance: shunt
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: shunt}
+subjects:
+- kind: ServiceAccount
+  name: shunt
+  namespace: shunt-system
+
+---
+# Source: shunt/templates/rbac.yaml
+# With these, a daemon that is stopped tells a removal from a restart.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: shunt
+  namespace: shunt-system
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+rules:
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [get]
+- apiGroups: [""]
+  resources: [serviceaccounts]
+  resourceNames: [shunt]
+  verbs: [watch]
+- apiGroups: [apps]
+  resources: [daemonsets]
+  resourceNames: [shunt]
+  verbs: [get]
+- apiGroups: [apps]
+  resources: [controllerrevisions]
+  verbs: [watch]
+
+---
+# Source: shunt/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: shunt
+  namespace: shunt-system
+  labels:
+    app.kubernetes.io/name: shunt
+    app.kubernetes.io/instance: shunt
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: shunt}
 subjects:
 - kind: ServiceAccount
   name: shunt
@@ -117,14 +160,30 @@ spec:
         image: "shunt:latest"
         imagePullPolicy: IfNotPresent
         env:
+        - name: OWN_POD_NAME
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.name
+        - name: SHUNT_OWN_POD
+          value: shunt-system/$(OWN_POD_NAME)
         - name: SHUNT_NODE_NAME
-          valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          valueFrom:
+            fieldRef:
+              fieldPath: spec.nodeName
         - name: SHUNT_INSTANCE
-          valueFrom: {fieldRef: {fieldPath: metadata.uid}}
-        - {name: SHUNT_RUN_DIR, value: /run/shunt}
-        - {name: SHUNT_BPFFS, value: /host/bpf/shunt}
-        - {name: SHUNT_NODE_BPFFS, value: "/sys/fs/bpf"}
-        - {name: SHUNT_CGROUP_ROOT, value: /host/cgroup}
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.uid
+        - name: SHUNT_RUN_DIR
+          value: /run/shunt
+        - name: SHUNT_BPFFS
+          value: /host/bpf/shunt
+        - name: SHUNT_NODE_BPFFS
+          value: /sys/fs/bpf
+        - name: SHUNT_CGROUP_ROOT
+          value: /host/cgroup
+        - name: SHUNT_LEASE
+          value: 5m
         securityContext:
           runAsUser: 0
           runAsNonRoot: false
@@ -137,7 +196,7 @@ spec:
             add:
             - SYS_ADMIN # Load programs, and make sockets in pods' network namespaces.
             - NET_ADMIN # Attach to cgroups; abort UDP sockets whose backend has gone.
-            - SYS_PTRACE # Open the network namespaces of pods that run as other users.
+            - SYS_PTRACE # Open the network namespaces of pods that run as other users, and reconnect their UDP sockets.
             - SYS_CHROOT # Enter the node's mount namespace, if it has no bpffs, to mount one.
             - DAC_OVERRIDE # Make a cgroup at the top of the tree, whose mode is 0555.
             - NET_BIND_SERVICE # Gateway ports below 1024.
@@ -154,7 +213,7 @@ spec:
         # With no propagation, which a node may not allow. Later namespaces are reached through /proc.
         - {name: netns, mountPath: /var/run/netns, readOnly: true}
         - {name: nri, mountPath: /var/run/nri, readOnly: true}
-        # "status" passes only once this pod's daemon is the one that serves.
+        # "status" passes only once this pod's daemon is the one that serves, and has read the API.
         # The port would answer for the old pod too.
         readinessProbe:
           exec: {command: [/shunt, status]}

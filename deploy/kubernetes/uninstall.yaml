@@ -9,6 +9,8 @@ metadata:
   labels:
     app.kubernetes.io/name: shunt
     app.kubernetes.io/instance: shunt
+  # A daemon that is stopped sees this, and hands its traffic back.
+  annotations: {shunt/uninstall: "true"}
 spec:
   selector:
     matchLabels:
@@ -41,14 +43,30 @@ spec:
         image: "shunt:latest"
         imagePullPolicy: IfNotPresent
         env:
+        - name: OWN_POD_NAME
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.name
+        - name: SHUNT_OWN_POD
+          value: shunt-system/$(OWN_POD_NAME)
         - name: SHUNT_NODE_NAME
-          valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          valueFrom:
+            fieldRef:
+              fieldPath: spec.nodeName
         - name: SHUNT_INSTANCE
-          valueFrom: {fieldRef: {fieldPath: metadata.uid}}
-        - {name: SHUNT_RUN_DIR, value: /run/shunt}
-        - {name: SHUNT_BPFFS, value: /host/bpf/shunt}
-        - {name: SHUNT_NODE_BPFFS, value: "/sys/fs/bpf"}
-        - {name: SHUNT_CGROUP_ROOT, value: /host/cgroup}
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.uid
+        - name: SHUNT_RUN_DIR
+          value: /run/shunt
+        - name: SHUNT_BPFFS
+          value: /host/bpf/shunt
+        - name: SHUNT_NODE_BPFFS
+          value: /sys/fs/bpf
+        - name: SHUNT_CGROUP_ROOT
+          value: /host/cgroup
+        - name: SHUNT_LEASE
+          value: 5m
         securityContext:
           runAsUser: 0
           runAsNonRoot: false
@@ -61,7 +79,7 @@ spec:
             add:
             - SYS_ADMIN # Load programs, and make sockets in pods' network namespaces.
             - NET_ADMIN # Attach to cgroups; abort UDP sockets whose backend has gone.
-            - SYS_PTRACE # Open the network namespaces of pods that run as other users.
+            - SYS_PTRACE # Open the network namespaces of pods that run as other users, and reconnect their UDP sockets.
             - SYS_CHROOT # Enter the node's mount namespace, if it has no bpffs, to mount one.
             - DAC_OVERRIDE # Make a cgroup at the top of the tree, whose mode is 0555.
             - NET_BIND_SERVICE # Gateway ports below 1024.

@@ -4,18 +4,14 @@ metadata:
   name: {{ .Release.Name }}
   namespace: {{ .Release.Namespace }}
   labels: {{- include "shunt.labels" . | nindent 4 }}
+  {{- if .Values.uninstall }}
+  # A daemon that is stopped sees this, and hands its traffic back.
+  annotations: {shunt/uninstall: "true"}
+  {{- end }}
 spec:
   selector:
     matchLabels: {{- include "shunt.labels" . | nindent 6 }}
-  updateStrategy:
-    type: RollingUpdate
-    {{- if .Values.uninstall }}
-    # Each daemon stops before its node is cleaned.
-    rollingUpdate: {maxSurge: 0, maxUnavailable: 100%}
-    {{- else }}
-    # The new daemon takes the old one's listeners before that is stopped.
-    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
-    {{- end }}
+  updateStrategy: {{- include "shunt.updateStrategy" . | nindent 4 }}
   template:
     metadata:
       labels:
@@ -30,7 +26,7 @@ spec:
       hostNetwork: true
       hostPID: true
       dnsPolicy: ClusterFirstWithHostNet
-      terminationGracePeriodSeconds: 45
+      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds | default 45 | int }}
       nodeSelector: {{- toYaml .Values.nodeSelector | nindent 8 }}
       tolerations: {{- toYaml .Values.tolerations | nindent 6 }}
       {{- with .Values.affinity }}
@@ -88,7 +84,7 @@ spec:
         - {{ quote . }}
         {{- end }}
         {{- include "shunt.container" . | nindent 8 }}
-        # "status" passes only once this pod's daemon is the one that serves.
+        # "status" passes only once this pod's daemon is the one that serves, and has read the API.
         # The port would answer for the old pod too.
         readinessProbe:
           exec: {command: [/shunt, status]}

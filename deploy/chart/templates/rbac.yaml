@@ -12,10 +12,10 @@ metadata:
   labels: {{- include "shunt.labels" . | nindent 4 }}
 rules:
 - apiGroups: [""]
-  resources: [namespaces]
+  resources: [namespaces, nodes]
   verbs: [get, list, watch]
 - apiGroups: [""]
-  resources: [nodes, pods, services{{ if has "*" .Values.gateway.namespaces }}, secrets{{ end }}]
+  resources: [pods, services{{ if has "*" .Values.gateway.namespaces }}, secrets{{ end }}]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]
@@ -42,6 +42,38 @@ metadata:
   name: {{ .Release.Name }}
   labels: {{- include "shunt.labels" . | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ .Release.Name }}}
+{{ include "shunt.subjects" . }}
+---
+# With these, a daemon that is stopped tells a removal from a restart.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ .Release.Name }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "shunt.labels" . | nindent 4 }}
+rules:
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [get]
+- apiGroups: [""]
+  resources: [serviceaccounts]
+  resourceNames: [{{ .Release.Name }}]
+  verbs: [watch]
+- apiGroups: [apps]
+  resources: [daemonsets]
+  resourceNames: [{{ .Release.Name }}]
+  verbs: [get]
+- apiGroups: [apps]
+  resources: [controllerrevisions]
+  verbs: [watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ .Release.Name }}
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "shunt.labels" . | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ .Release.Name }}}
 {{ include "shunt.subjects" . }}
 {{- if not (has "*" .Values.gateway.namespaces) }}
 {{- range .Values.gateway.namespaces }}
