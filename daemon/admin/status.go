@@ -40,6 +40,8 @@ type Rules struct {
 	// Generation grows with each change that takes effect, and Applied is when the last one did.
 	Generation uint64    `json:"generation"`
 	Applied    time.Time `json:"applied,omitzero"`
+	// Plans counts those that were made whole, which a change of endpoints does not call for.
+	Plans uint64 `json:"plans"`
 	// Refused is why the newest rules are not in force, if they are not.
 	Refused string   `json:"refused,omitempty"`
 	Sources []Source `json:"sources,omitempty"`

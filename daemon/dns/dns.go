@@ -61,6 +61,11 @@ func New(log *slog.Logger) *Server {
 // SetNames replaces the known names, which are in lower case with no final dot. The map must not change.
 func (s *Server) SetNames(names map[string][]plan.Name) { s.names.Store(&names) }
 
+// UpdateNames changes some of the known names, as plan.Renamed does. It is not to be called at once with itself or SetNames.
+func (s *Server) UpdateNames(changes map[string][]plan.Name) {
+	s.SetNames(plan.Renamed(*s.names.Load(), changes))
+}
+
 // Counts returns how many queries shunt has answered itself, has had answered
 // by a resolver, and has dropped or found no answer for.
 func (s *Server) Counts() (answered, forwarded, failed uint64) {

@@ -40,6 +40,8 @@ type Batch struct {
 	// Unsure, with Synced, names inputs of which the source cannot tell yet whether
 	// it has them. Saved ones stay until a batch is Synced without them.
 	Unsure []string
+	// Meets, if it is not 0, says that a Selective source has now delivered all that the Want of this serial asked for.
+	Meets uint64
 }
 
 // Sink takes a batch. It never blocks, and is safe for concurrent use.
@@ -60,6 +62,13 @@ type Reporter interface {
 	// Report is called when the diagnostics of an input change, with none once
 	// they are gone. It must not block.
 	Report(name string, diagnostics model.Diagnostics)
+}
+
+// Selective is a Source that delivers only the part of a cluster that the rules need.
+type Selective interface {
+	// Want replaces the needs, and returns a serial that is greater than any before. A batch that Meets it
+	// may be delivered before Want returns. It does not block, and may be called before Run.
+	Want(needs model.Needs) (serial uint64)
 }
 
 // Reloader is a Source that can read everything afresh, as on SIGHUP.

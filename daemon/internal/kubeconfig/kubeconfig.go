@@ -4,6 +4,7 @@ package kubeconfig
 import (
 	"errors"
 	"fmt"
+	"os"
 
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/clientcmd"
@@ -20,5 +21,16 @@ func Load(path string) (*rest.Config, error) {
 		return nil, fmt.Errorf("read the kubeconfig: %w", err)
 	}
 	config.UserAgent = "shunt"
+	pingSooner()
 	return config, nil
+}
+
+// pingSooner has a connection pinged after 10 quiet seconds, and closed 10 seconds later if that brings
+// no answer. The environment is the only way to tell client-go, whose defaults add up to 45 seconds.
+func pingSooner() {
+	for _, name := range []string{"HTTP2_READ_IDLE_TIMEOUT_SECONDS", "HTTP2_PING_TIMEOUT_SECONDS"} {
+		if os.Getenv(name) == "" {
+			_ = os.Setenv(name, "10") // The name is valid.
+		}
+	}
 }

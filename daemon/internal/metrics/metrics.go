@@ -62,6 +62,7 @@ var (
 	workloads = define("workloads", "Workloads that are steered, skipped for a reason, or unsteered though they should be steered.", "state")
 
 	generation = define("config_generation", "Changes of rules or endpoints that have taken effect.")
+	plans      = define("config_plans_total", "Plans that were made whole, which a change of endpoints does not call for.")
 	applied    = define("config_applied_timestamp_seconds", "When the last change took effect.")
 	refused    = define("config_refused", "Whether the newest rules do not fit, so that older ones are in force.")
 	problems   = define("config_problems", "Errors and warnings in the rules. An input with an error keeps its last good version.", "severity")
@@ -169,6 +170,7 @@ func collectStatus(out sink, s *Sample) {
 	put(out, workloads, s.Skipped, "skipped")
 	put(out, workloads, len(s.Status.Unsteered), "unsteered")
 	put(out, generation, rules.Generation)
+	put(out, plans, rules.Plans)
 	put(out, applied, rules.Applied.Unix())
 	put(out, refused, oneIf[rules.Refused != ""])
 	put(out, services, rules.Services)

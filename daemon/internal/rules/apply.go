@@ -8,10 +8,11 @@ import (
 	"shunt/config/plan"
 )
 
-// live is a plan, with the clusters that have changed since it was made.
+// live is a plan, with the clusters and the names that have changed since it was made.
 type live struct {
 	base      *plan.Plan
 	changed   map[plan.ClusterID]*plan.Cluster
+	renamed   map[string][]plan.Name
 	endpoints int
 	// divided are the ports whose rules name only subsets.
 	divided map[servicePort]bool
@@ -27,7 +28,7 @@ type servicePort struct {
 func portOf(c *plan.Cluster) servicePort { return servicePort{c.Service, c.Port, c.Transport} }
 
 func newLive(p *plan.Plan) *live {
-	l := &live{base: p, changed: map[plan.ClusterID]*plan.Cluster{}, divided: map[servicePort]bool{}}
+	l := &live{base: p, changed: map[plan.ClusterID]*plan.Cluster{}, renamed: map[string][]plan.Name{}, divided: map[servicePort]bool{}}
 	for _, cluster := range p.Clusters {
 		if cluster.Subset != "" {
 			l.divided[portOf(cluster)] = true
@@ -66,14 +67,24 @@ func (l *live) update(clusters []*plan.Cluster) {
 	}
 }
 
-// plan costs the whole plan if any cluster has changed.
+func (l *live) rename(names map[string][]plan.Name) {
+	for host, meanings := range names {
+		if l.renamed[host] = meanings; len(meanings)+len(l.base.Names[host]) == 0 {
+			delete(l.renamed, host)
+		}
+	}
+}
+
+// plan costs the whole plan if anything has changed.
 func (l *live) plan() *plan.Plan {
-	if len(l.changed) == 0 {
+	if len(l.changed)+len(l.renamed) == 0 {
 		return l.base
 	}
 	clusters := maps.Clone(l.base.Clusters)
 	maps.Copy(clusters, l.changed)
-	return l.base.WithClusters(clusters)
+	next := l.base.WithClusters(clusters)
+	next.Names = plan.Renamed(next.Names, l.renamed)
+	return next
 }
 
 // Plan returns the plan in force, with its current endpoints, or nil before Start.
@@ -83,13 +94,16 @@ func (p *Pipeline) Plan() *plan.Plan {
 		p.mu.Unlock()
 		return nil
 	}
-	snapshot := live{base: p.inForce.base, changed: maps.Clone(p.inForce.changed)}
+	snapshot := live{base: p.inForce.base, changed: maps.Clone(p.inForce.changed), renamed: maps.Clone(p.inForce.renamed)}
 	p.mu.Unlock()
 	return snapshot.plan()
 }
 
 // apply puts the wanted plan in force.
 func (p *Pipeline) apply() error {
+	if err := p.incomplete(); err != nil {
+		return err
+	}
 	start := time.Now()
 	if err := p.planes.Apply(p.wanted.plan()); err != nil {
 		return err
@@ -127,6 +141,12 @@ func (p *Pipeline) commit(l *live) {
 	p.countChangeLocked()
 }
 
+func (p *Pipeline) countPlan() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.state.Plans++
+}
+
 func (p *Pipeline) countChangeLocked() {
 	p.state.Generation++
 	p.state.Applied, p.state.Endpoints = time.Now(), p.inForce.endpoints
@@ -150,7 +170,9 @@ func (p *Pipeline) applyClusters(clusters []*plan.Cluster) {
 	if refused {
 		// The old rules still follow their endpoints.
 		p.wanted.update(clusters)
-		clusters = p.forOldRules(clusters)
+		if clusters = p.forOldRules(clusters); len(clusters) == 0 {
+			return
+		}
 	}
 	if err := p.planes.UpdateClusters(clusters); err != nil {
 		if !refused {
@@ -166,10 +188,22 @@ func (p *Pipeline) applyClusters(clusters []*plan.Cluster) {
 	p.countChangeLocked()
 }
 
+// applyNames takes those of services that no rule concerns, so they hold under older rules too.
+func (p *Pipeline) applyNames(names map[string][]plan.Name) {
+	if len(names) == 0 {
+		return
+	}
+	p.planes.UpdateNames(names)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.wanted.rename(names)
+	p.inForce.rename(names)
+}
+
 // forOldRules returns the clusters in force that have new endpoints, with their policies unchanged.
 func (p *Pipeline) forOldRules(clusters []*plan.Cluster) (kept []*plan.Cluster) {
 	for _, c := range clusters {
-		if old := p.inForce.cluster(c.ID); old != nil && old.Refusal == c.Refusal {
+		if old := p.inForce.cluster(c.ID); old != nil && old.Refusal == c.Refusal && (!p.held || isFitForOld(c, old)) {
 			next := *old
 			next.Endpoints = c.Endpoints
 			kept = append(kept, &next)

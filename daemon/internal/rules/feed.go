@@ -21,7 +21,10 @@ type feed struct {
 	// Owned by the pipeline's goroutine.
 	restored bool // An earlier run has read the source in full.
 	taken    bool // This run has.
+	whole    bool // It has also had all that a plan needed of it.
 	inputs   int
+	// asked is the serial of the last needs that the source was told, and met that of the last whose inputs have been taken.
+	asked, met uint64
 	// unnamed are the saved inputs that this run's source has not named, while it has been blind or unsure of them.
 	unnamed map[string]bool
 
@@ -29,6 +32,7 @@ type feed struct {
 	synced  bool
 	sighted bool // It has synced, and was not blind.
 	unsure  []string
+	meets   uint64
 	pending map[string]source.Change
 }
 
@@ -40,7 +44,7 @@ func (f *feed) deliver(batch source.Batch) {
 	for _, change := range batch.Changes {
 		f.pending[change.Name] = change
 	}
-	f.synced = f.synced || batch.Synced
+	f.synced, f.meets = f.synced || batch.Synced, max(f.meets, batch.Meets)
 	f.sighted = f.sighted || batch.Synced && !batch.Blind
 	if batch.Synced {
 		f.unsure = batch.Unsure
@@ -63,7 +67,7 @@ func (f *feed) take() (changes map[string]source.Change, synced, sighted bool, u
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.synced {
-		changes, f.pending = f.pending, nil
+		changes, f.pending, f.met = f.pending, nil, f.meets
 	}
 	return changes, f.synced, f.sighted, f.unsure
 }
@@ -89,12 +93,17 @@ func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Upda
 	}
 	p.ingest(p.runtime.feed)
 	update := p.store.Update()
-	if update.Plan == nil && unapplied != nil {
+	asked := false
+	if update.Plan != nil {
+		p.countPlan()
+		asked = p.want()
+	} else if unapplied != nil {
 		merged := newLive(unapplied)
 		merged.update(update.Clusters)
+		merged.rename(update.Names)
 		update = config.Update{Plan: merged.plan()}
 	}
-	if update.Plan != nil && p.followRuntime(ctx, update.Plan.RuntimeTrees) {
+	if update.Plan != nil && (p.followRuntime(ctx, update.Plan.RuntimeTrees) || asked) {
 		return p.update(ctx, update.Plan)
 	}
 	return update

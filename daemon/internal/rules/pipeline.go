@@ -39,6 +39,7 @@ const (
 type Planes interface {
 	Apply(*plan.Plan) error
 	UpdateClusters([]*plan.Cluster) error
+	UpdateNames(map[string][]plan.Name)
 }
 
 // Options configure a Pipeline.
@@ -79,9 +80,11 @@ type Pipeline struct {
 	unsaved map[string]bool
 	proof   proof
 
-	// wanted is what the inputs say. It is inForce, unless the planes have refused it.
+	// wanted is what the inputs say. It is inForce, unless it is held or the planes have refused it.
 	wanted         *live
 	retry, reports <-chan time.Time
+	// held says that wanted waits for inputs that it needs.
+	held bool
 
 	mu      sync.Mutex // Guards the rest, which only the pipeline's goroutine writes.
 	inForce *live
@@ -106,6 +109,9 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, alone func
 	for _, src := range sources {
 		f := &feed{source: src, wake: p.wake}
 		p.feeds = append(p.feeds, f)
+		if selective, ok := src.(source.Selective); ok {
+			selective.Want(model.Needs{})
+		}
 		p.running.Go(func() {
 			if err := src.Run(ctx, f.deliver); err != nil {
 				p.fail(fmt.Errorf("%s: %w", src.Name(), err))
@@ -124,9 +130,13 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, alone func
 	var first *plan.Plan
 	if p.replacesSaved() {
 		first = p.store.Update().Plan
+		p.want()
 	}
-	update := p.update(ctx, first)
-	p.wanted = newLive(p.resolved(update.Plan, firstLookupPatience))
+	first, err := p.awaitNeeds(ctx, p.update(ctx, first).Plan, alone)
+	if err != nil {
+		return err
+	}
+	p.wanted = newLive(p.resolved(first, firstLookupPatience))
 	p.report()
 	return nil
 }
@@ -147,7 +157,9 @@ func (p *Pipeline) fail(err error) {
 func (p *Pipeline) Start(planes Planes, fallBack bool) error {
 	p.planes = planes
 	err := p.apply()
-	if err != nil && fallBack {
+	if p.incomplete() != nil {
+		err = p.startWithout()
+	} else if err != nil && fallBack {
 		if last := p.savedPlan(); last != nil && planes.Apply(last) == nil {
 			p.commit(newLive(last))
 			p.refuse(err)
@@ -190,10 +202,16 @@ func (p *Pipeline) step(ctx context.Context) {
 	if update := p.update(ctx, nil); update.Plan != nil {
 		p.wanted = newLive(p.resolved(update.Plan, lookupPatience))
 		p.forgetRealNames()
-		p.applyOrRefuse()
+		p.applyOnceWhole()
+		p.report()
+	} else if clusters := p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
+		p.wanted.update(clusters)
+		p.wanted.rename(update.Names)
+		p.applyOnceWhole()
 		p.report()
 	} else {
-		p.applyClusters(p.resolver.Clusters(update.Clusters))
+		p.applyClusters(clusters)
+		p.applyNames(update.Names)
 		if p.reports == nil {
 			p.reports = time.After(reportDelay)
 		}

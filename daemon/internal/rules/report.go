@@ -79,7 +79,8 @@ func (p *Pipeline) report() {
 
 	var sources []admin.Source
 	for _, f := range p.feeds {
-		sources = append(sources, admin.Source{Name: f.source.Name(), Inputs: f.inputs, Synced: f.taken, Restored: f.restored && !f.taken})
+		f.whole = f.whole || f.taken && !f.owes()
+		sources = append(sources, admin.Source{Name: f.source.Name(), Inputs: f.inputs, Synced: f.whole, Restored: f.restored && !f.whole})
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()

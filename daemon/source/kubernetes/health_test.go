@@ -4,13 +4,10 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
-	"os"
 	"path"
-	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -19,7 +16,7 @@ import (
 	"shunt/daemon/source"
 )
 
-// standIn is an API server that has one Service and no CRD. test/kube has the same cases against a real one.
+// standIn is an API server that has one Service and no CRD, and speaks only JSON over HTTP/1.1. test/kube has the same cases against a real one.
 type standIn struct {
 	mu      sync.Mutex
 	version int // Of the Service, whose port it also is.
@@ -35,7 +32,10 @@ type standIn struct {
 
 type connKey struct{}
 
-var kinds = map[string]string{"namespaces": "Namespace", "nodes": "Node", "services": "Service", "endpointslices": "EndpointSlice", "pods": "Pod"}
+var kinds = map[string]string{
+	"namespaces": "Namespace", "nodes": "Node", "services": "Service", "endpointslices": "EndpointSlice", "pods": "Pod",
+	"customresourcedefinitions": "CustomResourceDefinition",
+}
 
 func (a *standIn) do(change func()) {
 	a.mu.Lock()
@@ -79,96 +79,66 @@ func (a *standIn) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case params.Has("watch"):
 		a.watch(w, r, conn, kind)
 	default:
-		items := map[string]string{"Service": service(version)}
+		items := map[string]string{"Service": serviceAt(version)}
 		fmt.Fprintf(w, `{"apiVersion": "v1", "kind": "%sList", "metadata": {"resourceVersion": "%d"}, "items": [%s]}`, kind, version, items[kind])
 	}
 }
 
 func (a *standIn) watch(w http.ResponseWriter, r *http.Request, conn net.Conn, kind string) {
+	timeout, _ := time.ParseDuration(r.URL.Query().Get("timeoutSeconds") + "s")
+	ended := time.After(timeout)
 	for seen := r.URL.Query().Get("resourceVersion"); ; {
 		a.mu.Lock()
 		version, changed, dead := a.version, a.changed, a.dead[conn]
 		a.mu.Unlock()
 		if kind == "Service" && !dead && fmt.Sprint(version) != seen {
 			seen = fmt.Sprint(version)
-			fmt.Fprintf(w, `{"type": "MODIFIED", "object": %s}`, service(version))
+			fmt.Fprintf(w, `{"type": "MODIFIED", "object": %s}`, serviceAt(version))
 		}
 		w.(http.Flusher).Flush()
 		select {
 		case <-changed:
+		case <-ended:
+			if !dead {
+				return
+			}
 		case <-r.Context().Done():
 			return
 		}
 	}
 }
 
-func service(version int) string {
+func serviceAt(version int) string {
 	return fmt.Sprintf(`{"apiVersion": "v1", "kind": "Service", "metadata": {"name": "web", "namespace": "shop", "resourceVersion": "%[1]d"},
 		"spec": {"clusterIP": "10.96.0.1", "ports": [{"port": %[1]d}]}}`, version)
 }
 
 // following is a Source that runs against a standIn.
 type following struct {
-	*Source
-	t      *testing.T
+	*running
 	api    *standIn
 	server *httptest.Server
-
-	mu  sync.Mutex
-	web source.Change
 }
 
 func follow(t *testing.T, adjust func(*following)) *following {
 	t.Parallel()
-	f := &following{t: t, api: &standIn{version: 8000, changed: make(chan struct{}), dead: map[net.Conn]bool{}, open: map[net.Conn]bool{}}}
+	f := &following{api: &standIn{version: 8000, changed: make(chan struct{}), dead: map[net.Conn]bool{}, open: map[net.Conn]bool{}}}
 	f.server = httptest.NewUnstartedServer(f.api)
 	f.server.Config.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
 		return context.WithValue(ctx, connKey{}, conn)
 	}
 	f.server.Start()
 	t.Cleanup(f.server.Close)
-	kubeconfig := filepath.Join(t.TempDir(), "kubeconfig")
-	err := os.WriteFile(kubeconfig, fmt.Appendf(nil, `{apiVersion: v1, kind: Config, current-context: c,
-		contexts: [{name: c, context: {cluster: c}}], clusters: [{name: c, cluster: {server: %q}}]}`, f.server.URL), 0o600)
-	if err == nil {
-		f.Source, err = New(Options{Kubeconfig: kubeconfig, NodeName: "a", Logger: slog.New(slog.DiscardHandler)})
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	f.pace.survey = 100 * time.Millisecond
+	f.running = newRunning(t, fmt.Appendf(nil, `{apiVersion: v1, kind: Config, current-context: c,
+		contexts: [{name: c, context: {cluster: c}}], clusters: [{name: c, cluster: {server: %q}}]}`, f.server.URL))
+	f.pace.pulse = 500 * time.Millisecond
 	adjust(f)
-	done := make(chan error)
-	go func() {
-		done <- f.Run(t.Context(), func(batch source.Batch) {
-			f.mu.Lock()
-			defer f.mu.Unlock()
-			for _, change := range batch.Changes {
-				f.web = change
-			}
-		})
-	}()
-	t.Cleanup(func() {
-		if err := <-done; err != nil {
-			t.Error(err)
-		}
-	})
+	f.run()
 	return f
 }
 
-func (f *following) until(what string, holds func() bool) {
-	f.t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			f.t.Fatalf("waited in vain for %s; the health is %+v", what, f.Health())
-		}
-	}
-}
-
 func (f *following) hasPort(port int) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return strings.Contains(string(f.web.Data), fmt.Sprint(port))
+	return strings.Contains(f.inputs["Service/shop/web"], fmt.Sprint(port))
 }
 
 // untilFollows changes the Service, and waits for that to arrive and for the source to call itself well.
@@ -176,14 +146,6 @@ func (f *following) untilFollows(port int) {
 	f.t.Helper()
 	f.api.do(func() { f.api.version = port })
 	f.until(fmt.Sprint("the port ", port), func() bool { return f.hasPort(port) && f.Health() == source.Health{} })
-}
-
-func (f *following) untilStale(cause source.Cause, reason string) {
-	f.t.Helper()
-	f.until(reason, func() bool {
-		h := f.Health()
-		return h.Cause == cause && strings.Contains(h.Reason, reason) && !h.Since.IsZero()
-	})
 }
 
 func TestStaleWhileRefused(t *testing.T) {
@@ -198,14 +160,16 @@ func TestStaleWhileRefused(t *testing.T) {
 		"all resources revoked": {http.StatusForbidden, "es", "", source.Denied},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := follow(t, func(*following) {})
+			f := follow(t, func(f *following) {
+				if c.suffix == "services" { // Only the short watch would be renewed in time.
+					f.pace.watch = f.pace.pulse
+				}
+			})
 			f.untilFollows(8080)
 			f.untilFollows(8001)             // This one has come by a watch.
 			f.api.refuse(c.status, c.suffix) // The open watches go on, as a real server's do.
 			f.untilStale(c.cause, c.reason)
-			if !f.hasPort(8001) {
-				t.Error("the Service is gone")
-			}
+			equal(t, "Services", f.names("Service/"), "Service/shop/web")
 			f.api.refuse(0, "")
 			f.untilFollows(8002)
 		})
@@ -233,13 +197,13 @@ func TestStaleWhileTheServerHangs(t *testing.T) {
 	f := follow(t, func(f *following) { f.pace.answer, f.silence.limit = time.Second, time.Hour })
 	f.untilFollows(8001)
 	f.api.do(func() { f.api.hangs = true; f.api.killConnections() })
-	f.untilStale(source.Unreachable, "deadline exceeded")
+	f.untilStale(source.Unreachable, "does not answer")
 	f.api.do(func() { f.api.hangs = false })
 	f.untilFollows(8002)
 }
 
 func TestASilentWatchIsOpenedAgain(t *testing.T) {
-	f := follow(t, func(f *following) { f.pace.survey, f.silence.limit = time.Hour, 2*time.Second })
+	f := follow(t, func(f *following) { f.pace.pulse, f.silence.limit = time.Hour, 2*time.Second })
 	f.untilFollows(8001)
 	f.untilFollows(8002) // This one has come by a watch.
 	f.api.do(f.api.killConnections)

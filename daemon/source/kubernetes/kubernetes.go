@@ -1,38 +1,60 @@
 // Package kubernetes is the source of rules, services and pods in a cluster.
 //
-// It watches the API server with client-go informers, trims each object to
-// what shunt uses, and delivers it as an input of its own, so that one bad
-// object holds up no other. It goes through the dynamic client: the typed
-// ones would cost every daemon, in a cluster or not, tens of megabytes.
+// It watches the API server, in protobuf where that can be had, cuts each object down to what shunt
+// uses, and delivers it as an input of its own, so that one bad object holds up no other. Of other
+// nodes and their pods it watches only what the rules need.
 package kubernetes
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"net/http"
+	"net/url"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-logr/logr"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/dynamic"
 	"k8s.io/client-go/rest"
-	"k8s.io/client-go/tools/clientcmd"
 	"k8s.io/klog/v2"
 
 	"shunt/config/model"
+	"shunt/daemon/internal/kubeconfig"
 	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
+	"shunt/daemon/source/kubernetes/internal/wire"
 	"shunt/daemon/workload/pods"
 )
 
 // pace is the timing of requests.
 type pace struct {
-	survey time.Duration // About how often the API server is asked for newly installed CRDs, which also shows that it is there.
-	answer time.Duration // How long it may take over that.
+	// watch is how long a watch is asked to last, up to twice as long, and pulse the same for that of this node.
+	watch, pulse time.Duration
+	// answer is how long the API server may take over discovery, and over ending a watch.
+	answer time.Duration
+	// retry is the first pause after a failure. It doubles up to maxRetry.
+	retry, maxRetry time.Duration
+	// labels is how long a Service's endpoints stay as they were while the pod of a new one is not known.
+	labels time.Duration
+}
+
+var usualPace = pace{
+	watch: 5 * time.Minute, pulse: 20 * time.Second, answer: 10 * time.Second,
+	retry: 500 * time.Millisecond, maxRetry: 15 * time.Second, labels: 2 * time.Second,
+}
+
+// backoff adds up to as much again, so that the nodes do not come back all at once.
+func (p pace) backoff(failures int) time.Duration {
+	pause := min(p.retry<<min(failures, 16), p.maxRetry)
+	return pause + rand.N(pause)
 }
 
 // maxSilence is how long a list or a watch may carry nothing. A watch gets a bookmark about once a minute.
@@ -48,17 +70,27 @@ type Options struct {
 	Logger           *slog.Logger
 }
 
-// Source is a source.Source, a source.Reporter and a source.Monitor.
+// Source is a source.Source, a source.Selective, a source.Reporter and a source.Monitor.
 type Source struct {
-	opts   Options
-	rest   *rest.RESTClient
-	client dynamic.Interface
-	events *events
-	pace   pace
+	opts    Options
+	http    *http.Client
+	server  *url.URL
+	client  dynamic.Interface
+	events  *events
+	cluster *cluster
+	pace    pace
+
+	running sync.WaitGroup
+	// listed wakes Run when a watcher has its list.
+	listed chan struct{}
+	// unstreamed says that the server refuses a watch that begins with a list.
+	unstreamed atomic.Bool
 
 	troubles *stale.Tracker
 	silence  *silence
-	// hung says that a survey has timed out, and none has succeeded since.
+	// polling says that CRDs may not be watched.
+	polling atomic.Bool
+	// hung says that the short watch was overdue, and has not been granted since. It belongs to that watcher.
 	hung bool
 
 	// Pods, if set before Run, is told of this node's pods and of namespaces.
@@ -70,26 +102,26 @@ func New(opts Options) (*Source, error) {
 	if opts.NodeName == "" {
 		return nil, errors.New("--kubernetes needs the node's name; set --node-name")
 	}
-	rules := clientcmd.NewDefaultClientConfigLoadingRules()
-	rules.ExplicitPath = opts.Kubeconfig
-	config, err := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(rules, nil).ClientConfig()
-	if clientcmd.IsEmptyConfig(err) {
-		return nil, errors.New("--kubernetes found neither a service account nor a kubeconfig; set --kubeconfig")
-	} else if err != nil {
-		return nil, fmt.Errorf("read the kubeconfig: %w", err)
+	config, err := kubeconfig.Load(opts.Kubeconfig)
+	if err != nil {
+		return nil, err
 	}
-	config = dynamic.ConfigFor(config)
-	config.UserAgent, config.QPS, config.Burst = "shunt", 50, 100
+	config.QPS, config.Burst = 50, 100
 	config.WarningHandler = rest.NoWarnings{} // Of deprecated versions, which are for whoever writes the objects.
 	silence := &silence{limit: maxSilence, open: map[*guardedBody]bool{}}
 	config.Wrap(silence.guard)
-	client, err := rest.UnversionedRESTClientFor(config)
+	s := &Source{opts: opts, silence: silence, pace: usualPace, listed: make(chan struct{}, 1)}
+	if s.server, _, err = rest.DefaultServerUrlFor(config); err == nil {
+		s.http, err = rest.HTTPClientFor(config)
+	}
+	if err == nil {
+		s.client, err = dynamic.NewForConfigAndClient(config, s.http)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("set up the Kubernetes client: %w", err)
 	}
-	s := &Source{opts: opts, rest: client, client: dynamic.New(client), silence: silence, pace: pace{survey: 5 * time.Second, answer: 10 * time.Second}}
 	s.troubles = &stale.Tracker{Log: opts.Logger, Lost: "cannot follow the API server; the last state stays in force", Regained: "the API server is followed again"}
-	s.events = newEvents(s.client, opts)
+	s.events, s.cluster = newEvents(s.client, opts), newCluster(s)
 	return s, nil
 }
 
@@ -107,113 +139,107 @@ func (s *Source) NamespaceLabels(ctx context.Context, name string) (map[string]s
 	if err != nil {
 		return nil, err
 	}
-	return labelsOf(namespace), nil
+	if labels := namespace.GetLabels(); labels != nil {
+		return labels, nil
+	}
+	return map[string]string{}, nil
 }
 
 // Run implements source.Source.
 func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 	ctx = klog.NewContext(ctx, logr.FromSlogHandler(s.opts.Logger.With("source", s.Name()).Handler()))
-	var running sync.WaitGroup
-	defer running.Wait()
-	running.Go(func() { s.events.run(ctx) })
+	c := s.cluster
+	c.step(func() { c.ctx, c.deliver = ctx, deliver })
+	defer s.running.Wait()
+	defer c.step(func() { c.deliver = nil })
+	s.running.Go(func() { s.events.run(ctx) })
 
-	watched := map[string]*watcher{}
-	for first := true; ; {
-		wait := s.pace.survey/2 + rand.N(s.pace.survey)
-		served, err := s.survey(ctx, watched)
-		if err == nil {
-			if first {
-				served = append(s.builtIn(), served...)
-			} else {
-				stopRemoved(watched, served)
-			}
-			// Resources that appear together are released together: a route is of no use without its subsets.
-			gate := &gate{deliver: deliver}
-			if !s.watchAll(ctx, &running, watched, served, gate) {
-				return nil
-			}
-			if gate.open(first); first && s.Pods != nil {
-				s.Pods.Synced()
-			}
-			first = false
-		} else if first {
-			wait = time.Second
-		}
+	base := append(s.watchForEnrolment(ctx),
+		c.watch(&watcher{resource: nodes.where("metadata.name", s.opts.NodeName), trim: trimOwnNode, pulse: true}),
+		c.watch(&watcher{resource: services, trim: trimService, changed: c.serviceChanged}),
+		s.start(ctx, &watcher{resource: endpointSlices, trim: trimSlice, changed: c.sliceChanged, within: c.step}),
+	)
+	for _, secrets := range secretsIn(s.opts.SecretNamespaces) {
+		base = append(base, c.watch(&watcher{resource: secrets, trim: trimSecret}))
+	}
+	customs := s.watchCustoms(ctx, deliver)
+	for ready := false; ; {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-time.After(wait):
+		case <-s.listed:
+		case <-customs.due:
+			customs.doubts = 0
+			customs.survey(ctx)
+		case <-customs.retry:
+			customs.survey(ctx)
 		}
-	}
-}
-
-// watchAll starts the watchers that are missing, and waits for their first lists. It reports false if ctx ended.
-func (s *Source) watchAll(ctx context.Context, running *sync.WaitGroup, watched map[string]*watcher, served []resource, gate *gate) bool {
-	var started []*watcher
-	for _, r := range served {
-		if watched[r.key()] == nil {
-			w := s.newWatcher(r, gate)
-			watched[r.key()], started = w, append(started, w)
-			own, stop := context.WithCancel(ctx)
-			w.stop = stop
-			running.Go(func() { w.run(own) })
-		}
-	}
-	for _, w := range started {
-		for watched[w.key()] == w && !w.controller.HasSynced() {
-			select {
-			case <-ctx.Done():
-				return false
-			case <-w.controller.HasSyncedChecker().Done():
-			case <-time.After(s.pace.survey):
-				// A CRD that was removed after it was discovered would never be listed.
-				if served, err := s.survey(ctx, watched); err == nil {
-					stopRemoved(watched, served)
-				}
+		if customs.release() && !ready && !slices.ContainsFunc(base, func(w *watcher) bool { return !w.listed.Load() }) {
+			ready = true
+			if c.step(func() { c.ready, c.needsDiffer = true, true }); s.Pods != nil {
+				s.Pods.Synced()
 			}
 		}
 	}
-	return true
 }
 
-// stopRemoved ends the watch of a CRD that is no longer served, or no longer in that version.
-// Discovery alone never removes a rule: a CRD's objects are deleted before it is.
-func stopRemoved(watched map[string]*watcher, served []resource) {
-	for key, w := range watched {
-		at := slices.IndexFunc(served, func(r resource) bool { return r.key() == key })
-		gone := at < 0 && len(w.store.ListKeys()) == 0
-		if w.custom && (gone || at >= 0 && served[at].Version != w.Version) {
-			w.stop()
-			w.source.troubles.Clear(w.accessPart())
-			delete(watched, key)
+// watchForEnrolment follows this node's pods, and the labels of namespaces.
+func (s *Source) watchForEnrolment(ctx context.Context) []*watcher {
+	if s.Pods == nil {
+		return nil
+	}
+	namespaceChanged := func(old, next *object) {
+		if next == nil {
+			s.Pods.SetNamespace(old.Name, nil)
+		} else {
+			s.Pods.SetNamespace(next.Name, next.labels)
 		}
 	}
-}
-
-// gate holds changes back until every cache behind it is whole.
-type gate struct {
-	deliver source.Sink
-
-	mu     sync.Mutex
-	isOpen bool
-	held   []source.Change
-}
-
-func (g *gate) send(change source.Change) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.isOpen {
-		g.deliver(source.Batch{Changes: []source.Change{change}})
-	} else {
-		g.held = append(g.held, change)
+	podChanged := func(old, next *object) {
+		if old != nil && (next == nil || next.uid != old.uid) { // It may have been made again while the watch was broken.
+			s.Pods.DeletePod(old.uid)
+		}
+		if next != nil {
+			s.Pods.SetPod(*next.pod)
+		}
+	}
+	return []*watcher{
+		s.start(ctx, &watcher{resource: namespaces, trim: trimNamespace, changed: namespaceChanged}),
+		s.start(ctx, &watcher{resource: livePods().where("spec.nodeName", s.opts.NodeName), trim: trimOwnPod, changed: podChanged}),
 	}
 }
 
-func (g *gate) open(synced bool) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if len(g.held) > 0 || synced {
-		g.deliver(source.Batch{Changes: g.held, Synced: synced})
+// changeOf returns what an object's change means for its input. Most touch nothing that is kept, and mean nothing.
+func (s *Source) changeOf(r resource, old, next *object) []source.Change {
+	name := inputName(r.kind, nameOf(old, next))
+	var before, after []byte
+	if old != nil {
+		before = old.data
 	}
-	g.isOpen, g.held = true, nil
+	if next == nil {
+		s.events.forget(name)
+	} else if after = next.data; r.custom || r.kind == services.kind {
+		s.events.track(name, subject{r, next.Namespace, next.Name, types.UID(next.uid), next.generation})
+	}
+	if bytes.Equal(before, after) {
+		return nil
+	}
+	return []source.Change{{Name: name, Data: after, FromAPI: true, Deleted: after == nil}}
+}
+
+// get returns an answer that is a success. The caller closes its body.
+func (s *Source) get(ctx context.Context, path string, query url.Values, accept string) (*http.Response, error) {
+	address := s.server.JoinPath(path)
+	address.RawQuery = query.Encode()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address.String(), nil)
+	if err != nil {
+		return nil, err
+	}
+	request.Header.Set("Accept", accept)
+	answer, err := s.http.Do(request)
+	if err == nil && answer.StatusCode != http.StatusOK {
+		defer answer.Body.Close()
+		return nil, wire.Failure(answer)
+	}
+	return answer, err
 }

@@ -11,8 +11,8 @@ import (
 
 var errSilent = errors.New("the API server does not answer")
 
-// silence ends the requests on which nothing arrives for a time. client-go
-// sets a list or a watch no deadline, so on a hung connection it waits for ever.
+// silence ends the requests on which nothing arrives for a time. A watch
+// is asked to last for minutes, so on a hung connection it would be missed for as long.
 type silence struct {
 	limit time.Duration
 
@@ -67,7 +67,7 @@ func (b *guardedBody) Read(p []byte) (int, error) {
 	if err == nil {
 		b.timer.Reset(b.limit)
 	} else if b.wasCut() {
-		err = io.ErrUnexpectedEOF // After this one, an informer watches on from where it was, with no new list.
+		err = io.ErrUnexpectedEOF
 	}
 	return n, err
 }

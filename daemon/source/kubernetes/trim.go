@@ -1,204 +1,202 @@
 package kubernetes
 
 import (
-	"cmp"
 	"encoding/json"
 	"maps"
 	"net/netip"
 	"slices"
 	"strings"
 
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
-	"k8s.io/apimachinery/pkg/runtime"
+	"github.com/cespare/xxhash/v2"
 
+	"shunt/config/model"
+	"shunt/daemon/source/kubernetes/internal/wire"
 	"shunt/daemon/workload/pods"
 )
 
-// object is what an informer keeps.
+// object is what a watcher keeps of one. It is cut down so that it costs little and its noise causes no update.
 type object struct {
-	metav1.ObjectMeta
+	model.ObjectName
+	uid, version string
+	generation   int64
 	// data is the input for the store, or nil if the object is of no use to it.
 	data []byte
-	// pod is set for the pods of this node.
-	pod *pods.Pod
+	// labels are a Namespace's or a whole Pod's own, and a Service's selector.
+	labels   model.Labels
+	headless bool
+	// pod is set for the pods of this node, and brief for all others: it is an input with only their labels.
+	pod   *pods.Pod
+	brief []byte
+	slice *sliceFacts
 }
 
-// document is an object cut down to the fields that shunt reads.
-type document struct {
-	APIVersion string   `json:"apiVersion"`
-	Kind       string   `json:"kind"`
-	Metadata   metadata `json:"metadata"`
+type sliceFacts struct {
+	service string
+	// controlled says that Kubernetes' controller writes it, so its endpoints are pods that the Service selects.
+	controlled bool
+	// uids has the fingerprint of each endpoint's pod, and pods its name, once that has been asked for.
+	uids []uint32
+	pods []string
 }
 
-type metadata struct {
-	Name              string            `json:"name"`
-	Namespace         string            `json:"namespace,omitempty"`
-	Labels            map[string]string `json:"labels,omitempty"`
-	Annotations       map[string]string `json:"annotations,omitempty"`
-	CreationTimestamp string            `json:"creationTimestamp,omitempty"`
-	DeletionTimestamp string            `json:"deletionTimestamp,omitempty"`
-}
-
-type sliceDocument struct {
-	document    `json:",inline"`
-	AddressType string `json:"addressType"`
-	Ports       []struct {
-		Name string `json:"name,omitempty"`
-		Port *int32 `json:"port,omitempty"`
-	} `json:"ports,omitempty"`
-	Endpoints []struct {
-		Addresses  []string        `json:"addresses"`
-		Conditions map[string]bool `json:"conditions,omitempty"`
-		Hostname   string          `json:"hostname,omitempty"`
-		NodeName   string          `json:"nodeName,omitempty"`
-		Zone       string          `json:"zone,omitempty"`
-		TargetRef  *struct {
-			Kind string `json:"kind,omitempty"`
-			Name string `json:"name,omitempty"`
-		} `json:"targetRef,omitempty"`
-	} `json:"endpoints,omitempty"`
-}
-
-type container struct {
-	Name  string `json:"name,omitempty"`
-	Ports []struct {
-		Name          string `json:"name,omitempty"`
-		ContainerPort int32  `json:"containerPort"`
-	} `json:"ports,omitempty"`
-}
-
-type condition struct {
-	Type   string `json:"type"`
-	Status string `json:"status"`
-}
-
-type podDocument struct {
-	document `json:",inline"`
-	Spec     struct {
-		NodeName         string      `json:"nodeName,omitempty"`
-		HostNetwork      bool        `json:"hostNetwork,omitempty"`
-		RuntimeClassName string      `json:"runtimeClassName,omitempty"`
-		InitContainers   []container `json:"initContainers,omitempty"`
-		Containers       []container `json:"containers,omitempty"`
-	} `json:"spec"`
-	Status struct {
-		Phase  string `json:"phase,omitempty"`
-		PodIPs []struct {
-			IP string `json:"ip"`
-		} `json:"podIPs,omitempty"`
-		Conditions []condition `json:"conditions,omitempty"`
-	} `json:"status"`
-}
-
-type secretDocument struct {
-	document `json:",inline"`
-	Data     map[string]string `json:"data"`
-}
-
-// specDocument is a Service or a custom resource.
-type specDocument struct {
-	document
-	Spec json.RawMessage `json:"spec,omitempty"`
-	// Status is kept only for a WorkloadEntry that is checked.
-	Status health `json:"status,omitzero"`
-}
-
-type health struct {
-	Conditions []condition `json:"conditions"`
-}
-
-func labelsOf(whole *unstructured.Unstructured) map[string]string {
-	if labels := whole.GetLabels(); labels != nil {
-		return labels
+// fingerprint is 0 for a UID that is not given.
+func fingerprint(uid string) uint32 {
+	if uid == "" {
+		return 0
 	}
-	return map[string]string{}
+	return uint32(xxhash.Sum64String(uid)) | 1
 }
 
-// trim cuts an object down, so that it costs little to keep and its noise causes no update.
-func trim(whole *unstructured.Unstructured, nodeName string) (*object, error) {
-	o := &object{ObjectMeta: metav1.ObjectMeta{
-		Name: whole.GetName(), Namespace: whole.GetNamespace(), UID: whole.GetUID(),
-		ResourceVersion: whole.GetResourceVersion(), Generation: whole.GetGeneration(),
-	}}
-	var err error
-	switch whole.GetAPIVersion() + " " + whole.GetKind() {
-	case "v1 Namespace":
-		o.Labels = labelsOf(whole)
-	case "v1 Node":
-		o.data, err = cut(whole, func(d *document) bool {
-			d.Metadata = metadata{Name: o.Name, Labels: d.Metadata.Labels}
-			if o.Name != nodeName {
-				keep(d.Metadata.Labels, func(key string) bool {
-					return strings.HasPrefix(key, "topology.") || strings.HasPrefix(key, "failure-domain.")
-				})
-			}
-			return true
-		})
-	case "discovery.k8s.io/v1 EndpointSlice":
-		o.data, err = cut(whole, func(d *sliceDocument) bool {
-			d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace, Labels: d.Metadata.Labels}
-			keep(d.Metadata.Labels, func(key string) bool { return key == "kubernetes.io/service-name" })
-			return true
-		})
-	case "v1 Pod":
-		o.data, err = cut(whole, func(d *podDocument) bool {
-			if d.Spec.NodeName == nodeName {
-				o.pod = d.enrolment(string(o.UID))
-			}
-			return d.trim()
-		})
-	case "v1 Secret":
-		o.data, err = cut(whole, func(d *secretDocument) bool {
-			d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace}
-			keep(d.Data, func(key string) bool { return slices.Contains(tlsKeys, key) })
-			return cmp.Or(d.Data["tls.crt"], d.Data["cert"], d.Data["ca.crt"], d.Data["cacert"]) != ""
-		})
-	default:
-		o.data, err = cutToSpec(whole)
+// A trimmer makes an object of what the API server sent for a resource.
+type trimmer func(resource, wire.Object) (*object, error)
+
+// trimming returns a trimmer for the fields that D has. The document becomes the object's data if adjust reports true.
+func trimming[D any, P interface {
+	*D
+	header() *document
+}](adjust func(P, *object) bool) trimmer {
+	return func(r resource, whole wire.Object) (_ *object, err error) {
+		d := P(new(D))
+		if err := whole.Decode(d); err != nil {
+			return nil, err
+		}
+		h := d.header()
+		m := &h.Metadata
+		o := &object{ObjectName: model.ObjectName{Namespace: m.Namespace, Name: m.Name}, uid: m.UID, version: m.ResourceVersion, generation: m.Generation}
+		h.APIVersion, h.Kind, m.UID, m.ResourceVersion, m.Generation = r.GroupVersion().String(), r.kind, "", "", 0
+		if adjust(d, o) {
+			o.data, err = json.Marshal(d)
+		}
+		return o, err
 	}
-	return o, err
 }
 
-var tlsKeys = []string{"tls.crt", "tls.key", "ca.crt", "ca.crl", "cert", "key", "cacert", "crl"}
-
-// cut returns the JSON of the fields that D has, after adjust, or nil if that reports false.
-func cut[D any](whole *unstructured.Unstructured, adjust func(*D) bool) ([]byte, error) {
-	var d D
-	if err := runtime.DefaultUnstructuredConverter.FromUnstructured(whole.Object, &d); err != nil || !adjust(&d) {
-		return nil, err
-	}
-	return json.Marshal(&d)
+// keepLabels leaves of the metadata only the name and some labels.
+func (d *document) keepLabels(wanted func(key string) bool) {
+	keep(d.Metadata.Labels, wanted)
+	d.Metadata = metadata{Name: d.Metadata.Name, Namespace: d.Metadata.Namespace, Labels: d.Metadata.Labels}
 }
 
-func cutToSpec(whole *unstructured.Unstructured) ([]byte, error) {
-	var d specDocument
-	if err := runtime.DefaultUnstructuredConverter.FromUnstructured(whole.Object, &d.document); err != nil {
-		return nil, err
+func keep[V any](entries map[string]V, wanted func(key string) bool) {
+	maps.DeleteFunc(entries, func(key string, _ V) bool { return !wanted(key) })
+}
+
+func anyKey(string) bool { return true }
+
+var trimToName = trimming(func(*document, *object) bool { return false })
+
+var trimNamespace = trimming(func(d *document, o *object) bool {
+	if o.labels = d.Metadata.Labels; o.labels == nil {
+		o.labels = model.Labels{}
 	}
+	return false
+})
+
+var trimOwnNode = trimming(func(d *document, _ *object) bool {
+	d.keepLabels(anyKey)
+	return true
+})
+
+var trimOtherNode = trimming(func(d *document, _ *object) bool {
+	d.keepLabels(func(key string) bool {
+		return strings.HasPrefix(key, "topology.") || strings.HasPrefix(key, "failure-domain.")
+	})
+	return len(d.Metadata.Labels) > 0
+})
+
+var trimService = trimming(func(d *serviceDocument, o *object) bool {
+	keep(d.Metadata.Labels, func(key string) bool { return key == "service.kubernetes.io/service-proxy-name" })
+	keep(d.Metadata.Annotations, isMeshAnnotation)
+	o.labels, o.headless = d.Spec.Selector, d.Spec.ClusterIP == "None"
+	return true
+})
+
+var trimSlice = trimming(func(d *sliceDocument, o *object) bool {
+	const service, manager = "kubernetes.io/service-name", "endpointslice.kubernetes.io/managed-by"
+	d.keepLabels(func(key string) bool { return key == service || key == manager })
+	o.slice = &sliceFacts{service: d.Metadata.Labels[service], controlled: d.Metadata.Labels[manager] == "endpointslice-controller.k8s.io"}
+	isReady := func(e endpoint) bool { return e.Conditions.Ready == nil || *e.Conditions.Ready }
+	d.Endpoints = slices.DeleteFunc(d.Endpoints, func(e endpoint) bool {
+		return !isReady(e) && (e.Conditions.Serving == nil || !*e.Conditions.Serving || !e.Conditions.Terminating)
+	})
+	o.slice.uids = make([]uint32, len(d.Endpoints))
+	for i := range d.Endpoints {
+		e := &d.Endpoints[i]
+		if isReady(*e) {
+			e.Conditions = conditions{}
+		}
+		ref := e.TargetRef
+		if e.TargetRef = (reference{}); ref.Kind == "Pod" || ref.Kind == "" {
+			e.TargetRef.Name, o.slice.uids[i] = ref.Name, fingerprint(ref.UID)
+		}
+	}
+	return true
+})
+
+// decoded returns the document of a slice.
+func (o *object) decoded() (d sliceDocument) {
+	_ = json.Unmarshal(o.data, &d) // It was made from one.
+	return d
+}
+
+// podNames returns the pod of each endpoint of a slice, or "" where it names none.
+func (o *object) podNames() []string {
+	if o.slice.pods == nil && len(o.slice.uids) > 0 {
+		for _, e := range o.decoded().Endpoints {
+			o.slice.pods = append(o.slice.pods, e.TargetRef.Name)
+		}
+	}
+	return o.slice.pods
+}
+
+// without returns the data of a slice, less the endpoints at some ascending indexes.
+func (o *object) without(indexes []int) []byte {
+	if len(indexes) == 0 {
+		return o.data
+	}
+	d := o.decoded()
+	for _, i := range slices.Backward(indexes) {
+		d.Endpoints = slices.Delete(d.Endpoints, i, i+1)
+	}
+	data, _ := json.Marshal(&d) // As it was before.
+	return data
+}
+
+var trimSecret = trimming(func(d *secretDocument, o *object) bool {
+	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace}
+	certificates := []string{"tls.crt", "cert", "ca.crt", "cacert"}
+	keep(d.Data, func(key string) bool {
+		return slices.Contains(certificates, key) || slices.Contains([]string{"tls.key", "key", "ca.crl", "crl"}, key)
+	})
+	return slices.ContainsFunc(certificates, func(key string) bool { return len(d.Data[key]) > 0 })
+})
+
+var trimCustom = trimming(func(d *customDocument, _ *object) bool {
+	const healthAnnotation = "proxy.istio.io/health-checks-enabled"
 	checked := d.Kind == "WorkloadEntry" && d.Metadata.Annotations[healthAnnotation] != ""
 	keep(d.Metadata.Annotations, func(key string) bool { return isMeshAnnotation(key) || checked && key == healthAnnotation })
-	if checked {
-		d.Status = healthOf(whole)
+	status := d.Status
+	if d.Status = nil; checked {
+		d.Status = healthOf(status)
 	}
-	var err error
-	if d.Spec, err = json.Marshal(whole.Object["spec"]); err != nil {
-		return nil, err
+	if d.Spec == nil {
+		d.Spec = json.RawMessage("null")
 	}
-	return json.Marshal(&d)
-}
-
-const healthAnnotation = "proxy.istio.io/health-checks-enabled"
+	return true
+})
 
 // healthOf drops the times and the message, which change with every probe. A status of another shape
 // gives no condition and no error, which would stop the whole watch.
-func healthOf(whole *unstructured.Unstructured) (h health) {
-	status, _, _ := unstructured.NestedMap(whole.Object, "status")
-	if runtime.DefaultUnstructuredConverter.FromUnstructured(status, &h) != nil {
-		return health{}
+func healthOf(status json.RawMessage) json.RawMessage {
+	var health struct {
+		Conditions []condition `json:"conditions"`
 	}
-	h.Conditions = slices.DeleteFunc(h.Conditions, func(c condition) bool { return c.Type != "Healthy" })
-	return h
+	if json.Unmarshal(status, &health) != nil {
+		return nil
+	}
+	health.Conditions = slices.DeleteFunc(health.Conditions, func(c condition) bool { return c.Type != "Healthy" })
+	kept, _ := json.Marshal(health) // Plain text.
+	return kept
 }
 
 func isMeshAnnotation(key string) bool {
@@ -206,34 +204,41 @@ func isMeshAnnotation(key string) bool {
 	return prefix == "shunt" || prefix == "networking.istio.io" || prefix == "consul.hashicorp.com"
 }
 
-func keep(entries map[string]string, wanted func(key string) bool) {
-	maps.DeleteFunc(entries, func(key, _ string) bool { return !wanted(key) })
-}
-
-func (d *podDocument) enrolment(uid string) *pods.Pod {
-	pod := &pods.Pod{
-		UID: uid, Namespace: d.Metadata.Namespace, Name: d.Metadata.Name, Labels: d.Metadata.Labels,
-		Annotations: maps.Clone(d.Metadata.Annotations), HostNetwork: d.Spec.HostNetwork, Runtime: d.Spec.RuntimeClassName,
+var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
+	o.pod = &pods.Pod{
+		UID: o.uid, Namespace: o.Namespace, Name: o.Name, Labels: d.Metadata.Labels,
+		Annotations: d.Metadata.Annotations, HostNetwork: d.Spec.HostNetwork, Runtime: d.Spec.RuntimeClassName,
 	}
-	delete(pod.Annotations, "kubectl.kubernetes.io/last-applied-configuration")
+	delete(o.pod.Annotations, "kubectl.kubernetes.io/last-applied-configuration")
 	for _, c := range slices.Concat(d.Spec.InitContainers, d.Spec.Containers) {
-		pod.Containers = append(pod.Containers, c.Name)
+		o.pod.Containers = append(o.pod.Containers, c.Name)
 	}
 	for _, entry := range d.Status.PodIPs {
 		if addr, err := netip.ParseAddr(entry.IP); err == nil {
-			pod.Addresses = append(pod.Addresses, addr)
+			o.pod.Addresses = append(o.pod.Addresses, addr)
 		}
 	}
-	return pod
+	return false
+})
+
+func briefOf(d document) []byte {
+	d.keepLabels(anyKey)
+	brief, _ := json.Marshal(&d) // Plain text.
+	return brief
 }
 
-// trim leaves what makes a pod an endpoint, and reports whether it can be one.
-func (d *podDocument) trim() bool {
-	keep(d.Metadata.Annotations, isMeshAnnotation)
-	d.Metadata.CreationTimestamp = ""
+var trimPodToLabels = trimming(func(d *document, o *object) bool {
+	o.brief = briefOf(*d)
+	return false
+})
+
+// trimPod leaves what makes a pod an endpoint, if it can be one.
+var trimPod = trimming(func(d *podDocument, o *object) bool {
+	o.brief, o.labels = briefOf(d.document), d.Metadata.Labels
+	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace, Labels: o.labels, DeletionTimestamp: d.Metadata.DeletionTimestamp}
 	portless := func(c container) bool { return len(c.Ports) == 0 }
 	d.Spec.InitContainers = slices.DeleteFunc(d.Spec.InitContainers, portless)
 	d.Spec.Containers = slices.DeleteFunc(d.Spec.Containers, portless)
 	d.Status.Conditions = slices.DeleteFunc(d.Status.Conditions, func(c condition) bool { return c.Type != "Ready" })
 	return len(d.Status.PodIPs) > 0
-}
+})

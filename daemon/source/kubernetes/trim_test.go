@@ -10,6 +10,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/yaml"
 
 	"shunt/config"
+	"shunt/daemon/source/kubernetes/internal/wire"
 )
 
 func parse(t *testing.T, text string) (fields map[string]any) {
@@ -20,9 +21,12 @@ func parse(t *testing.T, text string) (fields map[string]any) {
 	return fields
 }
 
-func trimmed(t *testing.T, text string) *object {
+func trimmed(t *testing.T, trim trimmer, text string) *object {
 	t.Helper()
-	o, err := trim(&unstructured.Unstructured{Object: parse(t, text)}, "here")
+	fields := parse(t, text)
+	whole, _ := json.Marshal(fields) // It has just been parsed.
+	kind := (&unstructured.Unstructured{Object: fields}).GroupVersionKind()
+	o, err := trim(resource{GroupVersionResource: kind.GroupVersion().WithResource(""), kind: kind.Kind}, wire.Object{Data: whole})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -33,7 +37,7 @@ const (
 	noise = "uid: u, resourceVersion: '7', managedFields: [{manager: kubectl}]"
 	pod   = `{apiVersion: v1, kind: Pod,
  metadata: {name: a, namespace: shop, labels: {app: web}, annotations: {shunt/x: kept, other: dropped}, ` + noise + `},
- spec: {nodeName: %s, initContainers: [{name: istio-proxy}],
+ spec: {nodeName: far, initContainers: [{name: istio-proxy}],
   containers: [{name: app, env: [{name: PASSWORD, value: secret}], ports: [{name: http, containerPort: 80}]}]},
  status: {phase: Running, podIPs: [{ip: 10.1.0.1}],
   conditions: [{type: Initialized, status: 'True'}, {type: Ready, status: 'True', lastProbeTime: '2024-01-01T00:00:00Z'}]}}`
@@ -41,29 +45,39 @@ const (
 
 func TestTrimKeepsOnlyWhatIsRead(t *testing.T) {
 	const slice = "apiVersion: discovery.k8s.io/v1, kind: EndpointSlice, addressType: IPv4, ports: [{name: http, port: 80}], "
-	for name, c := range map[string]struct{ whole, want string }{
-		"a pod": {fmt.Sprintf(pod, "far"), `{apiVersion: v1, kind: Pod,
- metadata: {name: a, namespace: shop, labels: {app: web}, annotations: {shunt/x: kept}},
+	for name, c := range map[string]struct {
+		trim        trimmer
+		whole, want string
+	}{
+		"a pod": {trimPod, pod, `{apiVersion: v1, kind: Pod,
+ metadata: {name: a, namespace: shop, labels: {app: web}},
  spec: {nodeName: far, containers: [{name: app, ports: [{name: http, containerPort: 80}]}]},
  status: {phase: Running, podIPs: [{ip: 10.1.0.1}], conditions: [{type: Ready, status: 'True'}]}}`},
-		"a pod with no address": {"{apiVersion: v1, kind: Pod, metadata: {name: a}, status: {phase: Pending}}", ""},
-		"another node": {"{apiVersion: v1, kind: Node, metadata: {name: far, labels: {topology.kubernetes.io/zone: a, disk: ssd}}, status: {images: []}}",
+		"a pod with no address": {trimPod, "{apiVersion: v1, kind: Pod, metadata: {name: a}, status: {phase: Pending}}", ""},
+		"another node": {trimOtherNode, "{apiVersion: v1, kind: Node, metadata: {name: far, labels: {topology.kubernetes.io/zone: a, disk: ssd}}, status: {images: []}}",
 			"{apiVersion: v1, kind: Node, metadata: {name: far, labels: {topology.kubernetes.io/zone: a}}}"},
-		"this node": {"{apiVersion: v1, kind: Node, metadata: {name: here, labels: {disk: ssd}, " + noise + "}}",
+		"this node": {trimOwnNode, "{apiVersion: v1, kind: Node, metadata: {name: here, labels: {disk: ssd}, " + noise + "}}",
 			"{apiVersion: v1, kind: Node, metadata: {name: here, labels: {disk: ssd}}}"},
-		"a slice": {"{" + slice + `metadata: {name: a, labels: {kubernetes.io/service-name: web, app: web}, annotations: {changed: now}},
- endpoints: [{addresses: [10.1.0.1], conditions: {ready: false}, hostname: a-0, nodeName: far, targetRef: {kind: Pod, name: a, uid: u}}]}`,
+		"a slice": {trimSlice, "{" + slice + `metadata: {name: a, labels: {kubernetes.io/service-name: web, app: web}, annotations: {changed: now}},
+ endpoints: [{addresses: [10.1.0.1], conditions: {ready: true, serving: true}, hostname: a-0, nodeName: far, targetRef: {kind: Pod, name: a, uid: u}},
+  {addresses: [10.1.0.2], conditions: {ready: false}},
+  {addresses: [10.1.0.3], conditions: {ready: false, serving: true, terminating: true}, hints: {forZones: [{name: a}]}, targetRef: {kind: Node, name: b}}]}`,
 			"{" + slice + `metadata: {name: a, labels: {kubernetes.io/service-name: web}},
- endpoints: [{addresses: [10.1.0.1], conditions: {ready: false}, hostname: a-0, nodeName: far, targetRef: {kind: Pod, name: a}}]}`},
-		"a certificate": {"{apiVersion: v1, kind: Secret, metadata: {name: a, annotations: {copy: all}}, data: {tls.crt: YQ==, tls.key: Yg==, password: Yw==}}",
+ endpoints: [{addresses: [10.1.0.1], hostname: a-0, nodeName: far, targetRef: {name: a}},
+  {addresses: [10.1.0.3], conditions: {ready: false, serving: true, terminating: true}, hints: {forZones: [{name: a}]}}]}`},
+		"a Service": {trimService, `{apiVersion: v1, kind: Service, spec: {clusterIP: 10.96.0.1, ports: [{port: 80, targetPort: http, nodePort: 30000}]},
+ metadata: {name: a, labels: {service.kubernetes.io/service-proxy-name: other, app: web}, annotations: {networking.istio.io/exportTo: ., other: dropped}}}`,
+			`{apiVersion: v1, kind: Service, spec: {clusterIP: 10.96.0.1, ports: [{port: 80, targetPort: http}]},
+ metadata: {name: a, labels: {service.kubernetes.io/service-proxy-name: other}, annotations: {networking.istio.io/exportTo: .}}}`},
+		"a certificate": {trimSecret, "{apiVersion: v1, kind: Secret, metadata: {name: a, annotations: {copy: all}}, data: {tls.crt: YQ==, tls.key: Yg==, password: Yw==}}",
 			"{apiVersion: v1, kind: Secret, metadata: {name: a}, data: {tls.crt: YQ==, tls.key: Yg==}}"},
-		"any other Secret": {"{apiVersion: v1, kind: Secret, metadata: {name: a}, data: {key: YQ==}}", ""},
-		"a rule": {`{apiVersion: networking.istio.io/v1, kind: VirtualService, spec: {hosts: [web], misspelt: 1}, status: {observed: 1},
+		"any other Secret": {trimSecret, "{apiVersion: v1, kind: Secret, metadata: {name: a}, data: {key: YQ==}}", ""},
+		"a rule": {trimCustom, `{apiVersion: networking.istio.io/v1, kind: VirtualService, spec: {hosts: [web], misspelt: 1}, status: {observed: 1},
  metadata: {name: a, creationTimestamp: '2024-01-01T00:00:00Z', annotations: {shunt/dialect: draft, other: dropped}, ` + noise + "}}",
 			`{apiVersion: networking.istio.io/v1, kind: VirtualService, spec: {hosts: [web], misspelt: 1},
  metadata: {name: a, creationTimestamp: '2024-01-01T00:00:00Z', annotations: {shunt/dialect: draft}}}`},
 	} {
-		got := trimmed(t, c.whole).data
+		got := trimmed(t, c.trim, c.whole).data
 		if want := parse(t, c.want); !reflect.DeepEqual(parse(t, string(got)), want) {
 			text, _ := json.Marshal(want)
 			t.Errorf("%s:\n got %s\nwant %s", name, got, text)
@@ -71,11 +85,8 @@ func TestTrimKeepsOnlyWhatIsRead(t *testing.T) {
 	}
 }
 
-func TestOnlyThisNodesPodsAreForEnrolment(t *testing.T) {
-	if p := trimmed(t, fmt.Sprintf(pod, "far")).pod; p != nil {
-		t.Errorf("another node's pod gave %+v", p)
-	}
-	p := trimmed(t, fmt.Sprintf(pod, "here")).pod
+func TestThisNodesPodsKeepWhatEnrolmentReads(t *testing.T) {
+	p := trimmed(t, trimOwnPod, pod).pod
 	if got, want := fmt.Sprint(p.UID, p.Containers, p.Addresses, p.Annotations), "u[istio-proxy app] [10.1.0.1] map[other:dropped shunt/x:kept]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}
@@ -83,7 +94,7 @@ func TestOnlyThisNodesPodsAreForEnrolment(t *testing.T) {
 
 func TestAWorkloadEntrysHealthGetsThroughAndItsProbesDoNot(t *testing.T) {
 	entry := func(annotations, conditions string) []byte {
-		return trimmed(t, `{apiVersion: networking.istio.io/v1, kind: WorkloadEntry, metadata: {name: vm, annotations: {`+annotations+`}},
+		return trimmed(t, trimCustom, `{apiVersion: networking.istio.io/v1, kind: WorkloadEntry, metadata: {name: vm, annotations: {`+annotations+`}},
  spec: {address: 10.1.0.1, labels: {app: vm}}, status: {conditions: `+conditions+"}}").data
 	}
 	const checked = "proxy.istio.io/health-checks-enabled: 'true'"

@@ -3,127 +3,340 @@ package kubernetes
 import (
 	"bytes"
 	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"net/url"
+	"strconv"
+	"sync/atomic"
+	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
-	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/watch"
-	"k8s.io/client-go/dynamic"
-	"k8s.io/client-go/tools/cache"
 
-	"shunt/daemon/source"
+	"shunt/config/model"
+	"shunt/daemon/source/kubernetes/internal/wire"
 )
 
-// watcher is the informer of one resource. It is its own event handler.
+const pageSize = 500
+
+var errNotStreamed = errors.New("the server did not stream the list")
+
+// watcher lists and watches one resource. It cuts each object down as it arrives, so no list is ever held whole.
 type watcher struct {
 	resource
 	source *Source
-	gate   *gate
-	client dynamic.ResourceInterface
-	// refused says that a new watch would be, whatever the one that is open does. It belongs to Run's goroutine.
-	refused bool
+	trim   trimmer
+	// changed hears of each change. Either object may be nil.
+	changed func(old, next *object)
+	// within, if set, runs each step that alters objects, so that others can read them.
+	within func(step func())
+	// afterList, if set, runs in the step of each list.
+	afterList func()
+	// excused, if set, hears how each request went, and reports true for an error that is no trouble.
+	excused func(error) bool
+	// pulse makes its watches short, so that their renewal shows soon whether the server answers and still allows them.
+	pulse bool
 
-	store      cache.Store
-	controller cache.Controller
-	stop       context.CancelFunc
+	objects map[model.ObjectName]*object
+	listed  atomic.Bool
+	stop    context.CancelFunc
+	stopped chan struct{}
+
+	// version is the last that was seen, and current says that objects are as of it.
+	version string
+	current bool
+	// unstreamed says that the next list is to be asked for apart from the watch.
+	unstreamed bool
+	// action is what is being asked for, and opened when the server granted the watch.
+	action string
+	opened time.Time
 }
 
-func (s *Source) newWatcher(r resource, gate *gate) *watcher {
-	w := &watcher{resource: r, source: s, gate: gate, client: s.client.Resource(r.GroupVersionResource).Namespace(r.namespace)}
-	prototype := &unstructured.Unstructured{}
-	prototype.SetGroupVersionKind(r.GroupVersion().WithKind(r.kind))
-	w.store, w.controller = cache.NewInformerWithOptions(cache.InformerOptions{
-		ListerWatcher: &cache.ListWatch{ListWithContextFunc: w.list, WatchFuncWithContext: w.watch},
-		ObjectType:    prototype,
-		Handler:       w,
-		Transform: func(item any) (any, error) {
-			if whole, ok := item.(*unstructured.Unstructured); ok {
-				return trim(whole, s.opts.NodeName)
-			}
-			return item, nil
-		},
+// start runs the watcher until ctx ends or stop is called.
+func (s *Source) start(ctx context.Context, w *watcher) *watcher {
+	ctx, w.stop = context.WithCancel(ctx)
+	w.source, w.stopped = s, make(chan struct{})
+	s.running.Go(func() {
+		defer close(w.stopped)
+		defer s.troubles.Clear(w.part())
+		w.run(ctx)
 	})
 	return w
 }
 
-// part is the watcher's name among the source's troubles. A CRD's next version may start before this one has stopped.
-func (w *watcher) part() string { return w.key() + " " + w.Version }
+// part is the watcher's name among the source's troubles.
+func (w *watcher) part() string { return fmt.Sprintf("%p", w) }
 
 func (w *watcher) run(ctx context.Context) {
-	defer w.source.troubles.Clear(w.part())
-	w.controller.RunWithContext(ctx)
+	for failures := 0; ctx.Err() == nil; {
+		w.opened = time.Time{}
+		err := w.follow(ctx)
+		tooNew := apierrors.HasStatusCause(err, metav1.CauseTypeResourceVersionTooLarge)
+		_, answered := errors.AsType[*apierrors.StatusError](err)
+		switch {
+		case errors.Is(err, errNotStreamed):
+			w.unstreamed = true
+			continue
+		case tooNew:
+			w.current, w.version = false, ""
+		case apierrors.IsResourceExpired(err) || apierrors.IsGone(err):
+			w.current = false
+		case err == nil:
+		// A connection that breaks is no trouble unless the next cannot be had.
+		case w.opened.IsZero() || answered || errors.Is(err, errOverdue) || errors.Is(err, errUnreadable):
+			w.note(ctx, err)
+		}
+		lasted := !w.opened.IsZero() && time.Since(w.opened) > w.source.pace.retry
+		if lasted {
+			failures = 0
+		}
+		if !lasted || err != nil {
+			seconds, _ := apierrors.SuggestsClientDelay(err)
+			sleep(ctx, max(w.source.pace.backoff(failures), min(time.Duration(seconds)*time.Second, w.source.pace.maxRetry)))
+			failures++
+		}
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
+
+func (w *watcher) note(ctx context.Context, err error) {
+	if w.excused != nil && w.excused(err) {
+		err = nil
+	}
+	w.source.note(ctx, w.part(), w.action+" "+w.GroupResource().String(), err)
+	if w.pulse {
+		w.source.notePulse(err)
+	}
+}
+
+// follow lists if need be, and then watches until the server ends that.
+func (w *watcher) follow(ctx context.Context) error {
+	if !w.current && (w.unstreamed || w.source.unstreamed.Load()) {
+		if err := w.list(ctx); err != nil {
+			return err
+		}
+	}
+	streamed := !w.current
+	err := w.watch(ctx)
+	switch {
+	case !streamed || w.current:
+	case apierrors.IsInvalid(err) || apierrors.IsBadRequest(err):
+		w.source.unstreamed.Store(true)
+		return errNotStreamed
+	case err == nil || apierrors.IsInternalError(err): // As with an etcd that is too old for it.
+		return errNotStreamed
+	}
+	return err
+}
+
+func (w *watcher) request(ctx context.Context, query url.Values) (*http.Response, error) {
+	for name, selector := range map[string]string{"fieldSelector": w.fields, "labelSelector": w.labels} {
+		if selector != "" {
+			query.Set(name, selector)
+		}
+	}
+	return w.source.get(ctx, w.path(), query, w.accept(!query.Has("watch")))
+}
+
+// firstPage asks for no version, since a server before 1.33 pages only what it reads from etcd. For a selection
+// of pods, it would read them all from there. So those come from its cache, where it may ignore the limit.
+func (w *watcher) firstPage() url.Values {
+	query := url.Values{"limit": {strconv.Itoa(pageSize)}}
+	switch {
+	case w.kind != "Pod":
+	case !w.listed.Load():
+		query.Set("resourceVersion", "0")
+	case w.version != "":
+		return url.Values{"resourceVersion": {w.version}, "resourceVersionMatch": {string(metav1.ResourceVersionMatchNotOlderThan)}}
+	}
+	return query
 }
 
 // list does not end a trouble: only a watch keeps the objects up to date.
-func (w *watcher) list(ctx context.Context, options metav1.ListOptions) (runtime.Object, error) {
-	options.FieldSelector = w.fields
-	list, err := w.client.List(ctx, options)
+func (w *watcher) list(ctx context.Context) error {
+	w.action = "list"
+	all := map[model.ObjectName]*object{}
+	for query := w.firstPage(); ; {
+		answer, err := w.request(ctx, query)
+		if err != nil {
+			return err
+		}
+		meta, err := wire.List(answer, func(item wire.Object) error { return w.gather(all, item) })
+		if _ = answer.Body.Close(); err != nil {
+			return err
+		}
+		if meta.Continue == "" {
+			w.replace(ctx, all, meta.ResourceVersion)
+			return nil
+		}
+		query = url.Values{"limit": {strconv.Itoa(pageSize)}, "continue": {meta.Continue}}
+	}
+}
+
+var errUnreadable = errors.New("cannot read an object")
+
+func (w *watcher) read(item wire.Object) (*object, error) {
+	o, err := w.trim(w.resource, item)
 	if err != nil {
-		w.source.note(ctx, w.part(), "list "+w.GroupResource().String(), err)
+		return nil, fmt.Errorf("%w: %w", errUnreadable, err)
 	}
-	return list, err
+	if old := w.objects[o.ObjectName]; old != nil && bytes.Equal(old.data, o.data) {
+		o.data = old.data // Others hold that one.
+	}
+	return o, nil
 }
 
-func (w *watcher) watch(ctx context.Context, options metav1.ListOptions) (watch.Interface, error) {
-	options.FieldSelector = w.fields
-	opened, err := w.client.Watch(ctx, options)
-	// An older server refuses a watch that begins with a list, and the informer then asks for the two apart.
-	if options.SendInitialEvents == nil || !apierrors.IsInvalid(err) && !apierrors.IsBadRequest(err) {
-		w.source.note(ctx, w.part(), "watch "+w.GroupResource().String(), err)
+func (w *watcher) gather(all map[model.ObjectName]*object, item wire.Object) error {
+	o, err := w.read(item)
+	if err == nil {
+		all[o.ObjectName] = o
 	}
-	return opened, err
+	return err
 }
 
-// inputName is the File of the object's diagnostics, such as "kubernetes:VirtualService/shop/web".
-func (w *watcher) inputName(o *object) string {
-	return "kubernetes:" + w.kind + "/" + cache.MetaObjectToName(o).String()
+// watch has the server send the objects first, unless they are current.
+func (w *watcher) watch(ctx context.Context) error {
+	w.action = "watch"
+	lasts := w.source.pace.watch
+	if w.pulse {
+		lasts = w.source.pace.pulse
+	}
+	seconds := max(1, (lasts+rand.N(lasts))/time.Second)
+	query := url.Values{"watch": {"true"}, "allowWatchBookmarks": {"true"}, "timeoutSeconds": {strconv.Itoa(int(seconds))}}
+	var initial map[model.ObjectName]*object
+	if w.current {
+		query.Set("resourceVersion", w.version)
+	} else {
+		query.Set("sendInitialEvents", "true")
+		query.Set("resourceVersionMatch", string(metav1.ResourceVersionMatchNotOlderThan))
+		initial = map[model.ObjectName]*object{}
+	}
+	bounded, cancel := context.WithTimeoutCause(ctx, seconds*time.Second+w.source.pace.answer, errOverdue)
+	defer cancel()
+	answer, err := w.request(bounded, query)
+	if err == nil {
+		defer answer.Body.Close()
+		if w.current {
+			w.granted(ctx)
+		}
+		err = wire.Watch(answer, func(event watch.EventType, item wire.Object) error {
+			if w.current {
+				initial = nil
+				return w.take(ctx, event, item)
+			}
+			return w.takeInitial(ctx, initial, event, item)
+		})
+	}
+	if err != nil && errors.Is(context.Cause(bounded), errOverdue) {
+		return errOverdue
+	}
+	return err
 }
 
-// OnAdd implements cache.ResourceEventHandler.
-func (w *watcher) OnAdd(item any, _ bool) { w.OnUpdate(&object{}, item) }
+func (w *watcher) granted(ctx context.Context) {
+	w.opened = time.Now()
+	w.note(ctx, nil)
+}
 
-// OnUpdate implements cache.ResourceEventHandler. Most updates touch nothing that is kept, and end here.
-func (w *watcher) OnUpdate(before, after any) {
-	old, _ := before.(*object)
-	o, _ := after.(*object)
-	if w.custom || w.kind == "Service" {
-		w.source.events.track(w.inputName(o), subject{w.resource, o.Namespace, o.Name, o.UID, o.Generation})
+func (w *watcher) takeInitial(ctx context.Context, initial map[model.ObjectName]*object, event watch.EventType, item wire.Object) error {
+	if event == watch.Added || event == watch.Modified {
+		return w.gather(initial, item)
 	}
-	if !bytes.Equal(old.data, o.data) {
-		w.gate.send(source.Change{Name: w.inputName(o), Data: o.data, FromAPI: true, Deleted: o.data == nil})
+	var d document
+	switch err := item.Decode(&d); {
+	case err != nil:
+		return err
+	case event == watch.Deleted:
+		delete(initial, model.ObjectName{Namespace: d.Metadata.Namespace, Name: d.Metadata.Name})
+	case d.Metadata.Annotations[metav1.InitialEventsAnnotationKey] == "true":
+		w.granted(ctx)
+		w.replace(ctx, initial, d.Metadata.ResourceVersion)
+	default: // A server that streams lists sends no other bookmark first.
+		return errNotStreamed
 	}
-	switch provider := w.source.Pods; {
-	case provider == nil:
-	case w.kind == namespaces.kind:
-		provider.SetNamespace(o.Name, o.Labels)
+	return nil
+}
+
+func (w *watcher) take(ctx context.Context, event watch.EventType, item wire.Object) error {
+	next, err := w.read(item)
+	if err != nil {
+		return err
+	}
+	if w.version = next.version; event == watch.Bookmark {
+		return nil
+	}
+	w.step(ctx, func() {
+		old := w.objects[next.ObjectName]
+		if event != watch.Deleted {
+			w.objects[next.ObjectName] = next
+			w.changed(old, next)
+		} else if old != nil {
+			delete(w.objects, next.ObjectName)
+			w.changed(old, nil)
+		}
+	})
+	return nil
+}
+
+func (w *watcher) replace(ctx context.Context, all map[model.ObjectName]*object, version string) {
+	w.version, w.current, w.unstreamed = version, true, false
+	w.step(ctx, func() {
+		w.become(all)
+		if w.listed.Store(true); w.afterList != nil {
+			w.afterList()
+		}
+	})
+	poke(w.source.listed)
+}
+
+// abandon stops the watcher, and tells of its objects as gone. It is for a step of within.
+func (w *watcher) abandon() {
+	w.stop()
+	for _, old := range w.objects {
+		w.changed(old, nil)
+	}
+}
+
+// become tells of the differences.
+func (w *watcher) become(all map[model.ObjectName]*object) {
+	before := w.objects
+	w.objects = all
+	for name, old := range before {
+		if all[name] == nil {
+			w.changed(old, nil)
+		}
+	}
+	for name, next := range all {
+		w.changed(before[name], next)
+	}
+}
+
+// step does nothing once the watcher has been stopped.
+func (w *watcher) step(ctx context.Context, do func()) {
+	unlessStopped := func() {
+		if ctx.Err() == nil {
+			do()
+		}
+	}
+	if w.within == nil {
+		unlessStopped()
+	} else {
+		w.within(unlessStopped)
+	}
+}
+
+func poke(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
 	default:
-		if old.pod != nil && old.UID != o.UID { // Deleted and made again while the watch was broken.
-			provider.DeletePod(old.pod.UID)
-		}
-		if o.pod != nil {
-			provider.SetPod(*o.pod)
-		}
-	}
-}
-
-// OnDelete implements cache.ResourceEventHandler.
-func (w *watcher) OnDelete(item any) {
-	if missed, ok := item.(cache.DeletedFinalStateUnknown); ok {
-		item = missed.Obj
-	}
-	o, ok := item.(*object)
-	if !ok {
-		return
-	}
-	w.source.events.forget(w.inputName(o))
-	provider := w.source.Pods
-	if w.kind != namespaces.kind {
-		w.gate.send(source.Change{Name: w.inputName(o), Deleted: true})
-	} else if provider != nil {
-		provider.SetNamespace(o.Name, nil)
-	}
-	if w.kind == "Pod" && provider != nil {
-		provider.DeletePod(string(o.UID))
 	}
 }

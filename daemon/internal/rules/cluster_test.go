@@ -1,0 +1,259 @@
+package rules
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"shunt/config"
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/daemon/internal/journal"
+	"shunt/daemon/source"
+	"shunt/daemon/source/kubernetes"
+	"shunt/internal/apisim"
+)
+
+// node is a pipeline that follows a simulated cluster. It is its own planes, and fails the test if a cluster is ever left empty.
+type node struct {
+	*Pipeline
+	t    *testing.T
+	stop func()
+
+	mu       sync.Mutex
+	clusters map[plan.ClusterID]string
+	names    map[string][]plan.Name
+}
+
+func (n *node) Apply(p *plan.Plan) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.clusters, n.names = map[plan.ClusterID]string{}, p.Names
+	n.note(slices.Collect(maps.Values(p.Clusters)))
+	return nil
+}
+
+func (n *node) UpdateClusters(clusters []*plan.Cluster) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.note(clusters)
+	return nil
+}
+
+func (n *node) UpdateNames(names map[string][]plan.Name) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.names = plan.Renamed(n.names, names)
+}
+
+func (n *node) note(clusters []*plan.Cluster) {
+	for _, c := range clusters {
+		var addresses []string
+		for _, e := range c.Endpoints {
+			addresses = append(addresses, e.Address.Addr().String())
+		}
+		if len(addresses) == 0 && c.ID != plan.OriginalDestination {
+			n.t.Errorf("%s is in force with no endpoint", c.ID)
+		}
+		n.clusters[plan.ClusterID(strings.Replace(string(c.ID), ".shop.svc.cluster.local:80", "", 1))] = strings.Join(addresses, " ")
+	}
+}
+
+func (n *node) until(what string, holds func() bool) {
+	n.t.Helper()
+	for deadline := time.Now().Add(time.Minute); ; time.Sleep(5 * time.Millisecond) {
+		n.mu.Lock()
+		held, clusters := holds(), fmt.Sprint(n.clusters)
+		n.mu.Unlock()
+		if held {
+			return
+		} else if time.Now().After(deadline) {
+			n.t.Fatalf("waited in vain for %s, with the clusters %s and the state %+v", what, clusters, n.State())
+		}
+	}
+}
+
+func (n *node) untilCluster(id plan.ClusterID, addresses string) {
+	n.t.Helper()
+	n.until(fmt.Sprint(id, " at ", addresses), func() bool { return n.clusters[id] == addresses })
+}
+
+func startNode(t *testing.T, api *apisim.Server, dir string, all bool) *node {
+	must := func(err error) {
+		if t.Helper(); err != nil {
+			t.Fatal(err)
+		}
+	}
+	kubeconfig, log := filepath.Join(dir, "kubeconfig"), slog.New(slog.DiscardHandler)
+	must(os.WriteFile(kubeconfig, api.Kubeconfig(), 0o600))
+	cluster, err := kubernetes.New(kubernetes.Options{Kubeconfig: kubeconfig, NodeName: "here", Logger: log})
+	must(err)
+	n := &node{t: t, Pipeline: New(Options{
+		Config: config.Options{NodeName: "here", AllServices: all}, Journal: filepath.Join(dir, "journal"), ResolveInterval: time.Hour, Log: log,
+	})}
+	ctx, cancel := context.WithCancel(t.Context())
+	var running sync.WaitGroup
+	n.stop = sync.OnceFunc(func() { cancel(); running.Wait(); n.Close() })
+	t.Cleanup(n.stop)
+	must(n.Load(ctx, []source.Source{cluster}, func() bool { return true }))
+	must(n.Start(n, true))
+	running.Go(func() { _ = n.Run(ctx) }) // The source never fails.
+	return n
+}
+
+func podOf(app string, n int, version string) *corev1.Pod {
+	return apisim.Pod("shop", fmt.Sprint(app, "-", n), "far", fmt.Sprint("10.1.0.", n), map[string]string{"app": app, "version": version})
+}
+
+// newShop has the Services web and db, each with two versions. A rule sends web's traffic to v1.
+func newShop(t *testing.T) *apisim.Server {
+	t.Parallel()
+	api := apisim.Start(apisim.Options{})
+	t.Cleanup(api.Close)
+	api.Define(apisim.Istio("VirtualService"))
+	api.Define(apisim.Istio("DestinationRule"))
+	api.Put(apisim.Node("here", "a"), apisim.Node("far", "b"))
+	for i, app := range []string{"web", "db"} {
+		one, two := podOf(app, 10*i+1, "v1"), podOf(app, 10*i+2, "v2")
+		api.Put(one, two, apisim.Service("shop", app, fmt.Sprint("10.96.0.", i+1)), apisim.Slice("shop", app, one, two))
+	}
+	api.Put(subsetsOf("web"), routeToV1("web"))
+	return api
+}
+
+func subsetsOf(app string) apisim.Object {
+	return apisim.Rule("DestinationRule", "shop", app, "{host: "+app+", subsets: [{name: v1, labels: {version: v1}}], trafficPolicy: {outlierDetection: {}}}")
+}
+
+func routeToV1(app string) apisim.Object {
+	return apisim.Rule("VirtualService", "shop", app, "{hosts: ["+app+"], http: [{route: [{destination: {host: "+app+", subset: v1}}]}]}")
+}
+
+// stall holds up the requests whose URL has a text, until resume is called. asked reports whether there has been one.
+func stall(api *apisim.Server, text string) (asked func() bool, resume func()) {
+	resumed, matches := make(chan struct{}), func(r *apisim.Request) bool { return strings.Contains(r.URL.String(), text) }
+	before := len(api.Requests())
+	api.Gate(func(r *apisim.Request) error {
+		if matches(r) {
+			select {
+			case <-resumed:
+			case <-r.Done:
+			}
+		}
+		return nil
+	})
+	return func() bool { return slices.ContainsFunc(api.Requests()[before:], matches) }, func() { close(resumed) }
+}
+
+func TestARuleThatNewlyNamesAServiceTakesEffectWhole(t *testing.T) {
+	api := newShop(t)
+	n := startNode(t, api, t.TempDir(), false)
+	n.untilCluster("web/v1", "10.1.0.1")
+
+	asked, resume := stall(api, "%28db%29")
+	api.Put(subsetsOf("db"))
+	n.until("the request for db's pods", asked)
+	api.Put(routeToV1("db"), podOf("web", 2, "v1"))
+	n.untilCluster("web/v1", "10.1.0.1 10.1.0.2") // The rules in force go on following their endpoints.
+	n.untilCluster("db", "")
+	resume()
+	n.untilCluster("db/v1", "10.1.0.11")
+}
+
+func TestNoPlanForWhatNoRuleConcerns(t *testing.T) {
+	api := newShop(t)
+	n := startNode(t, api, t.TempDir(), false)
+	n.untilCluster("web/v1", "10.1.0.1")
+	n.until("the first report", func() bool { return n.State().Sources[0].Synced })
+	before := n.State()
+
+	api.Put(apisim.Node("new", "c"), apisim.Slice("shop", "db"), apisim.Service("shop", "cache", "10.96.0.3"))
+	api.Delete(apisim.Service("shop", "db", ""))
+	api.Put(apisim.Service("shop", "set", "None"), apisim.Slice("shop", "set", podOf("set", 7, "")))
+	meanings := func(names map[string][]plan.Name) (text string) {
+		for _, host := range []string{"db.shop", "cache.shop", "set.shop"} {
+			meaning, _ := plan.Meaning(names, host, model.Caller{})
+			text += fmt.Sprint(meaning.Addresses)
+		}
+		return text
+	}
+	const want = "[][10.96.0.3][10.1.0.7]"
+	n.until("the new names, in DNS and in the plan", func() bool { return meanings(n.names) == want && meanings(n.Plan().Names) == want })
+	n.until("the Node", func() bool { return n.State().Sources[0].Inputs == before.Sources[0].Inputs+3 })
+	if after := n.State(); after.Plans != before.Plans || after.Generation != before.Generation {
+		t.Errorf("the state went from %+v to %+v", before, after)
+	}
+}
+
+func TestAllServicesHaveTheirEndpoints(t *testing.T) {
+	api := newShop(t)
+	n := startNode(t, api, t.TempDir(), true)
+	n.untilCluster("db", "10.1.0.11 10.1.0.12")
+	api.Put(apisim.Slice("shop", "db", podOf("db", 13, "")))
+	n.untilCluster("db", "10.1.0.13")
+}
+
+func TestARestartKeepsItsEndpointsWhileTheServerIsSlow(t *testing.T) {
+	for name, slow := range map[string]string{"with everything": "/api", "with pods": "labelSelector"} {
+		t.Run(name, func(t *testing.T) {
+			api, dir := newShop(t), t.TempDir()
+			first := startNode(t, api, dir, false)
+			first.untilCluster("web/v1", "10.1.0.1")
+			first.stop()
+
+			_, resume := stall(api, slow)
+			api.Put(podOf("web", 2, "v1"))
+			n := startNode(t, api, dir, false)
+			n.untilCluster("web/v1", "10.1.0.1")
+			if state := n.State().Sources[0]; state.Synced || !state.Restored {
+				t.Errorf("the source is %+v", state)
+			}
+			resume()
+			n.untilCluster("web/v1", "10.1.0.1 10.1.0.2")
+			n.until("good health", func() bool { return n.State().Sources[0].Synced && n.State().Refused == "" })
+		})
+	}
+}
+
+// The last release saved every pod, slice and node, with the fields that it read.
+func TestTheReleasedJournalOpensAndShrinks(t *testing.T) {
+	api, dir := newShop(t), t.TempDir()
+	entries := []journal.Entry{{Name: syncedEntry + "kubernetes"}}
+	for name, data := range map[string]string{
+		"Service/shop/web": `{"apiVersion":"v1","kind":"Service","metadata":{"name":"web","namespace":"shop"},"spec":{"clusterIP":"10.96.0.1",` +
+			`"ipFamilies":["IPv4"],"ports":[{"name":"http","port":80,"protocol":"TCP","targetPort":8080}],"selector":{"app":"web"}}}`,
+		"EndpointSlice/shop/web-old": `{"apiVersion":"discovery.k8s.io/v1","kind":"EndpointSlice","metadata":{"name":"web-old","namespace":"shop",` +
+			`"labels":{"kubernetes.io/service-name":"web"}},"addressType":"IPv4","ports":[{"name":"http","port":8080}],` +
+			`"endpoints":[{"addresses":["10.1.0.9"],"conditions":{"ready":true},"nodeName":"far","targetRef":{"kind":"Pod","name":"web-9"}}]}`,
+		"Pod/shop/web-9": `{"apiVersion":"v1","kind":"Pod","metadata":{"name":"web-9","namespace":"shop","labels":{"version":"v1"}},"spec":{"nodeName":"far"},` +
+			`"status":{"phase":"Running","podIPs":[{"ip":"10.1.0.9"}],"conditions":[{"type":"Ready","status":"True"}]}}`,
+		"DestinationRule/shop/web": `{"apiVersion":"networking.istio.io/v1","kind":"DestinationRule","metadata":{"name":"web","namespace":"shop"},` +
+			`"spec":{"host":"web","subsets":[{"labels":{"version":"v1"},"name":"v1"}]}}`,
+		"VirtualService/shop/web": `{"apiVersion":"networking.istio.io/v1","kind":"VirtualService","metadata":{"name":"web","namespace":"shop"},` +
+			`"spec":{"hosts":["web"],"http":[{"route":[{"destination":{"host":"web","subset":"v1"}}]}]}}`,
+	} {
+		entries = append(entries, journal.Entry{Name: "kubernetes:" + name, Source: "kubernetes", FromAPI: true, Data: []byte(data)})
+	}
+	path := filepath.Join(dir, "journal")
+	journal.Create(path, entries, slog.New(slog.DiscardHandler)).Close()
+
+	_, resume := stall(api, "/api")
+	n := startNode(t, api, dir, false)
+	n.untilCluster("web/v1", "10.1.0.9")
+	resume()
+	n.untilCluster("web/v1", "10.1.0.1")
+	n.stop()
+	if saved, err := journal.Read(path); err != nil || saved["kubernetes:Pod/shop/web-9"].Name != "" || saved["kubernetes:Pod/shop/web-1"].Name == "" {
+		t.Errorf("the journal has %v (%v)", slices.Sorted(maps.Keys(saved)), err)
+	}
+}
