@@ -59,11 +59,11 @@ func (s State) ReturnRedirect(a Arrival, r Redirect) error {
 	record := bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled), Resolver: toSocket(r.Resolver)}
 	if b := r.Binding; b != (model.Binding{}) {
 		record.Dialled.Port |= boundFlag
-		if err := s.Maps.RedirectBindings.Put(a.key(), &bpf.ShuntBinding{Source: toAddress(b.Source), Link: b.Link, Mark: b.Mark, Tos: uint32(b.TOS)}); err != nil {
+		if err := insert(s.Maps.RedirectBindings, a.key(), &bpf.ShuntBinding{Source: toAddress(b.Source), Link: b.Link, Mark: b.Mark, Tos: uint32(b.TOS)}); err != nil {
 			return err
 		}
 	}
-	return s.Maps.Redirects.Put(a.key(), &record)
+	return insert(s.Maps.Redirects, a.key(), &record)
 }
 
 // Ticket returns who sent a DNS query to a loopback address, and which resolver they meant.

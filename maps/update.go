@@ -209,7 +209,7 @@ func (u *update) addKeys(frontends map[plan.FrontendKey]*frontend) error {
 		}
 		u.heads.at[f.slot.first].Store(head)
 		m, k, value := u.index(key, f.slot.first)
-		if err := m.Put(k, value); err != nil {
+		if err := insert(m, k, &value); err != nil {
 			for key := range frontends {
 				if u.frontends[key] == nil {
 					u.removeKey(key)

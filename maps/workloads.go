@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -41,13 +42,25 @@ func IdentityOf(caller model.Caller) Identity {
 	return Identity(fingerprint(string(all)))
 }
 
+// insert writes an element of a hash map. The kernel takes it from a small stock, and some kernels,
+// such as user-mode Linux, refill that only at their next tick. Until then they are out of memory.
+func insert[K, V any](m *ebpf.Map, key *K, value *V) error {
+	const tries, pause = 200, 2 * time.Millisecond
+	for try := 1; ; try++ {
+		if err := m.Put(key, value); !errors.Is(err, unix.ENOMEM) || try == tries {
+			return err
+		}
+		time.Sleep(pause)
+	}
+}
+
 // put leaves an equal entry alone, because a lookup can miss one that is being replaced.
 func put[K any, V comparable](m *ebpf.Map, what string, key K, value V) error {
 	var old V
 	if m.Lookup(&key, &old) == nil && old == value {
 		return nil
 	}
-	err := m.Put(&key, &value)
+	err := insert(m, &key, &value)
 	if errors.Is(err, unix.E2BIG) {
 		return fmt.Errorf("the kernel's limit on %s is %d", what, m.MaxEntries())
 	}

@@ -2,7 +2,10 @@ package kernel
 
 import (
 	"context"
+	"errors"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"shunt/bpf"
 	"shunt/config/model"
@@ -79,8 +82,15 @@ func TestFullRecordTableIsCounted(t *testing.T) {
 	for i := range cookies {
 		cookies[i] = 1<<63 + uint64(i)
 	}
-	_, err := n.DatagramPeers.BatchUpdate(cookies, make([]bpf.ShuntDatagramPeer, len(cookies)), nil)
-	check(t, err)
+	peers := make([]bpf.ShuntDatagramPeer, len(cookies))
+	eventually(t, "the table is full", func() bool {
+		written, err := n.DatagramPeers.BatchUpdate(cookies, peers[:len(cookies)], nil)
+		if !errors.Is(err, unix.ENOMEM) { // Some kernels have memory for only a few in each tick.
+			check(t, err)
+		}
+		cookies = cookies[written:]
+		return len(cookies) == 0
+	})
 	equal(t, "backend", lands(t, udp, vip), endpoint(0))
 	equal(t, "failures", n.tables.InsertFailures(), 1)
 }

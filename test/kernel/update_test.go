@@ -239,3 +239,19 @@ func TestTablesReturnToBaseline(t *testing.T) {
 	n.tables.Close()
 	equal(t, "closed tables refuse a change", n.tables.Apply(planOf(manyServices(1)...), nil) != nil, true)
 }
+
+// A new hash map has memory for only a few elements, which some kernels are slow to add to.
+func TestManyKeysInOneUpdate(t *testing.T) {
+	n := start(t, loader.Options{})
+	serveEndpoints(t, 1)
+	const count = 500
+	var services []service
+	many := model.Caller{Labels: model.Labels{}}
+	for i := range uint16(count) {
+		services = append(services, serviceAt(netip.AddrPortFrom(vip.Addr(), i+1), to(endpoint(0))))
+		many.Labels[fmt.Sprint(i)] = ""
+	}
+	n.apply(services...)
+	n.become(many)
+	equal(t, "backend", lands(t, tcp, netip.AddrPortFrom(vip.Addr(), count)), endpoint(0))
+}
