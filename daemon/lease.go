@@ -22,7 +22,7 @@ func (d *daemon) leaseTerm() time.Duration {
 // knowsCluster reports whether this process has read the cluster. If the API server is lost after
 // that, the last state stays. Saved rules may be of any age, so they earn no renewal.
 func (d *daemon) knowsCluster() bool {
-	return slices.ContainsFunc(d.pipeline.State().Sources, func(s admin.Source) bool { return s.Name == "kubernetes" && s.Synced })
+	return slices.ContainsFunc(d.pipeline.State().Sources, func(s admin.Source) bool { return s.Name == clusterSource && s.Synced })
 }
 
 // takeLease gives the programs their lease, before they are attached.

@@ -43,7 +43,7 @@ func readService(r reading) dialect.Object {
 		Origin: r.Origin(), Name: strings.ToLower(r.Name + "." + r.Namespace + ".svc." + r.opts.ClusterDomain),
 		Namespace: r.Namespace, Created: r.Created, ExportTo: exportTo(r),
 		Capture: model.CaptureInKernel, Selector: spec.Get("selector").Labels(),
-		Carried:  r.opts.FromAPI && r.Labels["service.kubernetes.io/service-proxy-name"] != "shunt",
+		Carried:  r.opts.FromAPI && r.Labels[proxyNameLabel] != ownProxyName,
 		Balancer: model.LeastRequest, DefaultRoute: istio.DefaultRouteFor(r.opts),
 	}}
 	def := &s.definition
@@ -80,13 +80,13 @@ func readService(r reading) dialect.Object {
 	return s
 }
 
-const proxyNameLabel = "service.kubernetes.io/service-proxy-name"
+const proxyNameLabel, ownProxyName = "service.kubernetes.io/service-proxy-name", "shunt"
 
 func chooseCapture(r reading, def *model.Service) {
 	proxy, delegated := r.Labels[proxyNameLabel]
 	isDNS := func(p model.Port) bool { return p.Transport == model.UDP && p.Number == 53 }
 	switch {
-	case proxy == "shunt": // kube-proxy leaves it alone, so nothing else would serve it.
+	case proxy == ownProxyName: // kube-proxy leaves it alone, so nothing else would serve it.
 	case delegated:
 		def.Capture = model.CaptureNever
 		def.LeftAlone = "its label " + proxyNameLabel + " leaves it to another proxy; remove the label, or set it to shunt"
