@@ -84,7 +84,7 @@ func unenrol(state maps.State) {
 // reconnectPods is only for pods: outside a cluster, nothing else may serve the address that a socket dialled.
 func reconnectPods(dir rundir.Dir, state maps.State, log *slog.Logger) {
 	var pids []int
-	for _, path := range registry.SavedCgroups(dir, new(pods.Provider).Name()) {
+	for _, path := range podCgroups(dir) {
 		pids = append(pids, cgroup.Processes(path)...)
 	}
 	count, err := reconnect.Sockets(pids, state.Peer)
@@ -106,7 +106,10 @@ func (d *daemon) cleanUpIfLast() error {
 	_ = lock.Close() // The next daemon must not wait for the API server's answer.
 	ctx, cancel := d.untilForced(context.Background())
 	defer cancel()
-	removal, _ := d.tenure.Ask(ctx)
+	removal, doubt := d.tenure.Ask(ctx)
+	if doubt != nil && d.leavesNothing() {
+		removal = "it has no rule and no pod to keep in force"
+	}
 	if removal == "" {
 		return nil
 	}
@@ -114,8 +117,17 @@ func (d *daemon) cleanUpIfLast() error {
 		return nil
 	}
 	defer lock.Close()
-	d.Log.Info("no daemon will follow", "reason", removal)
+	d.Log.Info("cleaning the node", "reason", removal)
 	return d.cleanUp()
+}
+
+// leavesNothing reports whether the daemon had the node to the end, but no rule and no pod, as when it could never read the API.
+func (d *daemon) leavesNothing() bool {
+	return d.lock != nil && d.successor.Load() == nil && d.pipeline.Empty() && len(podCgroups(d.dir)) == 0
+}
+
+func podCgroups(dir rundir.Dir) []string {
+	return registry.SavedCgroups(dir, new(pods.Provider).Name())
 }
 
 // cleanUp needs the run folder's lock.

@@ -25,7 +25,8 @@ func newRun() *cobra.Command {
 		Long: `Steer a cgroup and all below it by the rules of some files, of a cluster or of Consul.
 A second "shunt run" on the same run folder takes over from the first, and drops
 no connection. The kernel goes on steering after the daemon has stopped, until
-"shunt cleanup".
+"shunt cleanup". With --own-pod, a daemon whose pod leaves the node for good
+hands the traffic back and cleans up by itself.
 
 SIGHUP reads the rule files again and reopens the access log. SIGUSR2 starts the
 binary again, which takes over. SIGTERM drains, and a second one stops at once.

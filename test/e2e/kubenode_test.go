@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"syscall"
 	"testing"
 	"time"
@@ -21,17 +20,14 @@ const (
 	// kubeProxy answers at the services' own addresses, as a backend that kube-proxy has chosen would.
 	kubeProxy = "kube-proxy"
 	echo      = "udp://10.96.0.3"
-
-	apiAddress = "127.0.0.1:6443"
-	// blindAddress is an API server that refuses everything.
-	blindAddress = "127.0.0.1:6444"
 )
 
-// kubeNode is a node of a cluster whose API server is a stand-in. It has one steered pod, and the rules of the shop.
+// kubeNode is a node of a cluster whose API server is simulated. It has one steered pod, and the rules of the shop.
 type kubeNode struct {
 	*harness.Node
-	t   *testing.T
-	api *kubetest.Server
+	t *testing.T
+	// api is the cluster's, and blind one that refuses everything.
+	api, blind *kubetest.Server
 	// set is the uid of the DaemonSet.
 	set       string
 	pod       *harness.Network
@@ -39,17 +35,20 @@ type kubeNode struct {
 }
 
 func newKubeNode(t *testing.T) *kubeNode {
-	n := &kubeNode{Node: shop(t), t: t, api: new(kubetest.Server)}
+	n := &kubeNode{Node: shop(t), t: t}
 	n.Write("echo.yaml", harness.Service("echo", "10.96.0.3", "UDP", "10.3.0.1"))
 	n.slowUDP("v1", "10.3.0.1:8080")
 	n.HTTP(kubeProxy, "10.96.0.1:80")
 	n.TCP(kubeProxy, "10.96.0.2:80")
 	n.UDP(kubeProxy, "10.96.0.3:80")
 
-	blind := new(kubetest.Server)
-	blind.Refuse(http.StatusForbidden)
-	n.Serve(blindAddress, blind)
-	n.Serve(apiAddress, n.api)
+	n.Do(func() (err error) {
+		if n.api, err = kubetest.Start(t); err == nil {
+			n.blind, err = kubetest.Start(t)
+		}
+		return err
+	})
+	n.blind.Refuse(http.StatusForbidden)
 	n.install("first")
 
 	var address string
@@ -84,22 +83,21 @@ func (n *kubeNode) install(set string) {
 }
 
 // spawn starts the daemon of a pod of the DaemonSet.
-func (n *kubeNode) spawn(pod, server string, args ...string) *harness.Process {
+func (n *kubeNode) spawn(pod string, api *kubetest.Server, args ...string) *harness.Process {
 	n.api.Put(kubetest.DaemonPod(pod, n.set, ""))
-	kubeconfig := filepath.Join(n.Dir, pod+".kubeconfig")
-	harness.Must(n.t, os.WriteFile(kubeconfig, fmt.Appendf(nil,
-		`{apiVersion: v1, kind: Config, current-context: c, contexts: [{name: c, context: {cluster: c}}], clusters: [{name: c, cluster: {server: "http://%s"}}]}`, server), 0o600))
 	return n.Spawn(n.Daemon(append([]string{
-		"--kubernetes", "--kubeconfig", kubeconfig, "--node-name", kubetest.Node, "--nri-socket=", "--own-pod", kubetest.Namespace + "/" + pod,
+		"--kubernetes", "--kubeconfig", api.Kubeconfig, "--node-name", kubetest.Node, "--nri-socket=", "--own-pod", kubetest.Namespace + "/" + pod,
 		"--instance", pod, "--linger", "--proxy-down=refuse", "--drain-timeout=5m",
 	}, args...)...))
 }
 
 // start is spawn that waits until the daemon is in charge, and would hear of an uninstall.
 func (n *kubeNode) start(pod string, args ...string) *harness.Process {
-	before := n.api.Watches("ServiceAccount")
-	daemon := n.Await(n.spawn(pod, apiAddress, args...))
-	harness.Eventually(n.t, func() error { return harness.Unless(n.api.Watches("ServiceAccount") > before, "its watch is not open") })
+	before := n.api.Watches("serviceaccounts")
+	daemon := n.Await(n.spawn(pod, n.api, args...))
+	harness.Eventually(n.t, func() error {
+		return harness.Unless(n.api.Watches("serviceaccounts") > before, "its watch is not open")
+	})
 	return daemon
 }
 

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"net/http"
+	"os"
 	"syscall"
 	"testing"
 
@@ -48,7 +49,7 @@ func TestRemovalEndsWithinTheGracePeriod(t *testing.T) {
 	n := newKubeNode(t)
 	daemon, idle := n.start("a"), n.steeredClient()
 	n.expectKept(idle, harness.Web, "v1")
-	n.api.Delete("DaemonSet", kubetest.Release)
+	n.api.Remove("DaemonSet", kubetest.Release)
 	n.api.Put(kubetest.DaemonPod("a", n.set, kubetest.Deleting+", deletionGracePeriodSeconds: 1"))
 	n.terminate(daemon)
 	daemon.Succeeds()
@@ -81,13 +82,13 @@ func TestReinstallTakesOverFromAPodThatStillDrains(t *testing.T) {
 
 	// A successor that fails must not bring the steering back.
 	n.install("second")
-	if code := n.spawn("b", apiAddress, "--max-ports=1").Wait(); code != 1 {
+	if code := n.spawn("b", n.api, "--max-ports=1").Wait(); code != 1 {
 		t.Fatalf("the exit code is %d", code)
 	}
 	old.AwaitOutput("this one carries on")
 	idle.Await(harness.DB, kubeProxy)
 
-	n.Await(n.spawn("c", apiAddress))
+	n.Await(n.spawn("c", n.api))
 	old.Succeeds()
 	n.expectKept(idle, harness.Web, "v1")
 	expectShop(t, idle, "v1")
@@ -103,7 +104,7 @@ func TestReinstallAsTheNodeIsCleaned(t *testing.T) {
 		n.install(pod)
 		n.terminate(daemon)
 		daemon.AwaitOutput(stage)
-		next := n.Await(n.spawn(pod, apiAddress))
+		next := n.Await(n.spawn(pod, n.api))
 		daemon.Succeeds()
 		daemon = next
 		c.Await(harness.DB, "v1")
@@ -116,7 +117,7 @@ func TestRemovalDuringAnUpgrade(t *testing.T) {
 	t.Run("the new pod waits", func(t *testing.T) {
 		n := newKubeNode(t)
 		old, c := n.start("a"), n.steeredClient()
-		loads, next := n.loads(), n.spawn("b", blindAddress)
+		loads, next := n.loads(), n.spawn("b", n.blind)
 		next.AwaitOutput("stays in charge")
 		n.api.Uninstall()
 		n.terminate(old)
@@ -143,7 +144,7 @@ func TestRemovalDuringAnUpgrade(t *testing.T) {
 		old, datagrams := n.start("a"), n.steeredClient()
 		n.expectKept(datagrams, echo, "v1")
 		n.start("b").End(syscall.SIGKILL)
-		n.api.Delete("DaemonSet", kubetest.Release)
+		n.api.Remove("DaemonSet", kubetest.Release)
 		n.terminate(old)
 		old.Succeeds()
 		n.expectClean()
@@ -156,12 +157,23 @@ func TestRemovalDuringAnUpgrade(t *testing.T) {
 		s := open()
 		n.terminate(old)
 		old.AwaitOutput("draining")
-		n.api.Delete("DaemonSet", kubetest.Release)
+		n.api.Remove("DaemonSet", kubetest.Release)
 		close(s.lines)
 		old.Succeeds()
 		n.expectClean()
 		c.Expect(harness.DB, kubeProxy)
 	})
+}
+
+func TestAPodThatNeverSteeredLeavesNothing(t *testing.T) {
+	n := newKubeNode(t)
+	n.Rules = n.Dir + "/none"
+	harness.Must(t, os.Mkdir(n.Rules, 0o755))
+	daemon := n.spawn("a", n.blind)
+	daemon.AwaitOutput("msg=steering")
+	n.terminate(daemon)
+	daemon.Succeeds()
+	n.expectClean()
 }
 
 func TestCleanupReconnectsPodsSockets(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 func TestAPodThatCannotReadTheAPINeitherTakesOverNorIsReady(t *testing.T) {
 	n := newKubeNode(t)
 	old, c := n.start("a"), n.steeredClient()
-	next := n.spawn("b", blindAddress)
+	next := n.spawn("b", n.blind)
 	next.AwaitOutput("stays in charge")
 	if output, ready := n.isReady("b"); ready || n.Status().PID != old.Pid {
 		t.Fatalf("the new pod is ready, or in charge: %s", output)
@@ -34,7 +34,7 @@ func TestANewPodTakesOverOnceTheAPIIsBack(t *testing.T) {
 	n := newKubeNode(t)
 	n.start("a")
 	n.api.Refuse(http.StatusServiceUnavailable)
-	next := n.spawn("b", apiAddress)
+	next := n.spawn("b", n.api)
 	next.AwaitOutput("stays in charge")
 	n.api.Refuse(0)
 	n.Await(next)
@@ -46,7 +46,7 @@ func TestOnlyAPodThatHasReadTheAPIIsReadyBySavedRules(t *testing.T) {
 	// The last of these is the container of the first pod again.
 	for _, pod := range []string{"b", "b", "a"} {
 		daemon.End(syscall.SIGINT)
-		daemon = n.spawn(pod, blindAddress, "--own-pod=")
+		daemon = n.spawn(pod, n.blind, "--own-pod=")
 		c.Await(harness.Web, "v1")
 		if output, ready := n.isReady(pod); ready != (pod == "a") {
 			t.Errorf("the readiness of pod %s is %v: %s", pod, ready, output)

@@ -134,3 +134,6 @@ func (p *Pipeline) saveJSON(name string, value any) {
 		p.journal.Put(journal.Entry{Name: name, Data: data})
 	}
 }
+
+// Empty reports whether there is no input, read or restored. It is for after Close.
+func (p *Pipeline) Empty() bool { return len(p.owners) == 0 }

@@ -15,6 +15,16 @@ type metadata struct {
 	OwnerReferences            []owner
 }
 
+// controller returns nil if the object has none.
+func (m *metadata) controller() *owner {
+	for _, o := range m.OwnerReferences {
+		if o.Controller {
+			return &o
+		}
+	}
+	return nil
+}
+
 type owner struct {
 	APIVersion, Kind, Name, UID string
 	Controller                  bool
@@ -39,16 +49,6 @@ type daemonSet struct {
 type pod struct {
 	Metadata metadata
 	Spec     podSpec
-}
-
-// controller returns nil if the pod has none.
-func (p *pod) controller() *owner {
-	for _, o := range p.Metadata.OwnerReferences {
-		if o.Controller {
-			return &o
-		}
-	}
-	return nil
 }
 
 type podSpec struct {

@@ -94,7 +94,8 @@ func (t *Tenure) Run(ctx context.Context) {
 	own := t.pod.Load()
 	var watches sync.WaitGroup
 	watches.Go(func() { t.watch(ctx, &t.account, t.pathOf(coreAPI, "serviceaccounts"), own.Spec.ServiceAccountName) })
-	if owner, hash := own.controller(), own.Metadata.Labels[revisionLabel]; isDaemonSet(owner) && hash != "" {
+	if owner, hash := own.Metadata.controller(), own.Metadata.Labels[revisionLabel]; isDaemonSet(owner) && hash != "" {
+		t.revision.owner = owner.UID
 		watches.Go(func() { t.watch(ctx, &t.revision, t.pathOf(appsAPI, "controllerrevisions"), owner.Name+"-"+hash) })
 	}
 	watches.Wait()
@@ -174,7 +175,7 @@ func (t *Tenure) Ask(ctx context.Context) (removal string, doubt error) {
 		return removal, nil
 	case t.account.missing.Load():
 		return noAccount, nil
-	case t.revision.deleted.Load():
+	case t.revision.missing.Load():
 		return noDaemonSet, nil
 	}
 	return "", doubt
@@ -187,7 +188,7 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 	if err != nil {
 		return "", err
 	}
-	deleted, owner := own.Metadata.DeletionTimestamp != nil, own.controller()
+	deleted, owner := own.Metadata.DeletionTimestamp != nil, own.Metadata.controller()
 	if owner == nil && deleted {
 		return "its pod is being deleted, and has no DaemonSet", nil
 	} else if !isDaemonSet(owner) {

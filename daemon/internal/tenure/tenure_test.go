@@ -1,6 +1,7 @@
 package tenure
 
 import (
+	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -10,6 +11,7 @@ import (
 
 	"k8s.io/client-go/rest"
 
+	"shunt/daemon/internal/kubeconfig"
 	"shunt/internal/kubetest"
 	"shunt/test/harness"
 )
@@ -19,25 +21,36 @@ const (
 	setUID  = "first"
 )
 
-func newTenure(t *testing.T, api http.Handler) *Tenure {
-	server := httptest.NewServer(api)
-	t.Cleanup(server.Close)
-	tenure, err := New(Options{Config: &rest.Config{Host: server.URL}, Namespace: kubetest.Namespace, Pod: podName, Node: kubetest.Node, Log: slog.New(slog.DiscardHandler)})
+func newTenure(t *testing.T, config *rest.Config) *Tenure {
+	tenure, err := New(Options{Config: config, Namespace: kubetest.Namespace, Pod: podName, Node: kubetest.Node, Log: slog.New(slog.DiscardHandler)})
 	harness.Must(t, err)
 	return tenure
 }
 
 // installed returns the Tenure of a pod whose watches are open.
 func installed(t *testing.T) (*kubetest.Server, *Tenure) {
-	api := new(kubetest.Server)
+	api, err := kubetest.Start(t)
+	harness.Must(t, err)
 	api.Install(setUID)
 	api.Put(kubetest.DaemonPod(podName, setUID, ""))
-	tenure := newTenure(t, api)
+	config, err := kubeconfig.Load(api.Kubeconfig)
+	harness.Must(t, err)
+	tenure := newTenure(t, config)
 	go tenure.Run(t.Context())
 	harness.Eventually(t, func() error {
-		return harness.Unless(api.Watches("ServiceAccount") == 1 && api.Watches("ControllerRevision") == 1, "the watches are not open")
+		return harness.Unless(api.Watches("serviceaccounts") == 1 && api.Watches("controllerrevisions") == 1, "the watches are not open")
 	})
 	return api, tenure
+}
+
+// answering returns the Tenure of a pod whose server gives every request one answer.
+func answering(t *testing.T, status int, body string) *Tenure {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(status)
+		_, _ = io.WriteString(w, body)
+	}))
+	t.Cleanup(server.Close)
+	return newTenure(t, &rest.Config{Host: server.URL})
 }
 
 func TestRemovalOrRestart(t *testing.T) {
@@ -46,7 +59,7 @@ func TestRemovalOrRestart(t *testing.T) {
 	put := func(kind, name, metadata, rest string) func(*server) {
 		return func(api *server) { api.Put(kubetest.Object(kind, name, metadata, rest)) }
 	}
-	remove := func(kind, name string) func(*server) { return func(api *server) { api.Delete(kind, name) } }
+	remove := func(kind, name string) func(*server) { return func(api *server) { api.Remove(kind, name) } }
 	refuse := func(status int) func(*server) { return func(api *server) { api.Refuse(status) } }
 	taint := func(effect string) func(*server) {
 		return put("Node", kubetest.Node, "labels: {pool: a}", "spec: {taints: [{key: k, effect: "+effect+"}]}")
@@ -107,22 +120,33 @@ func TestRemovalOrRestart(t *testing.T) {
 func TestAwaitHearsOfADeletionThatComesLate(t *testing.T) {
 	api, tenure := installed(t)
 	api.Refuse(http.StatusForbidden)
-	before, answer := len(api.Asked()), make(chan string)
+	before, answer := len(api.Requests()), make(chan string)
 	go func() {
 		removal, _ := tenure.Await(t.Context())
 		answer <- removal
 	}()
-	harness.Eventually(t, func() error { return harness.Unless(len(api.Asked()) > before, "it has not asked") })
-	api.Delete("ServiceAccount", kubetest.Release)
+	harness.Eventually(t, func() error { return harness.Unless(len(api.Requests()) > before, "it has not asked") })
+	api.Remove("ServiceAccount", kubetest.Release)
 	if removal := <-answer; removal == "" {
 		t.Error("it was taken for a restart")
 	}
 }
 
+// A new DaemonSet may find the revision of the one before it, which is then collected.
+func TestOnlyItsOwnDaemonSetsRevisionIsEvidence(t *testing.T) {
+	tenure := answering(t, http.StatusOK, `{"type": "DELETED", "object": {"metadata": {"ownerReferences": [{"uid": "earlier", "controller": true}]}}}`)
+	for owner, want := range map[string]bool{"earlier": true, "later": false} {
+		w := &witness{owner: owner}
+		if harness.Must(t, tenure.follow(t.Context(), w, appsAPI, nil)); w.missing.Load() != want {
+			t.Errorf("the revision of the %s DaemonSet is missing: %v", owner, !want)
+		}
+	}
+}
+
 func TestOnlyThePodIsReadAtTheStart(t *testing.T) {
 	api, tenure := installed(t)
-	if asked := api.Asked(); len(asked) != 3 {
-		t.Errorf("want the pod and two watches, got %q", asked)
+	if asked := api.Requests(); len(asked) != 3 {
+		t.Errorf("want the pod and two watches, got %v", asked)
 	}
 	if grace, _ := tenure.Grace(); grace != 10*time.Minute {
 		t.Errorf("the grace period is %v", grace)
@@ -130,14 +154,8 @@ func TestOnlyThePodIsReadAtTheStart(t *testing.T) {
 }
 
 func TestAProxysPageIsNoEvidence(t *testing.T) {
-	api, _ := installed(t)
-	tenure := newTenure(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if strings.Contains(r.URL.Path, "daemonsets") {
-			http.NotFound(w, r)
-		} else {
-			api.ServeHTTP(w, r)
-		}
-	}))
+	tenure := answering(t, http.StatusNotFound, "404 page not found")
+	tenure.pod.Store(new(pod))
 	if removal, doubt := tenure.Ask(t.Context()); removal != "" || doubt == nil {
 		t.Errorf("got %q and %v", removal, doubt)
 	}

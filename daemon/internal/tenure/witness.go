@@ -13,8 +13,10 @@ import (
 
 // witness is what a watch has seen of one object.
 type witness struct {
-	// deleted says that it has been, and missing that it has not been made again since.
-	deleted, missing atomic.Bool
+	// missing says that it has been deleted, and not made again.
+	missing atomic.Bool
+	// owner, if set, is the UID of its controller. After a reinstall, another's object may have the same name.
+	owner string
 }
 
 // watch keeps one open on the object with a name, until ctx ends.
@@ -48,15 +50,20 @@ func (t *Tenure) follow(ctx context.Context, w *witness, collection string, quer
 	}
 	defer body.Close()
 	for events := json.NewDecoder(body); ; {
-		var event struct{ Type watch.EventType }
+		var event struct {
+			Type   watch.EventType
+			Object struct{ Metadata metadata }
+		}
 		if events.Decode(&event) != nil {
 			return nil
+		}
+		if owner := event.Object.Metadata.controller(); w.owner != "" && (owner == nil || owner.UID != w.owner) {
+			continue
 		}
 		switch event.Type {
 		case watch.Added:
 			w.missing.Store(false)
 		case watch.Deleted:
-			w.deleted.Store(true)
 			w.missing.Store(true)
 			select {
 			case t.news <- struct{}{}:
