@@ -1,10 +1,15 @@
 KUBE_TOOLS := $(CURDIR)/.cache/kube
 KUBE_VERSION = $(shell go -C test/kube list -m -f '{{.Version}}' k8s.io/kubernetes)
-KUBE_BUILD = CGO_ENABLED=0 go -C test/kube build $(QUICKLY) -ldflags='-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)' -o $(KUBE_TOOLS)/
+# One set of flags for all the tools, so that the packages they share are compiled once.
+# Only the standard library is optimised: that is quickly done, and it is where they spend their time.
+KUBE_BUILD = CGO_ENABLED=0 go -C test/kube build $(QUICKLY) -gcflags=std=-dwarf=false \
+	-tags coredns,nri_no_wasm,no_btrfs,no_devmapper,no_zfs,no_tracing \
+	-ldflags='-s -w -X k8s.io/component-base/version.gitVersion=$(KUBE_VERSION)' -o $(KUBE_TOOLS)/
+CLUSTER = $(SUDO) $(KUBE_TOOLS)/cluster
 ARCHES ?= amd64 arm64
 HELM_TEMPLATE = $(KUBE_TOOLS)/helm template shunt deploy/chart --namespace shunt-system
 
-.PHONY: image test-kube manifests kube-tools release-binaries
+.PHONY: image test-kube demo-kube demo-kube-down manifests kube-tools kube-cluster release-binaries
 generate: manifests
 
 release-binaries:
@@ -22,11 +27,26 @@ manifests:
 	{ head -n 1 deploy/kubernetes/header.txt; $(HELM_TEMPLATE) --set uninstall=true --show-only templates/daemonset.yaml; } > deploy/kubernetes/uninstall.yaml
 
 kube-tools:
-	$(KUBE_BUILD) tool
+	@[ -e $(KUBE_TOOLS)/kubelet ] || echo "Building Kubernetes, containerd and Helm from source. The first time, this takes about 10 minutes on two cores."
+	$(KUBE_BUILD) tool ./internal/coredns
 	go -C test/kube mod download istio.io/api
 	install -m 644 "$$(go -C test/kube list -m -f '{{.Dir}}' istio.io/api)/kubernetes/customresourcedefinitions.gen.yaml" $(KUBE_TOOLS)/istio-crds.yaml
 
-test-kube: ARCHES = $(shell go env GOARCH)
-test-kube: image kube-tools ## Test the chart and the image against a real API server
-	@scripts/need runc:runc
-	$(PLAIN) go -C test/kube test $(AS_ROOT) -tags nri_no_wasm -v -count=1 -timeout 10m ./...
+# Debian's two busybox packages have one path, and the images need the static one.
+kube-cluster: kube-tools
+	@scripts/need runc:runc nft:nftables nsenter:util-linux /usr/lib/cni/bridge:containernetworking-plugins \
+		/usr/share/doc/busybox-static/copyright:busybox-static
+	$(PLAIN) go -C test/kube build -o $(KUBE_TOOLS)/ ./internal/cmd/...
+
+test-kube demo-kube: ARCHES = $(shell go env GOARCH)
+
+# KUBE_CLUSTER names a cluster that is up, to use in place of a new one.
+test-kube: image kube-cluster ## Test the chart and the image on a real cluster of two nodes
+	$(PLAIN) go -C test/kube test -exec '$(CLUSTER) $(if $(KUBE_CLUSTER),enter $(KUBE_CLUSTER),run)' -v -count=1 -vet=off -parallel 4 -timeout 30m $(TESTFLAGS)
+
+demo-kube: image kube-cluster ## Start that cluster with a sample application, and leave it up
+	@test/kube/demo/up.sh $(CURDIR)/.cache/demo-kube $(CLUSTER)
+
+demo-kube-down: ## Take the demo's cluster down
+	[ ! -e $(KUBE_TOOLS)/cluster ] || $(CLUSTER) down demo
+	rm -rf .cache/demo-kube

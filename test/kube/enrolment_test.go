@@ -3,24 +3,19 @@ package kube
 import (
 	"errors"
 	"fmt"
-	"io/fs"
-	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
-	"time"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"shunt/test/kube/internal/app"
+	"shunt/test/kube/internal/cluster"
 )
 
-// awaitState waits until the pod is skipped for a reason or, with none, is steered.
-func (p *pod) awaitState(t *testing.T, reason string) {
-	t.Helper()
-	eventually(t, func() error {
-		w, listed := p.workload(t)
-		return unless(listed && strings.Contains(w.Skipped, reason) && (reason == "") == (w.Skipped == ""), "%s is listed as %+v, want %q", p.name, w, reason)
-	})
-}
-
-func testLabels(t *testing.T, c *cluster) {
-	s := newShop(t, c, "labels")
+func TestLabels(t *testing.T) {
+	t.Parallel()
+	s := newShop(t, "labels")
 	s.pin(t, "v1")
 	rules := "[{match: [{sourceLabels: {role: tester}}], " + to("v2") + "}, {" + to("v1") + "}]"
 	s.route(t, "http: "+rules+", tcp: "+rules)
@@ -32,58 +27,48 @@ func testLabels(t *testing.T, c *cluster) {
 		{"", "", unsteered},
 		{steered, "", "v1"},
 	} {
-		c.namespace(t, s.ns, step.namespace)
+		labelNamespace(t, s.ns, step.namespace)
 		for _, client := range s.clients {
-			client.label(t, step.pod)
+			podSpec{node: client.Node, name: client.Name, labels: step.pod}.create(t, s.ns)
 		}
 		eventually(t, s.allReach(step.want))
 	}
 }
 
-func testSkippedPods(t *testing.T, c *cluster) {
-	s := newShop(t, c, "skipped")
+func TestSkippedPods(t *testing.T) {
+	t.Parallel()
+	s := newShop(t, "skipped")
 	s.pin(t, "v1")
-	for reason, p := range map[string]pod{
-		"opts out":            {name: "out", labels: "shunt/steer: disabled"},
-		"sidecar istio-proxy": {name: "sidecar", spec: "containers: [{name: app, image: app}, {name: istio-proxy, image: proxy}]"},
-		"ambient":             {name: "ambient", labels: "istio.io/dataplane-mode: ambient"},
-		"host's network":      {name: "host", spec: "hostNetwork: true, containers: [{name: app, image: app}]"},
-	} {
-		p.node, p.namespace = c.b, s.ns
-		p.start(t).awaitState(t, reason)
-		must(t, p.reaches(s.http, unsteered))
-		table, err := c.b.daemon.exec("/shunt", "get", "workloads")
-		must(t, errors.Join(err, unless(strings.Contains(table, reason), "%q is not in:\n%s", reason, table)))
-	}
-}
-
-func testFirstConnection(t *testing.T, c *cluster) {
-	s := newShop(t, c, "first")
-	s.pin(t, "v2")
-	for i := range 100 {
-		p := (&pod{node: c.a, namespace: s.ns, name: fmt.Sprint("new-", i), first: []string{s.http, s.tcp}[i%2]}).start(t)
-		if want := (answer{"v2", p.addresses[0]}); p.firstAnswers[0] != want {
-			t.Errorf("the first answer to %s was %v, want %v", p.name, p.firstAnswers[0], want)
+	const sidecar = `{name: istio-proxy, image: "` + cluster.AppImage + `", command: [sleep, inf]}`
+	for _, n := range cluster.Nodes {
+		reasons := []string{"opts out", "sidecar istio-proxy", "ambient", "host's network"}
+		pods := start(t, s.ns,
+			podSpec{node: n, name: "out-" + n.Name, labels: "shunt/steer: disabled"},
+			podSpec{node: n, name: "sidecar-" + n.Name, spec: "containers: [{" + cluster.AppContainer + "}, " + sidecar + "]"},
+			podSpec{node: n, name: "ambient-" + n.Name, labels: "istio.io/dataplane-mode: ambient"},
+			podSpec{node: n, name: "host-" + n.Name, spec: "hostNetwork: true, " + appContainers})
+		for i, p := range pods {
+			awaitState(t, p, reasons[i])
+			if strings.HasPrefix(p.Name, "host-") { // Masquerading leaves it an address of its own, but only kube-proxy leads to v2.
+				must(t, p.Reaches(s.http, "v1", "v2"))
+			} else {
+				must(t, p.Reaches(s.http, unsteered))
+			}
 		}
-		p.remove()
+		table := kubectl(t, "-n", releaseNamespace, "exec", shuntPod(t, n).Name, "--", "/shunt", "get", "workloads")
+		for _, reason := range reasons {
+			must(t, unless(strings.Contains(table, reason), "%q is not in:\n%s", reason, table))
+		}
 	}
-
-	var window time.Duration
-	for i := range 10 {
-		p := c.b.start(t, s.ns, fmt.Sprint("watched-", i), "")
-		window = max(window, eventually(t, func() error { return p.reaches(s.tcp, "v2") }))
-		p.remove()
-	}
-	t.Logf("without NRI, 10 pods were each steered within %v of their status", window)
 }
 
-// scrapeCost is what reading the metrics may itself hold, and far less than one for each pod.
+// scrapeCost is what reading the metrics may itself hold, and less than one for each pod.
 var scrapeCost = map[string]float64{"go_goroutines": 5, "process_open_fds": 3}
 
-// holdings returns what a daemon could leak.
-func (n *node) holdings(t *testing.T) map[string]float64 {
-	held := map[string]float64{"pins": n.files(t, "/sys/fs/bpf"), "files": n.files(t, "/run/shunt")}
-	for name, value := range n.metrics(t) {
+// holdings returns what a node's daemon could leak.
+func holdings(t *testing.T, n *cluster.Node) map[string]float64 {
+	held := map[string]float64{"pins": float64(len(files(n, "/sys/fs/bpf"))), "files": float64(len(files(n, "/run/shunt")))}
+	for name, value := range metrics(t, n) {
 		if base, _, _ := strings.Cut(name, "{"); base == "process_open_fds" || base == "go_goroutines" || base == "shunt_map_entries" || base == "shunt_workloads" {
 			held[name] = value
 		}
@@ -91,43 +76,52 @@ func (n *node) holdings(t *testing.T) map[string]float64 {
 	return held
 }
 
-// files counts those below one of the node's paths.
-func (n *node) files(t *testing.T, path string) (count float64) {
-	must(t, filepath.WalkDir(n.paths[path], func(_ string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() && !strings.HasSuffix(entry.Name(), ".debug") { // The kernel's own, in a bpffs.
-			count++
-		}
-		return nil
-	}))
-	return count
-}
-
-func testChurn(t *testing.T, c *cluster) {
-	s := newShop(t, c, "churn")
+// The pods that come and go also show what happens to a first connection.
+func TestChurn(t *testing.T) {
+	s := newShop(t, "churn")
 	s.pin(t, "v1")
-	for _, n := range c.nodes {
-		before := n.holdings(t)
-		var pods []*pod
-		for i := range 20 {
-			p := n.start(t, s.ns, fmt.Sprint("churn-", i), fmt.Sprint("number: n", i))
-			p.await(t, s.http, "v1")
-			must(t, p.reaches(s.tcp, "v1"))
-			p.tally(order{URL: s.http, Count: 1, KeepAlive: true})
-			pods = append(pods, p)
+	eventually(t, func() error { // The pods of earlier tests would spoil the count.
+		ending := slices.DeleteFunc(get[corev1.PodList](t, "/api/v1/pods").Items, func(p corev1.Pod) bool { return p.DeletionTimestamp == nil })
+		return unless(len(ending) == 0, "%d pods are still being deleted", len(ending))
+	})
+	const each = 10
+	before := map[*cluster.Node]map[string]float64{}
+	var specs []podSpec
+	for _, n := range cluster.Nodes {
+		before[n] = holdings(t, n)
+		for i := range each {
+			specs = append(specs, podSpec{node: n, name: fmt.Sprint("churn-", n.Name, i), labels: fmt.Sprint("churn: n", i), first: []string{s.http, s.tcp}[i%2]})
 		}
-		during := n.holdings(t)
+	}
+	steeredWithoutNRI := 0
+	for _, p := range start(t, s.ns, specs...) {
+		info, err := p.Info()
+		must(t, err)
+		if p.Node.Usual.NoNRI {
+			steeredWithoutNRI += info.First["v1"]
+			must(t, unless(info.First.Failures() == 0, "the first request of %s: %v", p, info.First))
+		} else if info.First["v1"] != 1 {
+			t.Errorf("the first request of %s was not steered: %v", p, info.First)
+		}
+		await(t, p, s.http, "v1")
+		must(t, p.Reaches(s.tcp, "v1"))
+		p.Send(app.Order{URL: s.http, Count: 1, KeepAlive: true})
+	}
+	t.Logf("without NRI, %d of %d first connections were steered", steeredWithoutNRI, each)
+
+	for _, n := range cluster.Nodes {
+		during := holdings(t, n)
 		for _, name := range []string{"pins", "files", "process_open_fds", "go_goroutines"} {
-			must(t, unless(during[name] > before[name]+scrapeCost[name], "%s does not show the pods: %v", name, during))
+			must(t, unless(during[name] > before[n][name]+scrapeCost[name], "node %s: %s does not show the pods: from %v to %v", n.Name, name, before[n], during))
 		}
-		for _, p := range pods {
-			p.remove()
-		}
-		took := eventually(t, func() (err error) {
-			for name, now := range n.holdings(t) {
-				err = errors.Join(err, unless(now <= before[name]+scrapeCost[name], "node %s: %s went from %v to %v", n.name, name, before[name], now))
+	}
+	kubectl(t, "-n", s.ns, "delete", "pods", "-l", "churn", "--wait=false")
+	for _, n := range cluster.Nodes {
+		eventually(t, func() (err error) {
+			for name, now := range holdings(t, n) {
+				err = errors.Join(err, unless(now <= before[n][name]+scrapeCost[name], "node %s: %s went from %v to %v", n.Name, name, before[n][name], now))
 			}
 			return err
 		})
-		t.Logf("node %s had let go of 20 pods after %v", n.name, took)
 	}
 }

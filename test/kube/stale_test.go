@@ -7,46 +7,87 @@ import (
 	"syscall"
 	"testing"
 
+	appsv1 "k8s.io/api/apps/v1"
+
 	"shunt/daemon/admin"
+	"shunt/test/kube/internal/cluster"
 )
 
-// sourcesAre checks that each node's source is stale for a cause, or with none that it is not, and that its pod is ready.
-func (c *cluster) sourcesAre(t *testing.T, cause, reason string) func() error {
+// sourcesAre checks that each node's source is stale for a cause, or with none that it is not.
+func sourcesAre(t *testing.T, cause, reason string) func() error {
 	return func() (err error) {
-		for _, n := range c.nodes {
-			s := ask[admin.Status](t, n, admin.StatusPath).Rules.Sources[0]
+		for _, n := range cluster.Nodes {
+			s := status(t, n).Rules.Sources[0]
 			if s.Stale != (cause != "") || s.StaleCause != cause || !strings.Contains(s.StaleReason, reason) || s.Stale == s.StaleSince.IsZero() {
-				return fmt.Errorf("want the cause %q on node %s, got %+v", cause, n.name, s)
+				return fmt.Errorf("want the cause %q on node %s, got %+v", cause, n.Name, s)
 			}
-			metric, exported := n.metrics(t)[`shunt_config_source_stale{source="kubernetes"}`]
-			err = errors.Join(err, unless(exported && s.Stale == (metric == 1), "the metric of node %s is %v", n.name, metric), n.daemon.ready())
+			metric, exported := metrics(t, n)[`shunt_config_source_stale{source="kubernetes"}`]
+			err = errors.Join(err, unless(exported && s.Stale == (metric == 1), "the metric of node %s is %v", n.Name, metric))
 		}
 		return err
 	}
 }
 
-func testStale(t *testing.T, c *cluster) {
-	s := newShop(t, c, "stale")
+func TestStale(t *testing.T) {
+	s := newShop(t, "stale")
 	s.pin(t, "v1")
-	eventually(t, c.sourcesAre(t, "", ""))
+	daemons := shuntPods(t)
+	probe := get[appsv1.DaemonSet](t, cluster.ShuntPath).Spec.Template.Spec.Containers[0].ReadinessProbe.Exec.Command
+	stillServes := func(subset string) {
+		t.Helper()
+		must(t, s.allReach(subset)())
+		for _, p := range daemons {
+			_, err := p.Exec(probe...)
+			must(t, err)
+		}
+	}
 
 	func() {
-		const binding = `{apiVersion: rbac.authorization.k8s.io/v1, kind: ClusterRoleBinding, metadata: {name: shunt}, subjects: [%s],
- roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: shunt}}`
-		c.apply(t, binding, "{kind: ServiceAccount, name: nobody, namespace: default}")
-		defer c.helm(t, "upgrade", chart, "--reuse-values", "--force-conflicts")
-		t.Log("a revoked permission showed after", eventually(t, c.sourcesAre(t, "denied", "forbidden")))
-		must(t, s.allReach("v1")())
+		bindIn := func(namespace string) {
+			kubectl(t, "patch", "clusterrolebinding", "shunt", "--field-manager=helm", "-p", "subjects: [{kind: ServiceAccount, name: shunt, namespace: "+namespace+"}]")
+		}
+		bindIn("default")
+		defer bindIn(releaseNamespace)
+		t.Log("a revoked permission showed after", eventually(t, sourcesAre(t, "denied", "forbidden")))
+		stillServes("v1")
 	}()
-	eventually(t, c.sourcesAre(t, "", ""))
+	eventually(t, sourcesAre(t, "", ""))
 	s.pin(t, "v2")
 
 	func() {
-		must(t, c.server.cmd.Process.Signal(syscall.SIGSTOP))
-		defer func() { must(t, c.server.cmd.Process.Signal(syscall.SIGCONT)) }()
-		t.Log("a hung API server showed after", eventually(t, c.sourcesAre(t, "unreachable", "")))
-		must(t, s.allReach("v2")())
+		must(t, cluster.APIServer.Signal(syscall.SIGSTOP))
+		defer func() { must(t, cluster.APIServer.Signal(syscall.SIGCONT)) }()
+		t.Log("a hung API server showed after", eventually(t, sourcesAre(t, "unreachable", "")))
+		stillServes("v2")
 	}()
-	eventually(t, c.sourcesAre(t, "", ""))
+	eventually(t, sourcesAre(t, "", ""))
 	s.pin(t, "v1")
+}
+
+func TestAPIServerAway(t *testing.T) {
+	s := newShop(t, "away")
+	s.pin(t, "v1")
+	daemons := shuntPods(t)
+	must(t, cluster.APIServer.Stop(syscall.SIGKILL))
+	defer func() { must(t, errors.Join(cluster.APIServer.Start(), cluster.AwaitAPI())) }()
+	eventually(t, sourcesAre(t, "unreachable", "connection refused"))
+	must(t, s.allReach("v1")())
+
+	// The daemon of node b stays, and its watches must recover. That of node a starts again from what it saved.
+	must(t, daemons[0].Signal(syscall.SIGTERM))
+	eventually(t, func() error {
+		must(t, s.clients[0].Reaches(s.tcp, "v1"))
+		restarted, err := ask[admin.Status](t, cluster.A, admin.StatusPath)
+		if err != nil {
+			return err
+		}
+		source := restarted.Rules.Sources[0]
+		return unless(source.Restored && !source.Synced && source.Stale, "the source is %+v", source)
+	})
+	eventually(t, s.allReach("v1"))
+	s.steeredUnderLoad(t, func() {
+		must(t, errors.Join(cluster.APIServer.Start(), cluster.AwaitAPI()))
+		s.pin(t, "v2")
+	})
+	eventually(t, sourcesAre(t, "", ""))
 }

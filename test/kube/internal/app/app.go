@@ -1,0 +1,127 @@
+// Package app is the program of the test pods. It answers requests with its name, and sends requests when told to.
+package app
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// ControlPort takes the orders, at the paths below. It answers in JSON.
+const ControlPort = "7000"
+
+// The paths of the control port.
+const (
+	InfoPath      = "/info"       // Answers with an Info.
+	SendPath      = "/send"       // Takes an Order, and answers with a Tally.
+	StartLoadPath = "/load/start" // Takes a list of Orders, and repeats them.
+	StopLoadPath  = "/load/stop"  // Answers with the load's Tally.
+	SetReadyPath  = "/ready/set"  // Takes what the readiness probe is to find.
+	ReadyPath     = "/ready"      // Is for the readiness probe.
+)
+
+// Info describes a running program.
+type Info struct {
+	// UID is the pod's.
+	UID string
+	// First is the answer to the request that it sent before it did anything else.
+	First Tally
+}
+
+// quiet is how long a program that was told to end must have had no request.
+const quiet = 3 * time.Second
+
+type program struct {
+	name             string
+	info             Info
+	unready, leaving atomic.Bool
+	lastRequest      atomic.Int64
+
+	mu       sync.Mutex
+	stopLoad func() Tally
+}
+
+// Run asks for the URL first, if there is one, and then serves the ports 8080 and 9090.
+// Once the context ends it behaves as a careful server does: it asks clients to
+// close their connections, and returns when they have stopped calling.
+func Run(ctx context.Context, name, uid, first string) error {
+	p := &program{name: name, info: Info{UID: uid, First: Tally{}}, stopLoad: startLoad(nil)}
+	if first != "" {
+		Order{URL: first, Count: 1}.send(p.info.First)
+	}
+	failed := make(chan error, 3)
+	for _, port := range []string{"8080", "9090", ControlPort} { // The probe's port opens last.
+		l, err := net.Listen("tcp", ":"+port)
+		if err != nil {
+			return err
+		}
+		var handler http.Handler = http.HandlerFunc(p.answer)
+		if port == ControlPort {
+			handler = p.control()
+		}
+		go func() { failed <- http.Serve(l, handler) }()
+	}
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	p.leaving.Store(true)
+	for time.Since(time.Unix(0, p.lastRequest.Load())) < quiet {
+		time.Sleep(quiet / 20)
+	}
+	return nil
+}
+
+func (p *program) answer(w http.ResponseWriter, r *http.Request) {
+	p.lastRequest.Store(time.Now().UnixNano())
+	if p.leaving.Load() {
+		w.Header().Set("Connection", "close")
+	}
+	from, _, _ := net.SplitHostPort(r.RemoteAddr)
+	fmt.Fprintln(w, p.name, from)
+}
+
+func (p *program) control() http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc(ReadyPath, func(w http.ResponseWriter, _ *http.Request) {
+		if p.unready.Load() {
+			w.WriteHeader(http.StatusServiceUnavailable)
+		}
+	})
+	handle(mux, InfoPath, func(struct{}) Info { return p.info })
+	handle(mux, SetReadyPath, func(ready bool) bool { return !p.unready.Swap(!ready) })
+	handle(mux, SendPath, func(o Order) Tally {
+		tally := Tally{}
+		o.send(tally)
+		return tally
+	})
+	handle(mux, StartLoadPath, p.replaceLoad)
+	handle(mux, StopLoadPath, func(struct{}) Tally { return p.replaceLoad(nil) })
+	return mux
+}
+
+// replaceLoad returns the tally of the load that ran until now.
+func (p *program) replaceLoad(orders []Order) Tally {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	tally := p.stopLoad()
+	p.stopLoad = startLoad(orders)
+	return tally
+}
+
+func handle[In, Out any](mux *http.ServeMux, path string, f func(In) Out) {
+	mux.HandleFunc(path, func(w http.ResponseWriter, r *http.Request) {
+		var in In
+		if err := json.NewDecoder(r.Body).Decode(&in); err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		_ = json.NewEncoder(w).Encode(f(in)) // The caller notices a cut answer.
+	})
+}
