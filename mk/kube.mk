@@ -25,6 +25,8 @@ manifests:
 	$(KUBE_BUILD) helm.sh/helm/v4/cmd/helm
 	{ cat deploy/kubernetes/header.txt; $(HELM_TEMPLATE); } > deploy/kubernetes/shunt.yaml
 	{ head -n 1 deploy/kubernetes/header.txt; $(HELM_TEMPLATE) --set uninstall=true --show-only templates/daemonset.yaml; } > deploy/kubernetes/uninstall.yaml
+	{ head -n 1 deploy/kubernetes/header.txt; $(HELM_TEMPLATE) --set gke.resourceQuota=true --show-only templates/gke.yaml; } > deploy/kubernetes/gke.yaml
+	{ head -n 1 deploy/kubernetes/header.txt; $(HELM_TEMPLATE) --set openshift.scc=true --show-only templates/openshift.yaml; } > deploy/kubernetes/openshift.yaml
 
 kube-tools:
 	@[ -e $(KUBE_TOOLS)/kubelet ] || echo "Building Kubernetes, containerd and Helm from source. The first time, this takes about 10 minutes on two cores."
