@@ -46,7 +46,7 @@ type program struct {
 	stopLoad func() Tally
 }
 
-// Run asks for the URL first, if there is one, and then serves the ports 8080 and 9090.
+// Run asks for the URL first, if there is one, and then serves the ports 8080 and 9090, the second by UDP too.
 // Once the context ends it behaves as a careful server does: it asks clients to
 // close their connections, and returns when they have stopped calling.
 func Run(ctx context.Context, name, uid, first string) error {
@@ -54,7 +54,12 @@ func Run(ctx context.Context, name, uid, first string) error {
 	if first != "" {
 		Order{URL: first, Count: 1}.send(p.info.First)
 	}
-	failed := make(chan error, 3)
+	failed := make(chan error, 4)
+	socket, err := net.ListenPacket("udp", ":9090")
+	if err != nil {
+		return err
+	}
+	go func() { failed <- p.answerDatagrams(socket) }()
 	for _, port := range []string{"8080", "9090", ControlPort} { // The probe's port opens last.
 		l, err := net.Listen("tcp", ":"+port)
 		if err != nil {

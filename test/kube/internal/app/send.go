@@ -11,7 +11,7 @@ import (
 	"time"
 )
 
-// Order tells a pod to send requests. Each has a new connection, unless KeepAlive is set.
+// Order tells a pod to send requests, to an http:// or a udp:// URL. Each has a new connection, unless KeepAlive is set.
 type Order struct {
 	URL       string
 	Count     int
@@ -56,14 +56,10 @@ var (
 	keptAlive = &http.Transport{}
 )
 
-// send stops at the first failure. It uses POST, which net/http does not silently send again.
+// send stops at the first failure.
 func (o Order) send(tally Tally) {
-	transport := fresh
-	if o.KeepAlive {
-		transport = keptAlive
-	}
 	for range o.Count {
-		body, err := Fetch(transport, http.MethodPost, o.URL, nil)
+		body, err := o.ask()
 		if err != nil {
 			tally.fail(err)
 			return
@@ -74,6 +70,18 @@ func (o Order) send(tally Tally) {
 		}
 		tally[name]++
 	}
+}
+
+// ask uses POST, which net/http does not silently send again.
+func (o Order) ask() ([]byte, error) {
+	if address, ok := strings.CutPrefix(o.URL, "udp://"); ok {
+		return exchange(address, o.KeepAlive)
+	}
+	transport := fresh
+	if o.KeepAlive {
+		transport = keptAlive
+	}
+	return Fetch(transport, http.MethodPost, o.URL, nil)
 }
 
 // isOwn binds the address, which only works for one of this pod's.
