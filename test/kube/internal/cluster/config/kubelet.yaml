@@ -9,6 +9,7 @@ tlsPrivateKeyFile: {{.Key}}
 authentication: {anonymous: {enabled: true}, webhook: {enabled: false}}
 authorization: {mode: AlwaysAllow}
 volumePluginDir: /var/lib/kubelet/flex
+staticPodPath: /var/lib/kubelet/manifests
 registryPullQPS: 0
 crashLoopBackOff: {maxContainerRestartPeriod: 3s}
 
