@@ -29,10 +29,15 @@ func Probe(ctx context.Context, root, spare string) error {
 // Where cgroup2 is mounted with nsdelegate, as by systemd, a pod's own namespace lets none move to a cgroup outside it.
 func joinFirstCgroupNamespace() (leave func()) {
 	runtime.LockOSThread()
-	own, ownErr := os.Open("/proc/thread-self/ns/cgroup")
-	first, err := os.Open("/proc/1/ns/cgroup")
-	defer first.Close()
-	joined := ownErr == nil && err == nil && unix.Setns(int(first.Fd()), unix.CLONE_NEWCGROUP) == nil
+	own, err := os.Open("/proc/thread-self/ns/cgroup")
+	if err != nil {
+		return runtime.UnlockOSThread
+	}
+	joined := false
+	if first, err := os.Open("/proc/1/ns/cgroup"); err == nil {
+		joined = unix.Setns(int(first.Fd()), unix.CLONE_NEWCGROUP) == nil
+		first.Close()
+	}
 	return func() {
 		defer own.Close()
 		if !joined || unix.Setns(int(own.Fd()), unix.CLONE_NEWCGROUP) == nil {
