@@ -347,6 +347,7 @@ const (
 	ShuntVarCaptureDns         = "capture_dns"
 	ShuntVarHasLease           = "has_lease"
 	ShuntVarInsertFailures     = "insert_failures"
+	ShuntVarNamesGuard         = "names_guard"
 	ShuntVarTicksPerSecond     = "ticks_per_second"
 	ShuntVarUnusedFlag         = "unused_flag"
 	ShuntVarUnusedFlow         = "unused_flow"
@@ -449,6 +450,7 @@ type ShuntVariableSpecs struct {
 	CaptureDns     *ebpf.VariableSpec `ebpf:"capture_dns"`
 	HasLease       *ebpf.VariableSpec `ebpf:"has_lease"`
 	InsertFailures *ebpf.VariableSpec `ebpf:"insert_failures"`
+	NamesGuard     *ebpf.VariableSpec `ebpf:"names_guard"`
 	TicksPerSecond *ebpf.VariableSpec `ebpf:"ticks_per_second"`
 	UnusedFlag     *ebpf.VariableSpec `ebpf:"unused_flag"`
 	UnusedFlow     *ebpf.VariableSpec `ebpf:"unused_flow"`
@@ -543,6 +545,7 @@ type ShuntVariables struct {
 	CaptureDns     *ebpf.Variable `ebpf:"capture_dns"`
 	HasLease       *ebpf.Variable `ebpf:"has_lease"`
 	InsertFailures *ebpf.Variable `ebpf:"insert_failures"`
+	NamesGuard     *ebpf.Variable `ebpf:"names_guard"`
 	TicksPerSecond *ebpf.Variable `ebpf:"ticks_per_second"`
 	UnusedFlag     *ebpf.Variable `ebpf:"unused_flag"`
 	UnusedFlow     *ebpf.Variable `ebpf:"unused_flow"`

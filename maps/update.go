@@ -189,6 +189,7 @@ func (u *update) apply(p *plan.Plan, before func()) (err error) {
 	if err := u.addKeys(frontends); err != nil {
 		return err
 	}
+	_ = u.objects.NamesGuard.Set(map[bool]uint32{true: 1}[p.NamesGuard]) // Its size is fixed by the C source.
 	if before != nil {
 		before()
 	}

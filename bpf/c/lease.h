@@ -16,12 +16,20 @@ struct lease {
 
 MAP(shunt_lease, ARRAY, __u32, struct lease, 1, BPF_F_MMAPABLE);
 
+// Set while only the daemon's DNS answers lead some callers to a rule that encrypts or refuses.
+volatile __u32 names_guard;
+
 // Returns the lease if it has run out. With no lease, the verifier removes all that depends on one.
 INLINE struct lease *lapsed(void)
 {
 	__u32 only = 0;
 	struct lease *lease = has_lease ? bpf_map_lookup_elem(&shunt_lease, &only) : 0;
 	return lease && bpf_ktime_get_coarse_ns() >= *(volatile __u64 *)&lease->expires ? lease : 0;
+}
+
+INLINE bool dns_has_lapsed(void)
+{
+	return lapsed() && !names_guard;
 }
 
 INLINE enum outcome hand_back(struct lease *lease)

@@ -97,7 +97,7 @@ INLINE bool redial(struct call *call, __u32 head)
 // Decides about call->dialled by its head, and fills in the rest of the call.
 INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 head, bool connecting)
 {
-	bool dns = capture_dns && call->dialled.port == DNS_PORT && !lapsed();
+	bool dns = capture_dns && call->dialled.port == DNS_PORT && !dns_has_lapsed();
 	if (head && is_loopback(&call->dialled.address) &&
 	    (!(head & FLAG_LOOPBACK) || listener(ctx, call->protocol, &call->dialled) != NOBODY))
 		head = 0;

@@ -57,6 +57,7 @@ func (p *Planner) buildFrontends() {
 			frontends[key] = p.serviceFrontend(key, ports)
 		}
 	}
+	p.plan.NamesGuard = p.namesGuard(frontends, claims)
 	p.addRealNames(frontends)
 	for key := range frontends {
 		if !key.Prefix.IsSingleIP() {

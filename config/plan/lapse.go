@@ -45,7 +45,7 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 	for i, rule := range rules {
 		own := *rule
 		switch marked[i] = &own; {
-		case own.Verdict == Refuse, own.Verdict == Passthrough, own.NeverBypass, p.anyCluster(own.Targets, mustNotBypass):
+		case own.Verdict == Passthrough, p.guards(&own):
 		case own.Verdict == Proxy && denies:
 			own.Lapse = LapsesWithoutProxy
 		default:
@@ -53,6 +53,24 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 		}
 	}
 	return marked
+}
+
+// guards reports whether a kernel rule's connections must be encrypted or refused.
+func (p *Planner) guards(r *L4Rule) bool {
+	return r.Verdict == Refuse || r.NeverBypass || p.anyCluster(r.Targets, mustNotBypass)
+}
+
+// namesGuard reports whether some port has such a rule only at addresses that real DNS may not give for it.
+// A cluster's own DNS agrees with shunt's about its Services.
+func (p *Planner) namesGuard(frontends map[FrontendKey]*Frontend, claims map[FrontendKey][]*servicePort) bool {
+	for key, ports := range claims {
+		everywhere := claims[FrontendKey{key.Transport, everyAddress[0], key.Port}]
+		foundByName := func(port *servicePort) bool { return !port.part.Carried && !slices.Contains(everywhere, port) }
+		if f := frontends[key]; f != nil && slices.ContainsFunc(f.Rules, p.guards) && slices.ContainsFunc(ports, foundByName) {
+			return true
+		}
+	}
+	return false
 }
 
 // denies reports whether a route turns away every request that it takes. An abort of only some is a test, and keeps nobody out.

@@ -122,3 +122,23 @@ func TestOnlyWhatKubeProxyCarriesLapses(t *testing.T) {
 	is("for a namespace that asks for TLS, it", p, model.Caller{Namespace: "bank"}, model.TCP, "10.96.0.1:80", "holds")
 	is("for the others, it", p, stranger, model.TCP, "10.96.0.1:80", "lapses")
 }
+
+func TestWhenNamesGuard(t *testing.T) {
+	const simple = "tls: {mode: SIMPLE}"
+	bare := func(protocol string) string { return strings.Replace(web(protocol), "addresses: [10.0.0.1], ", "", 1) }
+	for name, c := range map[string]struct {
+		want  bool
+		texts []string
+	}{
+		"nothing is encrypted":            {false, []string{web("TCP")}},
+		"a Service of the cluster":        {false, []string{shopService("name: tcp"), shopPolicy("shop", "trafficPolicy: {"+simple+"}")}},
+		"HTTP, captured at every address": {false, []string{bare("HTTP"), policy(simple)}},
+		"TCP at an assigned address":      {true, []string{bare("TCP"), policy(simple)}},
+		"an address of its own":           {true, []string{web("HTTP"), policy(simple)}},
+		"a refusal":                       {true, []string{web("TCP"), policy("tls: {mode: ISTIO_MUTUAL}")}},
+	} {
+		if got := fromCluster(t, config.Options{AssignAddresses: true}, c.texts...).NamesGuard; got != c.want {
+			t.Errorf("%s: got %v", name, got)
+		}
+	}
+}

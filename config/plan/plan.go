@@ -22,6 +22,8 @@ type Plan struct {
 	Clusters map[ClusterID]*Cluster
 	// Names are the host names of services, in lower case, for DNS. A key may be a wildcard.
 	Names map[string][]Name
+	// NamesGuard says that a caller who asked real DNS for one of the Names could miss a rule that encrypts or refuses.
+	NamesGuard bool
 
 	// Assigned holds the addresses that were made up for services, by name.
 	Assigned map[string]netip.Addr

@@ -181,6 +181,17 @@ func TestDNSIsNotCapturedOnceTheLeaseHasRunOut(t *testing.T) {
 	}
 }
 
+func TestDNSThatGuardsOutlastsTheLease(t *testing.T) {
+	n := startLeased(t, loader.Options{CaptureDNS: true})
+	daemon := n.startDNS(t)
+	serve(t, resolver)
+	n.expire()
+	check(t, n.tables.Apply(&plan.Plan{NamesGuard: true}, nil))
+	equal(t, "resolver", n.query(t, daemon, open(t, ipv4, udp), resolver).Resolver, resolver)
+	n.apply()
+	equal(t, "once it guards nothing", lands(t, udp, resolver), resolver)
+}
+
 func TestLeaseGoesWithItsPrograms(t *testing.T) {
 	service := serviceAt(vip, lapsing(plan.LapsesAlways, to(endpoint(0))))
 	n := start(t, loader.Options{})
