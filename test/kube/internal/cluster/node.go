@@ -137,6 +137,7 @@ func (n *Node) configure(options Options) error {
 	for name, text := range map[string]string{
 		"options.json": string(stored), "boot-id": strings.TrimSpace(string(bootID)),
 		"containerd.toml": render("containerd.toml", data), "kubelet.yaml": render("kubelet.yaml", data),
+		"lib/kubelet/manifests/.keep":    "", // The kubelet watches the folder of static pods only if it exists.
 		"cni/bridge.conflist":            render("bridge.conflist", data),
 		"registries/_default/hosts.toml": fmt.Sprintf("server = %q\n", "http://"+registryAddress),
 		"runc":                           "#!/bin/sh\nexec " + self + " runc \"$@\"\n",
