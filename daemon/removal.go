@@ -89,7 +89,7 @@ func reconnectPods(dir rundir.Dir, state maps.State, log *slog.Logger) {
 	}
 	count, err := reconnect.Sockets(pids, state.Peer)
 	if err != nil {
-		log.Warn("some UDP sockets keep their endpoint until their pods connect them again", "error", err)
+		log.Warn("not every connected UDP socket was handed back whole", "error", err)
 	}
 	if count > 0 {
 		log.Info("connected UDP sockets to the addresses that they had dialled", "count", count)

@@ -14,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -27,12 +28,14 @@ type Lookup func(fd int) (dialled, actual netip.AddrPort, steered bool)
 // number. It returns once the answers that were on their way have had time to arrive.
 func Sockets(pids []int, lookup Lookup) (count int, err error) {
 	m := &mover{lookup: lookup}
-	defer m.relays.Wait()
 	var errs []error
 	for _, pid := range pids {
 		if err := m.process(pid); err != nil && !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ESRCH) {
 			errs = append(errs, fmt.Errorf("process %d: %w", pid, err))
 		}
+	}
+	if m.relays.Wait(); m.lost.Load() != nil {
+		errs = append(errs, fmt.Errorf("pass a late answer on: %w", *m.lost.Load()))
 	}
 	return m.count, errors.Join(errs...)
 }
@@ -40,7 +43,9 @@ func Sockets(pids []int, lookup Lookup) (count int, err error) {
 type mover struct {
 	lookup Lookup
 	relays sync.WaitGroup
-	count  int
+	// lost is the last error of a relay.
+	lost  atomic.Pointer[error]
+	count int
 }
 
 func (m *mover) process(pid int) error {
@@ -100,14 +105,22 @@ func (m *mover) socket(fd int) error {
 		if err := disconnect(fd); err != nil {
 			return err
 		}
-	} else if r, err := newRelay(fd, dialled, actual); err == nil { // Without one, an answer may be lost, as UDP allows.
-		defer m.relays.Go(r.run)
+	} else if r, err := newRelay(fd, dialled, actual); err == nil {
+		defer m.relays.Go(func() { m.noteLoss(r.run()) })
+	} else {
+		m.noteLoss(err) // The loss of an answer is no reason to stay with the endpoint.
 	}
 	if err := unix.Connect(fd, sockaddrOf(dialled, ipv6)); err != nil {
 		return fmt.Errorf("connect to %s: %w", dialled, err)
 	}
 	m.count++
 	return nil
+}
+
+func (m *mover) noteLoss(err error) {
+	if err != nil {
+		m.lost.Store(&err)
+	}
 }
 
 // namespaceOf returns the one that a socket was made in.

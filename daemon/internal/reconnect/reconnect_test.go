@@ -18,9 +18,9 @@ func TestMain(m *testing.M) { sandboxtest.Main(m) }
 
 // pod has a socket that is connected to an endpoint, as the kernel's programs would leave it.
 type pod struct {
-	fd              int
-	endpoint        *net.UDPConn
-	dialled, actual netip.AddrPort
+	fd                 int
+	endpoint, listener *net.UDPConn
+	dialled, actual    netip.AddrPort
 }
 
 func newPod(t *testing.T, family int, dialled, actual string) *pod {
@@ -31,11 +31,15 @@ func newPod(t *testing.T, family int, dialled, actual string) *pod {
 	harness.Must(t, ns.Do(sandbox.RouteLocally))
 	harness.Must(t, ns.Do(func() (err error) {
 		if p.endpoint, err = net.ListenUDP("udp", net.UDPAddrFromAddrPort(p.actual)); err == nil {
+			// The pod itself listens on the service's port.
+			p.listener, err = net.ListenUDP("udp", &net.UDPAddr{Port: int(p.dialled.Port())})
+		}
+		if err == nil {
 			p.fd, err = unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 		}
 		return err
 	}))
-	t.Cleanup(func() { _, _ = p.endpoint.Close(), unix.Close(p.fd) })
+	t.Cleanup(func() { _, _, _ = p.endpoint.Close(), p.listener.Close(), unix.Close(p.fd) })
 	harness.Must(t, unix.SetsockoptTimeval(p.fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(harness.Patience.Nanoseconds()))))
 	harness.Must(t, unix.Connect(p.fd, sockaddrOf(p.actual, family == unix.AF_INET6)))
 	return p

@@ -1,10 +1,14 @@
 package reconnect
 
 import (
+	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"syscall"
 	"time"
 
@@ -20,7 +24,7 @@ const AnswerTime = 2 * time.Second
 // endpoint, which the socket would now drop, and passes them on from the dialled address.
 type relay struct {
 	ns             *netns.Namespace
-	standIn        *net.UDPConn
+	standIn        net.Conn
 	local, dialled netip.AddrPort
 }
 
@@ -39,55 +43,66 @@ func newRelay(fd int, dialled, actual netip.AddrPort) (*relay, error) {
 	if r.ns, err = namespaceOf(fd); err != nil {
 		return nil, err
 	}
-	if r.standIn, err = r.open(r.local, actual); err != nil {
+	dialer := net.Dialer{LocalAddr: net.UDPAddrFromAddrPort(r.local), Control: func(_, _ string, raw syscall.RawConn) (err error) {
+		closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) })
+		return errors.Join(closed, err)
+	}}
+	if r.standIn, err = r.ns.Dial(context.Background(), dialer, "udp", actual.String()); err != nil {
 		r.ns.Close()
 		return nil, err
 	}
 	return r, nil
 }
 
-// open makes a socket whose own address may be in use, or not be the namespace's at all.
-func (r *relay) open(from, to netip.AddrPort) (*net.UDPConn, error) {
-	level, transparent := unix.SOL_IP, unix.IP_TRANSPARENT
-	if from.Addr().Is6() {
-		level, transparent = unix.SOL_IPV6, unix.IPV6_TRANSPARENT
-	}
-	dialer := net.Dialer{LocalAddr: net.UDPAddrFromAddrPort(from), Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		closed := raw.Control(func(fd uintptr) {
-			err = errors.Join(unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.SetsockoptInt(int(fd), level, transparent, 1))
-		})
-		return errors.Join(closed, err)
-	}}
-	conn, err := r.ns.Dial(context.Background(), dialer, "udp", to.String())
-	if err != nil {
-		return nil, err
-	}
-	return conn.(*net.UDPConn), nil
-}
-
-func (r *relay) run() {
+// run returns the last error of passing an answer on.
+func (r *relay) run() (failure error) {
 	defer r.ns.Close()
 	defer r.standIn.Close()
 	_ = r.standIn.SetReadDeadline(time.Now().Add(AnswerTime))
-	// Most sockets are idle, and need neither a buffer nor a second socket.
+	// Most sockets are idle, and need no buffer.
 	for datagram := []byte(nil); r.awaitDatagram(); {
 		if datagram == nil {
 			datagram = make([]byte, 1<<16)
 		}
-		size, err := r.standIn.Read(datagram)
-		if err != nil {
-			continue
-		}
-		if service, err := r.open(r.dialled, r.local); err == nil {
-			_, _ = service.Write(datagram[:size])
-			_ = service.Close()
+		if size, err := r.standIn.Read(datagram); err == nil {
+			failure = cmp.Or(r.ns.Do(func() error { return deliver(datagram[:size], r.dialled, r.local) }), failure)
 		}
 	}
+	return failure
+}
+
+// deliver sends a datagram to an address of the calling thread's namespace, from one that it does not have.
+// The socket is raw because the pod may itself be listening on that port.
+func deliver(payload []byte, from, to netip.AddrPort) error {
+	const headerSize, checksumAt = 8, 6
+	family, level, transparent := unix.AF_INET6, unix.SOL_IPV6, unix.IPV6_TRANSPARENT
+	source := unix.PktInfo6(&unix.Inet6Pktinfo{Addr: from.Addr().As16()})
+	if from.Addr().Is4() {
+		family, level, transparent = unix.AF_INET, unix.SOL_IP, unix.IP_TRANSPARENT
+		source = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: from.Addr().As4()})
+	}
+	fd, err := unix.Socket(family, unix.SOCK_RAW|unix.SOCK_CLOEXEC, unix.IPPROTO_UDP)
+	if err != nil {
+		return fmt.Errorf("open a raw socket, which needs CAP_NET_RAW: %w", err)
+	}
+	defer unix.Close(fd)
+	// IPv4 needs no checksum, and for IPv6 the kernel fills it in.
+	if err = unix.SetsockoptInt(fd, level, transparent, 1); err == nil && family == unix.AF_INET6 {
+		err = unix.SetsockoptInt(fd, level, unix.IPV6_CHECKSUM, checksumAt)
+	}
+	if err != nil {
+		return os.NewSyscallError("setsockopt", err)
+	}
+	var datagram []byte
+	for _, field := range []uint16{from.Port(), to.Port(), uint16(headerSize + len(payload)), 0} {
+		datagram = binary.BigEndian.AppendUint16(datagram, field)
+	}
+	return os.NewSyscallError("sendmsg", unix.Sendmsg(fd, append(datagram, payload...), source, sockaddrOf(netip.AddrPortFrom(to.Addr(), 0), false), 0))
 }
 
 // awaitDatagram reports false at the deadline.
 func (r *relay) awaitDatagram() bool {
-	raw, err := r.standIn.SyscallConn()
+	raw, err := r.standIn.(syscall.Conn).SyscallConn()
 	return err == nil && raw.Read(func(fd uintptr) bool {
 		_, _, err := unix.Recvfrom(int(fd), nil, unix.MSG_PEEK)
 		return err == nil

@@ -38,6 +38,7 @@ subjects:
 {{- define "shunt.capabilities" -}}
 - SYS_ADMIN # Load programs, and make sockets in pods' network namespaces.
 - NET_ADMIN # Attach to cgroups; abort UDP sockets whose backend has gone.
+- NET_RAW # At a removal, pass on the UDP answers that are on their way.
 - SYS_PTRACE # Open the network namespaces of pods that run as other users, and reconnect their UDP sockets.
 - SYS_CHROOT # Enter the node's mount namespace, if it has no bpffs, to mount one.
 - DAC_OVERRIDE # Make a cgroup at the top of the tree, whose mode is 0555.
