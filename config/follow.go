@@ -54,21 +54,20 @@ func (s *Store) swaps(u *unit) ([]swap, bool) {
 	before := map[objectKey]object{}
 	if u.good != nil {
 		for _, o := range u.good.objects {
-			if s.linked.owners[o.key()] != 1 {
+			if owner := s.linked.owners[o.key()]; owner.object == nil || owner.disputed {
 				return nil, false
 			}
 			before[o.key()] = o
 		}
 	}
 	var swaps []swap
-	for _, o := range u.next.objects {
+	for i, o := range u.next.objects {
 		old, existed := before[o.key()]
 		delete(before, o.key())
-		if !existed {
-			if s.linked.owners[o.key()]++; s.linked.owners[o.key()] > 1 || o.ID().Name == "" {
-				return nil, false
-			}
+		if !existed && (s.linked.owners[o.key()].object != nil || o.ID().Name == "") {
+			return nil, false
 		}
+		s.linked.owners[o.key()] = owner{object: &u.next.objects[i]}
 		if !reflect.DeepEqual(old, o) {
 			swaps = append(swaps, swap{old, o})
 		}

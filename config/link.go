@@ -12,15 +12,20 @@ import (
 
 // linked is the outcome of joining one version of every input.
 type linked struct {
-	diags model.Diagnostics
-	// owners counts the objects that have each ID.
-	owners map[objectKey]int
+	diags  model.Diagnostics
+	owners map[objectKey]owner
 	// copied holds the services that others were built from, by name.
 	copied map[string]*model.Service
 	// virtual holds the addresses that Consul's reader wants to be reminded of.
 	virtual map[string]netip.Addr
 	// failed marks the readers that reported errors.
 	failed [readerCount]bool
+}
+
+// owner is the object that has an ID, and whether another has it too.
+type owner struct {
+	*object
+	disputed bool
 }
 
 type objectKey struct {
@@ -30,7 +35,7 @@ type objectKey struct {
 
 // linkAll joins the inputs into a model. A new version that makes errors in
 // the whole is held back, and tried again at each later change.
-func (s *Store) linkAll() *model.Config {
+func (s *Store) linkAll() (_ *model.Config, admitted []string) {
 	units := s.sortedUnits()
 	held := map[*unit]model.Diagnostics{}
 	cfg, index, result := s.link(units, held)
@@ -74,11 +79,14 @@ func (s *Store) linkAll() *model.Config {
 			u.conflicts = errors
 			s.trackNoise(u)
 		} else if u.next != nil {
+			if u.conflicts != nil {
+				admitted = append(admitted, u.name)
+			}
 			s.accept(u)
 		}
 	}
 	s.linked, s.kube = result, index
-	return cfg
+	return cfg, admitted
 }
 
 // blame restates errors in other inputs as errors of the one that caused them.
@@ -102,27 +110,27 @@ func (l *linked) concerns(u *unit) bool {
 
 // link joins the newest version of each unit that is not held back.
 func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Config, *kube.Index, linked) {
-	result := linked{owners: map[objectKey]int{}}
-	var all []object
-	for _, u := range units {
-		if u.next != nil && held[u] == nil {
-			all = append(all, u.next.objects...)
-		} else if u.good != nil {
-			all = append(all, u.good.objects...)
-		}
-	}
-
+	result := linked{owners: make(map[objectKey]owner, len(units))}
 	var objects [readerCount][]dialect.Object
-	winners := map[objectKey]model.Origin{}
-	for _, o := range slices.Backward(all) {
-		if key := o.key(); key.id.Name != "" {
-			if result.owners[key]++; result.owners[key] > 1 {
-				result.diags.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, winners[key])
-				continue
-			}
-			winners[key] = o.origin
+	for _, u := range slices.Backward(units) {
+		v := u.good
+		if u.next != nil && held[u] == nil {
+			v = u.next
+		} else if v == nil {
+			continue
 		}
-		objects[o.reader] = append(objects[o.reader], o.Object)
+		for i := range slices.Backward(v.objects) {
+			o := &v.objects[i]
+			if key := o.key(); key.id.Name != "" {
+				if first := result.owners[key].object; first != nil {
+					result.owners[key] = owner{first, true}
+					result.diags.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, first.origin)
+					continue
+				}
+				result.owners[key] = owner{object: o}
+			}
+			objects[o.reader] = append(objects[o.reader], o.Object)
+		}
 	}
 
 	cfg, opts := &model.Config{}, s.opts.forReaders(false)

@@ -48,6 +48,8 @@ type Update struct {
 	Clusters []*plan.Cluster
 	// Names are set if services that no rule concerns changed. Each replaces that of the plan, and one with no meaning is gone.
 	Names map[string][]plan.Name
+	// Admitted, with a Plan, names the inputs that a conflict had kept out and no longer does.
+	Admitted []string
 }
 
 // NewStore returns an empty store.
@@ -99,8 +101,8 @@ func (s *Store) Update() Update {
 			return update
 		}
 	}
-	s.planner, s.kube = nil, nil // Let go of the old model before making the new one.
-	cfg := s.linkAll()
+	s.planner, s.kube, s.linked = nil, nil, linked{} // Let go of the old model before making the new one.
+	cfg, admitted := s.linkAll()
 	var diags model.Diagnostics
 	s.planner, diags = plan.Build(cfg, s.planOptions)
 	s.linked.diags = append(s.linked.diags, diags...)
@@ -112,7 +114,7 @@ func (s *Store) Update() Update {
 		maps.Copy(next.Assigned, s.linked.virtual)
 	}
 	s.planOptions.Assigned = next.Assigned
-	return Update{Plan: next}
+	return Update{Plan: next, Admitted: admitted}
 }
 
 // accept puts a unit's next version in force.

@@ -82,7 +82,7 @@ func TestVersionThatBreaksAnotherFileWaits(t *testing.T) {
 	configtest.Equal(t, "in force", store.Inputs(), []config.Input{protocol("http"), router})
 
 	store.Delete(router.Name)
-	store.Update()
+	configtest.Equal(t, "admitted", store.Update().Admitted, []string{"defaults.hcl"})
 	configtest.Equal(t, "in force with the router gone", store.Inputs(), []config.Input{protocol("tcp")})
 }
 

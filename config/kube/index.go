@@ -152,12 +152,12 @@ func (x *Index) removePod(p *pod) []*model.Instance {
 // define returns a service with its endpoints. One from a file that has no
 // slice is left to pick its pods by its selector.
 func (x *Index) define(s *service) *model.Service {
-	def := s.definition
-	if def.AliasOf != "" {
-		return &def
-	}
 	own := x.slices[s.key]
-	def.ListsPods = s.fromAPI || len(own) > 0
+	if s.definition.AliasOf != "" || len(own) == 0 {
+		return &s.definition
+	}
+	def := s.definition
+	def.ListsPods = true
 	hasSlice := slices.ContainsFunc(own, func(s *slice) bool { return !s.legacy })
 	near := x.topologyOf(own)
 	for _, slice := range own {

@@ -2,9 +2,13 @@ package kube
 
 import (
 	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
+	"sync/atomic"
+
+	"github.com/cespare/xxhash/v2"
 
 	"shunt/config/internal/dialect"
 	"shunt/config/model"
@@ -22,10 +26,23 @@ type pod struct {
 
 func (p *pod) ID() dialect.ID { return p.id("Pod") }
 
+// recentLabels holds some that have been read, by their hash.
+var recentLabels [1 << 13]atomic.Pointer[model.Labels]
+
+// shared mostly returns one map for equal labels, since replicas have the same, and a map is most of what a pod costs.
+func shared(labels model.Labels) model.Labels {
+	slot := &recentLabels[xxhash.Sum64String(labels.String())%uint64(len(recentLabels))]
+	if known := slot.Load(); known != nil && len(labels) > 0 && maps.Equal(*known, labels) {
+		return *known
+	}
+	slot.Store(&labels)
+	return labels
+}
+
 func readPod(r reading) dialect.Object {
 	defer r.done(r.body)
 	spec, status := r.body.Get("spec").Object(), r.body.Get("status").Object()
-	p := &pod{key: r.key(), origin: r.Origin(), labels: r.Labels, node: spec.Get("nodeName").Text()}
+	p := &pod{key: r.key(), origin: r.Origin(), labels: shared(r.Labels), node: spec.Get("nodeName").Text()}
 	for _, container := range append(spec.Get("initContainers").List(), spec.Get("containers").List()...) {
 		for _, item := range container.Object().Get("ports").List() {
 			port := item.Object()
@@ -63,7 +80,7 @@ type node struct {
 
 func (n *node) ID() dialect.ID { return dialect.ID{Kind: "Node", Name: n.name} }
 
-func readNode(r reading) dialect.Object { return &node{r.Name, r.Labels} }
+func readNode(r reading) dialect.Object { return &node{r.Name, shared(r.Labels)} }
 
 // locality is empty for a node that is not known.
 func (n *node) locality() model.Locality {

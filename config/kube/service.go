@@ -42,7 +42,7 @@ func readService(r reading) dialect.Object {
 	s := &service{key: r.key(), fromAPI: r.opts.FromAPI, definition: model.Service{
 		Origin: r.Origin(), Name: strings.ToLower(r.Name + "." + r.Namespace + ".svc." + r.opts.ClusterDomain),
 		Namespace: r.Namespace, Created: r.Created, ExportTo: exportTo(r),
-		Capture: model.CaptureInKernel, Selector: spec.Get("selector").Labels(),
+		Capture: model.CaptureInKernel, Selector: spec.Get("selector").Labels(), ListsPods: r.opts.FromAPI,
 		Carried:  r.opts.FromAPI && r.Labels[proxyNameLabel] != ownProxyName,
 		Balancer: model.LeastRequest, DefaultRoute: istio.DefaultRouteFor(r.opts),
 	}}

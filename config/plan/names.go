@@ -119,9 +119,14 @@ func (p *Planner) buildNames() {
 
 // addName files a meaning under each name of a service, with a prefix.
 func (p *Planner) addName(s *service, prefix string, name Name) {
+	alone := []Name{name} // Shared by the names that have no other meaning. It has no room, so adding to it copies it.
 	add := func(host string) {
-		if host = prefix + host; isDNSName(host) || isWildcardName(host) {
-			p.plan.Names[host] = append(p.plan.Names[host], name)
+		switch host = prefix + host; {
+		case !isDNSName(host) && !isWildcardName(host):
+		case p.plan.Names[host] == nil:
+			p.plan.Names[host] = alone
+		default:
+			p.plan.Names[host] = append(p.plan.Names[host], alone...)
 		}
 	}
 	add(s.Name)
@@ -130,6 +135,7 @@ func (p *Planner) addName(s *service, prefix string, name Name) {
 	}
 	if s.ExportTo.Includes(s.Namespace) {
 		name.VisibleTo = model.Visibility{Private: true, Namespaces: []string{s.Namespace}}
+		alone = []Name{name}
 		for _, alias := range s.localAliases {
 			add(alias)
 		}

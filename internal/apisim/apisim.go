@@ -9,7 +9,6 @@ import (
 	"encoding/pem"
 	"fmt"
 	"io"
-	"log"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -60,7 +59,7 @@ type Request struct {
 func Start(opts Options) *Server {
 	s := &Server{Options: opts, version: 1, tables: builtIn()}
 	s.http = httptest.NewUnstartedServer(http.HandlerFunc(s.serve))
-	s.http.EnableHTTP2, s.http.Config.ErrorLog = true, log.New(io.Discard, "", 0)
+	s.http.EnableHTTP2 = true
 	s.http.StartTLS()
 	return s
 }

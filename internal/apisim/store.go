@@ -168,6 +168,17 @@ func (s *Server) Compact() {
 	}
 }
 
+// Restart breaks the connections, and makes every watch list again.
+func (s *Server) Restart() {
+	s.mu.Lock()
+	s.version++
+	for _, t := range s.tables {
+		t.history, t.oldest = nil, s.version
+	}
+	s.mu.Unlock()
+	s.Disconnect()
+}
+
 func definitionOf(kind schema.GroupVersionKind) Object {
 	d := &metav1.PartialObjectMetadata{ObjectMeta: metav1.ObjectMeta{Name: resourceOf(kind).String()}}
 	d.SetGroupVersionKind(definitionKind)

@@ -31,7 +31,7 @@ const (
 	jobHold job = "hold"
 	// jobDownload fetches URL again and again.
 	jobDownload job = "download"
-	// jobChange renames a file, and then asks for URL until the answer starts with Want.
+	// jobChange renames a file, if there is one, and then asks for URL until the answer starts with Want.
 	jobChange job = "change"
 )
 

@@ -129,7 +129,10 @@ func download(o order) (result, error) {
 
 func change(o order) (result, error) {
 	began := time.Now()
-	err := os.Rename(o.From, o.To)
+	var err error
+	if o.From != "" {
+		err = os.Rename(o.From, o.To)
+	}
 	for answer := ""; err == nil && !strings.HasPrefix(answer, o.Want); {
 		if answer, err = fetch(o.URL); time.Since(began) > time.Minute {
 			err = errors.New("the change did not arrive")

@@ -4,8 +4,11 @@ package kubeconfig
 import (
 	"errors"
 	"fmt"
-	"os"
+	"net/http"
+	"sync"
+	"time"
 
+	utilnet "k8s.io/apimachinery/pkg/util/net"
 	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/clientcmd"
 )
@@ -21,16 +24,28 @@ func Load(path string) (*rest.Config, error) {
 		return nil, fmt.Errorf("read the kubeconfig: %w", err)
 	}
 	config.UserAgent = "shunt"
-	pingSooner()
+	config.Wrap(tune)
 	return config, nil
 }
 
-// pingSooner has a connection pinged after 10 quiet seconds, and closed 10 seconds later if that brings
-// no answer. The environment is the only way to tell client-go, whose defaults add up to 45 seconds.
-func pingSooner() {
-	for _, name := range []string{"HTTP2_READ_IDLE_TIMEOUT_SECONDS", "HTTP2_PING_TIMEOUT_SECONDS"} {
-		if os.Getenv(name) == "" {
-			_ = os.Setenv(name, "10") // The name is valid.
+// tuning guards the transports, which client-go shares among clients.
+var tuning sync.Mutex
+
+// tune sets up HTTP/2 in the transport under a client, before its first use.
+func tune(outer http.RoundTripper) http.RoundTripper {
+	inner := outer
+	for wrapper, ok := inner.(utilnet.RoundTripperWrapper); ok; wrapper, ok = inner.(utilnet.RoundTripperWrapper) {
+		inner = wrapper.WrappedRoundTripper()
+	}
+	tuning.Lock()
+	defer tuning.Unlock()
+	if t, ok := inner.(*http.Transport); ok && inner != http.DefaultTransport && t.HTTP2 == nil {
+		t.HTTP2 = &http.HTTP2Config{
+			// These are how a server that hangs is noticed. client-go's add up to 45 seconds.
+			SendPingTimeout: 10 * time.Second, PingTimeout: 10 * time.Second,
+			// Each list that is under way fills its own, which is 4 MB by default.
+			MaxReceiveBufferPerStream: 512 << 10,
 		}
 	}
+	return outer
 }

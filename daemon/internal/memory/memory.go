@@ -17,7 +17,7 @@ import (
 const (
 	// The heap may grow by headroom between collections, but at most double, and at least by leastPercent.
 	headroom     = 32 << 20
-	leastPercent = 30
+	leastPercent = 20
 	// quietTime is how long the rules must stay as they are before their garbage is returned.
 	quietTime = time.Second
 	// restTime keeps a stream of changes from forcing a collection after each.

@@ -112,10 +112,6 @@ func (p *Pipeline) apply() error {
 	p.commit(p.wanted)
 	p.log.Info("rules in force", "generation", p.state.Generation, "services", p.state.Services,
 		"kernel_ports", p.state.KernelPorts, "proxy_ports", p.state.ProxyPorts, "took", time.Since(start).Round(time.Microsecond))
-	// A new plan can also let in an input that conflicted with another.
-	for name := range p.owners {
-		p.unsaved[name] = true
-	}
 	p.unsaved[assignedEntry] = true
 	return nil
 }

@@ -96,6 +96,9 @@ func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Upda
 	asked := false
 	if update.Plan != nil {
 		p.countPlan()
+		for _, name := range update.Admitted {
+			p.unsaved[name] = true
+		}
 		asked = p.want()
 	} else if unapplied != nil {
 		merged := newLive(unapplied)

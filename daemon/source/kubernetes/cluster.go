@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 	"sync"
 
 	"shunt/config/model"
@@ -146,10 +147,21 @@ func (c *cluster) touch(name model.ObjectName) *service {
 
 func (c *cluster) serviceChanged(old, next *object) {
 	s := c.touch(nameOf(old, next))
-	before := s.selector()
-	if s.object = next; c.needs.Endpoints[s.ObjectName] && before.String() != s.selector().String() {
+	if s.object = next; c.needs.Endpoints[s.ObjectName] && (old == nil || next == nil || old.shared != next.shared) {
 		c.needsDiffer = true
 	}
+}
+
+// serviceOf returns the Service that an input is, if it is one.
+func (c *cluster) serviceOf(input string) *object {
+	rest, isService := strings.CutPrefix(input, inputName(services.kind, model.ObjectName{}))
+	namespace, name, _ := strings.Cut(rest, "/")
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.services[model.ObjectName{Namespace: namespace, Name: name}]; isService && s != nil {
+		return s.object
+	}
+	return nil
 }
 
 func (c *cluster) sliceChanged(old, next *object) {

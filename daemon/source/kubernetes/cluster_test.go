@@ -9,8 +9,10 @@ import (
 	"time"
 
 	discoveryv1 "k8s.io/api/discovery/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
 	"shunt/config/model"
+	"shunt/daemon/source"
 	"shunt/internal/apisim"
 )
 
@@ -99,6 +101,25 @@ func TestAnEndpointWhosePodNeverComesHoldsUpNoOther(t *testing.T) {
 	s.untilHas(sliceOf("web"), "10.1.0.2")
 	s.api.Put(podOf("web", 3, "v1"))
 	s.untilHas(sliceOf("web"), "10.1.0.3")
+}
+
+func TestEndpointsStayWhileThePodsCannotBeWatched(t *testing.T) {
+	s := withWeb(t, time.Millisecond)
+	s.api.Gate(func(r *apisim.Request) error {
+		if othersPods(r) {
+			return apierrors.NewServiceUnavailable("no pods")
+		}
+		return nil
+	})
+	s.api.Restart()
+	s.untilStale(source.Unreachable, "no pods")
+	s.putApp("web", podOf("web", 2, "v1"))
+	s.settleSlices()
+	tries := len(s.api.Requests())
+	s.until("more tries, which outlast the patience", func() bool { return len(s.api.Requests()) > tries+3 })
+	s.untilHas(sliceOf("web"), "10.1.0.1")
+	s.api.Gate(nil)
+	s.untilHas(sliceOf("web"), "10.1.0.2")
 }
 
 func TestADeletedPodKeepsItsLabelsWhileItIsAnEndpoint(t *testing.T) {

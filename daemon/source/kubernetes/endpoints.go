@@ -2,6 +2,7 @@ package kubernetes
 
 import (
 	"bytes"
+	"encoding/json"
 	"time"
 
 	"shunt/config/model"
@@ -24,11 +25,11 @@ type service struct {
 	heldUntil time.Time
 }
 
-func (s *service) selector() model.Labels {
-	if s.object == nil {
-		return nil
+func (s *service) selector() (labels model.Labels) {
+	if s.object != nil {
+		_ = json.Unmarshal([]byte(s.object.shared.Value()), &labels) // It was made from some.
 	}
-	return s.object.labels
+	return labels
 }
 
 // demand returns the pods that must be watched for the labels of its endpoints, if any.
@@ -36,7 +37,8 @@ func (s *service) demand() (demand, bool) {
 	if s.stray {
 		return demand{PodSelector: model.PodSelector{Namespace: s.Namespace}, whole: true}, true
 	}
-	return demand{PodSelector: model.PodSelector{Namespace: s.Namespace, Labels: s.selector()}}, len(s.selector()) > 0
+	selector := s.selector()
+	return demand{PodSelector: model.PodSelector{Namespace: s.Namespace, Labels: selector}}, len(selector) > 0
 }
 
 // refresh delivers what has changed of a Service's endpoints.
@@ -83,16 +85,15 @@ func (c *cluster) refreshLabelled(s *service) {
 	case len(unknown) == 0:
 		s.heldUntil = time.Time{}
 		delete(c.unsettled, s.ObjectName)
-	case !listed:
-		return
 	case !s.labelled:
 		s.heldUntil = time.Now()
-	// Leaving the new endpoints out could leave none, as when a selector has changed. So all stay as they were for a moment.
-	case s.heldUntil.IsZero():
+	case time.Now().Before(s.heldUntil):
+		return
+	// Leaving the new endpoints out could leave none, as when a selector has changed.
+	// So all stay as they were for a moment, and for as long as the watch on the pods is behind.
+	case s.heldUntil.IsZero() || !c.pods.follows(d):
 		s.heldUntil = time.Now().Add(c.source.pace.labels)
 		time.AfterFunc(c.source.pace.labels, func() { c.step(func() { c.dirty[s.ObjectName] = true }) })
-		return
-	case time.Now().Before(s.heldUntil):
 		return
 	}
 	s.labelled = true
@@ -107,7 +108,7 @@ func (c *cluster) unknownEndpoints(s *service, listed bool) (unknown map[*object
 		if !o.slice.controlled && s.stray && listed {
 			continue // What is none of the namespace's pods has no labels.
 		}
-		for i, pod := range o.podNames() {
+		for i, pod := range o.slice.podNames() {
 			name := model.ObjectName{Namespace: s.Namespace, Name: pod}
 			if (pod != "" || !o.slice.controlled) && !c.pods.knows(name, o.slice.uids[i], o.slice.controlled) {
 				unknown[o], foreign = append(unknown[o], i), foreign || !o.slice.controlled
@@ -124,13 +125,13 @@ func (c *cluster) publish(s *service, slices []*object, omitted map[*object][]in
 	}
 	sent, pods := make(map[string][]byte, len(slices)), map[string]bool{}
 	for _, o := range slices {
-		data := o.without(omitted[o])
+		data := o.slice.without(omitted[o])
 		if sent[o.Name] = data; !bytes.Equal(data, s.sent[o.Name]) || c.owners[o.ObjectName] != s {
 			c.owners[o.ObjectName] = s
 			c.send(endpointSlices.kind, o.ObjectName, data)
 		}
 		if s.labelled {
-			for _, pod := range o.podNames() {
+			for _, pod := range o.slice.podNames() {
 				pods[pod] = true
 			}
 		}

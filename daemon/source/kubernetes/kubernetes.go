@@ -130,7 +130,15 @@ func (s *Source) Name() string { return "kubernetes" }
 
 // Report implements source.Reporter: a problem becomes an Event on its object.
 func (s *Source) Report(name string, diagnostics model.Diagnostics) {
+	// Services are many and rarely at fault, so they are tracked only then.
+	if o := s.cluster.serviceOf(name); o != nil {
+		s.events.track(name, o.asSubject(services))
+	}
 	s.events.report(name, diagnostics)
+}
+
+func (o *object) asSubject(r resource) subject {
+	return subject{r, o.Namespace, o.Name, types.UID(o.uid), o.generation}
 }
 
 // NamespaceLabels reads a namespace's labels from the API server, not from a cache.
@@ -218,8 +226,8 @@ func (s *Source) changeOf(r resource, old, next *object) []source.Change {
 	}
 	if next == nil {
 		s.events.forget(name)
-	} else if after = next.data; r.custom || r.kind == services.kind {
-		s.events.track(name, subject{r, next.Namespace, next.Name, types.UID(next.uid), next.generation})
+	} else if after = next.data; r.custom {
+		s.events.track(name, next.asSubject(r))
 	}
 	if bytes.Equal(before, after) {
 		return nil

@@ -116,15 +116,16 @@ func (t *podTable) flush() {
 		var data []byte
 		if used := t.used[name]; used != nil {
 			if used.last = cmp.Or(t.newest(name, false), used.last); used.last != nil {
-				data = used.last.brief
+				data = used.last.brief()
 			}
 		}
 		if o := t.newest(name, true); o != nil && o.data != nil && t.isSelected(o) {
 			data = o.data
 		}
-		if !bytes.Equal(data, t.sent[name]) {
-			t.send("Pod", name, data)
+		if bytes.Equal(data, t.sent[name]) {
+			continue
 		}
+		t.send("Pod", name, data)
 		if t.sent[name] = data; data == nil {
 			delete(t.sent, name)
 		}

@@ -73,6 +73,11 @@ func (t *podTable) covers(d demand) bool {
 	return slices.ContainsFunc(t.watches, func(w *podWatch) bool { return w.covers(d) && w.watcher.listed.Load() }) || !d.isPossible()
 }
 
+// follows reports whether the pods of a demand have been watched for long enough that one which is not known does not exist.
+func (t *podTable) follows(d demand) bool {
+	return slices.ContainsFunc(t.watches, func(w *podWatch) bool { return w.covers(d) && w.watcher.hasLasted(t.source.pace.labels) })
+}
+
 func (t *podTable) demands() (all []demand) {
 	for _, selector := range t.needs.Pods {
 		all = append(all, demand{selector, true})

@@ -5,9 +5,9 @@ import (
 	"maps"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
-
-	"github.com/cespare/xxhash/v2"
+	"unique"
 
 	"shunt/config/model"
 	"shunt/daemon/source/kubernetes/internal/wire"
@@ -21,30 +21,14 @@ type object struct {
 	generation   int64
 	// data is the input for the store, or nil if the object is of no use to it.
 	data []byte
-	// labels are a Namespace's or a whole Pod's own, and a Service's selector.
+	// labels are a Namespace's or a whole Pod's.
 	labels   model.Labels
 	headless bool
-	// pod is set for the pods of this node, and brief for all others: it is an input with only their labels.
-	pod   *pods.Pod
-	brief []byte
-	slice *sliceFacts
-}
-
-type sliceFacts struct {
-	service string
-	// controlled says that Kubernetes' controller writes it, so its endpoints are pods that the Service selects.
-	controlled bool
-	// uids has the fingerprint of each endpoint's pod, and pods its name, once that has been asked for.
-	uids []uint32
-	pods []string
-}
-
-// fingerprint is 0 for a UID that is not given.
-func fingerprint(uid string) uint32 {
-	if uid == "" {
-		return 0
-	}
-	return uint32(xxhash.Sum64String(uid)) | 1
+	// pod is set for the pods of this node.
+	pod *pods.Pod
+	// shared holds, as JSON, the labels of any other pod, or a Service's selector. That is a tenth of a map, and replicas share it.
+	shared unique.Handle[string]
+	slice  *sliceFacts
 }
 
 // A trimmer makes an object of what the API server sent for a resource.
@@ -107,60 +91,20 @@ var trimOtherNode = trimming(func(d *document, _ *object) bool {
 var trimService = trimming(func(d *serviceDocument, o *object) bool {
 	keep(d.Metadata.Labels, func(key string) bool { return key == "service.kubernetes.io/service-proxy-name" })
 	keep(d.Metadata.Annotations, isMeshAnnotation)
-	o.labels, o.headless = d.Spec.Selector, d.Spec.ClusterIP == "None"
+	spec := &d.Spec
+	o.shared, o.headless = share(spec.Selector), spec.ClusterIP == "None"
+	// What the server fills in by default need not be kept.
+	omit := func(field *string, usual string) {
+		if *field == usual {
+			*field = ""
+		}
+	}
+	omit(&spec.Type, "ClusterIP")
+	omit(&spec.SessionAffinity, "None")
+	omit(&spec.InternalTrafficPolicy, "Cluster")
+	spec.ClusterIPs = slices.DeleteFunc(spec.ClusterIPs, func(ip string) bool { return len(spec.ClusterIPs) == 1 && ip == spec.ClusterIP })
 	return true
 })
-
-var trimSlice = trimming(func(d *sliceDocument, o *object) bool {
-	const service, manager = "kubernetes.io/service-name", "endpointslice.kubernetes.io/managed-by"
-	d.keepLabels(func(key string) bool { return key == service || key == manager })
-	o.slice = &sliceFacts{service: d.Metadata.Labels[service], controlled: d.Metadata.Labels[manager] == "endpointslice-controller.k8s.io"}
-	isReady := func(e endpoint) bool { return e.Conditions.Ready == nil || *e.Conditions.Ready }
-	d.Endpoints = slices.DeleteFunc(d.Endpoints, func(e endpoint) bool {
-		return !isReady(e) && (e.Conditions.Serving == nil || !*e.Conditions.Serving || !e.Conditions.Terminating)
-	})
-	o.slice.uids = make([]uint32, len(d.Endpoints))
-	for i := range d.Endpoints {
-		e := &d.Endpoints[i]
-		if isReady(*e) {
-			e.Conditions = conditions{}
-		}
-		ref := e.TargetRef
-		if e.TargetRef = (reference{}); ref.Kind == "Pod" || ref.Kind == "" {
-			e.TargetRef.Name, o.slice.uids[i] = ref.Name, fingerprint(ref.UID)
-		}
-	}
-	return true
-})
-
-// decoded returns the document of a slice.
-func (o *object) decoded() (d sliceDocument) {
-	_ = json.Unmarshal(o.data, &d) // It was made from one.
-	return d
-}
-
-// podNames returns the pod of each endpoint of a slice, or "" where it names none.
-func (o *object) podNames() []string {
-	if o.slice.pods == nil && len(o.slice.uids) > 0 {
-		for _, e := range o.decoded().Endpoints {
-			o.slice.pods = append(o.slice.pods, e.TargetRef.Name)
-		}
-	}
-	return o.slice.pods
-}
-
-// without returns the data of a slice, less the endpoints at some ascending indexes.
-func (o *object) without(indexes []int) []byte {
-	if len(indexes) == 0 {
-		return o.data
-	}
-	d := o.decoded()
-	for _, i := range slices.Backward(indexes) {
-		d.Endpoints = slices.Delete(d.Endpoints, i, i+1)
-	}
-	data, _ := json.Marshal(&d) // As it was before.
-	return data
-}
 
 var trimSecret = trimming(func(d *secretDocument, o *object) bool {
 	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace}
@@ -221,20 +165,25 @@ var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
 	return false
 })
 
-func briefOf(d document) []byte {
-	d.keepLabels(anyKey)
-	brief, _ := json.Marshal(&d) // Plain text.
-	return brief
+func share(labels model.Labels) unique.Handle[string] {
+	text, _ := json.Marshal(labels) // Plain text.
+	return unique.Make(string(text))
+}
+
+// brief returns an input that has only a pod's labels.
+func (o *object) brief() []byte {
+	return []byte(`{"apiVersion":"v1","kind":"Pod","metadata":{"name":` + strconv.Quote(o.Name) +
+		`,"namespace":` + strconv.Quote(o.Namespace) + `,"labels":` + o.shared.Value() + "}}")
 }
 
 var trimPodToLabels = trimming(func(d *document, o *object) bool {
-	o.brief = briefOf(*d)
+	o.shared = share(d.Metadata.Labels)
 	return false
 })
 
 // trimPod leaves what makes a pod an endpoint, if it can be one.
 var trimPod = trimming(func(d *podDocument, o *object) bool {
-	o.brief, o.labels = briefOf(d.document), d.Metadata.Labels
+	o.shared, o.labels = share(d.Metadata.Labels), d.Metadata.Labels
 	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace, Labels: o.labels, DeletionTimestamp: d.Metadata.DeletionTimestamp}
 	portless := func(c container) bool { return len(c.Ports) == 0 }
 	d.Spec.InitContainers = slices.DeleteFunc(d.Spec.InitContainers, portless)

@@ -77,7 +77,11 @@ func TestTrimKeepsOnlyWhatIsRead(t *testing.T) {
 			`{apiVersion: networking.istio.io/v1, kind: VirtualService, spec: {hosts: [web], misspelt: 1},
  metadata: {name: a, creationTimestamp: '2024-01-01T00:00:00Z', annotations: {shunt/dialect: draft}}}`},
 	} {
-		got := trimmed(t, c.trim, c.whole).data
+		o := trimmed(t, c.trim, c.whole)
+		got := o.data
+		if o.slice != nil {
+			got = o.slice.unpacked()
+		}
 		if want := parse(t, c.want); !reflect.DeepEqual(parse(t, string(got)), want) {
 			text, _ := json.Marshal(want)
 			t.Errorf("%s:\n got %s\nwant %s", name, got, text)

@@ -42,6 +42,8 @@ type watcher struct {
 
 	objects map[model.ObjectName]*object
 	listed  atomic.Bool
+	// opened is when the server granted the watch, and nil while there is none.
+	opened  atomic.Pointer[time.Time]
 	stop    context.CancelFunc
 	stopped chan struct{}
 
@@ -50,9 +52,8 @@ type watcher struct {
 	current bool
 	// unstreamed says that the next list is to be asked for apart from the watch.
 	unstreamed bool
-	// action is what is being asked for, and opened when the server granted the watch.
+	// action is what is being asked for.
 	action string
-	opened time.Time
 }
 
 // start runs the watcher until ctx ends or stop is called.
@@ -72,8 +73,8 @@ func (w *watcher) part() string { return fmt.Sprintf("%p", w) }
 
 func (w *watcher) run(ctx context.Context) {
 	for failures := 0; ctx.Err() == nil; {
-		w.opened = time.Time{}
 		err := w.follow(ctx)
+		lasted, granted := w.hasLasted(w.source.pace.retry), w.opened.Swap(nil) != nil
 		tooNew := apierrors.HasStatusCause(err, metav1.CauseTypeResourceVersionTooLarge)
 		_, answered := errors.AsType[*apierrors.StatusError](err)
 		switch {
@@ -86,10 +87,9 @@ func (w *watcher) run(ctx context.Context) {
 			w.current = false
 		case err == nil:
 		// A connection that breaks is no trouble unless the next cannot be had.
-		case w.opened.IsZero() || answered || errors.Is(err, errOverdue) || errors.Is(err, errUnreadable):
+		case !granted || answered || errors.Is(err, errOverdue) || errors.Is(err, errUnreadable):
 			w.note(ctx, err)
 		}
-		lasted := !w.opened.IsZero() && time.Since(w.opened) > w.source.pace.retry
 		if lasted {
 			failures = 0
 		}
@@ -99,6 +99,12 @@ func (w *watcher) run(ctx context.Context) {
 			failures++
 		}
 	}
+}
+
+// hasLasted reports whether a watch has been open for a time.
+func (w *watcher) hasLasted(d time.Duration) bool {
+	opened := w.opened.Load()
+	return opened != nil && time.Since(*opened) >= d
 }
 
 func sleep(ctx context.Context, d time.Duration) {
@@ -197,10 +203,15 @@ func (w *watcher) read(item wire.Object) (*object, error) {
 
 func (w *watcher) gather(all map[model.ObjectName]*object, item wire.Object) error {
 	o, err := w.read(item)
-	if err == nil {
-		all[o.ObjectName] = o
+	if err != nil {
+		return err
 	}
-	return err
+	// So a list that is made again takes little memory beside the last.
+	if old := w.objects[o.ObjectName]; old != nil && old.version == o.version && old.uid == o.uid && bytes.Equal(old.data, o.data) {
+		o = old
+	}
+	all[o.ObjectName] = o
+	return nil
 }
 
 // watch has the server send the objects first, unless they are current.
@@ -243,7 +254,7 @@ func (w *watcher) watch(ctx context.Context) error {
 }
 
 func (w *watcher) granted(ctx context.Context) {
-	w.opened = time.Now()
+	w.opened.Store(new(time.Now()))
 	w.note(ctx, nil)
 }
 
@@ -316,7 +327,9 @@ func (w *watcher) become(all map[model.ObjectName]*object) {
 		}
 	}
 	for name, next := range all {
-		w.changed(before[name], next)
+		if before[name] != next {
+			w.changed(before[name], next)
+		}
 	}
 }
 

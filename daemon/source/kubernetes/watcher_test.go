@@ -108,3 +108,11 @@ func TestASourceThatIsToldNoNeedsDeliversEverything(t *testing.T) {
 	s.want(model.Needs{})
 	equal(t, "inputs once it is told", s.names(""), "Node/here Service/shop/web")
 }
+
+func TestAServicesProblemBecomesAnEvent(t *testing.T) {
+	s := simulate(t, apisim.Options{}, func(s *simulated) { s.putApp("web") })
+	s.Report("kubernetes:Service/shop/web", model.Diagnostics{{Severity: model.Warning, Message: "odd"}})
+	s.until("the Event", func() bool {
+		return slices.ContainsFunc(s.api.Requests(), func(r *apisim.Request) bool { return r.Path == "/api/v1/namespaces/shop/events" })
+	})
+}
