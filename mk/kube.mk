@@ -30,14 +30,13 @@ manifests:
 
 kube-tools:
 	@[ -e $(KUBE_TOOLS)/kubelet ] || echo "Building Kubernetes, containerd and Helm from source. The first time, this takes about 10 minutes on two cores."
-	$(KUBE_BUILD) tool ./internal/coredns
+	$(KUBE_BUILD) tool ./internal/cmd/coredns
 	go -C test/kube mod download istio.io/api
 	install -m 644 "$$(go -C test/kube list -m -f '{{.Dir}}' istio.io/api)/kubernetes/customresourcedefinitions.gen.yaml" $(KUBE_TOOLS)/istio-crds.yaml
 
-# Debian's two busybox packages have one path, and the images need the static one.
 kube-cluster: kube-tools
-	@scripts/need runc:runc nft:nftables nsenter:util-linux /usr/lib/cni/bridge:containernetworking-plugins \
-		/usr/share/doc/busybox-static/copyright:busybox-static
+	@scripts/need runc:runc nft:nftables nsenter:util-linux mount:mount ldd:libc-bin busybox:busybox-static \
+		/usr/lib/cni/bridge:containernetworking-plugins
 	$(PLAIN) go -C test/kube build -o $(KUBE_TOOLS)/ ./internal/cmd/...
 
 test-kube demo-kube: ARCHES = $(shell go env GOARCH)
@@ -50,5 +49,5 @@ demo-kube: image kube-cluster ## Start that cluster with a sample application, a
 	@test/kube/demo/up.sh $(CURDIR)/.cache/demo-kube $(CLUSTER)
 
 demo-kube-down: ## Take the demo's cluster down
-	[ ! -e $(KUBE_TOOLS)/cluster ] || $(CLUSTER) down demo
+	@[ ! -e $(KUBE_TOOLS)/cluster ] || $(CLUSTER) down demo
 	rm -rf .cache/demo-kube

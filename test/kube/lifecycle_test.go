@@ -1,8 +1,11 @@
 package kube
 
 import (
+	"errors"
+	"fmt"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"shunt/test/kube/internal/cluster"
 )
@@ -31,7 +34,7 @@ func TestHelmUpgrade(t *testing.T) {
 	must(t, cluster.PushArchive(cluster.ShuntRepository+":next", checkout+"/dist/shunt.oci.tar"))
 	old := shuntPods(t)
 	s.steeredUnderLoad(t, func() {
-		helm(t, "upgrade", chart, "--reuse-values", "--set=image.tag=next,services=all")
+		helm(t, "upgrade", chart, "--reuse-values", "--set=image.tag=next,services=all,extraArgs={--dns}")
 		kubectl(t, "-n", releaseNamespace, "rollout", "status", "daemonset/shunt", "--timeout", cluster.Patience.String())
 		for _, p := range old {
 			must(t, cluster.AwaitGone(p.Path()))
@@ -39,9 +42,23 @@ func TestHelmUpgrade(t *testing.T) {
 		s.pin(t, "v2")
 	})
 	await(t, s.clients[0], unnamed, "v1", "v2")
-	info, err := start(t, s.ns, podSpec{node: cluster.A, name: "after", first: s.http})[0].Info()
+
+	pods := start(t, s.ns, podSpec{node: cluster.A, name: "after-a", first: s.http}, podSpec{node: cluster.B, name: "after-b", first: s.http})
+	info, err := pods[0].Info()
 	must(t, err)
-	must(t, unless(info.First["v2"] == 1, "a new pod's first request: %v", info.First))
+	must(t, unless(info.First["v2"] == 1, "with NRI, a new pod's first request: %v", info.First))
+	eventually(t, func() error {
+		info, err = pods[1].Info()
+		return errors.Join(err, unless(info.Window >= 0, "without NRI, a new pod is not steered"))
+	})
+	t.Log("without NRI, a new pod was steered", info.Window.Round(time.Millisecond), "after its first request")
+
+	// With --dns the daemon answers for this name, and the load above has shown that CoreDNS still answers for the Services.
+	istio(t, "ServiceEntry", s.ns, "legacy", fmt.Sprintf(
+		"hosts: [legacy.example], ports: [{name: http, number: 80, protocol: HTTP, targetPort: 8080}], resolution: STATIC, endpoints: [{address: %s}]", s.v1.Addresses[0]))
+	for _, client := range s.clients {
+		await(t, client, "http://legacy.example", "v1")
+	}
 }
 
 func TestUninstallValue(t *testing.T) {

@@ -31,6 +31,8 @@ type Info struct {
 	UID string
 	// First is the answer to the request that it sent before it did anything else.
 	First Tally
+	// Window is how long it had to repeat that request until it was steered. It is negative while it still does.
+	Window time.Duration
 }
 
 // quiet is how long a program that was told to end must have had no request.
@@ -39,6 +41,7 @@ const quiet = 3 * time.Second
 type program struct {
 	name             string
 	info             Info
+	window           atomic.Int64
 	unready, leaving atomic.Bool
 	lastRequest      atomic.Int64
 
@@ -52,7 +55,7 @@ type program struct {
 func Run(ctx context.Context, name, uid, first string) error {
 	p := &program{name: name, info: Info{UID: uid, First: Tally{}}, stopLoad: startLoad(nil)}
 	if first != "" {
-		Order{URL: first, Count: 1}.send(p.info.First)
+		p.askFirst(Order{URL: first, Count: 1})
 	}
 	failed := make(chan error, 4)
 	socket, err := net.ListenPacket("udp", ":9090")
@@ -83,6 +86,24 @@ func Run(ctx context.Context, name, uid, first string) error {
 	return nil
 }
 
+// askFirst goes on asking in the background, for at most a minute, if its request is not steered.
+func (p *program) askFirst(o Order) {
+	start := time.Now()
+	if o.send(p.info.First); p.info.First[Unsteered] == 0 {
+		return
+	}
+	p.window.Store(-1)
+	go func() {
+		for ; time.Since(start) < time.Minute; time.Sleep(50 * time.Millisecond) {
+			tally := Tally{}
+			if o.send(tally); tally[Unsteered]+tally.Failures() == 0 {
+				p.window.Store(int64(time.Since(start)))
+				return
+			}
+		}
+	}()
+}
+
 func (p *program) answer(w http.ResponseWriter, r *http.Request) {
 	p.lastRequest.Store(time.Now().UnixNano())
 	if p.leaving.Load() {
@@ -99,7 +120,11 @@ func (p *program) control() http.Handler {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}
 	})
-	handle(mux, InfoPath, func(struct{}) Info { return p.info })
+	handle(mux, InfoPath, func(struct{}) Info {
+		info := p.info
+		info.Window = time.Duration(p.window.Load())
+		return info
+	})
 	handle(mux, SetReadyPath, func(ready bool) bool { return !p.unready.Swap(!ready) })
 	handle(mux, SendPath, func(o Order) Tally {
 		tally := Tally{}

@@ -38,7 +38,10 @@ var environment = []string{
 }
 
 // Inside reports whether this process is in a cluster's enclosure.
-func Inside() bool { return os.Getenv("KUBECONFIG") == Kubeconfig }
+func Inside() bool {
+	_, err := os.Stat(self)
+	return err == nil
+}
 
 // Boot starts the control plane and the nodes, and returns once pods can run and find Services by name.
 func Boot() error {

@@ -38,17 +38,23 @@ func pushOwnImages() error {
 		return err
 	}
 	applets, err := output("", busybox, "--list")
-	shell := map[string]string{}
+	files := map[string]string{}
 	for applet := range strings.FieldsSeq(applets) {
-		shell["/bin/"+applet] = busybox
+		files["/bin/"+applet] = busybox
 	}
-	shell["/app"] = Tools + "/app"
-	return errors.Join(err, PushFiles(AppImage, shell, "/app"),
-		PushFiles(pauseImage, map[string]string{"/sleep": busybox}, "/sleep", "inf"),
+	libraries, _ := output("", "ldd", busybox) // It fails for a static one.
+	for word := range strings.FieldsSeq(libraries) {
+		if strings.HasPrefix(word, "/") {
+			files[word] = word
+		}
+	}
+	err = errors.Join(err, PushFiles(pauseImage, files, "/bin/sleep", "inf"))
+	files["/app"] = Tools + "/app"
+	return errors.Join(err, PushFiles(AppImage, files, "/app"),
 		PushFiles(dnsImage, map[string]string{"/coredns": Tools + "/coredns"}, "/coredns"))
 }
 
-// PushFiles serves an image with an entry point. Its files map paths in the image to the machine's. Programs must be static.
+// PushFiles serves an image with an entry point. Its files map paths in the image to the machine's.
 func PushFiles(image string, files map[string]string, entrypoint ...string) error {
 	archive, err := pack(files)
 	if err != nil {

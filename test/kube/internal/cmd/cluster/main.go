@@ -42,6 +42,8 @@ func dispatch(verb string, args []string) error {
 		return errors.New("this needs root: use sudo")
 	case cluster.Inside():
 		return inside(verb, args)
+	case verb == "init-enclosure" && len(args) == 1:
+		return cluster.InitEnclosure(args[0] == "true")
 	case verb == "run" && len(args) > 0:
 		return up("", args)
 	case verb == "up" && len(args) > 0 && args[0] != "":
@@ -83,8 +85,6 @@ func inside(verb string, args []string) error {
 			return fmt.Errorf("%s\nthe cluster did not start: %w", cluster.Report(time.Time{}), err)
 		}
 		return nil
-	case verb == "init-enclosure" && len(args) == 1:
-		return cluster.InitEnclosure(args[0] == "true")
 	case verb == "init-node" && len(args) == 1:
 		return cluster.InitNode(args[0])
 	case verb == "serve-registry":
