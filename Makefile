@@ -15,7 +15,7 @@ MODULES := $(patsubst %/go.mod,%,$(wildcard ./go.mod test/*/go.mod deploy/*/go.m
 .DEFAULT_GOAL := help
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-15s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 build: ## Build bin/shunt
 	$(PLAIN) go build -ldflags '-X main.version=$(VERSION)' -o bin/shunt ./cmd/shunt
