@@ -43,6 +43,7 @@ func TestHelmUpgrade(t *testing.T) {
 	})
 	await(t, s.clients[0], unnamed, "v1", "v2")
 
+	awaitRegistered(t)
 	pods := start(t, s.ns, podSpec{node: cluster.A, name: "after-a", first: s.http}, podSpec{node: cluster.B, name: "after-b", first: s.http})
 	info, err := pods[0].Info()
 	must(t, err)

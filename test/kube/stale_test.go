@@ -67,26 +67,31 @@ func TestStale(t *testing.T) {
 func TestAPIServerAway(t *testing.T) {
 	s := newShop(t, "away")
 	s.pin(t, "v1")
-	daemons := shuntPods(t)
-	must(t, cluster.APIServer.Stop(syscall.SIGKILL))
-	defer func() { must(t, errors.Join(cluster.APIServer.Start(), cluster.AwaitAPI())) }()
-	eventually(t, sourcesAre(t, "unreachable", "connection refused"))
-	must(t, s.allReach("v1")())
+	restarting := shuntPod(t, cluster.A)
+	startAPIServer := func() { must(t, errors.Join(cluster.APIServer.Start(), cluster.AwaitAPI())) }
+	defer startAPIServer()
 
 	// The daemon of node b stays, and its watches must recover. That of node a starts again from what it saved.
-	must(t, daemons[0].Signal(syscall.SIGTERM))
-	eventually(t, func() error {
-		must(t, s.clients[0].Reaches(s.tcp, "v1"))
-		restarted, err := ask[admin.Status](t, cluster.A, admin.StatusPath)
-		if err != nil {
-			return err
-		}
-		source := restarted.Rules.Sources[0]
-		return unless(source.Restored && !source.Synced && source.Stale, "the source is %+v", source)
-	})
-	eventually(t, s.allReach("v1"))
-	s.steeredUnderLoad(t, func() {
-		must(t, errors.Join(cluster.APIServer.Start(), cluster.AwaitAPI()))
+	onB := *s
+	onB.clients = s.clients[1:]
+	onB.steeredUnderLoad(t, func() {
+		must(t, cluster.APIServer.Stop(syscall.SIGKILL))
+		eventually(t, sourcesAre(t, "unreachable", "connection refused"))
+		must(t, s.allReach("v1")())
+
+		must(t, restarting.Signal(syscall.SIGTERM))
+		eventually(t, func() error {
+			must(t, s.clients[0].Reaches(s.tcp, "v1"))
+			restarted, err := ask[admin.Status](t, cluster.A, admin.StatusPath)
+			if err != nil {
+				return err
+			}
+			source := restarted.Rules.Sources[0]
+			return unless(source.Restored && !source.Synced && source.Stale, "the source is %+v", source)
+		})
+		eventually(t, s.allReach("v1"))
+
+		startAPIServer()
 		s.pin(t, "v2")
 	})
 	eventually(t, sourcesAre(t, "", ""))

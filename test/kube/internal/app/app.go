@@ -35,7 +35,7 @@ type Info struct {
 	Window time.Duration
 }
 
-// quiet is how long a program that was told to end must have had no request.
+// quiet is how long a program that was told to end must go without a request, if it ever had one.
 const quiet = 3 * time.Second
 
 type program struct {
@@ -43,7 +43,7 @@ type program struct {
 	info             Info
 	window           atomic.Int64
 	unready, leaving atomic.Bool
-	lastRequest      atomic.Int64
+	requests         atomic.Int64
 
 	mu       sync.Mutex
 	stopLoad func() Tally
@@ -80,8 +80,13 @@ func Run(ctx context.Context, name, uid, first string) error {
 	case <-ctx.Done():
 	}
 	p.leaving.Store(true)
-	for time.Since(time.Unix(0, p.lastRequest.Load())) < quiet {
-		time.Sleep(quiet / 20)
+	// It counts steps, so that a stall of the whole machine does not pass for quiet.
+	const steps = 20
+	for seen, idle := p.requests.Load(), 0; seen > 0 && idle < steps; idle++ {
+		time.Sleep(quiet / steps)
+		if now := p.requests.Load(); now != seen {
+			seen, idle = now, 0
+		}
 	}
 	return nil
 }
@@ -94,7 +99,7 @@ func (p *program) askFirst(o Order) {
 	}
 	p.window.Store(-1)
 	go func() {
-		for ; time.Since(start) < time.Minute; time.Sleep(50 * time.Millisecond) {
+		for ; time.Since(start) < time.Minute; time.Sleep(10 * time.Millisecond) {
 			tally := Tally{}
 			if o.send(tally); tally[Unsteered]+tally.Failures() == 0 {
 				p.window.Store(int64(time.Since(start)))
@@ -105,7 +110,7 @@ func (p *program) askFirst(o Order) {
 }
 
 func (p *program) answer(w http.ResponseWriter, r *http.Request) {
-	p.lastRequest.Store(time.Now().UnixNano())
+	p.requests.Add(1)
 	if p.leaving.Load() {
 		w.Header().Set("Connection", "close")
 	}
