@@ -3,7 +3,6 @@ package kube
 import (
 	"errors"
 	"fmt"
-	"path/filepath"
 	"testing"
 	"time"
 
@@ -72,8 +71,7 @@ func TestUninstallValue(t *testing.T) {
 		}
 		must(t, cluster.AwaitShunt())
 		for _, n := range cluster.Nodes {
-			cgroups, _ := filepath.Glob(n.Path("/sys/fs/cgroup/shunt*"))
-			if left := append(append(files(n, "/sys/fs/bpf"), files(n, "/run/shunt")...), cgroups...); len(left) > 0 {
+			if left := leftovers(n); len(left) > 0 {
 				t.Errorf("node %s still has %v", n.Name, left)
 			}
 		}
