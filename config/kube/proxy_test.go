@@ -81,14 +81,16 @@ func TestServicesThatAreLeftToOthers(t *testing.T) {
 		all, steered   bool
 		warning        string
 	}{
-		"another proxy's":        {metadata: label + "other}", all: true},
-		"an unnamed proxy's":     {metadata: label + "''}", all: true},
-		"another proxy's, named": {metadata: label + "other}", host: "dns", warning: "leaves it to another proxy"},
-		"shunt's":                {metadata: label + "shunt}", steered: true},
-		"cluster DNS":            {metadata: "namespace: kube-system", all: true},
-		"cluster DNS, covered":   {metadata: "namespace: kube-system", host: "'*.local'"},
-		"cluster DNS, named":     {metadata: "namespace: kube-system", host: "dns.kube-system.svc.cluster.local", steered: true},
-		"another DNS server":     {all: true, steered: true},
+		"another proxy's":                  {metadata: label + "other}", all: true},
+		"an unnamed proxy's":               {metadata: label + "''}", all: true},
+		"another proxy's, named":           {metadata: label + "other}", host: "dns", warning: "leaves it to another proxy"},
+		"another proxy's, covered":         {metadata: label + "other}", host: "'*.local'"},
+		"another proxy's, to be encrypted": {metadata: label + "other}", host: "'*.local', trafficPolicy: {tls: {mode: SIMPLE}}", warning: "leaves it to another proxy"},
+		"shunt's":                          {metadata: label + "shunt}", steered: true},
+		"cluster DNS":                      {metadata: "namespace: kube-system", all: true},
+		"cluster DNS, covered":             {metadata: "namespace: kube-system", host: "'*.local'"},
+		"cluster DNS, named":               {metadata: "namespace: kube-system", host: "dns.kube-system.svc.cluster.local", steered: true},
+		"another DNS server":               {all: true, steered: true},
 	} {
 		inputs := []config.Input{{Name: "service", FromAPI: true, Data: []byte("{apiVersion: v1, kind: Service, metadata: {name: dns, " + c.metadata +
 			"}, spec: {clusterIP: 10.0.0.10, ports: [{name: u, port: 53, protocol: UDP}, {name: t, port: 53}]}}")}}

@@ -126,8 +126,13 @@ func (p *Planner) lintLeftAlone() {
 		for _, set := range p.sets.mesh[s.Name] {
 			p.warnf(set.Origin, "these rules do not apply to callers of %s: %s", s.Name, s.LeftAlone)
 		}
-		for _, policy := range p.policies.byHost[s.Name] {
-			p.warnf(policy.Origin, "this policy applies only where another service's rule leads to %s: %s", s.Name, s.LeftAlone)
+		for all := range p.policies.byHost.covering(s.Name) {
+			for _, policy := range all {
+				// A wildcard is not about this service in particular, but what it would encrypt now goes in the clear.
+				if policy.Host == s.Name || slices.ContainsFunc(s.ports, func(port *servicePort) bool { return encrypts(policyGroup{policy}.traffic(nil, port.Number)) }) {
+					p.warnf(policy.Origin, "this policy applies only where another service's rule leads to %s: %s", s.Name, s.LeftAlone)
+				}
+			}
 		}
 	}
 }

@@ -98,6 +98,10 @@ func (g policyGroup) traffic(subset *model.Subset, port uint16) model.TrafficPol
 	return subset.Traffic.Default.Over(result)
 }
 
+func encrypts(policy model.TrafficPolicy) bool {
+	return policy.TLS != nil && policy.TLS.Mode != model.Plaintext
+}
+
 // needsRequests reports whether a policy does its job only where requests are seen.
 func needsRequests(policy model.TrafficPolicy) bool {
 	inRequest := func(key model.HashKey) bool { return key.Source != model.HashSourceAddress }

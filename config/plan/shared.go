@@ -119,7 +119,6 @@ func (p *Planner) sharingOf(key FrontendKey, claims map[FrontendKey][]*servicePo
 // takesNameless reports whether an undeclared port has the connections that name no host: because
 // its addresses say whose they are, or because they would otherwise go out unencrypted.
 func (p *Planner) takesNameless(port *servicePort) bool {
-	encrypts := func(policy model.TrafficPolicy) bool { return policy.TLS != nil && policy.TLS.Mode != model.Plaintext }
 	return port.Protocol == model.Undeclared &&
 		(!port.hasNoAddress() || !port.service.assigned.IsValid() && !p.sets.claimed(port.service.Name, hasHTTP) && p.anyPolicy(port, encrypts))
 }

@@ -96,6 +96,8 @@ func count(requests []*apisim.Request, which func(*apisim.Request) bool) (n floa
 	return n
 }
 
+func isOpen(r *apisim.Request) bool { return r.Watch && !r.Ended.Load() }
+
 func reportNone(name string, value float64) {
 	fmt.Printf("  %-44s %9.2f   target 0: %s\n", name, value, verdict(value == 0))
 }
@@ -138,7 +140,6 @@ func (t *trial) idle() error {
 	isRenewal := func(r *apisim.Request) bool { return r.Watch && r.Query().Get("resourceVersion") != "" }
 	reportNone("idle: requests but for renewed watches", float64(len(requests[before:]))-count(requests[before:], isRenewal))
 	report("  CPU time in a minute", (t.daemon.cpu()-cpu).Seconds()*1000/idleTime.Minutes(), "ms", 0)
-	isOpen := func(r *apisim.Request) bool { return r.Watch && !r.Ended.Load() }
 	report("open watches", count(requests, isOpen), "", 0)
 	report("  on other nodes' pods", count(requests, func(r *apisim.Request) bool { return isOpen(r) && r.Resource == "pods" && r.MetadataOnly }), "", 0)
 	renewals := 0.0
@@ -218,7 +219,6 @@ func (t *trial) addRule() error {
 // relist has the daemon list everything again while it holds it all, as after a restart of the server.
 func (t *trial) relist() error {
 	plans := t.rules().Plans
-	isOpen := func(r *apisim.Request) bool { return r.Watch && !r.Ended.Load() }
 	watches, before := count(t.api.Requests(), isOpen), len(t.api.Requests())
 	t.api.Restart()
 	a := t.apps[0]

@@ -56,16 +56,21 @@ func (s *shop) findPods(t *testing.T) {
 func awaitKubeProxy(t *testing.T, url string, want ...string) {
 	t.Helper()
 	for _, n := range cluster.Nodes {
-		eventually(t, func() error {
-			out, err := n.Run(append([]string{"timeout", "2", "busybox", "wget", "-Y", "off", "-qO-"}, slices.Repeat([]string{url}, 8*len(want))...)...)
-			got := app.Tally{}
-			for line := range strings.Lines(out) {
-				name, _, _ := strings.Cut(line, " ")
-				got[name]++
-			}
-			return errors.Join(err, unless(slices.Equal(got.Outcomes(), want), "node %s asked %s: got %v, want %v", n.Name, url, got, want))
-		})
+		awaitKubeProxyOn(t, n, url, want...)
 	}
+}
+
+func awaitKubeProxyOn(t *testing.T, n *cluster.Node, url string, want ...string) {
+	t.Helper()
+	eventually(t, func() error {
+		out, err := n.Run(append([]string{"timeout", "2", "busybox", "wget", "-Y", "off", "-qO-"}, slices.Repeat([]string{url}, 8*len(want))...)...)
+		got := app.Tally{}
+		for line := range strings.Lines(out) {
+			name, _, _ := strings.Cut(line, " ")
+			got[name]++
+		}
+		return errors.Join(err, unless(slices.Equal(got.Outcomes(), want), "node %s asked %s: got %v, want %v", n.Name, url, got, want))
+	})
 }
 
 // service makes one for the pods with the label app=web, and returns its addresses.

@@ -64,7 +64,7 @@ var (
 	generation = define("config_generation", "Changes of rules or endpoints that have taken effect.")
 	plans      = define("config_plans_total", "Plans that were made whole, which a change of endpoints does not call for.")
 	applied    = define("config_applied_timestamp_seconds", "When the last change took effect.")
-	refused    = define("config_refused", "Whether the newest rules do not fit, so that older ones are in force.")
+	refused    = define("config_refused", "Whether the newest rules do not fit or lack their pods, so that older ones are in force.")
 	problems   = define("config_problems", "Errors and warnings in the rules. An input with an error keeps its last good version.", "severity")
 	synced     = define("config_source_synced", "Whether a source of rules has been read in full.", "source")
 	stale      = define("config_source_stale", "Whether a source's rules and endpoints may be out of date. The last ones stay in force.", "source")

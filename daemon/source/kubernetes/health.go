@@ -43,12 +43,12 @@ func (s *Source) note(ctx context.Context, part, action string, err error) {
 	}
 }
 
-// notePulse ends every request when the short watch is overdue, since the others are likely to have gone the
+// notePulse ends the quiet requests when the short watch is overdue, since they are likely to have gone the
 // same way. It does so again once that watch is back, for those that were made in between.
 func (s *Source) notePulse(err error) {
 	overdue := errors.Is(err, errOverdue)
 	if overdue && !s.hung || err == nil && s.hung {
 		s.hung = overdue
-		s.silence.cutAll()
+		s.silence.hurry(s.pace.answer)
 	}
 }

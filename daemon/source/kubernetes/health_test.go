@@ -145,7 +145,7 @@ func (f *following) hasPort(port int) bool {
 func (f *following) untilFollows(port int) {
 	f.t.Helper()
 	f.api.do(func() { f.api.version = port })
-	f.until(fmt.Sprint("the port ", port), func() bool { return f.hasPort(port) && f.Health() == source.Health{} })
+	f.until(fmt.Sprint("the port ", port), func() bool { return f.synced && f.hasPort(port) && f.Health() == source.Health{} })
 }
 
 func TestStaleWhileRefused(t *testing.T) {

@@ -43,12 +43,12 @@ func (s *silence) guard(next http.RoundTripper) http.RoundTripper {
 	})
 }
 
-// cutAll ends every request that is open.
-func (s *silence) cutAll() {
+// hurry ends the open requests on which nothing arrives within a shorter time.
+func (s *silence) hurry(limit time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for b := range s.open {
-		b.cancel(errSilent)
+		b.timer.Reset(limit)
 	}
 }
 

@@ -153,7 +153,7 @@ func (w *watcher) request(ctx context.Context, query url.Values) (*http.Response
 	return w.source.get(ctx, w.path(), query, w.accept(!query.Has("watch")))
 }
 
-// firstPage asks for no version, since a server before 1.33 pages only what it reads from etcd. For a selection
+// firstPage asks for no version, since a server before 1.34 pages only what it reads from etcd. For a selection
 // of pods, it would read them all from there. So those come from its cache, where it may ignore the limit.
 func (w *watcher) firstPage() url.Values {
 	query := url.Values{"limit": {strconv.Itoa(pageSize)}}
