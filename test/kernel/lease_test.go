@@ -1,6 +1,7 @@
 package kernel
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"net/netip"
@@ -246,7 +247,9 @@ func TestLeaseInATimeNamespace(t *testing.T) {
 	runtime.LockOSThread() // The thread ends with the test.
 	check(t, unix.Unshare(unix.CLONE_NEWTIME))
 	check(t, os.WriteFile(fmt.Sprintf("/proc/%d/timens_offsets", unix.Gettid()), []byte("monotonic 86400 5"), 0))
-	if output, err := cmd.CombinedOutput(); err != nil {
+	if output, err := cmd.CombinedOutput(); errors.Is(err, unix.EINVAL) {
+		t.Log("this kernel lets no vfork into another time namespace, and Go has no other way to start a process")
+	} else if err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 }
