@@ -170,11 +170,14 @@ INLINE void release_hold(struct hold *hold)
 		add_load(&hold->endpoint, -1);
 }
 
+INLINE bool counts_loads(const struct pool *pool)
+{
+	return pool->max_connections || pool->algorithm == ALGORITHM_LEAST;
+}
+
 // Counts a connection in its pool's loads. Returns false if the pool is at its limit.
 OWN_FRAME bool take_hold(struct bpf_sock_addr *ctx, const struct call *call, const struct pool *pool)
 {
-	if (!pool->max_connections && pool->algorithm != ALGORITHM_LEAST)
-		return true;
 	struct hold *hold = bpf_sk_storage_get(&holds, ctx->sk, 0, BPF_SK_STORAGE_GET_F_CREATE);
 	if (!hold)
 		return true;

@@ -50,10 +50,8 @@ INLINE __u32 exact_head(const struct destination *key)
 	return ref ? read_head(ref, hash_address(&key->address, (__u32)key->port << 16 | key->protocol)) : 0;
 }
 
-__noinline int find_head(const struct call *call)
+INLINE __u32 find_head(const struct call *call)
 {
-	if (!call)
-		return 0;
 	struct destination key = {
 		.prefix_length = 32 + 128,
 		.protocol = call->protocol,

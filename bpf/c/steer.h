@@ -117,7 +117,7 @@ INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 he
 		outcome = act(ctx, call, action, network, connecting);
 		if (connecting && call->pool && call->protocol == IPPROTO_TCP && outcome != OUTCOME_REFUSED) {
 			struct pool *pool = bpf_map_lookup_elem(&pools, &call->pool);
-			if (pool && !take_hold(ctx, call, pool))
+			if (pool && counts_loads(pool) && !take_hold(ctx, call, pool))
 				outcome = OUTCOME_OVERFLOW;
 		}
 		// Only now, since loads are counted by endpoint.
@@ -182,7 +182,7 @@ INLINE void tune(struct bpf_sock_addr *ctx, const struct pool *pool, struct peer
 	}
 }
 
-OWN_FRAME void note_datagram_peer(const struct call *call, __u64 cookie, __u64 pool)
+INLINE void note_datagram_peer(const struct call *call, __u64 cookie, __u64 pool)
 {
 	struct datagram_peer entry;
 	__builtin_memset(&entry, 0, sizeof(entry));
