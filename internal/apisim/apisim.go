@@ -161,7 +161,7 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 }
 
 func statusOf(err error) *metav1.Status {
-	known, ok := err.(apierrors.APIStatus) //nolint:errorlint // None is wrapped.
+	known, ok := err.(apierrors.APIStatus)
 	if !ok {
 		known = apierrors.NewBadRequest(err.Error())
 	}

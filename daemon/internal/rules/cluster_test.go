@@ -141,7 +141,7 @@ func routeToV1(app string) apisim.Object {
 
 // stall holds up the requests whose URL has a text, until resume is called. asked reports whether there has been one.
 func stall(api *apisim.Server, text string) (asked func() bool, resume func()) {
-	resumed, matches := make(chan struct{}), func(r *apisim.Request) bool { return strings.Contains(r.URL.String(), text) }
+	resumed, matches := make(chan struct{}), func(r *apisim.Request) bool { return strings.Contains(r.String(), text) }
 	before := len(api.Requests())
 	api.Gate(func(r *apisim.Request) error {
 		if matches(r) {
