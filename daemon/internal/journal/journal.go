@@ -7,7 +7,6 @@ package journal
 import (
 	"bytes"
 	"log/slog"
-	"maps"
 	"os"
 	"slices"
 	"sync"
@@ -40,7 +39,7 @@ type Journal struct {
 	stopped chan struct{}
 
 	// Owned by the goroutine that writes.
-	live           map[string]Entry
+	live           map[string]*Entry
 	liveSize, size int
 	file           *os.File // Nil if the file must be rewritten.
 	failing        bool
@@ -50,7 +49,7 @@ type Journal struct {
 // A failure to write is logged and retried, and leaves the file readable.
 func Create(path string, entries []Entry, log *slog.Logger) *Journal {
 	j := &Journal{
-		path: path, log: log, live: map[string]Entry{}, pending: entries,
+		path: path, log: log, live: map[string]*Entry{}, pending: entries,
 		wake: make(chan struct{}, 1), stop: make(chan struct{}), stopped: make(chan struct{}),
 	}
 	j.flush()
@@ -76,7 +75,15 @@ func (j *Journal) Delete(name string) { j.Put(Entry{Name: name, deleted: true}) 
 func (j *Journal) Close() []Entry {
 	close(j.stop)
 	<-j.stopped
-	return slices.Collect(maps.Values(j.live))
+	return slices.Collect(j.entries)
+}
+
+func (j *Journal) entries(yield func(Entry) bool) {
+	for _, entry := range j.live {
+		if !yield(*entry) {
+			return
+		}
+	}
 }
 
 func (j *Journal) run() {
@@ -136,7 +143,7 @@ func (j *Journal) remember(entry Entry) bool {
 		delete(j.live, entry.Name)
 		return existed
 	}
-	j.live[entry.Name] = entry
+	j.live[entry.Name] = &entry
 	j.liveSize += entry.size()
 	return !existed || old.Source != entry.Source || old.FromAPI != entry.FromAPI || !bytes.Equal(old.Data, entry.Data)
 }
@@ -151,7 +158,7 @@ func (j *Journal) rewrite() (err error) {
 	if _, err := j.file.WriteString(header); err != nil {
 		return err
 	}
-	if err := writeEntries(j.file, maps.Values(j.live)); err != nil {
+	if err := writeEntries(j.file, j.entries); err != nil {
 		return err
 	}
 	j.size = j.liveSize
