@@ -58,12 +58,15 @@ type watcher struct {
 
 // start runs the watcher until ctx ends or stop is called.
 func (s *Source) start(ctx context.Context, w *watcher) *watcher {
-	ctx, w.stop = context.WithCancel(ctx)
-	w.source, w.stopped = s, make(chan struct{})
+	watching, stop := context.WithCancel(ctx)
+	w.source, w.stop, w.stopped = s, stop, make(chan struct{})
 	s.running.Go(func() {
 		defer close(w.stopped)
-		defer s.troubles.Clear(w.part())
-		w.run(ctx)
+		w.run(watching)
+		// A watcher that is no longer needed is no trouble, but the end of the source is no recovery.
+		if ctx.Err() == nil {
+			s.troubles.Clear(w.part())
+		}
 	})
 	return w
 }
