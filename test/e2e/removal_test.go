@@ -101,9 +101,10 @@ func TestReinstallAsTheNodeIsCleaned(t *testing.T) {
 	load := n.client().Load(harness.Request{URL: harness.DB})
 	for i, stage := range []string{handingBack, "draining", "the node is clean"} {
 		pod := string(rune('b' + i))
-		n.install(pod)
+		n.api.Remove("DaemonSet", kubetest.Release)
 		n.terminate(daemon)
 		daemon.AwaitOutput(stage)
+		n.install(pod)
 		next := n.Await(n.spawn(pod, n.api))
 		daemon.Succeeds()
 		daemon = next

@@ -195,9 +195,10 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 		return "", nil
 	}
 
+	// It may be a new one of that name, as after "kubectl replace --force". Its pod then follows this one.
 	set, err := get[daemonSet](ctx, t.api, t.pathOf(appsAPI, "daemonsets", owner.Name))
 	switch {
-	case apierrors.IsNotFound(err), err == nil && (set.Metadata.UID != owner.UID || set.Metadata.DeletionTimestamp != nil):
+	case apierrors.IsNotFound(err), err == nil && set.Metadata.DeletionTimestamp != nil:
 		return noDaemonSet, nil
 	case err != nil:
 		return "", err
@@ -216,7 +217,7 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 	} else if err != nil {
 		return "", err
 	}
-	if obstacle := set.Spec.Template.Spec.obstacle(host, deleted); obstacle != "" {
+	if obstacle := set.Spec.Template.Spec.obstacle(host, deleted || set.Metadata.UID != owner.UID); obstacle != "" {
 		return fmt.Sprint("the node has left the DaemonSet: ", obstacle), nil
 	}
 	return "", spaceErr
