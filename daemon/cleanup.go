@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -43,7 +44,7 @@ func removeState(dir rundir.Dir, pins string, log *slog.Logger) error {
 	}
 	if pinned, closeAll, err := loader.OpenState(steered.Pins); err == nil {
 		unenrol(maps.State{Maps: pinned})
-		reconnectPods(dir, maps.State{Maps: pinned}, log)
+		reconnectPods(context.Background(), dir, maps.State{Maps: pinned}, log)
 		closeAll()
 	}
 	errs := []error{loader.Remove(steered.Pins, filepath.Base(steered.Pins) == pinsFolder && sameFolder(filepath.Dir(steered.Pins), string(dir)))}

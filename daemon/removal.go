@@ -15,8 +15,12 @@ import (
 	"shunt/maps"
 )
 
-// cleanupTime is what a drain leaves of the pod's grace period.
-const cleanupTime = 5 * time.Second
+const (
+	// cleanupTime is what a drain leaves of the pod's grace period.
+	cleanupTime = 5 * time.Second
+	// answerTime is how long an endpoint may take to answer what was steered to it.
+	answerTime = 2 * time.Second
+)
 
 // resignWhenAsked waits for ctx to end. If no daemon will follow, this one first hands the traffic back.
 // It stays in charge meanwhile: it follows the endpoints, and a new installation can take over from it.
@@ -66,14 +70,19 @@ func (d *daemon) resignWhenAsked(ctx context.Context, stopEnrolling func()) {
 func (d *daemon) release(ctx context.Context) {
 	var work sync.WaitGroup
 	defer work.Wait()
-	work.Go(func() { reconnectPods(d.dir, d.planes.State, d.Log) })
+	work.Go(func() { reconnectPods(ctx, d.dir, d.planes.State, d.Log) })
 	d.planes.Proxy.Release(ctx)
 	// The programs still undo their rewrites for handshakes and datagrams that are on their way.
-	settled, cancel := context.WithTimeout(ctx, reconnect.AnswerTime)
-	defer cancel()
-	<-settled.Done()
+	awaitAnswers(ctx)
 	d.awaitPredecessor(ctx)
 	d.planes.Proxy.Release(ctx)
+}
+
+func awaitAnswers(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(answerTime):
+	}
 }
 
 // unenrol leaves every new connection alone.
@@ -82,12 +91,12 @@ func unenrol(state maps.State) {
 }
 
 // reconnectPods is only for pods: outside a cluster, nothing else may serve the address that a socket dialled.
-func reconnectPods(dir rundir.Dir, state maps.State, log *slog.Logger) {
+func reconnectPods(ctx context.Context, dir rundir.Dir, state maps.State, log *slog.Logger) {
 	var pids []int
 	for _, path := range podCgroups(dir) {
 		pids = append(pids, cgroup.Processes(path)...)
 	}
-	count, err := reconnect.Sockets(pids, state.Peer)
+	count, err := reconnect.Sockets(pids, state.Peer, func() { awaitAnswers(ctx) })
 	if err != nil {
 		log.Warn("not every connected UDP socket was handed back whole", "error", err)
 	}

@@ -24,9 +24,9 @@ import (
 // Lookup returns where a socket was dialled and where it was steered instead, if it was.
 type Lookup func(fd int) (dialled, actual netip.AddrPort, steered bool)
 
-// Sockets reconnects those of some processes, which must no longer be steered, and returns their
-// number. It returns once the answers that were on their way have had time to arrive.
-func Sockets(pids []int, lookup Lookup) (count int, err error) {
+// Sockets reconnects those of some processes, which must no longer be steered, and returns their number.
+// It passes on the answers that were on their way until await returns, and calls that only if there can be any.
+func Sockets(pids []int, lookup Lookup, await func()) (count int, err error) {
 	m := &mover{lookup: lookup}
 	var errs []error
 	for _, pid := range pids {
@@ -34,15 +34,22 @@ func Sockets(pids []int, lookup Lookup) (count int, err error) {
 			errs = append(errs, fmt.Errorf("process %d: %w", pid, err))
 		}
 	}
-	if m.relays.Wait(); m.lost.Load() != nil {
+	if len(m.relays) > 0 {
+		await()
+	}
+	for _, r := range m.relays {
+		r.stop()
+	}
+	if m.relaying.Wait(); m.lost.Load() != nil {
 		errs = append(errs, fmt.Errorf("pass a late answer on: %w", *m.lost.Load()))
 	}
 	return m.count, errors.Join(errs...)
 }
 
 type mover struct {
-	lookup Lookup
-	relays sync.WaitGroup
+	lookup   Lookup
+	relays   []*relay
+	relaying sync.WaitGroup
 	// lost is the last error of a relay.
 	lost  atomic.Pointer[error]
 	count int
@@ -99,22 +106,34 @@ func (m *mover) socket(fd int) error {
 	if now := addressOf(peer); err != nil || now != dialled && now != actual {
 		return nil
 	}
-	_, ipv6 := peer.(*unix.SockaddrInet6)
-	if dialled.Addr().Is4() != actual.Addr().Is4() {
-		// Its own address is of the endpoint's family, and so must be chosen again.
-		if err := disconnect(fd); err != nil {
-			return err
-		}
-	} else if r, err := newRelay(fd, dialled, actual); err == nil {
-		defer m.relays.Go(func() { m.noteLoss(r.run()) })
-	} else {
+	name, err := unix.Getsockname(fd)
+	if err != nil {
+		return os.NewSyscallError("getsockname", err)
+	}
+	var r *relay
+	if local := addressOf(name); reaches(local.Addr(), dialled.Addr()) {
+		r, err = newRelay(fd, local, dialled, actual)
 		m.noteLoss(err) // The loss of an answer is no reason to stay with the endpoint.
+	} else if err := disconnect(fd); err != nil { // So its own address is chosen again.
+		return err
 	}
+	_, ipv6 := peer.(*unix.SockaddrInet6)
 	if err := unix.Connect(fd, sockaddrOf(dialled, ipv6)); err != nil {
-		return fmt.Errorf("connect to %s: %w", dialled, err)
+		if r != nil {
+			r.close()
+		}
+		return errors.Join(fmt.Errorf("connect to %s: %w", dialled, err), unix.Connect(fd, sockaddrOf(actual, ipv6)))
 	}
-	m.count++
+	if m.count++; r != nil {
+		m.relays = append(m.relays, r)
+		m.relaying.Go(func() { m.noteLoss(r.run()) })
+	}
 	return nil
+}
+
+// reaches reports whether the address that a socket got for its endpoint will do for another peer.
+func reaches(own, peer netip.Addr) bool {
+	return own.Is4() == peer.Is4() && (!own.IsLoopback() || peer.IsLoopback())
 }
 
 func (m *mover) noteLoss(err error) {

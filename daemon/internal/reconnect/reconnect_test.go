@@ -1,9 +1,11 @@
 package reconnect
 
 import (
+	"errors"
 	"net"
 	"net/netip"
 	"os"
+	"syscall"
 	"testing"
 	"time"
 
@@ -45,23 +47,42 @@ func newPod(t *testing.T, family int, dialled, actual string) *pod {
 	return p
 }
 
-// reconnect returns a function that waits for the end.
-func (p *pod) reconnect(t *testing.T) (count func() int) {
+// reconnect runs meanwhile while late answers are passed on.
+func (p *pod) reconnect(meanwhile func()) (count int, err error) {
 	inode := func(fd int) uint64 {
 		var stat unix.Stat_t
 		_ = unix.Fstat(fd, &stat)
 		return stat.Ino
 	}
-	counted := make(chan int, 1)
-	go func() {
-		count, err := Sockets([]int{os.Getpid()}, func(fd int) (netip.AddrPort, netip.AddrPort, bool) {
-			return p.dialled, p.actual, inode(fd) == inode(p.fd)
-		})
-		if counted <- count; err != nil {
-			t.Error(err)
-		}
-	}()
-	return func() int { return <-counted }
+	// The programs forget a socket as it is connected again. Another test may have borrowed this one, so that it is seen twice.
+	seen := false
+	return Sockets([]int{os.Getpid()}, func(fd int) (netip.AddrPort, netip.AddrPort, bool) {
+		steered := !seen && inode(fd) == inode(p.fd)
+		seen = seen || steered
+		return p.dialled, p.actual, steered
+	}, meanwhile)
+}
+
+func (p *pod) own() netip.AddrPort {
+	name, _ := unix.Getsockname(p.fd)
+	return addressOf(name)
+}
+
+func (p *pod) answer(t *testing.T, to netip.AddrPort) {
+	_, err := p.endpoint.WriteToUDPAddrPort([]byte("answer"), to)
+	harness.Must(t, err)
+}
+
+func (p *pod) expectAnswer(t *testing.T, want netip.AddrPort) {
+	t.Helper()
+	buffer := make([]byte, 100)
+	size, from, err := unix.Recvfrom(p.fd, buffer, 0)
+	for errors.Is(err, unix.EINTR) {
+		size, from, err = unix.Recvfrom(p.fd, buffer, 0)
+	}
+	if harness.Must(t, err); string(buffer[:size]) != "answer" || addressOf(from) != want {
+		t.Errorf("got %q from %v", buffer[:size], addressOf(from))
+	}
 }
 
 func (p *pod) isConnectedTo(want netip.AddrPort) error {
@@ -80,45 +101,74 @@ func TestALateAnswerArrives(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newPod(t, c.family, c.dialled, c.actual)
-			_, err := unix.Write(p.fd, []byte("question"))
+			asker, awaited := p.own(), false
+			count, err := p.reconnect(func() {
+				awaited = true
+				harness.Must(t, p.isConnectedTo(p.dialled))
+				p.answer(t, asker)
+				p.expectAnswer(t, p.dialled)
+			})
 			harness.Must(t, err)
-			buffer := make([]byte, 100)
-			_ = p.endpoint.SetDeadline(time.Now().Add(harness.Patience))
-			_, asker, err := p.endpoint.ReadFromUDPAddrPort(buffer)
-			harness.Must(t, err)
-
-			count := p.reconnect(t)
-			harness.Eventually(t, func() error { return p.isConnectedTo(p.dialled) })
-			_, err = p.endpoint.WriteToUDPAddrPort([]byte("answer"), asker)
-			harness.Must(t, err)
-			size, from, err := unix.Recvfrom(p.fd, buffer, 0)
-			for err == unix.EINTR { //nolint:errorlint // It comes straight from the system call.
-				size, from, err = unix.Recvfrom(p.fd, buffer, 0)
-			}
-			if harness.Must(t, err); string(buffer[:size]) != "answer" || addressOf(from) != p.dialled {
-				t.Errorf("got %q from %v", buffer[:size], addressOf(from))
-			}
-			if reuse, _ := unix.GetsockoptInt(p.fd, unix.SOL_SOCKET, unix.SO_REUSEADDR); count() != 1 || reuse != 0 {
-				t.Errorf("it was not counted, or SO_REUSEADDR is %d", reuse)
+			if reuse, _ := unix.GetsockoptInt(p.fd, unix.SOL_SOCKET, unix.SO_REUSEADDR); count != 1 || !awaited || reuse != 0 {
+				t.Errorf("the count is %d, answers were awaited: %v, and SO_REUSEADDR is %d", count, awaited, reuse)
 			}
 		})
 	}
 }
 
-func TestAnEndpointOfTheOtherFamily(t *testing.T) {
-	p := newPod(t, unix.AF_INET6, "[fd00::96]:53", "10.1.0.1:5353")
-	p.reconnect(t)()
-	harness.Must(t, p.isConnectedTo(p.dialled))
-	if own, _ := unix.Getsockname(p.fd); !addressOf(own).Addr().Is6() {
-		t.Errorf("its own address is %v", addressOf(own))
+func TestAnAnswerThatCameInTimeArrivesFromASlowRelay(t *testing.T) {
+	p := newPod(t, unix.AF_INET, "10.96.0.1:53", "10.1.0.1:5353")
+	r, err := newRelay(p.fd, p.own(), p.dialled, p.actual)
+	harness.Must(t, err)
+	harness.Must(t, unix.Connect(p.fd, sockaddrOf(p.dialled, false)))
+	p.answer(t, p.own())
+	raw, err := r.standIn.(syscall.Conn).SyscallConn()
+	harness.Must(t, errors.Join(err, r.standIn.SetReadDeadline(time.Now().Add(harness.Patience))))
+	harness.Must(t, raw.Read(func(fd uintptr) bool { return isReadable(int(fd)) }))
+	r.stop()
+	harness.Must(t, r.run())
+	p.expectAnswer(t, p.dialled)
+}
+
+func TestAnAddressThatWillNotDoIsChosenAgain(t *testing.T) {
+	for name, c := range map[string]struct {
+		family          int
+		dialled, actual string
+	}{
+		"the other family": {unix.AF_INET6, "[fd00::96]:53", "10.1.0.1:5353"},
+		"loopback":         {unix.AF_INET, "10.96.0.1:53", "127.0.0.1:5353"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPod(t, c.family, c.dialled, c.actual)
+			_, err := p.reconnect(func() {})
+			harness.Must(t, errors.Join(err, p.isConnectedTo(p.dialled)))
+			if own := p.own().Addr(); own.Is4() != p.dialled.Addr().Is4() || own.IsLoopback() {
+				t.Errorf("its own address is %v", own)
+			}
+		})
+	}
+}
+
+func TestASocketThatCannotBeReconnectedKeepsItsEndpoint(t *testing.T) {
+	for name, dialled := range map[string]string{"its own family": "192.0.2.1:53", "the other family": "[2001:db8::1]:53"} {
+		t.Run(name, func(t *testing.T) {
+			p := newPod(t, unix.AF_INET6, dialled, "10.1.0.1:5353")
+			count, err := p.reconnect(func() { t.Error("its answers are taken away") })
+			if count != 0 || !errors.Is(err, unix.ENETUNREACH) {
+				t.Errorf("got %d and %v", count, err)
+			}
+			harness.Must(t, p.isConnectedTo(p.actual))
+			p.answer(t, p.own())
+			p.expectAnswer(t, p.actual)
+		})
 	}
 }
 
 func TestADisconnectedSocketStaysSo(t *testing.T) {
 	p := newPod(t, unix.AF_INET, "10.96.0.1:53", "10.1.0.1:5353")
 	harness.Must(t, disconnect(p.fd))
-	if count := p.reconnect(t)(); count != 0 {
-		t.Errorf("%d were reconnected", count)
+	if count, err := p.reconnect(func() {}); count != 0 || err != nil {
+		t.Errorf("got %d and %v", count, err)
 	}
 	harness.Must(t, p.isConnectedTo(netip.AddrPort{}))
 }

@@ -17,8 +17,8 @@ import (
 	"shunt/daemon/internal/netns"
 )
 
-// AnswerTime is how long an endpoint may take to answer what was sent before the reconnection.
-const AnswerTime = 2 * time.Second
+// maxQueued is above the number of datagrams that a socket's usual buffer holds.
+const maxQueued = 1024
 
 // relay stands in for a socket as it was. It takes the late answers of the
 // endpoint, which the socket would now drop, and passes them on from the dialled address.
@@ -28,18 +28,14 @@ type relay struct {
 	local, dialled netip.AddrPort
 }
 
-func newRelay(fd int, dialled, actual netip.AddrPort) (*relay, error) {
-	name, err := unix.Getsockname(fd)
-	if err != nil {
-		return nil, err
-	}
+func newRelay(fd int, local, dialled, actual netip.AddrPort) (*relay, error) {
 	// Two sockets share an address only if both allow it as the second is bound.
 	reuse, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR)
 	if err = errors.Join(err, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)); err != nil {
 		return nil, err
 	}
 	defer func() { _ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, reuse) }()
-	r := &relay{local: addressOf(name), dialled: dialled}
+	r := &relay{local: local, dialled: dialled}
 	if r.ns, err = namespaceOf(fd); err != nil {
 		return nil, err
 	}
@@ -54,21 +50,46 @@ func newRelay(fd int, dialled, actual netip.AddrPort) (*relay, error) {
 	return r, nil
 }
 
-// run returns the last error of passing an answer on.
+// run passes answers on until stop is called, and then those that have come by then. It returns the last error of that.
 func (r *relay) run() (failure error) {
-	defer r.ns.Close()
-	defer r.standIn.Close()
-	_ = r.standIn.SetReadDeadline(time.Now().Add(AnswerTime))
-	// Most sockets are idle, and need no buffer.
-	for datagram := []byte(nil); r.awaitDatagram(); {
-		if datagram == nil {
-			datagram = make([]byte, 1<<16)
+	defer r.close()
+	raw, err := r.standIn.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return err
+	}
+	var datagram []byte
+	passQueued := func(fd uintptr) {
+		for range maxQueued {
+			if !isReadable(int(fd)) {
+				return
+			}
+			if datagram == nil { // Most sockets are idle, and need no buffer.
+				datagram = make([]byte, 1<<16)
+			}
+			if size, err := unix.Read(int(fd), datagram); err == nil {
+				failure = cmp.Or(r.ns.Do(func() error { return deliver(datagram[:size], r.dialled, r.local) }), failure)
+			}
 		}
-		if size, err := r.standIn.Read(datagram); err == nil {
-			failure = cmp.Or(r.ns.Do(func() error { return deliver(datagram[:size], r.dialled, r.local) }), failure)
+	}
+	for open := true; open; {
+		open = raw.Read(func(fd uintptr) bool { return isReadable(int(fd)) }) == nil
+		if err := raw.Control(passQueued); err != nil {
+			return err
 		}
 	}
 	return failure
+}
+
+func (r *relay) stop() { _ = r.standIn.SetReadDeadline(time.Now()) }
+
+func (r *relay) close() {
+	_ = r.standIn.Close()
+	r.ns.Close()
+}
+
+func isReadable(fd int) bool {
+	_, _, err := unix.Recvfrom(fd, nil, unix.MSG_PEEK|unix.MSG_DONTWAIT)
+	return err == nil
 }
 
 // deliver sends a datagram to an address of the calling thread's namespace, from one that it does not have.
@@ -98,13 +119,4 @@ func deliver(payload []byte, from, to netip.AddrPort) error {
 		datagram = binary.BigEndian.AppendUint16(datagram, field)
 	}
 	return os.NewSyscallError("sendmsg", unix.Sendmsg(fd, append(datagram, payload...), source, sockaddrOf(netip.AddrPortFrom(to.Addr(), 0), false), 0))
-}
-
-// awaitDatagram reports false at the deadline.
-func (r *relay) awaitDatagram() bool {
-	raw, err := r.standIn.(syscall.Conn).SyscallConn()
-	return err == nil && raw.Read(func(fd uintptr) bool {
-		_, _, err := unix.Recvfrom(int(fd), nil, unix.MSG_PEEK)
-		return err == nil
-	}) == nil
 }
