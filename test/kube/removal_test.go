@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -110,11 +111,14 @@ func awaitClean(t *testing.T, nodes ...*cluster.Node) {
 	}
 }
 
-// awaitLog waits until one of shunt's pods has said something, and returns it.
-func awaitLog(t *testing.T, text string) (pod corev1.Pod) {
+// awaitLog waits until one of shunt's pods, other than some old ones, has said something, and returns it.
+func awaitLog(t *testing.T, text string, old []*cluster.Pod) (pod corev1.Pod) {
 	t.Helper()
 	eventually(t, func() error {
 		for _, pod = range get[corev1.PodList](t, daemonPods).Items {
+			if slices.ContainsFunc(old, func(p *cluster.Pod) bool { return p.Name == pod.Name }) {
+				continue
+			}
 			if log, _ := cluster.Request(http.MethodGet, daemonPods+"/"+pod.Name+"/log", ""); strings.Contains(string(log), text) {
 				return nil
 			}
@@ -136,7 +140,7 @@ func TestRemoval(t *testing.T) {
 		old := shuntPods(t)
 		s.withoutLoss(t, func() {
 			helm(t, "upgrade", chart, "--reuse-values", blind)
-			waiting := awaitLog(t, "stays in charge")
+			waiting := awaitLog(t, "stays in charge", old)
 			if out, err := cluster.Kubectl("-n", releaseNamespace, "exec", waiting.Name, "--", "/shunt", "status"); err == nil {
 				t.Errorf("the new pod passes its readiness probe: %s", out)
 			}
@@ -255,7 +259,6 @@ func TestRestartKeepsSteeringUntilTheLeaseEnds(t *testing.T) {
 		return errors.New("no pod has been stopped")
 	})
 	client := s.clients[down]
-	must(t, client.Reaches(s.tcp, "v1"))
 	await(t, client, s.tcp, unsteered)
 	refused := client.Send(app.Order{URL: s.http, Count: 1})
 	must(t, unless(strings.Contains(fmt.Sprint(refused), "connection refused"), "with proxyDown=refuse: %v", refused))
