@@ -240,8 +240,9 @@ func (t *trial) reportMemory() error {
 		return err
 	}
 	resident := t.daemon.status("VmHWM") * megabytesPerKiB
-	report("peak resident, with the kernel's maps", resident+t.daemon.kernelKiB()*megabytesPerKiB, "MB", 300)
+	saved := float64(journal.Size()) / 1e6 // The run folder is in memory.
+	report("peak, with the kernel's maps and the journal", resident+t.daemon.kernelKiB()*megabytesPerKiB+saved, "MB", 300)
 	report("  of which resident", resident, "MB", 0)
-	report("the journal, which in a pod is memory too", float64(journal.Size())/1e6, "MB", 0)
+	report("  of which the journal", saved, "MB", 0)
 	return nil
 }
