@@ -187,6 +187,25 @@ func TestAClientThatClosesBetweenChunksIsFound(t *testing.T) {
 	equal(t, "the reason", w.record("/").Reason, "client_gone")
 }
 
+func TestAClientThatClosesAfterAHalfCloseIsFound(t *testing.T) {
+	t.Parallel()
+	more := make(chan struct{})
+	w := start(t, service("HTTP", script(t, func(s *socket) {
+		s.takeRequest()
+		s.send(halfAnswer)
+		<-more
+		s.send("4\r\nmore\r\n").rest()
+	})))
+	s := w.dial().send(head("GET", "/"))
+	s.through("half\r\n")
+	must(t, s.Conn.(*net.TCPConn).CloseWrite())
+	_, _ = s.in.Peek(1) // The first probe finds it reading.
+	close(more)
+	s.through("more\r\n")
+	must(t, s.Close())
+	equal(t, "the reason", w.record("/").Reason, "client_gone")
+}
+
 func TestAKeptBodyIsGivenBackOnceAnAnswerBegins(t *testing.T) {
 	t.Parallel()
 	body := noise(100 << 10)

@@ -1,7 +1,6 @@
 package http1
 
 import (
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,8 +22,11 @@ type prober struct {
 	ahead string
 	// sent is how much of the next head has left already.
 	sent int
-	// inSize says that the last byte sent is one ahead of a chunk.
-	inSize atomic.Bool
+	// sizeAt is how much had been written once the last byte ahead of a chunk was.
+	sizeAt int64
+	// inSize says that this byte may be the last one sent. A probe sets it before it
+	// reads aborted, and abort does the reverse, so one of the two sees the other.
+	inSize, aborted atomic.Bool
 }
 
 // Every status line begins with an H, and any chunk's size may begin with a 0.
@@ -42,26 +44,41 @@ func (p *prober) takeSent() (sent int) {
 	return sent
 }
 
-func (p *prober) probe(conn net.Conn) {
+func (c *ServerConn) probe() {
+	p := &c.prober
 	if !p.TryLock() {
 		return // A write that is under way does as well.
 	}
 	defer p.Unlock()
-	if p.ahead == aheadOfHead {
-		p.sent = len(aheadOfHead)
+	ahead := p.ahead
+	if p.ahead = ""; ahead == "" {
+		return
 	}
-	if p.ahead != "" {
-		p.inSize.Store(p.ahead == aheadOfChunk)
-		_, _ = conn.Write([]byte(p.ahead))
-		p.ahead = ""
+	if p.inSize.Store(ahead == aheadOfChunk); p.aborted.Load() {
+		return
 	}
+	if _, _ = c.conn.Write([]byte(ahead)); ahead == aheadOfHead {
+		p.sent = len(ahead)
+	} else {
+		p.sizeAt = c.transport.Written()
+	}
+}
+
+// endsInSize is called with the prober's lock held.
+func (c *ServerConn) endsInSize() bool {
+	p := &c.prober
+	if p.inSize.Load() && p.sizeAt != c.transport.Written() {
+		p.inSize.Store(false)
+	}
+	return p.inSize.Load()
 }
 
 // abort resets the connection. Some parsers would take a 0 at the end of the data for the last chunk, so that gets another digit.
 func (c *ServerConn) abort() {
-	if p := &c.prober; p.inSize.Load() {
-		_ = c.conn.SetWriteDeadline(time.Now().Add(lastDigitTime)) // For the probe's own write too.
-		if p.Lock(); p.inSize.Swap(false) {
+	p := &c.prober
+	if p.aborted.Store(true); p.inSize.Load() {
+		_ = c.conn.SetWriteDeadline(time.Now().Add(lastDigitTime)) // For a write that holds the lock too.
+		if p.Lock(); c.endsInSize() {
 			_, _ = c.conn.Write([]byte("1"))
 		}
 		p.Unlock()
@@ -69,16 +86,20 @@ func (c *ServerConn) abort() {
 	c.transport.Cut()
 }
 
-// probeLaterLocked probes the client unless it is sent something meanwhile.
+// probeLaterLocked probes the client at each pause in its answer, since it may close at any time with no further sign.
 func (c *ServerConn) probeLaterLocked() {
 	if c.probing != nil {
 		c.probing.Stop()
 	}
 	written := c.transport.Written()
 	c.probing = time.AfterFunc(probeDelay, func() {
-		// That finds a client which closes later, or one that there is no byte for.
-		if c.transport.KeepAlive(keepAliveEvery); c.transport.Written() == written {
-			c.prober.probe(c.conn)
+		if c.transport.Written() == written {
+			c.probe()
+		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if _, reset := c.transport.HungUp(); !reset && c.watcher != nil {
+			c.probeLaterLocked()
 		}
 	})
 }

@@ -275,6 +275,7 @@ func (c *ServerConn) tellWatcherLocked() {
 	if ended, reset := c.transport.HungUp(); reset && c.watcher != nil {
 		c.watcher.Depart()
 	} else if ended && c.watcher != nil {
+		c.transport.KeepAlive(keepAliveEvery) // That finds a client that there is no byte for, or that closes after one.
 		c.probeLaterLocked()
 	}
 }
@@ -329,11 +330,9 @@ func (x *exchange) Write(chunk []byte, last bool, trailer message.Header) error 
 	p := &x.server.prober
 	p.Lock()
 	defer p.Unlock()
-	if x.ahead = p.takeSent(); p.inSize.Load() {
-		p.inSize.Store(false)
-	}
+	x.ahead = p.takeSent()
 	err := x.bodyWriter.Write(chunk, last, trailer)
-	if p.ahead = ""; x.framing == chunked && !last {
+	if p.ahead = ""; !x.server.endsInSize() && x.framing == chunked && !last {
 		p.ahead = aheadOfChunk
 	}
 	return err

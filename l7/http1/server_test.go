@@ -10,26 +10,32 @@ import (
 	"shunt/l7/internal/wire"
 )
 
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func socketPair(t *testing.T) (client net.Conn, server *wire.Conn) {
+	wire.Start()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	defer listener.Close()
+	client, err = net.Dial("tcp", listener.Addr().String())
+	must(t, err)
+	t.Cleanup(func() { _ = client.Close() })
+	accepted, err := listener.Accept()
+	must(t, err)
+	server, err = wire.Adopt(accepted)
+	must(t, err)
+	t.Cleanup(server.Cut)
+	return client, server
+}
+
 // Its caller may wait for the last answer to leave before it closes, and the drain deadline can come meanwhile.
 func TestAConnectionThatHasYieldedIsCutInOrder(t *testing.T) {
-	wire.Start()
-	check := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(err)
-	defer listener.Close()
-	client, err := net.Dial("tcp", listener.Addr().String())
-	check(err)
-	defer client.Close()
-	accepted, err := listener.Accept()
-	check(err)
-	socket, err := wire.Adopt(accepted)
-	check(err)
-
+	client, socket := socketPair(t)
 	c, ended := NewServerConn(socket, &message.Limits{IdleTimeout: time.Hour}, nil), make(chan End)
 	go func() { ended <- c.Serve() }()
 	for waiting := false; !waiting; time.Sleep(time.Millisecond) {
@@ -40,6 +46,6 @@ func TestAConnectionThatHasYieldedIsCutInOrder(t *testing.T) {
 	c.Drain(true, true)
 	<-ended
 	c.Cut()
-	_, err = io.ReadAll(client)
-	check(err)
+	_, err := io.ReadAll(client)
+	must(t, err)
 }
