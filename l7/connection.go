@@ -48,9 +48,9 @@ type connection struct {
 	http    exchange.Conn
 	facts   plan.Connection
 	// random is that of a ClientHello which a listener passes through.
-	random [32]byte
+	random *[32]byte
 	// entrance is as of its arrival. It is dropped once the connection is under way, so that it keeps no old plan alive.
-	entrance entrance
+	entrance *entrance
 	// ctx ends when the connection is cut.
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -143,7 +143,7 @@ func (c *connection) reenter() *plan.Server {
 	for _, e := range c.proxy.editions {
 		found := e.find(&c.peer)
 		if server := c.within(e, found.server); server != nil {
-			c.entrance = found
+			c.entrance = &found
 			return server
 		}
 	}
@@ -245,7 +245,8 @@ func (c *connection) readHello(conn net.Conn, server *plan.Server, wait time.Dur
 	hello, conn, err := relay.PeekHello(conn, wait, c.proxy.limits.HeaderTimeout)
 	if c.facts.SNI = hello.ServerName; err == nil && hello.IsTLS {
 		if t = server.Terminates(&c.facts); t == nil && c.peer.Listener.IsValid() {
-			c.random, conn = relay.PeekRandom(conn, c.proxy.limits.HeaderTimeout)
+			c.random = new([32]byte)
+			*c.random, conn = relay.PeekRandom(conn, c.proxy.limits.HeaderTimeout)
 		}
 	}
 	return conn, t, hello.Silent, err

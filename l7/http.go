@@ -21,7 +21,7 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 		c.follow(current)
 	}
 	p.mu.Unlock()
-	c.entrance = entrance{}
+	c.entrance = nil
 
 	if server.Options.IdleTimeout == 0 {
 		return &p.protocol

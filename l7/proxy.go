@@ -214,11 +214,12 @@ func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 	}
 	c := &connection{proxy: p, peer: peer, account: a, socket: conn, winding: p.winding}
 	for _, e := range p.editions {
-		if c.entrance = e.find(&peer); c.entrance.server != nil {
+		if found := e.find(&peer); found.server != nil {
+			c.entrance = &found
 			break
 		}
 	}
-	if c.entrance.server == nil {
+	if c.entrance == nil {
 		a.Budget.Descriptors.Give()
 		relay.Reset(conn)
 		return

@@ -51,7 +51,7 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (
 		h, e := r.hop()
 		defer c.proxy.loops.enter(h, e, linkOf(backend))()
 	}
-	if c.entrance = (entrance{}); tentative {
+	if c.entrance = nil; tentative {
 		var clientFirst bool
 		if conn, backend, clientFirst = relay.FirstToSpeak(conn, backend, c.proxy.limits.IdleTimeout); clientFirst {
 			// If the port has left the proxy meanwhile, no rule is about the bytes.
@@ -76,7 +76,10 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (
 
 func (r *relayed) hop() (hop, echo) {
 	way := passage{r.peer.Listener, r.facts.SNI, r.key.Destination}
-	e := echo{passage: way, random: r.random}
+	e := echo{passage: way}
+	if r.random != nil {
+		e.random = *r.random
+	}
 	if r.renamed {
 		e.named = link{r.facts.Source, r.facts.Destination}
 	}

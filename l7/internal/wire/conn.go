@@ -40,11 +40,11 @@ type Conn struct {
 	guarded  atomic.Bool
 	patience time.Duration
 
-	// These belong to the writer. blockedAt is what it had written when it began to wait.
+	// These belong to the writer. blockedAt is what it had written when it began to wait, and blockedSince counts from epoch.
 	vector       [3]unix.Iovec
 	message      unix.Msghdr
 	blockedAt    int64
-	blockedSince time.Time
+	blockedSince time.Duration
 
 	// using is held for reading around each system call, so that fd is not reused under it.
 	using  sync.RWMutex

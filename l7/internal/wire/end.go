@@ -49,6 +49,9 @@ func (c *Conn) endOfData() error {
 // SetPatience bounds how long a write, or Linger, waits for a peer that takes nothing. It must come before either.
 func (c *Conn) SetPatience(patience time.Duration) { c.patience = patience }
 
+// epoch lets a moment take 8 bytes, which keeps a Conn within an allocation of 512.
+var epoch = time.Now()
+
 // awaitRoom returns once a write may succeed. It cuts a connection whose patience runs out.
 func (c *Conn) awaitRoom() error {
 	if c.patience <= 0 {
@@ -56,11 +59,11 @@ func (c *Conn) awaitRoom() error {
 		return nil
 	}
 	// Whatever arrives wakes the writer too, so a wait goes on until a write has moved something.
-	if written := c.written.Load(); written != c.blockedAt || c.blockedSince.IsZero() {
-		c.blockedAt, c.blockedSince = written, time.Now()
+	if written := c.written.Load(); written != c.blockedAt || c.blockedSince == 0 {
+		c.blockedAt, c.blockedSince = written, time.Since(epoch)
 	}
 	for {
-		left := c.patience - time.Since(c.blockedSince)
+		left := c.patience - (time.Since(epoch) - c.blockedSince)
 		if left <= 0 {
 			_, quiet := Sending(c)
 			if left = c.patience - quiet; left <= 0 {
