@@ -13,7 +13,9 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
+	"testing/iotest"
 	"time"
 
 	"golang.org/x/net/http2"
@@ -131,6 +133,11 @@ func newSocket(t *testing.T, conn net.Conn) *socket {
 func dial(t *testing.T, address string) *socket {
 	t.Helper()
 	conn, err := net.Dial("tcp", address)
+	if errors.Is(err, syscall.ECONNRESET) { // The reset came before Dial looked, and is for the first read.
+		conn, _ = net.Pipe()
+		_ = conn.Close()
+		return &socket{conn, t, bufio.NewReader(iotest.ErrReader(err))}
+	}
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return newSocket(t, conn)
