@@ -10,7 +10,6 @@ const (
 	// probeDelay is how long a client that has ended its data is sent nothing before it is probed.
 	probeDelay     = 500 * time.Millisecond
 	keepAliveEvery = 15 * time.Second
-	lastDigitTime  = 100 * time.Millisecond
 )
 
 // prober tells a client that has closed from one that still reads. Both have sent a FIN, but only the
@@ -77,11 +76,12 @@ func (c *ServerConn) endsInSize() bool {
 func (c *ServerConn) abort() {
 	p := &c.prober
 	if p.aborted.Store(true); p.inSize.Load() {
-		_ = c.conn.SetWriteDeadline(time.Now().Add(lastDigitTime)) // For a write that holds the lock too.
-		if p.Lock(); c.endsInSize() {
+		c.transport.StopWaiting() // A write that holds the lock may be blocked.
+		p.Lock()
+		defer p.Unlock()
+		if c.endsInSize() {
 			_, _ = c.conn.Write([]byte("1"))
 		}
-		p.Unlock()
 	}
 	c.transport.Cut()
 }

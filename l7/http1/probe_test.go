@@ -1,9 +1,11 @@
 package http1
 
 import (
+	"io"
 	"net"
 	"strings"
 	"testing"
+	"time"
 
 	"shunt/l7/internal/message"
 )
@@ -55,5 +57,41 @@ func TestACutAnswerNeverEndsInAZero(t *testing.T) {
 				t.Errorf("%q followed the first chunk, want %q", got, want)
 			}
 		})
+	}
+}
+
+// dawdler is slow to return from a write, as on a busy machine.
+type dawdler struct{ *recorder }
+
+func (d dawdler) Write(p []byte) (int, error) {
+	defer time.Sleep(250 * time.Millisecond)
+	return d.recorder.Write(p)
+}
+
+func TestACutWaitsForAProbeThatIsUnderWay(t *testing.T) {
+	client, socket := socketPair(t)
+	c := NewServerConn(dawdler{&recorder{Conn: socket}}, &message.Limits{}, nil)
+	c.prober.ahead = aheadOfChunk
+	go c.probe()
+	_, err := client.Read(make([]byte, 1))
+	must(t, err)
+	c.abort()
+	if rest, _ := io.ReadAll(client); string(rest) != "1" {
+		t.Errorf("%q followed the probe, want 1", rest)
+	}
+}
+
+func TestACutDoesNotWaitForAClientThatStopsReadingAfterAProbe(t *testing.T) {
+	client, socket := socketPair(t)
+	c, x := NewServerConn(socket, &message.Limits{}, nil), new(exchange)
+	x.begin(c)
+	x.framing, c.prober.ahead = chunked, aheadOfChunk
+	c.probe()
+	failed := make(chan error)
+	go func() { failed <- x.Write(make([]byte, 64<<20), false, nil) }()
+	_, err := io.ReadFull(client, make([]byte, 2))
+	must(t, err)
+	if c.abort(); <-failed == nil {
+		t.Error("the write succeeded")
 	}
 }

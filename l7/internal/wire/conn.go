@@ -37,7 +37,9 @@ type Conn struct {
 	failure          atomic.Uint32
 	spliced, stalled atomic.Bool
 	// guarded says that SO_LINGER is 0 only until Close.
-	guarded  atomic.Bool
+	guarded atomic.Bool
+	// hurried says that a write fails rather than wait.
+	hurried  atomic.Bool
 	patience time.Duration
 
 	// These belong to the writer. blockedAt is what it had written when it began to wait, and blockedSince counts from epoch.

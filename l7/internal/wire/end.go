@@ -49,11 +49,20 @@ func (c *Conn) endOfData() error {
 // SetPatience bounds how long a write, or Linger, waits for a peer that takes nothing. It must come before either.
 func (c *Conn) SetPatience(patience time.Duration) { c.patience = patience }
 
+// StopWaiting fails every write that finds no room, from now on, and one that is waiting for some.
+func (c *Conn) StopWaiting() {
+	c.hurried.Store(true)
+	c.out.notify()
+}
+
 // epoch lets a moment take 8 bytes, which keeps a Conn within an allocation of 512.
 var epoch = time.Now()
 
 // awaitRoom returns once a write may succeed. It cuts a connection whose patience runs out.
 func (c *Conn) awaitRoom() error {
+	if c.hurried.Load() {
+		return os.ErrDeadlineExceeded
+	}
 	if c.patience <= 0 {
 		<-c.out.wake
 		return nil
