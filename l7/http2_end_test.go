@@ -139,7 +139,7 @@ func TestAnHTTP2ClientThatStallsIsReset(t *testing.T) {
 func TestAnUnreadHTTP2AnswerIsResetAlone(t *testing.T) {
 	t.Parallel()
 	g := newGate()
-	w := start(t, service("HTTP", serve(t, g.handle).address), limits(func(l *model.ProxyLimits) { l.IdleTimeout = time.Second }))
+	w := start(t, service("HTTP", serve(t, g.handle).address), impatient)
 	f := w.frames()
 	must(t, f.WriteSettings(http2.Setting{ID: http2.SettingInitialWindowSize, Val: 1}))
 	f.headers(1, true, pseudo("GET", "/hold")...)

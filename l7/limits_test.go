@@ -73,7 +73,7 @@ func TestHeaderTimeout(t *testing.T) {
 
 func TestIdleTimeout(t *testing.T) {
 	t.Parallel()
-	w, g := limited(t, func(l *model.ProxyLimits) { l.IdleTimeout = time.Second })
+	w, g := limited(t, func(l *model.ProxyLimits) { l.IdleTimeout = brief })
 	busy, busyFrames := w.dial().send(head("GET", "/hold")), w.frames()
 	busyFrames.headers(1, true, pseudo("GET", "/hold")...)
 	reaches(t, "held", &g.held, 2)

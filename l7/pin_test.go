@@ -2,12 +2,15 @@ package l7_test
 
 import (
 	"io"
+	"net"
+	"net/netip"
 	"runtime"
 	"sync/atomic"
 	"testing"
 	"weak"
 
 	"shunt/config/model"
+	"shunt/l7"
 )
 
 // It is not parallel, because it runs the collector.
@@ -48,7 +51,12 @@ spec: {hosts: [other.test], addresses: [10.96.0.2], resolution: STATIC, ports: [
 			w.dial().send(head("GET", "/", "Connection: close")).rest()
 			eventually(t, "the connection ends", func() bool { return w.Report().Connections == 0 })
 		}},
-		"a relay":         {sniffed, func(w *world) { w.dial().send("\x00") }},
+		"a relay": {sniffed, func(w *world) {
+			// Its byte comes first, or the proxy could take it for silent and dial twice.
+			accepted := make(chan net.Conn, 1)
+			dial(t, listen(t, func(conn net.Conn) { accepted <- conn })).send("\x00")
+			w.Serve(await(t, "the connection", accepted), l7.Peer{Network: w.network, Source: netip.MustParseAddrPort("127.0.0.1:1"), Destination: serviceAddress})
+		}},
 		"a silent client": {sniffed, func(w *world) { w.dial() }},
 	}
 	gone := map[string]func() bool{}

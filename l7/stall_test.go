@@ -12,8 +12,8 @@ import (
 	"shunt/config/model"
 )
 
-// brief is a timeout that a test waits out. It leaves a busy machine time to get a request under way.
-const brief = time.Second
+// brief is a timeout that a test waits out. A request gets under way within it, even if the machine stalls for a second.
+const brief = 2 * time.Second
 
 var impatient = limits(func(l *model.ProxyLimits) { l.IdleTimeout = brief })
 
@@ -68,9 +68,9 @@ func TestATimeoutRunsWhileAClientAwaitsA100(t *testing.T) {
 
 func TestTimeoutsWaitForASlowClient(t *testing.T) {
 	overlapped(t, func(v version, protocol string) func(*testing.T) {
-		c := start(t, service(protocol, serve(t, echo).address)+rule("timeout: "+(2*brief).String())).client(v)
+		c := start(t, service(protocol, serve(t, echo).address)+rule("timeout: "+brief.String())).client(v)
 		body, say := io.Pipe()
-		time.AfterFunc(2*brief+brief/2, func() { _ = say.Close() })
+		time.AfterFunc(brief+brief/4, func() { _ = say.Close() })
 		done := make(chan answer, 1)
 		go func() { done <- c.post("/", io.MultiReader(strings.NewReader("slow"), body)) }()
 		return func(t *testing.T) { await(t, "an answer", done).is(t, 200, "slow") }

@@ -1,10 +1,18 @@
 package l7_test
 
 import (
+	"context"
 	"fmt"
 	"io"
+	"net"
+	"net/netip"
 	"strings"
+	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/l7"
 )
 
 // long is more than a socket that is not read takes, and less than the proxy's socket holds for it.
@@ -14,14 +22,33 @@ var longAnswer = fmt.Sprintf("HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s", 
 
 func TestAWholeRequestOutlivesItsClient(t *testing.T) {
 	t.Parallel()
-	gone, got := make(chan struct{}), make(chan int64, 1)
+	headSize, gone, got := make(chan int, 1), make(chan struct{}), make(chan int64, 1)
 	w := start(t, service("HTTP", script(t, func(s *socket) {
-		s.through("\r\n\r\n")
+		headSize <- len(s.through("\r\n\r\n"))
 		<-gone
 		n, _ := io.Copy(io.Discard, s.in)
 		got <- n
 	})))
-	s := w.dial().send(head("POST", "/", fmt.Sprint("Content-Length: ", long)) + strings.Repeat("x", long))
+	copies := make(chan int, 1)
+	watched := w.NewNetwork(func(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
+		conn, err := dialLoopback(ctx, address)
+		if err != nil {
+			return nil, err
+		}
+		raw, _ := conn.(syscall.Conn).SyscallConn()
+		return conn, raw.Control(func(fd uintptr) {
+			copied, _ := unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0)
+			copies <- copied
+		})
+	})
+	s := dial(t, w.door(l7.Peer{Network: watched})).send(head("POST", "/", fmt.Sprint("Content-Length: ", long)) + strings.Repeat("x", long))
+	backend, whole := await(t, "the dial", copies), await(t, "the head", headSize)+long
+	eventually(t, "the proxy has written the whole request", func() bool {
+		info, err := unix.GetsockoptTCPInfo(backend, unix.IPPROTO_TCP, unix.TCP_INFO)
+		must(t, err)
+		return int(info.Bytes_sent-info.Bytes_retrans)+int(info.Notsent_bytes) >= whole
+	})
+	must(t, unix.Close(backend))
 	must(t, s.Close())
 	equal(t, "the reason", w.record("/").Reason, "client_gone")
 	close(gone)

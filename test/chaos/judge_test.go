@@ -131,6 +131,8 @@ func (w *world) owesVictim(x *exchange) bool {
 		return true
 	case turnAway:
 		return replayable
+	case closeIdle: // The proxy may take the connection before it has heard of the close.
+		return replayable && len(x.up) <= crossingLimit
 	case refuseStream:
 		return replayable && w.retries != noRetries
 	case answerBusy:

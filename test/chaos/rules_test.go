@@ -15,7 +15,9 @@ const (
 	never = time.Hour
 
 	replayLimit = 256 << 10
-	tightBudget = 96 << 10
+	// crossingLimit is what the proxy keeps of a body that no rule retries.
+	crossingLimit = 64 << 10
+	tightBudget   = 96 << 10
 )
 
 // serviceAddress is what clients are said to have dialled. No packet goes there.
