@@ -35,6 +35,8 @@ const (
 	patience = 8 * time.Second
 	// answerPatience bounds one round of questions.
 	answerPatience = 4 * time.Second
+	// replaceTime is how long a DaemonSet may be missing while it is replaced, as by "kubectl replace --force".
+	replaceTime = 2 * time.Second
 )
 
 // Options name the daemon's own pod.
@@ -150,7 +152,7 @@ func (t *Tenure) Await(ctx context.Context) (removal string, doubt error) {
 	defer cancel()
 	for delay := retries(); ; {
 		if removal, doubt = t.Ask(ctx); doubt == nil {
-			return removal, nil
+			return t.confirm(ctx, removal), nil
 		}
 		select {
 		case <-t.news:
@@ -159,6 +161,16 @@ func (t *Tenure) Await(ctx context.Context) (removal string, doubt error) {
 			return "", doubt
 		}
 	}
+}
+
+// confirm looks once more for a DaemonSet that is gone, if the pod has time for that.
+func (t *Tenure) confirm(ctx context.Context, removal string) string {
+	if grace, _ := t.Grace(); removal == noDaemonSet && grace > patience && pause(ctx, replaceTime) {
+		if again, doubt := t.Ask(ctx); doubt == nil {
+			return again
+		}
+	}
+	return removal
 }
 
 // Ask returns why no daemon will follow this one, or "" if one will, or why it cannot tell.
@@ -195,7 +207,7 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 		return "", nil
 	}
 
-	// It may be a new one of that name, as after "kubectl replace --force". Its pod then follows this one.
+	// It may be a new one of that name, whose pod then follows this one.
 	set, err := get[daemonSet](ctx, t.api, t.pathOf(appsAPI, "daemonsets", owner.Name))
 	switch {
 	case apierrors.IsNotFound(err), err == nil && set.Metadata.DeletionTimestamp != nil:

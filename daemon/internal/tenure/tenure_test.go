@@ -6,12 +6,15 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/client-go/rest"
 
 	"shunt/daemon/internal/kubeconfig"
+	"shunt/internal/apisim"
 	"shunt/internal/kubetest"
 	"shunt/test/harness"
 )
@@ -131,6 +134,41 @@ func TestAwaitHearsOfADeletionThatComesLate(t *testing.T) {
 	api.Remove("ServiceAccount", kubetest.Release)
 	if removal := <-answer; removal == "" {
 		t.Error("it was taken for a restart")
+	}
+}
+
+func TestAwaitLooksTwiceForADaemonSet(t *testing.T) {
+	replace := func(api *kubetest.Server) error {
+		api.Install("second")
+		return nil
+	}
+	for name, c := range map[string]struct {
+		grace string
+		// second is what happens as it looks again.
+		second func(*kubetest.Server) error
+		want   string
+	}{
+		"it is replaced":           {"45", replace, ""},
+		"it stays away":            {"45", func(*kubetest.Server) error { return nil }, noDaemonSet},
+		"the permissions go too":   {"45", func(*kubetest.Server) error { return apierrors.NewUnauthorized("") }, noDaemonSet},
+		"there is no time to lose": {"2", replace, noDaemonSet},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			api, tenure := installed(t)
+			api.Remove("DaemonSet", kubetest.Release)
+			api.Put(kubetest.DaemonPod(podName, setUID, kubetest.Deleting+", deletionGracePeriodSeconds: "+c.grace))
+			var looks atomic.Int32
+			api.Gate(func(r *apisim.Request) error {
+				if strings.Contains(r.Path, "/daemonsets/") && looks.Add(1) == 2 {
+					return c.second(api)
+				}
+				return nil
+			})
+			if removal, doubt := tenure.Await(t.Context()); removal != c.want || doubt != nil {
+				t.Errorf("got %q and %v", removal, doubt)
+			}
+		})
 	}
 }
 
