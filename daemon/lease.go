@@ -8,8 +8,11 @@ import (
 	"shunt/internal/lease"
 )
 
-// renewEvery is a tenth of the shortest lease that the setting allows.
-const renewEvery = time.Second
+const (
+	// renewEvery is a tenth of the shortest lease that the setting allows.
+	renewEvery  = time.Second
+	leaseLapsed = "the lease has run out, so the cluster's Services are left to kube-proxy until the cluster has been read"
+)
 
 // leaseTerm is 0 with no cluster, since only its Services have anything else to carry them.
 func (d *daemon) leaseTerm() time.Duration {
@@ -40,8 +43,7 @@ func (d *daemon) takeLease() {
 		d.Log.Warn("cannot read the last daemon's lease, so a new one starts", "error", err)
 	}
 	if next.Term > 0 && next.Left <= 0 {
-		d.Log.Warn("the lease has run out, so the cluster's Services are left to kube-proxy until the cluster has been read",
-			"since", time.Now().Add(next.Left).Round(time.Second), "unsteered", next.Unsteered)
+		d.Log.Warn(leaseLapsed, "since", time.Now().Add(next.Left).Round(time.Second), "unsteered", next.Unsteered)
 	}
 	if next.Term == 0 || d.knowsCluster() {
 		next.Left = term
@@ -60,13 +62,18 @@ func (d *daemon) keepLease() {
 	expired := d.planes.Tables.Lease().Left <= 0
 	renew := func() {
 		was := expired || d.planes.Tables.Lease().Left <= 0
-		if d.knowsCluster() {
+		// A daemon that outlives its installation stays stale for good, while kube-proxy follows the cluster.
+		disowned := d.tenure != nil && d.tenure.Disowned()
+		if d.knowsCluster() && !disowned {
 			d.planes.Tables.RenewLease()
 		}
 		held := d.planes.Tables.Lease()
-		if held.Left <= 0 && !expired {
-			d.Log.Warn("the lease has run out, so the cluster's Services are left to kube-proxy until the cluster has been read")
-		} else if held.Left > 0 && was {
+		switch {
+		case held.Left <= 0 && !expired && disowned:
+			d.Log.Warn(leaseLapsed, "reason", "its service account has been deleted")
+		case held.Left <= 0 && !expired:
+			d.Log.Warn(leaseLapsed)
+		case held.Left > 0 && was:
 			d.Log.Info("the lease is renewed, and the cluster's Services are steered again", "unsteered", held.Unsteered)
 		}
 		expired = held.Left <= 0

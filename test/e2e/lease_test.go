@@ -151,6 +151,19 @@ func TestADaemonThatHasLostTheAPIKeepsItsLease(t *testing.T) {
 	})
 }
 
+// The garbage collector may take minutes to reach its pod, and never does if that has been orphaned.
+func TestADaemonThatOutlivesItsInstallationLosesItsLease(t *testing.T) {
+	n := newLeasedNode(t)
+	daemon := n.start("a", "--lease=10s", "--proxy-down=bypass")
+	n.await("v1")
+	n.api.Uninstall()
+	n.await(kubeProxy)
+	daemon.AwaitOutput("its service account has been deleted")
+	n.c.Expect(serviceTLS, "error")
+	n.install("second")
+	n.await("v1")
+}
+
 func TestATakeoverChangesTheLease(t *testing.T) {
 	n := newLeasedNode(t)
 	daemon := n.Await(n.spawn("first", n.api, leaseOf("0")...))

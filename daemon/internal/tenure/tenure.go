@@ -146,6 +146,9 @@ func (t *Tenure) Grace() (grace time.Duration, known bool) {
 	return 0, false
 }
 
+// Disowned reports whether the pod's service account has been deleted, so that no new request of its will be allowed.
+func (t *Tenure) Disowned() bool { return t.account.missing.Load() }
+
 // Await is Ask that waits a little for a doubt to clear.
 func (t *Tenure) Await(ctx context.Context) (removal string, doubt error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
@@ -177,7 +180,7 @@ func (t *Tenure) confirm(ctx context.Context, removal string) string {
 func (t *Tenure) Ask(ctx context.Context) (removal string, doubt error) {
 	// The API server believes a token for some seconds more, but admits no new pod.
 	const noAccount = "its service account has been deleted"
-	if t.account.missing.Load() {
+	if t.Disowned() {
 		return noAccount, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, answerPatience)
@@ -185,7 +188,7 @@ func (t *Tenure) Ask(ctx context.Context) (removal string, doubt error) {
 	switch removal, doubt = t.inquire(ctx); {
 	case doubt == nil:
 		return removal, nil
-	case t.account.missing.Load():
+	case t.Disowned():
 		return noAccount, nil
 	case t.revision.missing.Load():
 		return noDaemonSet, nil
