@@ -9,7 +9,7 @@ import (
 // providePins mounts a bpffs for a daemon in a container, if its node has none.
 func (d *daemon) providePins() error {
 	why, err := bpffs.Node{PID: 1, Dir: d.NodeBPFFS}.Provide(d.Pins)
-	if !bpffs.Temporary(d.Pins) {
+	if why == nil && !bpffs.Temporary(d.Pins) {
 		return err
 	}
 	if d.pinsProblem = bpffs.Consequence; why != nil {

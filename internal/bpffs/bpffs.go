@@ -44,12 +44,13 @@ type Node struct {
 }
 
 // Provide sees to it that the parent of pins is on a bpffs: the node's, which it mounts
-// if need be. Failing that it mounts a temporary one, and returns why.
+// if need be. Failing that it mounts a temporary one, and returns why. It mounts over no folder that
+// is in use: if the parent is, it only returns why, and leaves the temporary one to the daemon.
 func (n Node) Provide(pins string) (whyTemporary, err error) {
-	if whyTemporary = n.borrow(pins, true); whyTemporary == nil {
-		return nil, nil
-	}
 	at := filepath.Dir(pins)
+	if whyTemporary = n.borrow(pins, true); whyTemporary == nil || inUse(at, pins) != nil {
+		return whyTemporary, nil
+	}
 	if err := mount(at); err != nil {
 		return nil, fmt.Errorf("%s is on no bpffs, and none can be mounted on the node (%w) or here (%w): mount one at %s on the node", at, whyTemporary, err, n.Dir)
 	}
@@ -67,11 +68,17 @@ func (n Node) borrow(pins string, create bool) error {
 	if n.Dir == "" || pins == "" || Is(at) || Is(pins) {
 		return nil
 	}
+	if err := inUse(at, pins); err != nil {
+		return err
+	}
 	tree := -1
 	err := n.visit(func() (err error) {
 		if !Is(n.Dir) && !create {
 			return errors.New("the node has no bpffs")
 		} else if !Is(n.Dir) {
+			if err := inUse(n.Dir, pins); err != nil {
+				return err
+			}
 			if err := mount(n.Dir); err != nil {
 				return err
 			}
@@ -84,6 +91,17 @@ func (n Node) borrow(pins string, create bool) error {
 	}
 	defer unix.Close(tree)
 	return os.NewSyscallError("move_mount", unix.MoveMount(tree, "", unix.AT_FDCWD, at, unix.MOVE_MOUNT_F_EMPTY_PATH))
+}
+
+// inUse returns an error if a mount on a folder would hide more than a mount point for pins.
+func inUse(dir, pins string) error {
+	entries, _ := os.ReadDir(dir) // The mount reports a folder that is missing.
+	for _, entry := range entries {
+		if entry.Name() != filepath.Base(pins) {
+			return fmt.Errorf("a bpffs at %s would hide %s", dir, entry.Name())
+		}
+	}
+	return nil
 }
 
 func mount(at string) error {

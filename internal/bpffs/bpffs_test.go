@@ -77,3 +77,22 @@ func TestANodeOutOfReach(t *testing.T) {
 		}
 	}
 }
+
+func TestAFolderInUseIsNeverHidden(t *testing.T) {
+	fill := func(dir string) {
+		if err := os.WriteFile(filepath.Join(dir, "kept"), nil, 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	node := newNode(t)
+	fill(node.Dir)
+	pins, _ := newContainer(t)
+	if why, err := node.Provide(pins); why == nil || err != nil || Is(fmt.Sprintf("/proc/%d/root%s", node.PID, node.Dir)) {
+		t.Errorf("the node's folder: temporary: %v; error: %v", why, err)
+	}
+	pins, _ = newContainer(t)
+	fill(filepath.Dir(pins))
+	if why, err := newNode(t).Provide(pins); err != nil || !strings.Contains(fmt.Sprint(why), "would hide kept") || Is(filepath.Dir(pins)) {
+		t.Errorf("the container's folder: temporary: %v; error: %v", why, err)
+	}
+}
