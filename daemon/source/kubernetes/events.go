@@ -46,7 +46,7 @@ type events struct {
 	mu       sync.Mutex
 	subjects map[string]subject // By input name.
 	pending  map[string]*notice
-	// warned has the pods whose present fault has been sent.
+	// warned has the pods whose last Event told of a fault.
 	warned map[string]bool
 }
 
@@ -113,13 +113,17 @@ func (e *events) run(ctx context.Context) {
 		}
 		for input, due := range e.takeDue() {
 			err := e.create(ctx, due)
-			if err == nil || apierrors.IsAlreadyExists(err) || ctx.Err() != nil {
+			if err == nil || apierrors.IsAlreadyExists(err) || isNamespaceGone(err) || ctx.Err() != nil {
 				e.settle(input, due.notice)
 			} else {
 				e.opts.Logger.Warn("cannot record an Event", "object", input, "error", err)
 			}
 		}
 	}
+}
+
+func isNamespaceGone(err error) bool {
+	return apierrors.IsNotFound(err) || apierrors.HasStatusCause(err, "NamespaceTerminating")
 }
 
 type dueEvent struct {
@@ -143,6 +147,8 @@ func (e *events) takeDue() map[string]dueEvent {
 		p.due, due[input] = time.Now().Add(retryTime), dueEvent{about, p}
 		if p.about != nil && p.level == warning {
 			e.warned[input] = true
+		} else {
+			delete(e.warned, input)
 		}
 	}
 	return due

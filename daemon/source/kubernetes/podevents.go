@@ -27,10 +27,10 @@ func (s *Source) ReportPod(report pods.Report) {
 			n.due = last.due
 		}
 		e.pending[key] = n
-		return
 	case report.Steered && warned:
 		n.level, n.reason, n.message = normal, "Steered", "shunt now steers this pod."
 		e.pending[key] = n
+	default:
+		delete(e.warned, key)
 	}
-	delete(e.warned, key)
 }
