@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/netns"
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
 )
@@ -41,13 +42,18 @@ func (v view) Keep(w workload.Workload) error {
 }
 
 // deserted reports whether the entry has processes, and all of them are in other network namespaces.
+// Those on the node's network do not count, since a runtime may keep its monitors in a pod's cgroup.
 func (e *entry) deserted() (elsewhere bool) {
+	node, err := netns.Own()
+	if err != nil {
+		return false
+	}
 	for _, path := range e.processNetns() {
-		here, err := e.network.ns.IsAt(path)
-		if here {
+		if here, _ := e.network.ns.IsAt(path); here {
 			return false
 		}
-		elsewhere = elsewhere || err == nil
+		onNode, err := node.IsAt(path)
+		elsewhere = elsewhere || err == nil && !onNode
 	}
 	return elsewhere
 }

@@ -26,6 +26,13 @@ var (
 type site struct {
 	cgroup string
 	network
+	// netnsID names the network namespace that process was in, if there was one.
+	netnsID string
+}
+
+// isInhabited reports whether the process that the site was found by is still there.
+func (s *site) isInhabited() bool {
+	return s.netnsID != "" && netnsID(s.process) == s.netnsID && cgroup.Populated(s.cgroup)
 }
 
 // network is a path to a pod's network namespace, with its addresses if they are known.
@@ -115,6 +122,15 @@ func (n node) netnsOf(s *podSandbox, processes []string) string {
 
 func netnsPath(process string) string { return filepath.Join(process, "ns", "net") }
 
+// netnsID returns the kernel's name for a process's network namespace, or "". No other has it while that is held open.
+func netnsID(process string) string {
+	if process == "" {
+		return ""
+	}
+	id, _ := os.Readlink(netnsPath(process))
+	return id
+}
+
 func sameFile(a, b string) bool {
 	first, errA := os.Stat(a)
 	second, errB := os.Stat(b)
@@ -127,6 +143,14 @@ func (n node) isPodNetns(path string) bool {
 	var stat unix.Statfs_t
 	// Unlike the process's first thread, the one that asks is never visiting a pod's.
 	return unix.Statfs(path, &stat) == nil && stat.Type == unix.NSFS_MAGIC && !sameFile(path, netnsPath(filepath.Join(n.proc, "thread-self")))
+}
+
+// inhabitants is processes without those on the node's network, such as CRI-O's monitors.
+// populated is also true of a cgroup whose processes cannot be seen.
+func (n node) inhabitants(dir string) (processes []string, populated bool) {
+	all, ours := n.processes(dir), netnsID(filepath.Join(n.proc, "thread-self"))
+	processes = slices.DeleteFunc(all, func(process string) bool { return netnsID(process) == ours })
+	return processes, len(processes) > 0 || len(all) == 0 && cgroup.Populated(dir)
 }
 
 // processes returns the /proc folders of all the processes in and below a cgroup, oldest first.

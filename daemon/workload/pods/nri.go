@@ -71,8 +71,8 @@ func (p *plugin) RunPodSandbox(ctx context.Context, started *api.PodSandbox) err
 	p.learnNamespace(ctx, pod.Namespace)
 	p.change(func() {
 		state := p.stateOf(pod)
-		if state.standing == unheard {
-			state.Pod = pod
+		if state.standing != present {
+			state.Pod, state.standing = pod, unheard
 		}
 		// The kubelet starts a sandbox only in place of all the pod's others.
 		s.newUntil, state.sandboxes = time.Now().Add(lagAllowance), []*podSandbox{s}

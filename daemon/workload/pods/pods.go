@@ -83,7 +83,8 @@ type Provider struct {
 type namesakes struct {
 	pods []*podState
 	// listed are the names that the registry has been given for them.
-	listed   []string
+	listed []string
+	// nextLook is zero while there is news of them.
 	nextLook time.Time
 }
 
@@ -255,7 +256,11 @@ func (p *Provider) reconcileAll() (wait time.Duration, whole bool) {
 	}
 	for name, group := range names {
 		p.mu.Lock()
-		if time.Now().After(group.nextLook) {
+		switch now := time.Now(); {
+		case now.Before(group.nextLook):
+		case group.isUndisturbed():
+			group.nextLook = now.Add(checkInterval)
+		default:
 			p.reconcile(name)
 		}
 		wait = min(wait, time.Until(group.nextLook))

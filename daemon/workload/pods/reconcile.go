@@ -13,6 +13,8 @@ import (
 	"shunt/internal/cgroup"
 )
 
+const unreadNamespace = "the labels of its namespace have not been read from the API server yet"
+
 // finding is what one look at a pod has shown.
 type finding struct {
 	*podState
@@ -35,7 +37,7 @@ func (p *Provider) reconcile(name string) {
 	}
 	var findings []finding
 	for _, state := range group.pods {
-		if f := p.look(state, len(group.pods) > 1); f.remains() {
+		if f := p.look(state, len(group.pods) > 1); f.remains(p.synced) {
 			findings = append(findings, f)
 		} else {
 			p.reportEnd(state, false)
@@ -62,19 +64,31 @@ func (p *Provider) reconcile(name string) {
 	}
 }
 
+// isUndisturbed reports, for much less than a look costs, that a look would find nothing new.
+func (g *namesakes) isUndisturbed() bool {
+	if g.nextLook.IsZero() || len(g.pods) != 1 {
+		return false
+	}
+	pod := g.pods[0]
+	return pod.standing == present && pod.steered && pod.searches == 0 && pod.site.isInhabited()
+}
+
 // look drops a pod's dead sandboxes, and finds it on the node if that matters.
 func (p *Provider) look(state *podState, hasNamesake bool) finding {
-	f := finding{podState: state, excluded: state.exclusion(p.namespaces[state.Namespace])}
+	f := finding{podState: state, excluded: p.exclusion(state)}
 	if f.excluded != "" && state.standing == present && !hasNamesake && p.synced {
 		return f
 	}
-	// A search also fails for want of descriptors.
-	if f.found.cgroup = p.node.findCgroup(state.nodeUID(), state.sandboxes); f.found.cgroup == "" && cgroup.Is(state.site.cgroup) {
+	if cgroup.Is(state.site.cgroup) {
 		f.found.cgroup = state.site.cgroup
 	}
-	processes := p.node.processes(f.found.cgroup)
+	if f.found.cgroup == "" || !cgroup.Populated(f.found.cgroup) {
+		// A search also fails for want of descriptors.
+		f.found.cgroup = cmp.Or(p.node.findCgroup(state.nodeUID(), state.sandboxes), f.found.cgroup)
+	}
+	var processes []string
+	processes, f.populated = p.node.inhabitants(f.found.cgroup)
 	state.sandboxes = slices.DeleteFunc(state.sandboxes, func(s *podSandbox) bool { return p.node.netnsOf(s, processes) == "" })
-	f.populated = cgroup.Populated(f.found.cgroup)
 	f.strayed = !f.populated && p.node.hasStrayed(state)
 	switch {
 	case f.found.cgroup == "":
@@ -83,22 +97,35 @@ func (p *Provider) look(state *podState, hasNamesake bool) finding {
 		f.missing = errStrayed
 	default:
 		f.found.network, f.missing = p.node.findNetwork(processes, state.sandboxes, state.Addresses)
+		f.found.netnsID = netnsID(f.found.process)
 	}
 	f.running = f.populated || f.strayed || state.standing != deleted && slices.ContainsFunc(state.sandboxes, (*podSandbox).isNew)
 	return f
 }
 
-func (s *podState) exclusion(namespaceLabels map[string]string) string {
-	pod := s.Pod
-	for _, sandbox := range s.sandboxes {
+func (p *Provider) exclusion(state *podState) string {
+	pod := state.Pod
+	for _, sandbox := range state.sandboxes {
 		pod.Runtime += " " + sandbox.handler // A runtime class may have any name.
 	}
-	return exclusion(&pod, namespaceLabels)
+	labels, known := p.namespaces[pod.Namespace]
+	reason := exclusion(&pod, labels)
+	if reason != "" && !known && !p.synced && exclusion(&pod, map[string]string{steerLabel: "enabled"}) == "" {
+		return unreadNamespace
+	}
+	return reason
 }
 
 // remains reports whether there is a reason to remember the pod.
-func (f *finding) remains() bool {
-	return f.standing == present || f.standing == unheard && len(f.sandboxes) > 0 || f.steered && f.running
+func (f *finding) remains(synced bool) bool {
+	switch {
+	case f.standing == present, f.steered && f.running:
+		return true
+	case f.standing == deleted:
+		return false
+	}
+	// A sandbox that the CNI cannot tear down outlasts its pod and the pod's cgroup.
+	return len(f.sandboxes) > 0 && (f.running || f.found.cgroup != "") || !synced && f.site.cgroup != ""
 }
 
 // settleAs tells the registry of a pod, unless that only trails a namesake, and returns when to look again.
@@ -112,7 +139,8 @@ func (p *Provider) settleAs(group *namesakes, f finding, ownsName bool) time.Dur
 		}
 	}
 	group.listed = append(group.listed, w.Name)
-	if p.settle(f, w) {
+	// Until it has a sandbox, only news can show where it is.
+	if p.settle(f, w) && f.hasSandbox() {
 		// Look often at first, as every moment is traffic that is not steered.
 		f.searches++
 		return min(searchInterval*time.Duration(1+f.searches/100), retryInterval)
@@ -179,20 +207,18 @@ func (p *Provider) settleMissing(f finding, w workload.Workload) {
 	}
 }
 
-// wasSteered lets an earlier run's enrolment stand in for the labels of a namespace, while the API has not given them.
+// wasSteered lets an earlier enrolment stand in for the labels of a namespace, while the API has not given them.
 func (p *Provider) wasSteered(f finding, w workload.Workload) bool {
-	if _, known := p.namespaces[f.Namespace]; known || p.synced || f.exclusion(map[string]string{steerLabel: "enabled"}) != "" {
-		return false
-	}
-	return !errors.Is(p.registry.Keep(w), workload.ErrNotEnrolled)
+	return f.excluded == unreadNamespace && (f.site.cgroup != "" || !errors.Is(p.registry.Keep(w), workload.ErrNotEnrolled))
 }
+
+func (s *podState) hasSandbox() bool { return len(s.sandboxes) > 0 || len(s.Addresses) > 0 }
 
 // shouldBeFound tells a pod that runs unseen from one that is starting or has ended.
 func (f *finding) shouldBeFound() bool {
-	hasSandbox := len(f.sandboxes) > 0 || len(f.Addresses) > 0
 	// The kubelet removes the cgroup of a pod that has ended before it tells the API.
 	neverFound := f.found.cgroup == "" && f.site.cgroup == ""
-	return hasSandbox && (f.running || neverFound)
+	return f.hasSandbox() && (f.running || neverFound)
 }
 
 func (f *finding) idleReason() string {

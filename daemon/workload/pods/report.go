@@ -2,8 +2,12 @@ package pods
 
 import "time"
 
-// remindEvery repeats the report of a fault that lasts, as the API server keeps an Event for an hour.
-const remindEvery = 30 * time.Minute
+const (
+	// remindEvery repeats the report of a fault that lasts, as the API server keeps an Event for an hour.
+	remindEvery = 30 * time.Minute
+	// restateEvery is the least time before a fault is reported again with another reason.
+	restateEvery = 5 * time.Minute
+)
 
 // Report is news of a pod that should be steered and is not.
 type Report struct {
@@ -16,7 +20,7 @@ type Report struct {
 }
 
 func (p *Provider) reportFault(state *podState, reason string) {
-	if state.fault.Reason == reason && time.Since(state.fault.Time) < remindEvery {
+	if age := time.Since(state.fault.Time); age < restateEvery || state.fault.Reason == reason && age < remindEvery {
 		return
 	}
 	state.fault = Report{UID: state.nodeUID(), Namespace: state.Namespace, Name: state.Name, Reason: reason, Time: time.Now()}

@@ -114,7 +114,9 @@ func (r *rig) sync() {
 // later is a round after all that is periodic has come due, and no sandbox is new.
 func (r *rig) later() {
 	for _, group := range r.names {
-		group.nextLook = time.Time{}
+		if !group.nextLook.IsZero() {
+			group.nextLook = time.Unix(0, 0)
+		}
 		for _, state := range group.pods {
 			for _, s := range state.sandboxes {
 				s.newUntil = time.Time{}

@@ -52,6 +52,8 @@ func (p *Provider) serveRuntime(ctx context.Context) {
 
 // attend takes the runtime's calls for as long as one connection lasts. Its error is a failure to register.
 func (p *Provider) attend(ctx context.Context) error {
+	// The runtime starts no pod while a plugin registers, so wait out whatever made this one too slow for it.
+	p.change(func() {})
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", p.opts.NRISocket)
 	if err != nil {
 		return err
