@@ -21,6 +21,8 @@ type Change struct {
 	FromAPI bool
 	// Deleted removes the input.
 	Deleted bool
+	// Wanted says that the input is one of those that a Selective source delivers according to the needs.
+	Wanted bool
 	// Err says that the input exists but cannot be read. It is reported, and
 	// the last good version stays in force.
 	Err error

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -89,6 +90,10 @@ func (n *node) untilCluster(id plan.ClusterID, addresses string) {
 }
 
 func startNode(t *testing.T, api *apisim.Server, dir string, all bool) *node {
+	return startNodeWith(t, api, dir, all, func(cluster *kubernetes.Source) source.Source { return cluster })
+}
+
+func startNodeWith(t *testing.T, api *apisim.Server, dir string, all bool, wrap func(*kubernetes.Source) source.Source) *node {
 	must := func(err error) {
 		if t.Helper(); err != nil {
 			t.Fatal(err)
@@ -105,7 +110,7 @@ func startNode(t *testing.T, api *apisim.Server, dir string, all bool) *node {
 	var running sync.WaitGroup
 	n.stop = sync.OnceFunc(func() { cancel(); running.Wait(); n.Close() })
 	t.Cleanup(n.stop)
-	must(n.Load(ctx, []source.Source{cluster}, func() bool { return true }))
+	must(n.Load(ctx, []source.Source{wrap(cluster)}, func() bool { return true }))
 	must(n.Start(n, true))
 	running.Go(func() { _ = n.Run(ctx) }) // The source never fails.
 	return n
@@ -201,6 +206,45 @@ func TestAllServicesHaveTheirEndpoints(t *testing.T) {
 	n.untilCluster("db", "10.1.0.11 10.1.0.12")
 	api.Put(apisim.Slice("shop", "db", podOf("db", 13, "")))
 	n.untilCluster("db", "10.1.0.13")
+}
+
+// growing is a cluster that, while it is busy, gets a new Service in the time of each plan.
+type growing struct {
+	*kubernetes.Source
+	busy    atomic.Bool
+	deliver atomic.Pointer[source.Sink]
+	count   int
+}
+
+func (g *growing) Run(ctx context.Context, deliver source.Sink) error {
+	g.deliver.Store(&deliver)
+	return g.Source.Run(ctx, deliver)
+}
+
+func (g *growing) Want(needs model.Needs) uint64 {
+	if g.busy.Load() {
+		g.count++
+		data := fmt.Appendf(nil, `{apiVersion: v1, kind: Service, metadata: {name: s%d}, spec: {clusterIP: 10.97.0.1, ports: [{port: 80}]}}
+---
+{apiVersion: discovery.k8s.io/v1, kind: EndpointSlice, metadata: {name: s, labels: {kubernetes.io/service-name: s%[1]d}},
+ addressType: IPv4, endpoints: [{addresses: [10.2.0.1]}]}`, g.count)
+		(*g.deliver.Load())(source.Batch{Changes: []source.Change{{Name: "newest", Data: data, FromAPI: true}}})
+	}
+	return g.Source.Want(needs)
+}
+
+func TestChangesTakeEffectWhileServicesComeFasterThanPlans(t *testing.T) {
+	api, cluster := newShop(t), new(growing)
+	n := startNodeWith(t, api, t.TempDir(), true, func(s *kubernetes.Source) source.Source { cluster.Source = s; return cluster })
+	n.untilCluster("web/v1", "10.1.0.1")
+	cluster.busy.Store(true)
+	defer cluster.busy.Store(false)
+	api.Put(apisim.Slice("shop", "cache", podOf("cache", 21, "")), apisim.Slice("shop", "db", podOf("db", 13, "")))
+	n.untilCluster("db", "10.1.0.13") // So the slice before it has come too.
+	api.Put(apisim.Service("shop", "cache", "10.96.0.3"))
+	n.untilCluster("cache", "10.1.0.21")
+	api.Put(podOf("web", 2, "v1"))
+	n.untilCluster("web/v1", "10.1.0.1 10.1.0.2")
 }
 
 func TestARestartKeepsItsEndpointsWhileTheServerIsSlow(t *testing.T) {

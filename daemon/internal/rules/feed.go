@@ -72,6 +72,21 @@ func (f *feed) take() (changes map[string]source.Change, synced, sighted bool, u
 	return changes, f.synced, f.sighted, f.unsure
 }
 
+// takeWanted returns the pending changes that the needs call for. The others have left a wake behind.
+func (f *feed) takeWanted() map[string]source.Change {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	wanted := f.pending
+	f.pending, f.met = map[string]source.Change{}, f.meets
+	for name, change := range wanted {
+		if !change.Wanted {
+			f.pending[name] = change
+			delete(wanted, name)
+		}
+	}
+	return wanted
+}
+
 // replacesSaved reports whether a source has a new version of an input that was restored.
 func (p *Pipeline) replacesSaved() bool {
 	return slices.ContainsFunc(p.feeds, func(f *feed) bool {
@@ -92,24 +107,31 @@ func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Upda
 		p.ingest(f)
 	}
 	p.ingest(p.runtime.feed)
+	update, planned := p.updateStore(unapplied)
+	if planned {
+		update.Plan = p.supply(update.Plan)
+	}
+	if update.Plan != nil && p.followRuntime(ctx, update.Plan.RuntimeTrees) {
+		return p.update(ctx, update.Plan)
+	}
+	return update
+}
+
+// updateStore is update for what the store has been given. It also reports whether that took a new plan.
+func (p *Pipeline) updateStore(unapplied *plan.Plan) (_ config.Update, planned bool) {
 	update := p.store.Update()
-	asked := false
-	if update.Plan != nil {
+	if planned = update.Plan != nil; planned {
 		p.countPlan()
 		for _, name := range update.Admitted {
 			p.unsaved[name] = true
 		}
-		asked = p.want()
 	} else if unapplied != nil {
 		merged := newLive(unapplied)
 		merged.update(update.Clusters)
 		merged.rename(update.Names)
 		update = config.Update{Plan: merged.plan()}
 	}
-	if update.Plan != nil && (p.followRuntime(ctx, update.Plan.RuntimeTrees) || asked) {
-		return p.update(ctx, update.Plan)
-	}
-	return update
+	return update, planned
 }
 
 func (p *Pipeline) ingest(f *feed) {
@@ -122,10 +144,7 @@ func (p *Pipeline) ingest(f *feed) {
 			}
 		}
 	}
-	for name, change := range changes {
-		delete(f.unnamed, name)
-		p.change(f, change)
-	}
+	p.changeAll(f, changes)
 	for name := range f.unnamed {
 		if sighted && !slices.Contains(unsure, name) {
 			delete(f.unnamed, name)
@@ -134,6 +153,13 @@ func (p *Pipeline) ingest(f *feed) {
 	}
 	if len(f.unnamed) == 0 {
 		f.unnamed = nil // Ranging over a map costs its largest size.
+	}
+}
+
+func (p *Pipeline) changeAll(f *feed, changes map[string]source.Change) {
+	for name, change := range changes {
+		delete(f.unnamed, name)
+		p.change(f, change)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"shunt/config"
+	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/source"
 )
@@ -19,14 +20,40 @@ import (
 // needsPatience is how long a plan waits for them before that is reported.
 const needsPatience = 10 * time.Second
 
-// want tells the selective sources what the store's plan needs, and reports whether there are any.
-func (p *Pipeline) want() (asked bool) {
+// want tells the selective sources some needs, and gives the store what those that have been read have at hand for them.
+func (p *Pipeline) want(needs model.Needs) {
 	for _, f := range p.feeds {
-		if selective, ok := f.source.(source.Selective); ok {
-			f.asked, asked = selective.Want(p.store.Needs()), true
+		if !f.isSelective() {
+			continue
+		}
+		if f.asked = f.source.(source.Selective).Want(needs); f.taken {
+			p.changeAll(f, f.takeWanted())
 		}
 	}
-	return asked
+}
+
+func (f *feed) isSelective() bool {
+	_, is := f.source.(source.Selective)
+	return is
+}
+
+// supply returns the store's new plan with what is at hand of its needs. It takes no other
+// change: where those come faster than plans are made, no plan would ever be put in force.
+func (p *Pipeline) supply(next *plan.Plan) *plan.Plan {
+	if !slices.ContainsFunc(p.feeds, (*feed).isSelective) {
+		return next
+	}
+	for needs := p.store.Needs(); ; {
+		p.want(needs)
+		update, planned := p.updateStore(next)
+		if next = update.Plan; !planned {
+			return next
+		}
+		told := needs
+		if needs = p.store.Needs(); reflect.DeepEqual(needs, told) {
+			return next
+		}
+	}
 }
 
 // owes reports whether the store lacks inputs of a source that its plan needs. One that has

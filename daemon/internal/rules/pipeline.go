@@ -130,7 +130,7 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, alone func
 	var first *plan.Plan
 	if p.replacesSaved() {
 		first = p.store.Update().Plan
-		p.want()
+		p.want(p.store.Needs())
 	}
 	first, err := p.awaitNeeds(ctx, p.update(ctx, first).Plan, alone)
 	if err != nil {

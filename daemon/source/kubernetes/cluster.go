@@ -128,10 +128,16 @@ func (c *cluster) rewatchNodes() {
 	case c.needs.Nodes && c.nodes == nil:
 		others := nodes
 		others.fields = otherThan("metadata.name", c.source.opts.NodeName)
-		c.nodes = c.watch(&watcher{resource: others, trim: trimOtherNode})
+		c.nodes = c.source.start(c.ctx, &watcher{resource: others, trim: trimOtherNode, changed: c.nodeChanged, within: c.step})
 	case !c.needs.Nodes && c.nodes != nil:
 		c.nodes.abandon()
 		c.nodes = nil
+	}
+}
+
+func (c *cluster) nodeChanged(old, next *object) {
+	for _, change := range c.source.changeOf(nodes, old, next) {
+		c.send(nodes.kind, nameOf(old, next), change.Data)
 	}
 }
 
@@ -175,7 +181,7 @@ func (c *cluster) sliceChanged(old, next *object) {
 	}
 }
 
-// send delivers an input with the step's batch. No data deletes it.
+// send delivers an input that the needs call for with the step's batch. No data deletes it.
 func (c *cluster) send(kind string, name model.ObjectName, data []byte) {
-	c.pending = append(c.pending, source.Change{Name: inputName(kind, name), Data: data, FromAPI: true, Deleted: data == nil})
+	c.pending = append(c.pending, source.Change{Name: inputName(kind, name), Data: data, FromAPI: true, Deleted: data == nil, Wanted: true})
 }
