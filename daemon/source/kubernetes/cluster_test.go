@@ -103,8 +103,8 @@ func TestAnEndpointWhosePodNeverComesHoldsUpNoOther(t *testing.T) {
 	s.untilHas(sliceOf("web"), "10.1.0.3")
 }
 
-func TestEndpointsStayWhileThePodsCannotBeWatched(t *testing.T) {
-	s := withWeb(t, time.Millisecond)
+// losePods ends the watches on other nodes' pods, and refuses them until the gate is taken away.
+func (s *simulated) losePods() {
 	s.api.Gate(func(r *apisim.Request) error {
 		if othersPods(r) {
 			return apierrors.NewServiceUnavailable("no pods")
@@ -113,6 +113,11 @@ func TestEndpointsStayWhileThePodsCannotBeWatched(t *testing.T) {
 	})
 	s.api.Restart()
 	s.untilStale(source.Unreachable, "no pods")
+}
+
+func TestEndpointsStayWhileThePodsCannotBeWatched(t *testing.T) {
+	s := withWeb(t, time.Millisecond)
+	s.losePods()
 	s.putApp("web", podOf("web", 2, "v1"))
 	s.settleSlices()
 	tries := len(s.api.Requests())
@@ -120,6 +125,17 @@ func TestEndpointsStayWhileThePodsCannotBeWatched(t *testing.T) {
 	s.untilHas(sliceOf("web"), "10.1.0.1")
 	s.api.Gate(nil)
 	s.untilHas(sliceOf("web"), "10.1.0.2")
+}
+
+func TestAnEndpointThatHasGoneIsDroppedWhileThePodsCannotBeWatched(t *testing.T) {
+	s := withWeb(t, time.Millisecond)
+	s.putApp("web", podOf("web", 1, "v1"), podOf("web", 2, "v1"))
+	s.untilHas(sliceOf("web"), "10.1.0.2")
+	s.losePods()
+	s.putApp("web", podOf("web", 2, "v1"), podOf("web", 3, "v1"))
+	s.untilGone("Pod/shop/web-1")
+	s.api.Gate(nil)
+	s.untilHas(sliceOf("web"), "10.1.0.3")
 }
 
 func TestADeletedPodKeepsItsLabelsWhileItIsAnEndpoint(t *testing.T) {

@@ -3,6 +3,7 @@ package kubernetes
 import (
 	"bytes"
 	"encoding/json"
+	"slices"
 	"time"
 
 	"shunt/config/model"
@@ -89,15 +90,20 @@ func (c *cluster) refreshLabelled(s *service) {
 		s.heldUntil = time.Now()
 	case time.Now().Before(s.heldUntil):
 		return
-	// Leaving the new endpoints out could leave none, as when a selector has changed.
-	// So all stay as they were for a moment, and for as long as the watch on the pods is behind.
-	case s.heldUntil.IsZero() || !c.pods.follows(d):
+	// Leaving the new endpoints out could leave none, as when a selector has changed. So all stay
+	// as they were for a moment, and after that while the watch on the pods is behind and none would be left.
+	case s.heldUntil.IsZero() || !c.pods.follows(d) && !s.hasOthers(unknown):
 		s.heldUntil = time.Now().Add(c.source.pace.labels)
 		time.AfterFunc(c.source.pace.labels, func() { c.step(func() { c.dirty[s.ObjectName] = true }) })
 		return
 	}
 	s.labelled = true
 	c.publish(s, s.slices, unknown)
+}
+
+// hasOthers reports whether it has more endpoints than some.
+func (s *service) hasOthers(some map[*object][]int) bool {
+	return slices.ContainsFunc(s.slices, func(o *object) bool { return len(o.slice.uids) > len(some[o]) })
 }
 
 // unknownEndpoints returns, by slice, the indexes of those whose labels are not known. It also reports
@@ -119,12 +125,12 @@ func (c *cluster) unknownEndpoints(s *service, listed bool) (unknown map[*object
 }
 
 // publish makes some slices, less some endpoints, all that is delivered for a Service.
-func (c *cluster) publish(s *service, slices []*object, omitted map[*object][]int) {
-	if len(slices)+len(s.sent) == 0 {
+func (c *cluster) publish(s *service, some []*object, omitted map[*object][]int) {
+	if len(some)+len(s.sent) == 0 {
 		return
 	}
-	sent, pods := make(map[string][]byte, len(slices)), map[string]bool{}
-	for _, o := range slices {
+	sent, pods := make(map[string][]byte, len(some)), map[string]bool{}
+	for _, o := range some {
 		data := o.slice.without(omitted[o])
 		if sent[o.Name] = data; !bytes.Equal(data, s.sent[o.Name]) || c.owners[o.ObjectName] != s {
 			c.owners[o.ObjectName] = s
