@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/go-logr/logr"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/dynamic"
@@ -55,6 +56,16 @@ var usualPace = pace{
 func (p pace) backoff(failures int) time.Duration {
 	pause := min(p.retry<<min(failures, 16), p.maxRetry)
 	return pause + rand.N(pause)
+}
+
+// maxRetryAfter bounds the pause that a server may ask for. Kubernetes' own asks for up to 32 s.
+const maxRetryAfter = time.Minute
+
+// after returns the pause after an error. What the server asks for is spread too, since it asks the same of every node.
+func (p pace) after(err error, failures int) time.Duration {
+	seconds, _ := apierrors.SuggestsClientDelay(err)
+	asked := min(time.Duration(max(seconds, 0))*time.Second, maxRetryAfter)
+	return max(p.backoff(failures), asked+rand.N(asked+1))
 }
 
 // maxSilence is how long a list or a watch may carry nothing. A watch gets a bookmark about once a minute.

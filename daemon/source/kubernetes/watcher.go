@@ -20,9 +20,16 @@ import (
 	"shunt/daemon/source/kubernetes/internal/wire"
 )
 
-const pageSize = 500
+const (
+	pageSize = 500
+	// maxBrokenStreams is how many streamed lists may fail in a row before pages are asked for.
+	maxBrokenStreams = 2
+)
 
-var errNotStreamed = errors.New("the server did not stream the list")
+var (
+	errNotStreamed = errors.New("the server did not stream the list")
+	errNoList      = errors.New("the answer is no list; check what stands between this node and the API server")
+)
 
 // watcher lists and watches one resource. It cuts each object down as it arrives, so no list is ever held whole.
 type watcher struct {
@@ -52,6 +59,8 @@ type watcher struct {
 	current bool
 	// unstreamed says that the next list is to be asked for apart from the watch.
 	unstreamed bool
+	// brokenStreams counts the streamed lists that have failed since the last list.
+	brokenStreams int
 	// action is what is being asked for.
 	action string
 }
@@ -80,15 +89,17 @@ func (w *watcher) run(ctx context.Context) {
 		lasted, granted := w.hasLasted(w.source.pace.retry), w.opened.Swap(nil) != nil
 		tooNew := apierrors.HasStatusCause(err, metav1.CauseTypeResourceVersionTooLarge)
 		_, answered := errors.AsType[*apierrors.StatusError](err)
+		if tooNew {
+			w.version = ""
+		}
 		switch {
 		case errors.Is(err, errNotStreamed):
 			w.unstreamed = true
 			continue
-		case tooNew:
-			w.current, w.version = false, ""
-		case apierrors.IsResourceExpired(err) || apierrors.IsGone(err):
-			w.current = false
 		case err == nil:
+		// A watch that has lost its place is no trouble, but a list that has is.
+		case w.current && (tooNew || apierrors.IsResourceExpired(err) || apierrors.IsGone(err)):
+			w.current = false
 		// A connection that breaks is no trouble unless the next cannot be had.
 		case !granted || answered || errors.Is(err, errOverdue) || errors.Is(err, errUnreadable):
 			w.note(ctx, err)
@@ -97,8 +108,7 @@ func (w *watcher) run(ctx context.Context) {
 			failures = 0
 		}
 		if !lasted || err != nil {
-			seconds, _ := apierrors.SuggestsClientDelay(err)
-			sleep(ctx, max(w.source.pace.backoff(failures), min(time.Duration(seconds)*time.Second, w.source.pace.maxRetry)))
+			sleep(ctx, w.source.pace.after(err, failures))
 			failures++
 		}
 	}
@@ -138,13 +148,23 @@ func (w *watcher) follow(ctx context.Context) error {
 	err := w.watch(ctx)
 	switch {
 	case !streamed || w.current:
-	case apierrors.IsInvalid(err) || apierrors.IsBadRequest(err):
+	case apierrors.IsInvalid(err) || apierrors.IsBadRequest(err) || errors.Is(err, errNotStreamed):
 		w.source.unstreamed.Store(true)
 		return errNotStreamed
 	case err == nil || apierrors.IsInternalError(err): // As with an etcd that is too old for it.
 		return errNotStreamed
+	case !wouldStopPages(err):
+		w.brokenStreams++
+		w.unstreamed = w.brokenStreams >= maxBrokenStreams
 	}
 	return err
+}
+
+// wouldStopPages reports whether an error says that the server is away, busy or unwilling, however it is asked.
+func wouldStopPages(err error) bool {
+	_, away := errors.AsType[*url.Error](err)
+	return away || apierrors.IsTooManyRequests(err) || apierrors.IsServiceUnavailable(err) ||
+		apierrors.IsForbidden(err) || apierrors.IsUnauthorized(err) || apierrors.IsNotFound(err)
 }
 
 func (w *watcher) request(ctx context.Context, query url.Values) (*http.Response, error) {
@@ -182,6 +202,9 @@ func (w *watcher) list(ctx context.Context) error {
 		meta, err := wire.List(answer, func(item wire.Object) error { return w.gather(all, item) })
 		if _ = answer.Body.Close(); err != nil {
 			return err
+		}
+		if meta.ResourceVersion == "" { // Taken for an empty list, it would delete everything.
+			return errNoList
 		}
 		if meta.Continue == "" {
 			w.replace(ctx, all, meta.ResourceVersion)
@@ -302,7 +325,7 @@ func (w *watcher) take(ctx context.Context, event watch.EventType, item wire.Obj
 }
 
 func (w *watcher) replace(ctx context.Context, all map[model.ObjectName]*object, version string) {
-	w.version, w.current, w.unstreamed = version, true, false
+	w.version, w.current, w.unstreamed, w.brokenStreams = version, true, false, 0
 	w.step(ctx, func() {
 		w.become(all)
 		if w.listed.Store(true); w.afterList != nil {

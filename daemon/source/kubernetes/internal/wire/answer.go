@@ -3,6 +3,7 @@ package wire
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
@@ -18,6 +19,7 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime/schema"
+	exactjson "k8s.io/apimachinery/pkg/util/json"
 	"k8s.io/apimachinery/pkg/watch"
 )
 
@@ -42,7 +44,7 @@ type Object struct {
 // Decode fills the struct that into points at, which then shares no memory with the Object.
 func (o Object) Decode(into any) error {
 	if !o.Protobuf {
-		return json.Unmarshal(o.Data, into)
+		return exactjson.Unmarshal(o.Data, into) // To Kubernetes, a name in another case is another field.
 	}
 	return decodeMessage(o.Data, reflect.ValueOf(into).Elem())
 }
@@ -67,12 +69,14 @@ func Failure(answer *http.Response) error {
 	if isProtobuf(answer) {
 		o, _ = unwrap(body)
 	}
+	retryAfter, _ := strconv.ParseUint(answer.Header.Get("Retry-After"), 10, 16)
 	var status metav1.Status
 	if o.Decode(&status) == nil && status.Status == metav1.StatusFailure && status.Code != 0 {
+		status.Details = cmp.Or(status.Details, new(metav1.StatusDetails))
+		status.Details.RetryAfterSeconds = max(status.Details.RetryAfterSeconds, int32(retryAfter))
 		return &apierrors.StatusError{ErrStatus: status}
 	}
-	retryAfter, _ := strconv.Atoi(answer.Header.Get("Retry-After"))
-	return apierrors.NewGenericServerResponse(answer.StatusCode, http.MethodGet, schema.GroupResource{}, "", string(body), retryAfter, true)
+	return apierrors.NewGenericServerResponse(answer.StatusCode, http.MethodGet, schema.GroupResource{}, "", string(body), int(retryAfter), true)
 }
 
 // reader reads protobuf from a stream, through one buffer.
