@@ -84,7 +84,7 @@ func TestChurn(t *testing.T) {
 		ending := slices.DeleteFunc(get[corev1.PodList](t, "/api/v1/pods").Items, func(p corev1.Pod) bool { return p.DeletionTimestamp == nil })
 		return unless(len(ending) == 0, "%d pods are still being deleted", len(ending))
 	})
-	awaitRegistered(t)
+	awaitNRI(t, cluster.A, 1)
 	const each = 10
 	before := map[*cluster.Node]map[string]float64{}
 	var specs []podSpec

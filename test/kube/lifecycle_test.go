@@ -42,7 +42,7 @@ func TestHelmUpgrade(t *testing.T) {
 	})
 	await(t, s.clients[0], unnamed, "v1", "v2")
 
-	awaitRegistered(t)
+	awaitNRI(t, cluster.A, 1)
 	pods := start(t, s.ns, podSpec{node: cluster.A, name: "after-a", first: s.http}, podSpec{node: cluster.B, name: "after-b", first: s.http})
 	info, err := pods[0].Info()
 	must(t, err)

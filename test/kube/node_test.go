@@ -55,15 +55,6 @@ func shuntPods(t *testing.T) []*cluster.Pod {
 	return []*cluster.Pod{shuntPod(t, cluster.A), shuntPod(t, cluster.B)}
 }
 
-// awaitRegistered waits until the daemon of node a is registered with containerd.
-func awaitRegistered(t *testing.T) {
-	t.Helper()
-	eventually(t, func() error {
-		log, err := cluster.Kubectl("-n", releaseNamespace, "logs", shuntPod(t, cluster.A).Name)
-		return unless(strings.LastIndex(log, "by NRI") > strings.LastIndex(log, "without NRI"), "the daemon does without NRI: %v\n%s", err, log)
-	})
-}
-
 // awaitDiagnostic waits until a node's daemon says something about an object.
 func awaitDiagnostic(t *testing.T, n *cluster.Node, about cluster.Object, want string) {
 	t.Helper()
