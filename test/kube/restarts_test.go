@@ -123,7 +123,9 @@ func TestEnrolmentThroughRestarts(t *testing.T) {
 			s.steeredUnderLoad(t, func() { upgradeShunt(t) })
 			s.awaitEnrolled(t, all)
 			for _, n := range cluster.Nodes {
-				eventually(t, func() error { return unless(len(status(t, n).Unsteered) == 0, "node %s: %v", n.Name, status(t, n).Unsteered) })
+				eventually(t, func() error {
+					return unless(len(status(t, n).Unsteered) == 0, "node %s: %v", n.Name, status(t, n).Unsteered)
+				})
 			}
 		}) {
 			return
