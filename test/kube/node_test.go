@@ -39,6 +39,8 @@ func awaitShunt(t *testing.T) {
 			return unless(source.Synced && !source.Stale, "the source of node %s is %+v", n.Name, source)
 		})
 	}
+	// A daemon that was started again answers before its pod is ready, and an upgrade stops such a pod without waiting for its successor.
+	must(t, cluster.AwaitShunt())
 }
 
 func shuntPod(t *testing.T, n *cluster.Node) (p *cluster.Pod) {

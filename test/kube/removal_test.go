@@ -141,8 +141,8 @@ func TestRemoval(t *testing.T) {
 		s.withoutLoss(t, func() {
 			helm(t, "upgrade", chart, "--reuse-values", blind)
 			waiting := awaitLog(t, "stays in charge", old)
-			if out, err := cluster.Kubectl("-n", releaseNamespace, "exec", waiting.Name, "--", "/shunt", "status"); err == nil {
-				t.Errorf("the new pod passes its readiness probe: %s", out)
+			if out, err := cluster.Kubectl("-n", releaseNamespace, "exec", waiting.Name, "--", "/shunt", "status"); err == nil || !strings.Contains(out, "is not the instance") {
+				t.Errorf("the new pod's readiness probe must fail, as another daemon serves: %s, %v", out, err)
 			}
 			for _, p := range old {
 				must(t, unless(status(t, p.Node).Instance == p.UID && shuntPod(t, p.Node).UID == p.UID, "%s has been replaced", p))

@@ -43,8 +43,10 @@ func startControlPlane() error {
 	}
 	// With no leader election they outlast the API server's absence.
 	const common = "--kubeconfig=" + Kubeconfig + " --leader-elect=false --secure-port=0 --kube-api-qps=200 --kube-api-burst=400"
+	// By default an absence of 40 s can pass for the loss of the nodes, which takes every endpoint out of service.
+	const keepNodes = "--node-monitor-grace-period=1h"
 	return errors.Join(
-		controlPlane.Service("kube-controller-manager").Define("kube-controller-manager", common, "--root-ca-file="+certFile,
+		controlPlane.Service("kube-controller-manager").Define("kube-controller-manager", common, keepNodes, "--root-ca-file="+certFile,
 			"--service-account-private-key-file="+keyFile, "--flex-volume-plugin-dir="+controlPlane.Dir()+"/flex"),
 		controlPlane.Service("kube-scheduler").Define("kube-scheduler", common))
 }

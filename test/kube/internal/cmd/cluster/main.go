@@ -42,6 +42,9 @@ func dispatch(verb string, args []string) error {
 		return errors.New("this needs root: use sudo")
 	case cluster.Inside():
 		return inside(verb, args)
+	}
+	syscall.Umask(0o022) // containerd inherits it, and a stricter one would keep ordinary users out of their images.
+	switch {
 	case verb == "init-enclosure" && len(args) == 1:
 		return cluster.InitEnclosure(args[0] == "true")
 	case verb == "run" && len(args) > 0:
