@@ -4,6 +4,7 @@
 # KERNEL is "uml" for the installed user-mode Linux. For QEMU it is an image, or a Debian
 # package, which is downloaded and unpacked but not installed.
 set -eu
+umask 022 # The modes go into the machine.
 kernel=$1
 shift
 cache=$PWD/.cache/kernel
@@ -37,10 +38,16 @@ fi
 
 arguments="quiet panic=-1 oops=panic CI=1 -- -test.v -test.timeout=15m $*"
 if [ "$kernel" = uml ]; then
+	set -- linux.uml
+	# It cannot keep the registers of a processor with AMX. NO_XSAVE=1 takes the way round that on any other.
+	if [ -n "${NO_XSAVE:-}" ] || grep -qw amx_tile /proc/cpuinfo; then
+		go build -o "$work/noxsave" ./test/kernel/vm/internal/noxsave
+		set -- "$work/noxsave" linux.uml GODEBUG=cpu.all=off
+	fi
 	# It is a tree of this machine's processes, so it gets namespaces of its own, and its memory a tmpfs.
 	# shellcheck disable=SC2086 # Lists of words.
 	timeout --foreground 20m ${SUDO:-} unshare --net --ipc --uts --mount --pid --kill-child --mount-proc \
-		sh -c 'mount -t tmpfs uml /dev/shm && TMPDIR=/dev/shm setsid -w linux.uml "$@"' uml \
+		sh -c 'mount -t tmpfs uml /dev/shm && TMPDIR=/dev/shm setsid -w "$@"' uml "$@" \
 		mem=1G uml_dir=/dev/shm con=null con0=null,fd:1 initrd="$work/initramfs" $arguments
 else
 	timeout --foreground 20m qemu-system-x86_64 -accel tcg -smp 2 -m 1024 -nodefaults -nic none -display none -no-reboot \
