@@ -158,7 +158,7 @@ func TestDoctor(t *testing.T) {
 	}
 	examine(0, "steering=ok daemon=ok", "doctor")
 	n.Env = append(n.Env, "TMPDIR="+n.Dir+"/missing")
-	examine(0, "steering=ok daemon=ok sources=ok workloads=ok", "doctor")
+	examine(0, "steering=ok daemon=ok lease=ok sources=ok workloads=ok", "doctor")
 	examine(1, "privileges=failed .*steering=skipped", "exec", "--user", "65534", "--", harness.Binary(), "doctor")
 	daemon.End(syscall.SIGTERM)
 	examine(1, "cgroup2=failed bpffs=warning .*steering=skipped daemon=warning", "doctor", "--cgroup-root", n.Dir, "--bpffs", n.Dir+"/pins")
