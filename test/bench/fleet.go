@@ -99,7 +99,7 @@ func fill(api *apisim.Server) (apps []*app, _ error) {
 		}
 		a.putService(api)
 		if a.putSlices(api); a.isRuled() {
-			a.putRules(api)
+			api.Put(a.rules()...)
 		}
 		apps = append(apps, a)
 	}
@@ -200,8 +200,8 @@ func (a *app) putSlices(api *apisim.Server) {
 	}
 }
 
-// putRules asks the most of the source: subsets need the pods' labels, and outlier detection the nodes' places.
-func (a *app) putRules(api *apisim.Server) {
+// rules returns a DestinationRule and a VirtualService that ask the most of the source: subsets need the pods' labels, and outlier detection the nodes' places.
+func (a *app) rules() []apisim.Object {
 	rules := []apisim.Object{
 		apisim.Rule("DestinationRule", a.namespace, a.name, "{host: "+a.name+`, trafficPolicy: {outlierDetection: {consecutive5xxErrors: 5}},
 			subsets: [{name: v1, labels: {version: v1}}, {name: v2, labels: {version: v2}}]}`),
@@ -212,5 +212,5 @@ func (a *app) putRules(api *apisim.Server) {
 	for _, rule := range rules {
 		rule.SetManagedFields(managed("kubectl", 250))
 	}
-	api.Put(rules...)
+	return rules
 }

@@ -205,8 +205,14 @@ func (t *trial) addRule() error {
 	before, began := t.rules(), time.Now()
 	_, sent := t.bytes()
 	a := t.apps[slices.IndexFunc(t.apps, func(a *app) bool { return !a.isRuled() && !strings.HasPrefix(a.name, "common") })]
-	a.putRules(t.api)
+	rules := a.rules()
+	t.api.Put(rules[0]) // The subsets come before the route to them, since two watches have no order.
 	if err := t.until("the new rule", func() bool { return t.rules().Services > before.Services }); err != nil {
+		return err
+	}
+	before = t.rules()
+	t.api.Put(rules[1])
+	if err := t.until("the new route", func() bool { return t.rules().Generation > before.Generation }); err != nil {
 		return err
 	}
 	err := t.reach(a, a.pods[0].Status.PodIP)
