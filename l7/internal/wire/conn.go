@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -167,6 +168,18 @@ func (c *Conn) Acknowledged() int64 {
 		queued, _ = unix.IoctlGetInt(c.fd, unix.SIOCOUTQ)
 	}
 	return c.written.Load() - int64(queued)
+}
+
+// Unsent reports whether the kernel may hold bytes that it has yet to send. It is much cheaper than Sending.
+func (c *Conn) Unsent() bool {
+	c.using.RLock()
+	defer c.using.RUnlock()
+	if c.closed {
+		return false
+	}
+	var unsent int32
+	_, _, errno := unix.RawSyscall(unix.SYS_IOCTL, uintptr(c.fd), unix.SIOCOUTQNSD, uintptr(unsafe.Pointer(&unsent)))
+	return errno != 0 || unsent > 0
 }
 
 // LocalAddr implements net.Conn.
