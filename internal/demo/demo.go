@@ -70,7 +70,7 @@ func isolate(ctx context.Context, stage, root, folder string, stdout io.Writer) 
 	tour := shunt(ctx, "demo", "--"+StageFlag, stage)
 	tour.Env = []string{
 		cgroupVariable + "=" + steered, folderVariable + "=" + dir, "SHUNT_RUN_DIR=" + dir + "/run", "SHUNT_SETTINGS=" + os.DevNull,
-		"SHUNT_CGROUP_ROOT=" + root, "NO_COLOR=" + os.Getenv("NO_COLOR"), "TERM=" + os.Getenv("TERM"),
+		"SHUNT_CGROUP_ROOT=" + root, "NO_COLOR=" + os.Getenv("NO_COLOR"), "TERM=" + os.Getenv("TERM"), "GODEBUG=" + os.Getenv("GODEBUG"),
 	}
 	tour.SysProcAttr.Unshareflags = syscall.CLONE_NEWNET | syscall.CLONE_NEWNS
 	tour.Stdout = stdout
