@@ -29,13 +29,13 @@ linters:
         loader:
           list-mode: lax
           files: ["**/loader/**", "!$test"]
-          allow: [shunt/bpf, shunt/loader]
+          allow: [shunt/bpf, shunt/internal/bpffs, shunt/loader]
           deny:
             - {pkg: shunt/, desc: loader knows programs and pins but no rules}
         maps:
           list-mode: lax
           files: ["**/maps/**", "!$test"]
-          allow: [shunt/bpf, shunt/config/model, shunt/config/plan, shunt/maps]
+          allow: [shunt/bpf, shunt/config/model, shunt/config/plan, shunt/internal/spread, shunt/maps]
           deny:
             - {pkg: shunt/, desc: maps turns a plan into kernel tables and no more}
         config:
@@ -49,9 +49,15 @@ linters:
         l7:
           list-mode: lax
           files: ["**/l7/**", "!$test"]
-          allow: [shunt/config/model, shunt/config/plan, shunt/internal/fair, shunt/l7]
+          allow: [shunt/config/model, shunt/config/plan, shunt/internal/fair, shunt/internal/spread, shunt/l7]
           deny:
             - {pkg: shunt/, desc: the proxy runs a plan and knows no dialect and no kernel table}
+        internal:
+          files: ["${base-path}/internal/**", "!$test"]
+          deny:
+            - {pkg: shunt/daemon, desc: "internal/ lies below the daemon; what only commands use goes in cmd/shunt/internal"}
+            - {pkg: shunt/cmd, desc: internal/ lies below the commands}
+            - {pkg: shunt/test, desc: the product does not import its tests}
         daemon:
           files: ["**/daemon/**", "!$test"]
           deny:

@@ -9,7 +9,6 @@ import (
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/netns"
 	"shunt/internal/inspect"
-	"shunt/internal/lease"
 )
 
 // addInspection adds the admin routes that show what the daemon steers, and why.
@@ -63,7 +62,7 @@ func (d *daemon) explain(view inspect.View, r *http.Request) (inspect.Answer, er
 			answer.Notes = append(answer.Notes, "the source "+source.Name+" is limited: "+source.Limited)
 		}
 	}
-	if held := lease.Report(d.planes.Tables.Lease()); held != nil && held.Expired {
+	if held := reportLease(d.planes.Tables.Lease()); held != nil && held.Expired {
 		answer.Notes = append(answer.Notes, "the lease "+held.String())
 	}
 	return answer, nil

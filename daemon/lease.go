@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"shunt/daemon/admin"
-	"shunt/internal/lease"
 )
 
 const (
@@ -38,7 +37,7 @@ func (d *daemon) takeLease() {
 		}
 		return
 	}
-	next, err := lease.Attached(d.steered.Pins)
+	next, err := attachedLease(d.steered.Pins)
 	if err != nil {
 		d.Log.Warn("cannot read the last daemon's lease, so a new one starts", "error", err)
 	}

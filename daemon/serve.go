@@ -14,7 +14,6 @@ import (
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/metrics"
 	"shunt/daemon/internal/sockets"
-	"shunt/internal/lease"
 	"shunt/internal/rundir"
 )
 
@@ -92,7 +91,7 @@ func (d *daemon) status() admin.Status {
 	s := admin.Status{
 		Version: d.Version, Instance: d.Instance, PID: os.Getpid(), Started: d.started, Cgroup: d.steered.Path, Metrics: d.metricsAddr,
 		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(), PinsProblem: d.pinsProblem,
-		Lease: lease.Report(d.planes.Tables.Lease()),
+		Lease: reportLease(d.planes.Tables.Lease()),
 	}
 	for _, w := range d.registry.List() {
 		if w.Skipped == "" && w.Provider != steeredProvider {

@@ -11,6 +11,8 @@ import (
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/bpffs"
 )
 
 // Check returns one sentence on why this process cannot load the programs, or nil.
@@ -80,11 +82,6 @@ func explain(action string, err error) error {
 	return fmt.Errorf("%s: %w", action, err)
 }
 
-func isBPFFS(path string) bool {
-	var stat unix.Statfs_t
-	return unix.Statfs(path, &stat) == nil && uint32(stat.Type) == unix.BPF_FS_MAGIC
-}
-
 func mountPins(dir string) error {
 	// A folder cannot be made in sysfs, so the usual place gets its bpffs first.
 	const usual = "/sys/fs/bpf"
@@ -95,7 +92,7 @@ func mountPins(dir string) error {
 	if err := os.MkdirAll(at, 0o700); err != nil {
 		return fmt.Errorf("create the folder for pins: %w", err)
 	}
-	if !isBPFFS(at) {
+	if !bpffs.Is(at) {
 		if err := unix.Mount("shunt", at, "bpf", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "mode=0700"); err != nil {
 			return fmt.Errorf("cannot mount a bpffs at %s (%w): mount one, and give a folder of it to --bpffs", at, err)
 		}
@@ -117,7 +114,7 @@ func Remove(pins string, unmount bool) error {
 		return nil
 	}
 	errs := []error{err}
-	if isBPFFS(pins) {
+	if bpffs.Is(pins) {
 		errs = append(errs, (&Programs{pins: pins}).pruneLinks())
 		_ = os.Remove(filepath.Join(pins, linksDir)) // It stays if it holds anything else.
 		for _, entry := range entries {
@@ -126,7 +123,7 @@ func Remove(pins string, unmount bool) error {
 			}
 		}
 	}
-	if unmount && isBPFFS(pins) && !isBPFFS(filepath.Dir(pins)) {
+	if unmount && bpffs.Is(pins) && !bpffs.Is(filepath.Dir(pins)) {
 		errs = append(errs, unix.Unmount(pins, unix.MNT_DETACH))
 	}
 	_ = os.Remove(pins) // It stays if it holds anything else.

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 
 	"shunt/bpf"
+	"shunt/internal/spread"
 )
 
 func toAddress(addr netip.Addr) (a bpf.ShuntAddress) {
@@ -46,14 +47,8 @@ func maskOf(prefix netip.Prefix) bpf.ShuntAddress {
 	return toAddress(netip.PrefixFrom(netip.AddrFrom16(ones), mappedBits(prefix)).Masked().Addr())
 }
 
-// mix and hashAddress are those of bpf/c/base.h.
-func mix(x uint64) uint64 {
-	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
-	x = (x ^ x>>27) * 0x94d049bb133111eb
-	return x ^ x>>31
-}
-
+// hashAddress is that of bpf/c/base.h.
 func hashAddress(a bpf.ShuntAddress, seed uint64) uint64 {
 	w := a.Words
-	return mix(mix(seed^(uint64(w[0])<<32|uint64(w[1]))) ^ (uint64(w[2])<<32 | uint64(w[3])))
+	return spread.Mix(spread.Mix(seed^(uint64(w[0])<<32|uint64(w[1]))) ^ (uint64(w[2])<<32 | uint64(w[3])))
 }

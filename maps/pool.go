@@ -12,6 +12,7 @@ import (
 	"shunt/bpf"
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/spread"
 )
 
 // poolImage is a cluster as the kernel sees it. Its spans count from the first of its endpoints.
@@ -74,22 +75,9 @@ func (image *poolImage) addFamily(all []plan.Endpoint, inFamily func(netip.Addr)
 	if image.pool.Algorithm == bpf.ShuntAlgorithmALGORITHM_HASH && len(tier) > 1 {
 		tier = ring(tier)
 	}
-	span := bpf.ShuntSpan{First: uint32(len(image.endpoints)), Count: uint32(len(tier)), Total: total, Stride: 1}
-	if int(total) > len(weights) {
-		// A step near the golden ratio spreads a heavy endpoint's turns through the round.
-		for span.Stride = uint32(float64(total) * 0.618); gcd(span.Stride, total) != 1; {
-			span.Stride++
-		}
-	}
+	span := bpf.ShuntSpan{First: uint32(len(image.endpoints)), Count: uint32(len(tier)), Total: total, Stride: uint32(spread.Stride(uint64(total), len(weights)))}
 	image.endpoints = append(image.endpoints, tier...)
 	return span
-}
-
-func gcd(a, b uint32) uint32 {
-	for b != 0 {
-		a, b = b, a%b
-	}
-	return a
 }
 
 // reduce puts weights in their lowest terms, in place. They are rounded only if their sum would overflow.
@@ -97,7 +85,7 @@ func reduce(weights []uint32) []uint32 {
 	var divisor uint32
 	var sum uint64
 	for _, weight := range weights {
-		divisor, sum = gcd(divisor, weight), sum+uint64(weight)
+		divisor, sum = spread.GCD(divisor, weight), sum+uint64(weight)
 	}
 	if divisor > 0 && sum/uint64(divisor) > math.MaxUint32 {
 		divisor = uint32(sum>>31) + 1
@@ -118,7 +106,7 @@ func ring(endpoints []bpf.ShuntEndpoint) (points []bpf.ShuntEndpoint) {
 	heaviest := slices.MaxFunc(endpoints, func(a, b bpf.ShuntEndpoint) int { return cmp.Compare(a.Weight, b.Weight) }).Weight
 	for _, e := range endpoints {
 		for i := range max(1, each*uint64(e.Weight)/uint64(heaviest)) {
-			e.Bound = uint32(hashAddress(e.To.Address, mix(uint64(e.To.Port)<<32|i)))
+			e.Bound = uint32(hashAddress(e.To.Address, spread.Mix(uint64(e.To.Port)<<32|i)))
 			points = append(points, e)
 		}
 	}
@@ -132,7 +120,7 @@ type digest uint64
 
 func (d *digest) add(values ...uint64) {
 	for _, value := range values {
-		*d = digest(mix(uint64(*d) + value + 0x9e3779b97f4a7c15))
+		*d = digest(spread.Mix(uint64(*d) + value + 0x9e3779b97f4a7c15))
 	}
 }
 

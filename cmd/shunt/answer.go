@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config/model"
 	"shunt/internal/inspect"
-	"shunt/internal/style"
 )
 
 // shownEndpoints is how many of a destination's endpoints "shunt explain" lists as text.

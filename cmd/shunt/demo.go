@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"shunt/internal/demo"
+	"shunt/cmd/shunt/internal/demo"
 )
 
 func newDemo() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 	textunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config"
 	"shunt/config/model"
-	"shunt/internal/style"
 )
 
 // printDiagnostics prints each problem, with the offending line if its file is among the inputs.

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"shunt/cmd/shunt/internal/doctor"
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config/settings"
-	"shunt/internal/doctor"
-	"shunt/internal/style"
 )
 
 func newDoctor() *cobra.Command {

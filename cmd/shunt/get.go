@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
 	"shunt/internal/inspect"
-	"shunt/internal/style"
 )
 
 func newGet() *cobra.Command {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"shunt/internal/style"
+	"shunt/cmd/shunt/internal/style"
 )
 
 // The exit codes, beside 0.

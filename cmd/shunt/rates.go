@@ -7,8 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/internal/inspect"
-	"shunt/internal/style"
 )
 
 // rateLines lays rates out under their services, to fit some columns if that is not 0.

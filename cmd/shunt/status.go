@@ -8,11 +8,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config/model"
 	"shunt/config/settings"
+	"shunt/daemon"
 	"shunt/daemon/admin"
-	"shunt/internal/lease"
-	"shunt/internal/style"
 )
 
 // answerPatience is how long a command waits for the daemon's report.
@@ -58,7 +58,7 @@ func newStatus() *cobra.Command {
 
 // withLease adds to the error of a daemon that does not answer what the kernel does meanwhile.
 func withLease(runDir string, silence error) (*admin.Lease, error) {
-	held, err := lease.InForce(runDir)
+	held, err := daemon.LeaseInForce(runDir)
 	if held == nil || err != nil {
 		return nil, silence // A user who may not ask the daemon may not read the kernel's maps either.
 	}

@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
 	"shunt/internal/inspect"
-	"shunt/internal/style"
 )
 
 // meter samples the daemon's counters, and keeps a window of them.

@@ -10,12 +10,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config"
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/source"
 	"shunt/daemon/source/files"
-	"shunt/internal/style"
 )
 
 // validation is the report of "shunt validate".

@@ -17,10 +17,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"shunt/cmd/shunt/internal/style"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
 	"shunt/internal/inspect"
-	"shunt/internal/style"
 )
 
 var statusPattern = regexp.MustCompile(`^([1-5](\d\d|\dx|xx))?$`)

@@ -22,7 +22,7 @@ func Mount() (string, error) {
 	mounts, _ := os.ReadFile("/proc/self/mounts")
 	for line := range strings.Lines(string(mounts)) {
 		if fields := strings.Fields(line); len(fields) > 2 && fields[2] == "cgroup2" {
-			candidates = append(candidates, fields[1])
+			candidates = append(candidates, strings.ReplaceAll(fields[1], `\040`, " "))
 		}
 	}
 	if i := slices.IndexFunc(candidates, Is); i >= 0 {

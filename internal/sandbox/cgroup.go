@@ -14,25 +14,13 @@ import (
 	"strings"
 	"syscall"
 	"time"
-)
 
-// CgroupRoot returns where the cgroup2 tree is mounted.
-func CgroupRoot() (string, error) {
-	mounts, err := os.ReadFile("/proc/self/mounts")
-	if err != nil {
-		return "", err
-	}
-	for line := range strings.Lines(string(mounts)) {
-		if fields := strings.Fields(line); len(fields) > 2 && fields[2] == "cgroup2" {
-			return strings.ReplaceAll(fields[1], `\040`, " "), nil
-		}
-	}
-	return "", errors.New("no cgroup2 file system is mounted; mount one with: mount -t cgroup2 none /sys/fs/cgroup")
-}
+	"shunt/internal/cgroup"
+)
 
 // OwnCgroup returns the cgroup2 folder of this process.
 func OwnCgroup() (string, error) {
-	root, err := CgroupRoot()
+	root, err := cgroup.Mount()
 	if err != nil {
 		return "", err
 	}
@@ -55,7 +43,7 @@ type Cgroup struct {
 
 // NewCgroup makes an empty cgroup at the top of the tree. Its name is the prefix and a random number.
 func NewCgroup(prefix string) (*Cgroup, error) {
-	root, err := CgroupRoot()
+	root, err := cgroup.Mount()
 	if err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/spread"
 )
 
 // Endpoint is where one try goes.
@@ -90,29 +91,17 @@ func (c *Cluster) buildViewLocked() *view {
 	return v
 }
 
-func gcd(a, b uint64) uint64 {
-	for b != 0 {
-		a, b = b, a%b
-	}
-	return a
-}
-
 func (t *tier) prepare(spec *plan.Cluster) {
 	var divisor, total uint64
 	for _, e := range t.endpoints {
-		divisor = gcd(divisor, e.weight)
+		divisor = spread.GCD(divisor, e.weight)
 	}
 	for i := range t.endpoints {
 		t.endpoints[i].weight /= divisor
 		total += t.endpoints[i].weight
 		t.bounds = append(t.bounds, total)
 	}
-	if t.stride = 1; total > uint64(len(t.endpoints)) {
-		// A step near the golden ratio spreads a heavy endpoint's turns through the round.
-		for t.stride = uint64(float64(total) * 0.618); gcd(t.stride, total) != 1; {
-			t.stride++
-		}
-	}
+	t.stride = spread.Stride(total, len(t.endpoints))
 	settings := cmp.Or(spec.Policy.Balancer, new(model.Balancer))
 	switch spec.Algorithm {
 	case model.RingHash:
@@ -172,7 +161,7 @@ func (c *Cluster) balance(choice *Choice) (Endpoint, bool) {
 	}
 	// Hashing goes on to other endpoints in a fixed order.
 	const redraws, warmingRedraws = 5, 20
-	for hash, avoided, warming := choice.Hash, 0, 0; ; hash = mix(hash + 1) {
+	for hash, avoided, warming := choice.Hash, 0, 0; ; hash = spread.Mix(hash + 1) {
 		switch e := c.draw(v.spec, t, hash, choice.HasHash); {
 		case avoided < redraws && choice.hasTried(e.Address):
 			avoided++

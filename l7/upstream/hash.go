@@ -8,6 +8,7 @@ import (
 	"github.com/cespare/xxhash/v2"
 
 	"shunt/config/model"
+	"shunt/internal/spread"
 )
 
 const (
@@ -16,13 +17,6 @@ const (
 	largestTable     = 8 << 20
 	defaultTableSize = 65537
 )
-
-// mix is the finaliser of SplitMix64.
-func mix(x uint64) uint64 {
-	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
-	x = (x ^ x>>27) * 0x94d049bb133111eb
-	return x ^ x>>31
-}
 
 // seed is the same on every node.
 func (e *Endpoint) seed() uint64 { return xxhash.Sum64String(e.Address.String()) }
@@ -49,7 +43,7 @@ func newRing(endpoints []Endpoint, settings *model.Balancer) func(uint64) int {
 	for i := range endpoints {
 		seed := endpoints[i].seed()
 		for n := range max(1, each*endpoints[i].weight/most) {
-			points = append(points, point{mix(seed + mix(n)), i})
+			points = append(points, point{spread.Mix(seed + spread.Mix(n)), i})
 		}
 	}
 	slices.SortFunc(points, func(a, b point) int { return cmp.Compare(a.at, b.at) })
@@ -72,7 +66,7 @@ func newMaglev(endpoints []Endpoint, settings *model.Balancer) func(uint64) int 
 	cursors := make([]cursor, len(endpoints))
 	for i := range endpoints {
 		seed := endpoints[i].seed()
-		cursors[i] = cursor{endpoint: int32(i), next: seed % size, skip: mix(seed)%(size-1) + 1}
+		cursors[i] = cursor{endpoint: int32(i), next: seed % size, skip: spread.Mix(seed)%(size-1) + 1}
 	}
 	slices.SortFunc(cursors, func(a, b cursor) int { return endpoints[a.endpoint].Address.Compare(endpoints[b.endpoint].Address) })
 	table, most := slices.Repeat([]int32{-1}, int(size)), heaviest(endpoints)

@@ -8,6 +8,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/spread"
 )
 
 const keys = 20_000
@@ -16,7 +17,7 @@ func owners(algorithm model.Algorithm, endpoints []plan.Endpoint) (all []netip.A
 	specs := map[plan.ClusterID]*plan.Cluster{"c": {Algorithm: algorithm, Endpoints: endpoints}}
 	cluster := NewSet(specs, nil, slog.Default()).Get("c")
 	for key := range uint64(keys) {
-		e, _ := cluster.Pick(&Choice{Hash: mix(key), HasHash: true})
+		e, _ := cluster.Pick(&Choice{Hash: spread.Mix(key), HasHash: true})
 		all = append(all, e.Address)
 	}
 	return all

@@ -13,7 +13,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
-	"shunt/internal/sandbox"
+	"shunt/internal/cgroup"
 	"shunt/test/harness"
 )
 
@@ -105,7 +105,7 @@ func expectNoTrace(t *testing.T, dir, cgroup string) {
 // gone. If part is a cgroup, it takes the tree's usual place.
 func withCgroups(t *testing.T, n *harness.Node, part, script string) []string {
 	t.Helper()
-	root, err := sandbox.CgroupRoot()
+	root, err := cgroup.Mount()
 	harness.Must(t, err)
 	const prepare = `set -e; unset SHUNT_CGROUP_ROOT; mkdir -p tree; [ -z "$2" ] || mount --bind "$2" tree; umount -l "$1"
 [ -z "$2" ] || mount --bind tree /sys/fs/cgroup; `

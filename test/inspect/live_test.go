@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"shunt/internal/doctor"
 	"shunt/internal/inspect"
 	"shunt/test/harness"
 )
@@ -144,11 +143,13 @@ func TestDoctor(t *testing.T) {
 	examine := func(wantCode int, want string, args ...string) {
 		t.Helper()
 		output, code := n.Run(harness.Binary(), append(args, "-o", "json")...)
-		var report struct{ Checks []doctor.Check }
+		var report struct {
+			Checks []struct{ Name, Result, Remedy string }
+		}
 		harness.Must(t, json.Unmarshal([]byte(output), &report))
 		got := ""
 		for _, c := range report.Checks {
-			if got += fmt.Sprintf("%s=%s ", c.Name, c.Result); c.Remedy == "" && (c.Result == doctor.Failed || c.Result == doctor.Warning) {
+			if got += fmt.Sprintf("%s=%s ", c.Name, c.Result); c.Remedy == "" && (c.Result == "failed" || c.Result == "warning") {
 				t.Errorf("%+v has no remedy", c)
 			}
 		}

@@ -14,7 +14,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"shunt/config/plan"
-	"shunt/internal/lease"
 	"shunt/internal/sandbox/sandboxtest"
 	"shunt/loader"
 	"shunt/maps"
@@ -42,7 +41,13 @@ func lapsing(lapse plan.Lapse, r rule) rule {
 
 func attachedLease(t *testing.T, pins string) maps.Lease {
 	t.Helper()
-	held, err := lease.Attached(pins)
+	m, err := loader.OpenLease(pins)
+	check(t, err)
+	if m == nil {
+		return maps.Lease{}
+	}
+	defer m.Close()
+	held, err := maps.ReadLease(m)
 	check(t, err)
 	return held
 }

@@ -38,7 +38,7 @@ func Find(name string) (*Enclosure, error) {
 	if !regexp.MustCompile(`^[a-z0-9-]+$`).MatchString(name) {
 		return nil, fmt.Errorf("%q is no name for a cluster: use small letters, digits and hyphens", name)
 	}
-	root, err := sandbox.CgroupRoot()
+	root, err := cgroup.Mount()
 	if err != nil {
 		return nil, err
 	}

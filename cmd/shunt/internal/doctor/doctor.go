@@ -17,12 +17,12 @@ import (
 	"github.com/cilium/ebpf/features"
 	"golang.org/x/sys/unix"
 
+	"shunt/cmd/shunt/internal/demo"
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
 	"shunt/internal/bpffs"
 	"shunt/internal/cgroup"
-	"shunt/internal/demo"
 	"shunt/internal/rundir"
 	"shunt/loader"
 )

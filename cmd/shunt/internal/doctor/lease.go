@@ -1,10 +1,10 @@
 package doctor
 
-import "shunt/internal/lease"
+import "shunt/daemon"
 
 // lease asks the kernel, so it works with a daemon that is gone or has hung.
 func (e *examination) lease() Check {
-	switch held, err := lease.InForce(e.RunDir); {
+	switch held, err := daemon.LeaseInForce(e.RunDir); {
 	case err != nil:
 		return failure(err, "allow bpf(2) and access to the run folder")
 	case held == nil:

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"shunt/internal/style"
+	"shunt/cmd/shunt/internal/style"
 )
 
 // tour sends traffic, prints what came back and judges it. Its first error ends the sending.
