@@ -31,6 +31,10 @@ type Options struct {
 	IstioDraft bool
 	// PlaintextMeshIdentity sends ISTIO_MUTUAL traffic in the clear, not refusing it.
 	PlaintextMeshIdentity bool
+	// Identity gives workloads identities, and puts the policies about them in force.
+	Identity bool
+	// TrustDomain is the first part of each identity. Empty means "cluster.local".
+	TrustDomain string
 	// Locality is this node's. Empty means that of the Node object named NodeName.
 	Locality model.Locality
 	NodeName string
@@ -62,6 +66,7 @@ func (o Options) forReaders(fromAPI bool) dialect.Options {
 		NodeName: o.NodeName, AllServices: o.AllServices, AssignAddresses: o.AssignAddresses, DefaultRetry: o.DefaultRetry,
 		FromAPI: fromAPI, CertDir: o.CertDir, GatewayLabels: o.GatewayLabels, GatewayNamespaces: o.GatewayNamespaces,
 		TrustedProxies: o.TrustedProxies, ProxyProtocol: o.ProxyProtocol,
+		Identity: o.Identity, TrustDomain: cmp.Or(o.TrustDomain, model.DefaultTrustDomain),
 	}
 }
 
@@ -69,6 +74,7 @@ func (o Options) forPlan() plan.Options {
 	return plan.Options{
 		ClusterDomain: o.ClusterDomain, RootNamespace: o.RootNamespace, Locality: o.Locality,
 		PlaintextMeshIdentity: o.PlaintextMeshIdentity, AssignAddresses: o.AssignAddresses, Assigned: o.Assigned,
+		Identity: o.Identity, TrustDomain: o.TrustDomain, GatewayLabels: o.GatewayLabels,
 	}
 }
 

@@ -36,7 +36,7 @@ func fingerprint(parts ...string) uint64 {
 // IdentityOf is the same in every process.
 func IdentityOf(caller model.Caller) Identity {
 	var all []byte
-	for _, trait := range traitsOf(model.Source(caller)) {
+	for _, trait := range traitsOf(caller.Source()) {
 		all = binary.LittleEndian.AppendUint64(all, trait)
 	}
 	return Identity(fingerprint(string(all)))
@@ -77,7 +77,7 @@ func remove[K any](m *ebpf.Map, key K) error {
 // SetWorkload gives the processes of a cgroup, and of those below it, an identity.
 func (s State) SetWorkload(cgroup uint64, caller model.Caller) error {
 	identity := uint64(IdentityOf(caller))
-	for _, trait := range traitsOf(model.Source(caller)) {
+	for _, trait := range traitsOf(caller.Source()) {
 		if err := put(s.Maps.Traits, "the labels of all distinct workloads", bpf.ShuntTrait{Identity: identity, Trait: trait}, uint8(1)); err != nil {
 			return err
 		}

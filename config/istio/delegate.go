@@ -101,7 +101,7 @@ func scopeWithin(own, outer model.Scope) (model.Scope, bool) {
 	}
 	isOutside := func(gateway string) bool { return len(outer.Gateways) > 0 && !slices.Contains(outer.Gateways, gateway) }
 	return own, (outer.Port == 0 || own.Port == outer.Port) && !slices.ContainsFunc(own.Gateways, isOutside) &&
-		outer.Source.Admits(model.Caller(own.Source))
+		outer.Source.Admits(own.Source.Caller())
 }
 
 func joinNames(outer, own string) string {

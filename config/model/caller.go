@@ -32,6 +32,8 @@ func (l Labels) String() string {
 type Caller struct {
 	Namespace string `json:"namespace"`
 	Labels    Labels `json:"labels,omitempty"`
+	// ServiceAccount is empty for DefaultAccount.
+	ServiceAccount string `json:"serviceAccount,omitempty"`
 }
 
 // Source is a condition on the caller. The zero value admits everyone.

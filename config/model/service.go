@@ -148,6 +148,8 @@ type Endpoint struct {
 	Labels   Labels
 	Weight   uint32 // Zero counts as 1.
 	Locality Locality
+	// ServiceAccount is empty unless it is a workload with an identity, in the namespace of its Service or Instance.
+	ServiceAccount string
 	// Node is the name of the machine that it runs on.
 	Node string
 	// Priority orders tiers: one serves only while all lower ones have no healthy endpoint.

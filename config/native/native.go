@@ -45,7 +45,7 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	case kind == "Runtime":
 		return []dialect.Object{readRuntime(d, spec.Object())}
 	case kind == "Workload":
-		return []dialect.Object{readWorkload(d, spec.Object())}
+		return []dialect.Object{readWorkload(d, spec.Object(), opts)}
 	}
 	return nil
 }
@@ -67,7 +67,7 @@ func readRuntime(d *doc.Document, spec *doc.Object) *runtimeValues {
 	return r
 }
 
-func readWorkload(d *doc.Document, spec *doc.Object) *workload {
+func readWorkload(d *doc.Document, spec *doc.Object, opts dialect.Options) *workload {
 	defer spec.Done()
 	w := &workload{model.Workload{
 		Origin: d.Origin(), Name: d.Name,
@@ -77,6 +77,11 @@ func readWorkload(d *doc.Document, spec *doc.Object) *workload {
 		w.Caller.Labels = labels
 	} else {
 		maps.Copy(w.Caller.Labels, labels)
+	}
+	if account := spec.Get("serviceAccount"); opts.Identity {
+		w.Caller.ServiceAccount = account.Account()
+	} else if account.Account() != "" {
+		account.Warnf("serviceAccount has no effect while identity is off; set --identity")
 	}
 	switch field, value := spec.OneOf("unit", "slice", "cgroup", "wholeHost"); field {
 	case "unit":

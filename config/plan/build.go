@@ -19,6 +19,11 @@ type Options struct {
 	Locality model.Locality
 	// PlaintextMeshIdentity sends traffic that asks for a workload certificate in the clear.
 	PlaintextMeshIdentity bool
+	// Identity says that workloads have identities, in TrustDomain. Empty means "cluster.local".
+	Identity    bool
+	TrustDomain string
+	// GatewayLabels are those that policies see at a Gateway, beside its own.
+	GatewayLabels model.Labels
 	// AssignAddresses gives an address in AssignedRange to services that have none.
 	AssignAddresses bool
 	// Assigned are the addresses of an earlier plan, which are kept.

@@ -111,7 +111,7 @@ func coversStreams(a, b *model.StreamMatch) bool {
 }
 
 func coversScope(a, b model.Scope) bool {
-	return (a.Port == 0 || a.Port == b.Port) && a.Source.Admits(model.Caller(b.Source)) &&
+	return (a.Port == 0 || a.Port == b.Port) && a.Source.Admits(b.Source.Caller()) &&
 		(len(a.Gateways) == 0) == (len(b.Gateways) == 0) && coversList(a.Gateways, b.Gateways, equal)
 }
 

@@ -47,7 +47,7 @@ func forEachCaller[T any](p *Planner, resolve func(*view) T) []variant[T] {
 	all := &view{others: stranger.others}
 	for i := 0; i < len(all.others); i++ {
 		callers := all.others[i]
-		v := &view{Planner: p, caller: model.Caller(callers)}
+		v := &view{Planner: p, caller: callers.Caller()}
 		if value := resolve(v); len(callers.Labels) > 0 || !slices.Equal(v.choices, stranger.choices) {
 			variants = append(variants, variant[T]{callers, value})
 		}

@@ -35,7 +35,7 @@ func narrow(a, b model.Source) (model.Source, bool) {
 
 // implies reports whether every caller that meets a also meets b.
 func implies(a, b model.Source) bool {
-	return b.Admits(model.Caller(a))
+	return b.Admits(a.Caller())
 }
 
 // routes returns a route once for each kind of caller that policies tell apart.

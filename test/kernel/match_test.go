@@ -31,7 +31,7 @@ func TestEachCondition(t *testing.T) {
 		"all of IPv6":           {plan.L4Rule{DestinationSubnets: subnets("::/0")}, false, true},
 		"source":                {plan.L4Rule{SourceSubnets: subnets("10.255.255.0/24")}, true, false},
 		"IPv6 source":           {plan.L4Rule{SourceSubnets: subnets("10.255.254.0/24", "fd00:ffff::1/128")}, false, true},
-		"all but one condition": {plan.L4Rule{Source: model.Source(caller), DestinationSubnets: subnets("10.96.0.0/16"), SourceSubnets: subnets("10.2.0.0/16")}, false, false},
+		"all but one condition": {plan.L4Rule{Source: caller.Source(), DestinationSubnets: subnets("10.96.0.0/16"), SourceSubnets: subnets("10.2.0.0/16")}, false, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			first := to(endpoint(0), endpoint6(0))

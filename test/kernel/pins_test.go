@@ -100,7 +100,7 @@ func TestStateOfAnotherLayout(t *testing.T) {
 	all := serveEndpoints(t, 2)
 	mine := func(i int) service {
 		r := to(all[i])
-		r.Source = model.Source(caller)
+		r.Source = caller.Source()
 		return serviceAt(vip, r)
 	}
 	n.apply(mine(0))

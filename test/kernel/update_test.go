@@ -85,7 +85,7 @@ func TestUpdatesAreAtomic(t *testing.T) {
 		miss := balances(named(unused, cluster(trap)))
 		miss.Source.Namespace = "elsewhere"
 		hit := balances(named(used, cluster(all[i%2])))
-		hit.Source = model.Source(caller)
+		hit.Source = caller.Source()
 		return serviceAt(vip, append(slices.Repeat([]rule{miss}, 1+i%40), hit, to(trap))...)
 	}
 	n.apply(configuration(0))

@@ -47,6 +47,9 @@ type Options struct {
 	AssignAddresses bool
 	// DefaultRetry, if set, replaces Istio's retry policy for requests that no rule gives one.
 	DefaultRetry *model.Retry
+	// Identity says that workloads have identities, in TrustDomain.
+	Identity    bool
+	TrustDomain string
 
 	// FromAPI says that the document comes from an API, which tenants can write. It is false in Link.
 	FromAPI bool

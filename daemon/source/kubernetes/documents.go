@@ -92,11 +92,12 @@ type hint struct {
 type podDocument struct {
 	document
 	Spec struct {
-		NodeName         string      `json:"nodeName,omitempty" pb:"10"`
-		HostNetwork      bool        `json:"hostNetwork,omitempty" pb:"11"`
-		RuntimeClassName string      `json:"runtimeClassName,omitempty" pb:"29"`
-		InitContainers   []container `json:"initContainers,omitempty" pb:"20"`
-		Containers       []container `json:"containers,omitempty" pb:"2"`
+		NodeName           string      `json:"nodeName,omitempty" pb:"10"`
+		ServiceAccountName string      `json:"serviceAccountName,omitempty" pb:"8"`
+		HostNetwork        bool        `json:"hostNetwork,omitempty" pb:"11"`
+		RuntimeClassName   string      `json:"runtimeClassName,omitempty" pb:"29"`
+		InitContainers     []container `json:"initContainers,omitempty" pb:"20"`
+		Containers         []container `json:"containers,omitempty" pb:"2"`
 	} `json:"spec" pb:"2"`
 	Status struct {
 		Phase  string `json:"phase,omitempty" pb:"1"`

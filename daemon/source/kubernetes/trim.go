@@ -185,6 +185,7 @@ var trimPodToLabels = trimming(func(d *document, o *object) bool {
 var trimPod = trimming(func(d *podDocument, o *object) bool {
 	o.shared, o.labels = share(d.Metadata.Labels), d.Metadata.Labels
 	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace, Labels: o.labels, DeletionTimestamp: d.Metadata.DeletionTimestamp}
+	d.Spec.ServiceAccountName = ""
 	portless := func(c container) bool { return len(c.Ports) == 0 }
 	d.Spec.InitContainers = slices.DeleteFunc(d.Spec.InitContainers, portless)
 	d.Spec.Containers = slices.DeleteFunc(d.Spec.Containers, portless)
