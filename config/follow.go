@@ -90,6 +90,7 @@ func (s *Store) followCluster(swaps [][2]dialect.Object, update *Update) bool {
 			return false
 		}
 	}
+	update.Peers = s.planner.ChangedPeers()
 	for _, pair := range changes.Redefined {
 		if !s.swapBystander(pair[0], pair[1], update) {
 			return false

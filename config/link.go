@@ -108,15 +108,21 @@ func (l *linked) concerns(u *unit) bool {
 	return slices.ContainsFunc(u.next.objects, failed) || u.good != nil && slices.ContainsFunc(u.good.objects, failed)
 }
 
+// linkable returns the newest version that is not held back, or nil.
+func (u *unit) linkable(held map[*unit]model.Diagnostics) *version {
+	if u.next != nil && held[u] == nil {
+		return u.next
+	}
+	return u.good
+}
+
 // link joins the newest version of each unit that is not held back.
 func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Config, *kube.Index, linked) {
 	result := linked{owners: make(map[objectKey]owner, len(units))}
 	var objects [readerCount][]dialect.Object
 	for _, u := range slices.Backward(units) {
-		v := u.good
-		if u.next != nil && held[u] == nil {
-			v = u.next
-		} else if v == nil {
+		v := u.linkable(held)
+		if v == nil {
 			continue
 		}
 		for i := range slices.Backward(v.objects) {
@@ -131,6 +137,9 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 			}
 			objects[o.reader] = append(objects[o.reader], o.Object)
 		}
+	}
+	for _, u := range slices.Backward(units) {
+		objects[istioReader] = append(objects[istioReader], u.standIns(u.linkable(held), result.owners)...)
 	}
 
 	cfg, opts := &model.Config{}, s.opts.forReaders(false)

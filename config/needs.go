@@ -29,7 +29,7 @@ func (s *Store) Needs() model.Needs {
 		case isService && !fromAPI && use.Labels:
 			// Its slices may be files too, of which a cluster knows nothing.
 			needs.Pods = append(needs.Pods, model.PodSelector{Namespace: use.Namespace})
-		case selects:
+		case selects, use.Accounts && isService:
 			needs.Pods = append(needs.Pods, model.PodSelector{Namespace: use.Namespace, Labels: use.Selector})
 		}
 		if isService {
@@ -37,6 +37,7 @@ func (s *Store) Needs() model.Needs {
 		}
 		needs.Nodes = needs.Nodes || use.Places && (isService || selects)
 	}
+	needs.Pods = append(needs.Pods, s.planner.CoveredPods()...)
 	slices.SortFunc(needs.Pods, func(a, b model.PodSelector) int {
 		return strings.Compare(a.Namespace+" "+a.Labels.String(), b.Namespace+" "+b.Labels.String())
 	})

@@ -3,6 +3,7 @@ package config
 import (
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
+	"shunt/config/istio"
 	"shunt/config/model"
 )
 
@@ -11,6 +12,8 @@ type version struct {
 	input   Input
 	objects []object
 	diags   model.Diagnostics
+	// standIns serve while this version is not in force.
+	standIns []istio.StandIn
 }
 
 // object is a resource with the reader that made it.
@@ -25,7 +28,9 @@ func (o object) key() objectKey { return objectKey{o.reader, o.ID()} }
 // read hands each document of an input to the first reader that claims it.
 func read(input Input, opts Options) *version {
 	v := &version{input: input}
-	for _, d := range parse(input, &v.diags) {
+	documents := parse(input, &v.diags)
+	v.standIns = istio.StandIns(input.Name, input.Data, documents, opts.forReaders(input.FromAPI))
+	for _, d := range documents {
 		id, claimed := readerOf(d)
 		if !claimed {
 			reportUnclaimed(d, &v.diags)

@@ -25,6 +25,8 @@ type Store struct {
 	planner *plan.Planner
 	linked  linked
 	kube    *kube.Index
+	// standInsDiffer calls for a whole plan, although no good version may have changed.
+	standInsDiffer bool
 }
 
 // unit is one input's history.
@@ -48,6 +50,8 @@ type Update struct {
 	Clusters []*plan.Cluster
 	// Names are set if services that no rule concerns changed. Each replaces that of the plan, and one with no meaning is gone.
 	Names map[string][]plan.Name
+	// Peers are set if pods with an identity changed. Each replaces that of the plan, and a nil one is gone.
+	Peers plan.Peers
 	// Admitted, with a Plan, names the inputs that a conflict had kept out and no longer does.
 	Admitted []string
 }
@@ -71,7 +75,9 @@ func (s *Store) Put(input Input) {
 	if u.latest != nil && u.latest.input.FromAPI == input.FromAPI && bytes.Equal(u.latest.input.Data, input.Data) {
 		return
 	}
+	awaited := u.awaitsRepair()
 	u.latest = read(input, s.opts)
+	s.standInsDiffer = s.standInsDiffer || awaited || u.awaitsRepair() && u.latest.diags.HasErrors()
 	if !u.latest.diags.HasErrors() {
 		u.next, u.conflicts = u.latest, nil
 		s.changed[u.name] = u
@@ -82,6 +88,7 @@ func (s *Store) Put(input Input) {
 // Delete removes an input at the next Update.
 func (s *Store) Delete(name string) {
 	if u := s.units[name]; u != nil {
+		s.standInsDiffer = s.standInsDiffer || u.awaitsRepair()
 		u.latest, u.next, u.conflicts = nil, &version{}, nil
 		s.changed[name] = u
 		s.trackNoise(u)
@@ -93,7 +100,7 @@ func (s *Store) Delete(name string) {
 func (s *Store) Update() Update {
 	changed := s.changed
 	s.changed = map[string]*unit{}
-	if s.planner != nil {
+	if s.planner != nil && !s.standInsDiffer {
 		if update, ok := s.followEndpoints(changed); ok {
 			for _, u := range changed {
 				s.accept(u)
@@ -102,6 +109,7 @@ func (s *Store) Update() Update {
 		}
 	}
 	s.planner, s.kube, s.linked = nil, nil, linked{} // Let go of the old model before making the new one.
+	s.standInsDiffer = false
 	cfg, admitted := s.linkAll()
 	var diags model.Diagnostics
 	s.planner, diags = plan.Build(cfg, s.planOptions)
@@ -150,8 +158,8 @@ func (s *Store) Diagnostics() model.Diagnostics {
 
 // Input returns the version of an input that is in force.
 func (s *Store) Input(name string) (Input, bool) {
-	if u := s.units[name]; u != nil && u.good != nil {
-		return u.good.input, true
+	if u := s.units[name]; u != nil && u.inForce() != nil {
+		return u.inForce().input, true
 	}
 	return Input{}, false
 }
@@ -160,8 +168,8 @@ func (s *Store) Input(name string) (Input, bool) {
 func (s *Store) Inputs() []Input {
 	var inputs []Input
 	for _, u := range s.sortedUnits() {
-		if u.good != nil {
-			inputs = append(inputs, u.good.input)
+		if v := u.inForce(); v != nil {
+			inputs = append(inputs, v.input)
 		}
 	}
 	return inputs

@@ -132,7 +132,9 @@ func (l *linker) instancesIn(namespace string) []*model.Instance {
 	if l.pods == nil {
 		l.pods = map[string][]*model.Instance{}
 		for _, i := range l.cfg.Instances {
-			l.pods[i.Namespace] = append(l.pods[i.Namespace], i)
+			if !i.Unready {
+				l.pods[i.Namespace] = append(l.pods[i.Namespace], i)
+			}
 		}
 	}
 	return l.pods[namespace]

@@ -17,7 +17,9 @@ import (
 	"shunt/config/model"
 )
 
-var schemas = map[string]protoreflect.MessageDescriptor{
+type kinds = map[string]protoreflect.MessageDescriptor
+
+var schemas = kinds{
 	"VirtualService":  new(api.VirtualService).ProtoReflect().Descriptor(),
 	"DestinationRule": new(api.DestinationRule).ProtoReflect().Descriptor(),
 	"ServiceEntry":    new(api.ServiceEntry).ProtoReflect().Descriptor(),
@@ -37,7 +39,7 @@ const (
 // exceptions holds every field that is not implemented.
 var exceptions = map[string]treatment{
 	"Delay.exponentialDelay": refused, "Abort.http2Error": refused,
-	"Server.name": descriptive, "Port.name": descriptive, "ServiceEntry.location": descriptive,
+	"Server.name": descriptive, "Port.name": descriptive, "ServiceEntry.location": descriptive, "PolicyTargetReference.namespace": descriptive,
 	"TrafficPolicy.tunnel": unsupported, "RetryBudget.budgetInterval": unsupported, "HTTPSettings.http2KeepAlive": unsupported,
 	"LoadBalancerSettings.backendUtilization": unsupported, "LoadBalancerSettings.zoneAwareLbSetting": unsupported,
 	"OutlierDetection.consecutiveErrors": unsupported, "OutlierDetection.failurePercentageThreshold": unsupported,
@@ -81,7 +83,7 @@ func visit(value any, schema protoreflect.MessageDescriptor, f func(owner tree, 
 var origins = regexp.MustCompile(`"Origin":\{[^}]*\}`)
 
 // observe finds out what each written field does, by loading the documents without it.
-func observe(t *testing.T, documents []tree) map[protoreflect.FullName]treatment {
+func observe(t *testing.T, reader readertest.Reader, schemas kinds, documents []tree) map[protoreflect.FullName]treatment {
 	load := func() (string, model.Diagnostics) {
 		text, err := json.Marshal(documents)
 		if err != nil {
@@ -121,15 +123,19 @@ func observe(t *testing.T, documents []tree) map[protoreflect.FullName]treatment
 }
 
 func TestEveryFieldOfTheAPIIsImplementedOrDeclared(t *testing.T) {
+	checkFields(t, reader, schemas, "testdata/every-field.yaml")
+}
+
+func checkFields(t *testing.T, reader readertest.Reader, schemas kinds, file string) {
 	var documents []tree
-	for text := range strings.SplitSeq(readFile(t, "testdata/every-field.yaml"), "\n---\n") {
+	for text := range strings.SplitSeq(readFile(t, file), "\n---\n") {
 		var document tree
 		if err := yaml.Unmarshal([]byte(text), &document); err != nil {
 			t.Fatal(err)
 		}
 		documents = append(documents, document)
 	}
-	seen := observe(t, documents)
+	seen := observe(t, reader, schemas, documents)
 	_, listed, _ := strings.Cut(readFile(t, manual), "## Not supported")
 	listed, _, _ = strings.Cut(listed, "\n## ")
 

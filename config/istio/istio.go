@@ -1,6 +1,6 @@
 // Package istio reads networking.istio.io: VirtualService, DestinationRule,
 // ServiceEntry, WorkloadEntry and Gateway, and the ExternalService and other
-// spellings of the v1alpha3 draft.
+// spellings of the v1alpha3 draft. With identity on, it also reads security.istio.io.
 package istio
 
 import (
@@ -63,6 +63,9 @@ type reader struct {
 
 // Read checks one document.
 func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dialect.Object {
+	if opts.Identity && isSecurity(d) {
+		return (&reader{Document: d, opts: opts}).readSecurity(diags)
+	}
 	if !slices.Contains(kinds, d.Kind) {
 		skip(d, diags)
 		return nil
@@ -80,7 +83,7 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	}
 	defer spec.Done()
 
-	id := resource{dialect.ID{Kind: d.Kind, Namespace: d.Namespace, Name: d.Name}}
+	id := r.id()
 	switch d.Kind {
 	case "VirtualService":
 		return []dialect.Object{r.virtualService(id, spec)}

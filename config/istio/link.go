@@ -26,6 +26,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 			cfg.Gateways = append(cfg.Gateways, o.gateway)
 		}
 	}
+	linkSecurity(objects, opts, cfg, diags)
 	warnOfProtocolConflicts(entries, diags)
 	for _, s := range all {
 		if !s.isDelegate() {

@@ -66,6 +66,9 @@ func (r *reader) headerMatches(v doc.Value, invert bool) []model.HeaderMatch {
 		case slices.Contains(requestLineKeys, name):
 			entry.Warnf("the key %s is ignored among headers; use the match block's own %[1]s field", name)
 			continue
+		case len(entry.Key()) >= len(claimHeader) && strings.HasPrefix(name, claimHeader):
+			matches = append(matches, r.claimMatch(entry, test, invert))
+			continue
 		case name == "host":
 			name = ":authority"
 		case !slices.Contains(pseudoHeaders, name):

@@ -107,7 +107,7 @@ func (r *reader) backends(spec *doc.Object, s *model.Service) bool {
 	resolution := field.Enum("NONE", "STATIC", "DNS", "DNS_ROUND_ROBIN", "DYNAMIC_DNS")
 	items := blocks(list)
 	for o := range envoyv1.Objects(items) {
-		e, usable := readEndpoint(o)
+		e, usable := r.endpoint(o)
 		if e.Hostname != "" && resolution == "STATIC" {
 			o.Get("address").Errorf("%s is not an IP address, which STATIC needs; write one, or set %s to DNS", doc.Quote(e.Hostname), field.Key())
 		}
@@ -149,10 +149,15 @@ func (r *reader) backends(spec *doc.Object, s *model.Service) bool {
 	return false
 }
 
-// readEndpoint reports false for an endpoint that shunt cannot reach.
-func readEndpoint(o *doc.Object) (model.Endpoint, bool) {
-	o.Unsupported("network", "serviceAccount")
+// endpoint reports false for one that shunt cannot reach.
+func (r *reader) endpoint(o *doc.Object) (model.Endpoint, bool) {
+	o.Unsupported("network")
 	e := model.Endpoint{Labels: o.Get("labels").Labels(), Weight: o.Get("weight").Uint32()}
+	if r.opts.Identity {
+		e.ServiceAccount = o.Get("serviceAccount").Account()
+	} else {
+		o.Unsupported("serviceAccount")
+	}
 	var rest string
 	e.Locality.Region, rest, _ = strings.Cut(o.Get("locality").Text(), "/")
 	e.Locality.Zone, e.Locality.Subzone, _ = strings.Cut(rest, "/")

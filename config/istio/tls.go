@@ -64,7 +64,11 @@ func (r *reader) clientTLS(o *doc.Object) *model.ClientTLS {
 
 	switch mode := o.Get("mode"); mode.Enum("DISABLE", "SIMPLE", "MUTUAL", "ISTIO_MUTUAL") {
 	case "ISTIO_MUTUAL":
-		return &model.ClientTLS{Origin: o.Origin(), Mode: model.MeshIdentity}
+		mesh := &model.ClientTLS{Origin: o.Origin(), Mode: model.MeshIdentity}
+		if r.opts.Identity {
+			mesh.SubjectAltNames = t.SubjectAltNames
+		}
+		return mesh
 	case "MUTUAL":
 		requireKeyPair(o, c, "MUTUAL", "clientCertificate")
 	case "SIMPLE":

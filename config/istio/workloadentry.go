@@ -19,7 +19,7 @@ type workloadEntry struct {
 }
 
 func (r *reader) instance(spec *doc.Object, status doc.Value) *model.Instance {
-	e, usable := readEndpoint(spec)
+	e, usable := r.endpoint(spec)
 	if !usable || !r.isHealthy(status) {
 		return nil
 	}

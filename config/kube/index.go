@@ -125,13 +125,15 @@ func (x *Index) addPod(p *pod) []*model.Instance {
 	for _, ref := range p.refs() {
 		x.pods[ref] = p
 	}
-	if !p.ready {
+	if !p.ready && p.account == "" {
 		return nil
 	}
 	for _, address := range p.addresses {
 		x.instances[p.key] = append(x.instances[p.key], &model.Instance{
-			Origin: p.origin, Namespace: p.namespace, Pod: true,
-			Endpoint: model.Endpoint{Address: address, Ports: p.ports, Labels: p.labels, Locality: p.locality(x.nodes[p.node]), Node: p.node},
+			Origin: p.origin, Namespace: p.namespace, Pod: true, Unready: !p.ready,
+			Endpoint: model.Endpoint{
+				Address: address, Ports: p.ports, Labels: p.labels, Locality: p.locality(x.nodes[p.node]), Node: p.node, ServiceAccount: p.account,
+			},
 		})
 	}
 	return x.instances[p.key]
@@ -187,7 +189,7 @@ func (x *Index) endpoint(s *service, e *endpoint) model.Endpoint {
 	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Name: e.name, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0, Node: e.node}
 	if p := x.pods[e.ref(s.namespace)]; p != nil {
 		result.Node = cmp.Or(e.node, p.node)
-		result.Labels, result.Locality = p.labels, p.locality(x.nodes[result.Node])
+		result.Labels, result.Locality, result.ServiceAccount = p.labels, p.locality(x.nodes[result.Node]), p.account
 	} else {
 		result.Locality = x.nodes[e.node].locality()
 	}

@@ -22,6 +22,8 @@ type pod struct {
 	addresses []netip.Addr
 	ports     map[string]uint16
 	ready     bool
+	// account is empty unless the pod has an identity.
+	account string
 }
 
 func (p *pod) ID() dialect.ID { return p.id("Pod") }
@@ -43,6 +45,12 @@ func readPod(r reading) dialect.Object {
 	defer r.done(r.body)
 	spec, status := r.body.Get("spec").Object(), r.body.Get("status").Object()
 	p := &pod{key: r.key(), origin: r.Origin(), labels: shared(r.Labels), node: spec.Get("nodeName").Text()}
+	// A source gives the account only of a pod that is steered, but a file need not spell out the usual one.
+	if r.opts.Identity && !spec.Get("hostNetwork").Bool() {
+		if p.account = spec.Get("serviceAccountName").Account(); !r.opts.FromAPI {
+			p.account = cmp.Or(p.account, model.DefaultAccount)
+		}
+	}
 	for _, container := range append(spec.Get("initContainers").List(), spec.Get("containers").List()...) {
 		for _, item := range container.Object().Get("ports").List() {
 			port := item.Object()

@@ -69,6 +69,8 @@ func (m *StringMatch) String() string {
 type HeaderMatch struct {
 	// Name is in lower case. It may be :method, :scheme, :authority or :path.
 	Name string
+	// Claim, if set, is the way to a claim of the request's token, which is tested in place of a header. Any entry of a list can match.
+	Claim []string
 	StringMatch
 	Invert bool
 	// MissingAsEmpty tests a missing header as "". Otherwise, and always for

@@ -16,6 +16,11 @@ type Config struct {
 	Secrets   []*Secret
 	Workloads []*Workload
 
+	// These are about incoming traffic, and are empty while identity is off.
+	PeerPolicies   []*PeerPolicy
+	AccessPolicies []*AccessPolicy
+	TokenPolicies  []*TokenPolicy
+
 	// Copied are the Services whose endpoints a reader has built others from.
 	Copied []*Service
 	// Sought are the names of services that a reader has looked for, whether or not they exist. "*" is all.

@@ -166,6 +166,8 @@ type Instance struct {
 	Origin    Origin
 	Namespace string
 	Pod       bool
+	// Unready marks a pod that is no endpoint, and is there for its identity.
+	Unready bool
 	Endpoint
 }
 

@@ -47,7 +47,7 @@ type ClientTLSMode uint8
 const (
 	Plaintext ClientTLSMode = iota
 	Originate
-	// MeshIdentity asks for a workload certificate, which shunt does not issue.
+	// MeshIdentity asks for mutual TLS with the workloads' own certificates. Of the other fields only SubjectAltNames is read.
 	MeshIdentity
 )
 

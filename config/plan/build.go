@@ -63,6 +63,8 @@ type Planner struct {
 	// outsideHosts are those of ruleHosts for which the port is captured at every address.
 	outsideHosts map[uint16][]string
 	sharings     map[FrontendKey]*sharing
+	// mesh is nil while identity is off.
+	mesh *mesh
 	// outgrown says that endpoints have changed so that the plan no longer serves every caller.
 	outgrown bool
 }
@@ -72,6 +74,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	opts.ClusterDomain = cmp.Or(opts.ClusterDomain, "cluster.local")
 	opts.RootNamespace = cmp.Or(opts.RootNamespace, "istio-system")
 	opts.Locality = cmp.Or(opts.Locality, cfg.NodeLocality)
+	opts.PlaintextMeshIdentity = opts.PlaintextMeshIdentity && !opts.Identity
 	p := &Planner{
 		opts: opts,
 		cfg:  cfg,
@@ -104,6 +107,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	for _, instance := range cfg.Instances {
 		p.addInstance(instance)
 	}
+	p.buildSecurity()
 	p.builtin(OriginalDestination) // The proxy relays to it where a rule says Passthrough.
 	p.assignAddresses()
 	p.buildNames()
@@ -112,6 +116,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	p.lint()
 	p.lintAliases()
 	p.lintLeftAlone()
+	p.lintSecurity()
 
 	diags := p.diags
 	slices.SortStableFunc(diags, func(a, b model.Diagnostic) int {

@@ -80,7 +80,7 @@ func (p *Planner) isInert(d *model.Service) bool {
 	switch {
 	case d.Capture == model.CaptureAlways, d.Capture == model.CaptureInKernel && !d.Headless:
 		return false
-	case len(d.Aliases)+len(d.LocalAliases) > 0, model.IsWildcard(d.Name):
+	case len(d.Aliases)+len(d.LocalAliases) > 0, model.IsWildcard(d.Name), p.declaresPorts(d), p.needsCapture(d):
 		return false
 	case len(d.Addresses) == 0:
 		return d.Headless || d.AliasOf != ""
@@ -132,6 +132,7 @@ func (p *Planner) replaceFamily(root string, before, after []*model.Service, cha
 	for _, d := range after {
 		if own := next.services.byName[d.Name]; own != nil {
 			r.byName[d.Name] = own
+			p.watchForCover(d)
 		} else {
 			r.aliasOf[d.Name] = root
 		}

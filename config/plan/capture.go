@@ -19,9 +19,9 @@ func (p *Planner) isCaptured(s *service) bool {
 	case model.CaptureNever:
 		return s.assigned.IsValid()
 	case model.CaptureIfNamed:
-		return p.isNamed(s)
+		return p.isNamed(s) || s.covered
 	case model.CaptureIfNamedInFull:
-		return len(p.sets.mesh[s.Name])+len(p.policies.byHost[s.Name])+len(p.ruledAliases(s)) > 0
+		return len(p.sets.mesh[s.Name])+len(p.policies.byHost[s.Name])+len(p.ruledAliases(s)) > 0 || s.covered
 	case model.CaptureInKernel:
 		return !s.Headless || p.isNamed(s)
 	case model.CaptureAlways:
@@ -174,7 +174,8 @@ func (p *Planner) assemble(f *Frontend, variants []variant[handling], server Ser
 
 // viaProxy reports whether connections to the port's own addresses are served as HTTP.
 func (p *Planner) viaProxy(port *servicePort) bool {
-	return p.servesHTTP(port) && (port.service.Capture != model.CaptureInKernel || p.isNamed(port.service))
+	s := port.service
+	return p.servesHTTP(port) && (s.Capture != model.CaptureInKernel && !s.covered || s.Capture == model.CaptureAlways || p.isNamed(s))
 }
 
 // serviceFrontend handles an address that one service claims, or that several dispute.

@@ -29,6 +29,8 @@ type Cluster struct {
 	TargetPort uint16
 	// Version is never VersionOfPort.
 	Version model.HTTPVersion
+	// Tunnel is set if any endpoint is reached through mutual TLS, and tells which are.
+	Tunnel *Tunnel
 	// Refusal, if set, is why the cluster takes no traffic. It then has no endpoints.
 	Refusal string
 
@@ -52,4 +54,6 @@ type Endpoint struct {
 	// Priority orders tiers: one serves only while all lower ones have no healthy endpoint.
 	Priority uint32
 	Labels   model.Labels
+	// Peer is nil unless it is a workload with an identity.
+	Peer *Peer
 }

@@ -34,7 +34,7 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			return
 		}
 		address := netip.AddrPortFrom(e.Address.Unmap(), cmp.Or(number, e.Port, port.TargetPort, port.Number))
-		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels}, e.Locality, e.Node, e.Remoteness})
+		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels, p.peerOf(s.Namespace, e)}, e.Locality, e.Node, e.Remoteness})
 	}
 	for _, part := range s.parts {
 		port, ok := partPort(part, recipe.port)
@@ -50,7 +50,9 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			} else if !instance.Pod {
 				add(&instance.Endpoint, port, port.Name)
 			} else if port.TargetName == "" { // A pod's own names count only where the service asks for one.
-				add(&model.Endpoint{Address: instance.Address, Labels: instance.Labels, Locality: instance.Locality, Node: instance.Node}, port, "")
+				nameless := instance.Endpoint
+				nameless.Ports = nil
+				add(&nameless, port, "")
 			}
 		}
 	}
@@ -118,6 +120,7 @@ func (p *Planner) SwapPods(namespace string, removed, added []*model.Instance) [
 	for _, instance := range removed {
 		p.removeInstance(instance)
 	}
+	p.swapPeers(namespace, removed, added)
 	var changed []*Cluster
 	for s := range p.services.selectingPods[namespace] {
 		picks := func(instance *model.Instance) bool {
@@ -141,8 +144,9 @@ func (p *Planner) refresh(s *service) []*Cluster {
 		if !reflect.DeepEqual(c.Endpoints, recipe.cluster.Endpoints) || !reflect.DeepEqual(c.Lookups, recipe.cluster.Lookups) {
 			recipe.cluster = &c
 			changed = append(changed, &c)
-			p.outgrown = p.outgrown || p.needsMoreRanks(recipe)
+			p.outgrown = p.outgrown || p.needsMoreRanks(recipe) || c.Tunnel == nil && recipe.tunnel.isUsedBy(&c)
 		}
 	}
+	p.outgrown = p.outgrown || !s.covered && slices.ContainsFunc(s.parts, p.needsCapture)
 	return changed
 }

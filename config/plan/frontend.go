@@ -90,6 +90,8 @@ type L4Rule struct {
 	Targets     []Target // Each has a weight above 0 and a cluster in the Plan.
 	NeverBypass bool
 	Lapse       Lapse // Only in a Frontend's rules.
+	// Guard, if set, must admit the connection. Only a Listener's rules have one.
+	Guard *Guard
 }
 
 // Target is a cluster with its share.

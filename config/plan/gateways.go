@@ -150,6 +150,7 @@ func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
 		gateway *model.Gateway
 	}
 	bound := map[binding]bool{}
+	owners := map[string][]*model.Gateway{}
 	for _, s := range servers {
 		for set, hosts := range p.boundSets(s) {
 			routes := s.view(p).routes(set, set.HTTP, arrival{port: s.Address.Port()})
@@ -158,7 +159,7 @@ func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
 			}
 			for _, host := range hosts {
 				if table, b := tableOf(host, s, set.Origin), (binding{host, set, s.gateway}); !bound[b] {
-					bound[b] = true
+					bound[b], owners[host] = true, appendNew(owners[host], s.gateway)
 					table.Routes = append(table.Routes, routes...)
 				}
 			}
@@ -166,12 +167,14 @@ func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
 		if s.HTTPSRedirect != 0 && s.TLS == nil {
 			for _, host := range s.Hosts {
 				tableOf(host.Pattern, s, s.Origin)
+				owners[host.Pattern] = appendNew(owners[host.Pattern], s.gateway)
 			}
 		}
 	}
 	for _, tables := range server.Hosts {
 		tables[0].Routes = catchAllsLast(tables[0].Routes)
 	}
+	p.guardGateways(server, servers, owners)
 	return server
 }
 
@@ -204,6 +207,10 @@ func (p *Planner) gatewayStreams(s gatewayServer) []*L4Rule {
 				rules = append(rules, rule)
 			}
 		}
+	}
+	guard := p.gatewayGuard(at.port, model.Opaque, s.gateway)
+	for _, rule := range rules {
+		rule.Guard = guard
 	}
 	return rules
 }

@@ -17,6 +17,8 @@ type HTTPServer struct {
 	Nameless []*RouteTable
 	// Fallback serves the other Host values. If none is for the caller, the answer is 404.
 	Fallback []*RouteTable
+	// Guard, if set, checks the requests that no table with a Guard of its own serves.
+	Guard *Guard
 }
 
 // RouteTable is the routes of one virtual host, as some callers see them.
@@ -37,6 +39,8 @@ type RouteTable struct {
 	// RequireTLS redirects plain requests to https, with RedirectStatus, before any route.
 	RequireTLS     model.TLSRequirement
 	RedirectStatus int
+	// Guard, if set, checks requests before anything else is done with them.
+	Guard *Guard
 }
 
 // Route is one match of a rule, with its destinations resolved.

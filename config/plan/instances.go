@@ -87,7 +87,7 @@ func (p *Planner) selected(part *model.Service) []*model.Instance {
 			continue
 		}
 		for instance := range x.candidates(part.Selector) {
-			if part.Selector.Selects(instance.Labels) {
+			if !instance.Unready && part.Selector.Selects(instance.Labels) {
 				picked = append(picked, instance)
 			}
 		}

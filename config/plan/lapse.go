@@ -31,7 +31,7 @@ func (v *view) mayLapse(port *servicePort, at netip.Prefix) bool {
 	}
 	// They would reach the service itself, wherever the rules send them now.
 	policy := v.policyFor(port.service).traffic(nil, port.Number).Over(port.part.Policy)
-	if policy.ProxyProtocol != 0 && port.Transport == model.TCP || v.wantsTLS(policy.TLS, port.Transport) {
+	if port.service.covered || policy.ProxyProtocol != 0 && port.Transport == model.TCP || v.wantsTLS(policy.TLS, port.Transport) {
 		v.choices = append(v.choices, choice{service: port.service}) // That sets these callers apart.
 		return false
 	}

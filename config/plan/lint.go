@@ -172,7 +172,7 @@ func (p *Planner) lintPolicy(policy *model.Policy) {
 }
 
 func (p *Planner) lintTraffic(origin model.Origin, traffic model.TrafficPolicy, services []*service) {
-	if traffic.TLS != nil && traffic.TLS.Mode == model.MeshIdentity && !p.opts.PlaintextMeshIdentity {
+	if traffic.TLS != nil && traffic.TLS.Mode == model.MeshIdentity && !p.opts.PlaintextMeshIdentity && !p.opts.Identity {
 		p.warnf(cmp.Or(traffic.TLS.Origin, origin), "ISTIO_MUTUAL needs workload certificates, which shunt does not issue, "+
 			"so the destination refuses traffic; on a network that encrypts already, set --istio-mutual=plaintext")
 	}

@@ -28,6 +28,11 @@ type Plan struct {
 	// Assigned holds the addresses that were made up for services, by name.
 	Assigned map[string]netip.Addr
 
+	// Security is the policies about incoming traffic. It is nil while identity is off.
+	Security *Security
+	// Peers are the pods that have an identity, as of the time the plan was built.
+	Peers Peers
+
 	Workloads    []*model.Workload
 	Runtime      map[string]int64
 	RuntimeTrees []model.RuntimeTree

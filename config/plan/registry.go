@@ -19,6 +19,8 @@ type service struct {
 	aliases, localAliases []string
 	assigned              netip.Addr
 	clusters              []*clusterRecipe
+	// covered says that a policy calls for steering it, whether or not a rule names it.
+	covered bool
 }
 
 // servicePort is a port with the oldest definition that has it.

@@ -32,6 +32,8 @@ type clusterRecipe struct {
 	ranked []model.Labels
 	// places are the endpoints, if they are ranked that way.
 	places []located
+	// tunnel is the cluster's, or the one that it would have if an endpoint needed it.
+	tunnel *Tunnel
 }
 
 // cluster returns the cluster that a destination means, or "" if it is not defined.
@@ -81,12 +83,16 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 	}
 	c.chooseAlgorithms(cmp.Or(d.Balancer, port.part.Balancer), traits.toDialled)
 	c.chooseVersion(port.Protocol, traits.atGateway)
+	tunnel := v.tunnelOf(c, port)
 	v.settleTLS(c, port.part.SubjectAltNames)
-	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}, near: traits.near}
+	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}, near: traits.near, tunnel: tunnel}
 	if subset != nil {
 		recipe.selectors[0] = subset.Labels
 	}
 	c.Endpoints, c.Lookups = v.endpoints(s, recipe)
+	if tunnel.isUsedBy(c) {
+		c.Tunnel = tunnel
+	}
 	s.clusters = append(s.clusters, recipe)
 	v.plan.Clusters[id] = c
 	v.findRanked(recipe)
@@ -210,7 +216,9 @@ func (c *Cluster) refuse(reason string) {
 }
 
 // needsProxy reports whether the kernel alone would send the cluster's traffic wrongly.
-func (c *Cluster) needsProxy() bool { return c.Policy.TLS != nil || c.Policy.ProxyProtocol != 0 }
+func (c *Cluster) needsProxy() bool {
+	return c.Policy.TLS != nil || c.Policy.ProxyProtocol != 0 || c.Tunnel != nil
+}
 
 // builtin returns one of the clusters that no service defines.
 func (p *Planner) builtin(id ClusterID) ClusterID {

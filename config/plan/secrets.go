@@ -11,7 +11,7 @@ import (
 func (p *Planner) settleTLS(c *Cluster, serviceNames []string) {
 	settings := c.Policy.TLS
 	switch {
-	case !p.wantsTLS(settings, c.Transport):
+	case !p.wantsTLS(settings, c.Transport), settings.Mode == model.MeshIdentity && p.opts.Identity:
 		c.Policy.TLS = nil
 	case settings.Mode == model.MeshIdentity:
 		c.refuse("ISTIO_MUTUAL needs workload certificates, which shunt does not issue")

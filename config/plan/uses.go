@@ -12,6 +12,8 @@ type Use struct {
 	*model.Service
 	// Labels and Places say that it tells them apart by their labels, and by where they are.
 	Labels, Places bool
+	// Accounts says that it checks their identities, whether or not a policy selects them.
+	Accounts bool
 }
 
 // Uses returns the definitions that have clusters in the plan.
@@ -20,10 +22,11 @@ func (p *Planner) Uses() (uses []Use) {
 		var use Use
 		listed := false
 		for _, recipe := range s.clusters {
-			if !recipe.cluster.listsEndpoints() {
+			checks := recipe.tunnel != nil && recipe.tunnel.Always && !recipe.tunnel.OnlyNames
+			if !recipe.cluster.listsEndpoints() && !checks {
 				continue
 			}
-			listed = true
+			listed, use.Accounts = true, use.Accounts || checks
 			for _, selector := range recipe.selectors {
 				for key := range selector {
 					use.Labels, use.Places = true, use.Places || strings.HasPrefix(key, "topology.")

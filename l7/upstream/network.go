@@ -107,6 +107,9 @@ type Want struct {
 
 // connect makes a connection, ready for its first byte. One with an ALPN is for an HTTP engine.
 func (n *Network) connect(ctx context.Context, t *transport, address netip.AddrPort, want *Want, alpn []string) (net.Conn, error) {
+	if t == tunnelTransport {
+		return nil, &ConnectError{errors.New("the destination must be reached through mutual TLS, and the proxy has no tunnel")}
+	}
 	conn, err := n.dial(context.WithValue(ctx, bindingKey{}, want.Binding), address)
 	if err != nil {
 		return nil, &ConnectError{err}

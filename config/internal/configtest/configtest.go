@@ -18,6 +18,11 @@ func Istio(kind, name, spec string) string {
 	return fmt.Sprintf("---\napiVersion: networking.istio.io/v1\nkind: %s\nmetadata: {name: %s}\nspec: %s\n", kind, name, spec)
 }
 
+// Security is Istio for security.istio.io/v1.
+func Security(kind, name, spec string) string {
+	return strings.Replace(Istio(kind, name, spec), "networking", "security", 1)
+}
+
 // Load loads each text as a file: 0.yaml, 1.yaml and so on.
 func Load(opts config.Options, texts ...string) (*plan.Plan, model.Diagnostics) {
 	inputs := make([]config.Input, len(texts))

@@ -25,6 +25,8 @@ type Reader struct {
 	Claims func(*doc.Document) bool
 	Read   func(*doc.Document, dialect.Options, *model.Diagnostics) []dialect.Object
 	Link   func([]dialect.Object, dialect.Options, *model.Config, *model.Diagnostics)
+	// Identity reads with identity on.
+	Identity bool
 }
 
 // Files holds texts by path.
@@ -34,7 +36,7 @@ type Files map[string]string
 // services and plans the result. It fails the test if Link changes its objects.
 func (r Reader) Load(t testing.TB, files Files, services ...*model.Service) (*model.Config, model.Diagnostics) {
 	t.Helper()
-	opts := dialect.Options{ClusterDomain: "cluster.local"}
+	opts := dialect.Options{ClusterDomain: "cluster.local", Identity: r.Identity, TrustDomain: model.DefaultTrustDomain}
 	var diags model.Diagnostics
 	var objects []dialect.Object
 	for _, name := range slices.Sorted(maps.Keys(files)) {
@@ -53,7 +55,7 @@ func (r Reader) Load(t testing.TB, files Files, services ...*model.Service) (*mo
 	r.Link(objects, opts, cfg, &diags)
 	r.Link(objects, opts, again, new(model.Diagnostics))
 	Equal(t, "a second Link", again, cfg)
-	plan.Build(cfg, plan.Options{})
+	plan.Build(cfg, plan.Options{Identity: r.Identity})
 	return cfg, diags
 }
 

@@ -1,0 +1,213 @@
+package plan
+
+import (
+	"net/netip"
+	"slices"
+
+	"shunt/config/model"
+)
+
+// Peer is a workload with an identity, as its callers know it.
+type Peer struct {
+	Workload model.Caller
+	Identity string
+	// Protection is nil if no policy selects it.
+	Protection *Protection
+}
+
+// Peers holds pods by their addresses.
+type Peers map[netip.Addr]*Peer
+
+// Direct returns the identity that a pod must prove to a caller who dials its address, or nil if the call takes no tunnel.
+func (ps Peers) Direct(to netip.AddrPort) []string {
+	return new(Tunnel).Accepts(ps[to.Addr().Unmap()], to.Port())
+}
+
+// Tunnel says which endpoints of a cluster are reached through mutual TLS, and who they must be.
+type Tunnel struct {
+	// Always says that a rule asks for it. Otherwise each endpoint's own policies decide.
+	Always bool
+	// Names are accepted beside an endpoint's own identity, or with OnlyNames in place of it.
+	Names     []string
+	OnlyNames bool
+	// Fallback is accepted where that leaves no name.
+	Fallback string
+}
+
+// Accepts returns the identities of which an endpoint must prove one, or nil if it is reached with no tunnel.
+// The port is the endpoint's own. The Tunnel and the Peer may be nil.
+func (t *Tunnel) Accepts(peer *Peer, port uint16) []string {
+	switch {
+	case t == nil || !t.Always && (peer == nil || !peer.Protection.On(port).Tunnel):
+		return nil
+	case peer != nil && !t.OnlyNames:
+		return appendNew([]string{peer.Identity}, t.Names...)
+	case len(t.Names) > 0:
+		return t.Names
+	}
+	return []string{t.Fallback}
+}
+
+func (t *Tunnel) isUsedBy(c *Cluster) bool {
+	uses := func(e Endpoint) bool { return e.Peer != nil && e.Peer.Protection.On(e.Address.Port()).Tunnel }
+	return t != nil && c.Refusal == "" && (t.Always || slices.ContainsFunc(c.Endpoints, uses) || slices.ContainsFunc(c.Lookups, uses))
+}
+
+// tunnelOf returns nil for a cluster that takes no tunnel, whatever its endpoints are.
+func (p *Planner) tunnelOf(c *Cluster, port *servicePort) *Tunnel {
+	if p.mesh == nil || c.Transport != model.TCP {
+		return nil
+	}
+	if policy := p.mesh.unenforceable[port.service]; policy != nil {
+		c.refuse("the policy " + policy.String() + " cannot be enforced for a service that selects no workloads")
+		return nil
+	}
+	t := &Tunnel{Names: port.part.SubjectAltNames, Fallback: model.Caller{Namespace: port.service.Namespace}.Identity(p.opts.TrustDomain)}
+	switch settings := c.Policy.TLS; {
+	case settings == nil:
+	case settings.Mode == model.Plaintext:
+		return nil
+	case settings.Mode == model.MeshIdentity:
+		if t.Always, p.plan.Security.AsksForTunnels = true, true; len(settings.SubjectAltNames) > 0 {
+			t.Names, t.OnlyNames = settings.SubjectAltNames, true
+		}
+	}
+	return t
+}
+
+// peerOf returns nil for an endpoint that has no identity.
+func (p *Planner) peerOf(namespace string, e *model.Endpoint) *Peer {
+	if p.mesh == nil || e.ServiceAccount == "" {
+		return nil
+	}
+	// The pod knows its ports by their own names, and an endpoint by those of a service.
+	for _, pod := range p.mesh.pods[e.Address] {
+		if w := &pod.peer.Workload; w.Namespace == namespace && w.ServiceAccount == e.ServiceAccount && len(w.Labels) == len(e.Labels) && w.Labels.Selects(e.Labels) {
+			return pod.peer
+		}
+	}
+	return p.newPeer(namespace, e, nil)
+}
+
+func (p *Planner) newPeer(namespace string, e *model.Endpoint, namedPorts map[string]uint16) *Peer {
+	workload := model.Caller{Namespace: namespace, Labels: e.Labels, ServiceAccount: e.ServiceAccount}
+	return &Peer{workload, workload.Identity(p.opts.TrustDomain), p.plan.Security.For(workload, namedPorts)}
+}
+
+// knownPod is one of those that have an address. For a moment there may be two, while one of them ends.
+type knownPod struct {
+	*model.Instance
+	peer *Peer
+}
+
+func (p *Planner) addPeer(instance *model.Instance) {
+	if instance.Pod && instance.ServiceAccount != "" {
+		pod := knownPod{instance, p.newPeer(instance.Namespace, &instance.Endpoint, instance.Ports)}
+		p.mesh.setPods(instance.Address, append(p.mesh.pods[instance.Address], pod))
+	}
+}
+
+// setPods gives an address to the last pod that is ready, or else to the last.
+func (m *mesh) setPods(address netip.Addr, pods []knownPod) {
+	if m.pods[address], m.changed[address] = pods, nil; len(pods) == 0 {
+		delete(m.pods, address)
+	}
+	ready := false
+	for _, pod := range pods {
+		if !pod.Unready || !ready {
+			m.changed[address], ready = pod.peer, !pod.Unready
+		}
+	}
+}
+
+// swapPeers follows pods, and notes if one makes a service need the tunnel that nothing steers yet.
+func (p *Planner) swapPeers(namespace string, removed, added []*model.Instance) {
+	if p.mesh == nil {
+		return
+	}
+	for _, instance := range added {
+		p.addPeer(instance)
+	}
+	for _, instance := range removed {
+		if pods := p.mesh.pods[instance.Address]; pods != nil {
+			p.mesh.setPods(instance.Address, those(pods, func(pod knownPod) bool { return pod.Instance != instance }))
+		}
+	}
+	added = those(added, func(instance *model.Instance) bool { return instance.ServiceAccount != "" })
+	if len(added) == 0 {
+		return
+	}
+	for name := range p.mesh.uncovered[namespace] {
+		s := p.services.find(name, namespace)
+		if s == nil {
+			delete(p.mesh.uncovered[namespace], name)
+			continue
+		}
+		for _, part := range s.parts {
+			p.outgrown = p.outgrown || slices.ContainsFunc(added, func(i *model.Instance) bool { return p.leadsToTunnel(part, i) })
+		}
+	}
+}
+
+// ChangedPeers returns the pods that SwapPods has changed since the last call. A nil one is gone.
+func (p *Planner) ChangedPeers() (changed Peers) {
+	if p.mesh != nil && len(p.mesh.changed) > 0 {
+		changed, p.mesh.changed = p.mesh.changed, Peers{}
+	}
+	return changed
+}
+
+// capturedOnDemand reports whether a definition is steered only for a reason. Calls to a headless one are calls to its pods.
+func capturedOnDemand(d *model.Service) bool {
+	return !d.Headless && (d.Capture == model.CaptureIfNamed || d.Capture == model.CaptureIfNamedInFull)
+}
+
+// needsCapture reports whether a definition must be steered because it leads to a workload that takes the tunnel.
+func (p *Planner) needsCapture(d *model.Service) bool {
+	if p.mesh == nil || !capturedOnDemand(d) {
+		return false
+	}
+	for i := range d.Endpoints {
+		e := &d.Endpoints[i]
+		if takesTunnel(d, p.peerOf(d.Namespace, e), func(port model.Port) uint16 { return e.Ports[port.Name] }) {
+			return true
+		}
+	}
+	for _, pods := range []bool{true, false} {
+		if x := p.instances[instanceGroup{d.Namespace, pods}]; x != nil && len(d.Selector) > 0 {
+			for instance := range x.candidates(d.Selector) {
+				if p.leadsToTunnel(d, instance) {
+					return true
+				}
+			}
+		}
+	}
+	return false
+}
+
+func (p *Planner) leadsToTunnel(d *model.Service, instance *model.Instance) bool {
+	return len(d.Selector) > 0 && d.Selector.Selects(instance.Labels) &&
+		takesTunnel(d, p.peerOf(d.Namespace, &instance.Endpoint), func(port model.Port) uint16 {
+			if number, listed := instance.Ports[port.Name]; listed && !instance.Pod {
+				return number
+			}
+			return targetOf(port, instance.Ports)
+		})
+}
+
+func takesTunnel(d *model.Service, peer *Peer, target func(model.Port) uint16) bool {
+	return peer != nil && slices.ContainsFunc(d.Ports, func(port model.Port) bool {
+		return port.Transport == model.TCP && peer.Protection.On(target(port)).Tunnel
+	})
+}
+
+// watchForCover has a definition looked at when a pod with an identity comes.
+func (p *Planner) watchForCover(d *model.Service) {
+	if p.mesh == nil || !capturedOnDemand(d) || len(d.Selector) == 0 {
+		return
+	}
+	if p.mesh.uncovered[d.Namespace] == nil {
+		p.mesh.uncovered[d.Namespace] = map[string]bool{}
+	}
+	p.mesh.uncovered[d.Namespace][d.Name] = true
+}

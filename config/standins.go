@@ -1,0 +1,37 @@
+package config
+
+import (
+	"slices"
+
+	"shunt/config/internal/dialect"
+)
+
+// A policy that admits or denies must not vanish because its input is broken. So while no
+// version of it is in force, a stand-in denies what the newest one selects.
+
+// awaitsRepair reports whether the unit's newest version has stand-ins and may not be in force.
+func (u *unit) awaitsRepair() bool {
+	return u.latest != nil && u.latest != u.good && len(u.latest.standIns) > 0
+}
+
+// standIns returns those that are due, if used is the version of the unit that has been linked.
+func (u *unit) standIns(used *version, owners map[objectKey]owner) (due []dialect.Object) {
+	if u.latest == nil || u.latest == used {
+		return nil
+	}
+	for _, s := range u.latest.standIns {
+		ofKind := func(o object) bool { return o.ID().Kind == s.ID().Kind }
+		if owners[objectKey{istioReader, s.ID()}].object == nil && (!s.Guessed || used == nil || !slices.ContainsFunc(used.objects, ofKind)) {
+			due = append(due, s.Object)
+		}
+	}
+	return due
+}
+
+// inForce returns the version that another store needs in order to make the same plan, or nil.
+func (u *unit) inForce() *version {
+	if u.good == nil && u.awaitsRepair() {
+		return u.latest
+	}
+	return u.good
+}
