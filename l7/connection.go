@@ -14,6 +14,7 @@ import (
 	"shunt/config/plan"
 	"shunt/l7/http1"
 	"shunt/l7/http2"
+	"shunt/l7/internal/access"
 	"shunt/l7/internal/certs"
 	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/wire"
@@ -65,6 +66,9 @@ type connection struct {
 	winding winding
 	// renamed says that a PROXY header gave the addresses, which the socket would not tell the next daemon.
 	renamed bool
+	// identity is that of the client's certificate. admitted is set while a listener relays it, with identity on.
+	identity access.Peer
+	admitted *admission
 }
 
 // cut also ends whatever waits for a backend on the connection's behalf.
@@ -267,6 +271,9 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 		c.cut()
 	}
 	_ = conn.SetDeadline(time.Time{})
+	if err == nil && c.entrance.edition.plan.Security != nil {
+		c.identity = access.PeerOf(secure.ConnectionState().PeerCertificates)
+	}
 	return secure, err
 }
 

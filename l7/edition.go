@@ -28,6 +28,8 @@ type edition struct {
 	listeners map[netip.AddrPort]*plan.Listener
 	tls       map[*plan.Termination]*certs.Server
 	replaced  time.Time
+	// newPolicies says that those about incoming traffic differ from the last plan's.
+	newPolicies bool
 }
 
 // entrance is where a connection enters a plan.
@@ -96,6 +98,7 @@ func (p *Proxy) Apply(next *plan.Plan) {
 	})
 	p.engine.Limiter.SetDomains(next.RateLimits)
 	p.engine.Stats.Retain(countedBy(next))
+	p.applySecurity(e, previous)
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -103,6 +106,7 @@ func (p *Proxy) Apply(next *plan.Plan) {
 	p.editions = append([]*edition{e}, p.editions[:min(len(p.editions), maxEditions-1)]...)
 	for c := range p.conns {
 		c.follow(e)
+		c.rejudge(e)
 	}
 }
 

@@ -83,6 +83,7 @@ func New(opts Options) *Proxy {
 	p.engine.MaxReplay, p.engine.Tracer, p.engine.Log = l.MaxReplayBytes, opts.Tracer, opts.Log
 	p.engine.IdleTimeout, p.engine.Seed = l.IdleTimeout, maphash.MakeSeed()
 	p.engine.Limiter = ratelimit.New(ratelimit.Options{Service: opts.RateLimitService, Log: opts.Log})
+	p.engine.Tokens.Log = opts.Log
 	var ctx context.Context
 	ctx, p.stop = context.WithCancel(context.Background())
 	go p.sweep(ctx)
@@ -101,6 +102,7 @@ func (p *Proxy) Close() {
 		n.pools.Close()
 	}
 	p.engine.Limiter.Close()
+	p.engine.Tokens.Close()
 }
 
 func (p *Proxy) sweep(ctx context.Context) {
@@ -292,11 +294,15 @@ type Report struct {
 	Refusals, RateLimitFailures uint64
 	// SpareBytes are in buffers that the process keeps for the next burst.
 	SpareBytes int
+	// Policies counts all that they have done but admit, and Keys are those that are fetched for tokens.
+	Policies map[PolicyOutcome]uint64
+	Keys     []KeyStatus
 }
 
 // Report returns the counters as they are now.
 func (p *Proxy) Report() Report {
 	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
+	r.Policies, r.Keys = p.engine.Tally.Counts(), p.engine.Tokens.Status()
 	p.mu.Lock()
 	r.Connections = len(p.conns)
 	p.mu.Unlock()

@@ -22,6 +22,8 @@ type relayed struct {
 	endpoint upstream.Endpoint
 	idle     time.Duration
 	result   relay.Result
+	// admission is nil unless policies have been asked about it.
+	admission *admission
 }
 
 func (c *connection) newRelay(rule *plan.L4Rule) *relayed {
@@ -37,6 +39,7 @@ func (c *connection) newRelay(rule *plan.L4Rule) *relayed {
 func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (net.Conn, *plan.Server) {
 	rule := plan.FirstMatch(server.Streams, &c.facts)
 	r := c.newRelay(rule)
+	defer r.dismiss()
 	backend, done, why, err := r.dial(rule)
 	switch {
 	case why != "" && tentative:
@@ -92,6 +95,8 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 	switch {
 	case rule == nil:
 		return nil, nil, "no_route", nil
+	case !r.admit(rule):
+		return nil, nil, "denied", nil
 	case rule.Verdict == plan.Passthrough:
 		r.key.Destination, r.share = plan.OriginalDestination, 1
 	case len(rule.Targets) > 0:
@@ -132,6 +137,10 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 
 func (r *relayed) finish(why string, cause error) {
 	engine, took := &r.proxy.engine, time.Since(r.start)
+	ruling := r.dismiss()
+	if engine.Tally.Count(&ruling); ruling.Refused() {
+		why = ruling.Reason()
+	}
 	leg := engine.Stats.Leg(r.key)
 	leg.SetShare(r.share)
 	leg.Finish(stats.Outcome{Reason: why}, took, r.result.Sent, r.result.Received)
@@ -147,5 +156,6 @@ func (r *relayed) finish(why string, cause error) {
 	if cause != nil {
 		record.Detail = cause.Error()
 	}
+	ruling.Annotate(record, r.identity)
 	engine.Records.Publish(record)
 }

@@ -31,6 +31,14 @@ type Record struct {
 	Reason string `json:"reason,omitempty"`
 	Detail string `json:"detail,omitempty"`
 
+	// Policy has admitted or refused it, and Audit has asked for this report. DryRun says what a policy on dry run would have done.
+	Policy string `json:"policy,omitempty"`
+	Audit  string `json:"audit,omitempty"`
+	DryRun string `json:"dryRun,omitempty"`
+	// Identity is that of the caller's certificate, and Principal that of its token.
+	Identity  string `json:"identity,omitempty"`
+	Principal string `json:"principal,omitempty"`
+
 	Service     string         `json:"service,omitempty"`
 	Route       string         `json:"route,omitempty"`
 	Destination string         `json:"destination,omitempty"`
@@ -86,6 +94,11 @@ func (r *Record) AppendText(b []byte) []byte {
 	pair("verdict", r.Verdict)
 	pair("reason", r.Reason)
 	pair("detail", r.Detail)
+	pair("policy", r.Policy)
+	pair("audit", r.Audit)
+	pair("dry_run", r.DryRun)
+	pair("identity", r.Identity)
+	pair("principal", r.Principal)
 	pair("service", r.Service)
 	pair("route", r.Route)
 	pair("destination", r.Destination)

@@ -158,6 +158,10 @@ func describeMiss(m *model.HTTPMatch, req *Request) string {
 		if header.Invert {
 			wants = "not " + wants
 		}
+		if header.Claim != nil {
+			values := req.Claim(header.Claim)
+			return fmt.Sprintf("claim %q: wants %s, got %s", strings.Join(header.Claim, "."), wants, describeValue(strings.Join(values, ", "), values != nil))
+		}
 		return fmt.Sprintf("header %q: wants %s, got %s", header.Name, wants, describeValue(req.Get(header.Name)))
 	case queryCondition:
 		query := &m.Query[i]

@@ -59,6 +59,8 @@ type Request struct {
 	ServerName          string
 	// Peer is the other end of the socket, if that is a load balancer which has named Source.
 	Peer netip.AddrPort
+	// Claims is nil unless the request has a valid token.
+	Claims Claims
 }
 
 // Path returns the target without its query.
@@ -89,7 +91,7 @@ func (r *Request) Holds(conditions []model.HeaderMatch) bool { return r.failing(
 // failing returns the index of the first condition that does not hold, or -1.
 func (r *Request) failing(conditions []model.HeaderMatch) int {
 	for i := range conditions {
-		if !conditions[i].Holds(r.Get(conditions[i].Name)) {
+		if !r.meets(&conditions[i]) {
 			return i
 		}
 	}

@@ -1,5 +1,5 @@
 // Package exchange is the one pipeline that serves HTTP/1.1 and HTTP/2:
-// match, fault, CORS, limit, mirror, try, retry.
+// authorize, match, fault, CORS, limit, mirror, try, retry.
 package exchange
 
 import (
@@ -17,7 +17,9 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/l7/accesslog"
+	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/token"
 	"shunt/l7/ratelimit"
 	"shunt/l7/route"
 	"shunt/l7/stats"
@@ -39,6 +41,8 @@ type Engine struct {
 	Stats   stats.Registry
 	Records accesslog.Hub
 	Log     *slog.Logger
+	Tokens  token.Verifier
+	Tally   access.Tally
 }
 
 // Rules is what the exchanges of one plan share.
@@ -83,6 +87,8 @@ type Conn struct {
 	Onward     netip.AddrPort
 	ServerName string
 	Secure     bool
+	// Identity is the one that the client has proved, if any.
+	Identity access.Peer
 }
 
 // Refused implements message.Handler.

@@ -13,6 +13,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/l7/accesslog"
+	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
 	"shunt/l7/route"
 	"shunt/l7/stats"
@@ -44,6 +45,7 @@ type state struct {
 	authority, target string
 	grpc, internal    bool
 	asked             asked
+	ruling            access.Ruling
 
 	// site and table are dropped once the request is routed, so that a long exchange keeps no old plan alive.
 	site  *Site
@@ -160,6 +162,9 @@ func (x *exchange) serve() {
 		req.Target = cmp.Or(req.Absolute, req.Target)
 	} else if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
 		x.refuse(badRequest)
+		return
+	}
+	if !x.admit() {
 		return
 	}
 	if x.table == nil || req.Method == http.MethodConnect {
@@ -333,5 +338,6 @@ func (x *exchange) report() {
 	if x.route != nil {
 		r.Opaque = x.route.Rule.Opaque
 	}
+	x.ruling.Annotate(r, x.conn.Identity)
 	engine.Records.Publish(r)
 }

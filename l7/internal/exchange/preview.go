@@ -7,6 +7,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
 	"shunt/l7/route"
 )
@@ -19,6 +20,8 @@ type Preview struct {
 	// These are as the request's own headers leave them.
 	Timeout, TryTimeout time.Duration
 	Retry               model.Retry
+	// Ruling is nil if no policy has a say about the request here.
+	Ruling *access.Ruling
 }
 
 // Explain takes a request through the steps of an exchange that do no I/O.
@@ -30,11 +33,16 @@ func Explain(server *plan.HTTPServer, runtime map[string]int64, req route.Reques
 	x.request = &message.Request{Request: req, Fields: message.CloneHeader(fields), Upgrade: message.Get(fields, "upgrade")}
 	x.request.Header, x.request.Scheme = &x.request.Fields, ""
 	x.identify(server)
+	ruling := x.preview(server)
+	if ruling != nil && ruling.Refused() {
+		status, _ := ruling.Answer()
+		return Preview{Explanation: route.Explanation{Table: x.table, Status: status, Reason: ruling.Why()}, Request: x.request.Request, Ruling: ruling}
+	}
 
 	// Trust is settled now, and the headers that it was judged by have changed.
 	settled := *server
 	settled.Options.Edge, settled.Options.AllowInternal = false, x.internal
-	p := Preview{Explanation: route.Explain(&settled, runtime, x.request.Request), Request: x.request.Request}
+	p := Preview{Explanation: route.Explain(&settled, runtime, x.request.Request), Request: x.request.Request, Ruling: ruling}
 	if req.Method == http.MethodConnect {
 		p.Explanation = route.Explanation{Status: refusals[noRoute].status, Reason: "no route takes CONNECT"}
 	}

@@ -1,0 +1,188 @@
+package token
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"log/slog"
+	"net/url"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+
+	"shunt/config/model"
+)
+
+const (
+	// refreshEvery is how long a key that its issuer has withdrawn may still be trusted, while the issuer can be reached.
+	refreshEvery = 5 * time.Minute
+	// firstRetry doubles with each failure, up to lastRetry.
+	firstRetry, lastRetry = time.Second, time.Minute
+	// askEvery bounds the fetches that tokens with unknown keys can cause.
+	askEvery = 10 * time.Second
+)
+
+// keySet does not change. A nil one has no keys.
+type keySet struct {
+	text []byte
+	keys []jose.JSONWebKey
+}
+
+func newKeySet(text []byte) (*keySet, error) {
+	keys, err := model.ParseKeySet(text)
+	if err != nil {
+		return nil, err
+	}
+	return &keySet{text, keys}, nil
+}
+
+// verify never uses a key that the token itself carries or points at.
+func (s *keySet) verify(signed *jose.JSONWebSignature) *Failure {
+	if s == nil {
+		return noKeys
+	}
+	head, failure := &signed.Signatures[0].Header, unknownKey
+	for _, key := range s.keys {
+		if head.KeyID != "" && key.KeyID != "" && key.KeyID != head.KeyID || key.Algorithm != "" && key.Algorithm != head.Algorithm {
+			continue
+		}
+		if _, err := signed.Verify(key.Key); err == nil {
+			return nil
+		}
+		failure = forged
+	}
+	return failure
+}
+
+// source follows a key set. Its last good keys stay for as long as it cannot be fetched.
+type source struct {
+	url    string
+	log    *slog.Logger
+	fetch  func(context.Context) ([]byte, error)
+	ctx    context.Context
+	cancel context.CancelFunc
+	keys   atomic.Pointer[keySet]
+
+	mu sync.Mutex
+	// flight is closed when the fetch that is under way ends. It is nil between two.
+	flight chan struct{}
+	timer  *time.Timer
+	// asked is when a token last caused a fetch.
+	asked, fetched time.Time
+	retry          time.Duration
+	problem        string
+}
+
+func newSource(at model.KeySource, log *slog.Logger) *source {
+	s := &source{url: at.URL, log: cmp.Or(log, slog.New(slog.DiscardHandler))}
+	if u, err := url.Parse(at.URL); err == nil { // A URL may hold a secret.
+		s.url = (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
+	}
+	s.fetch = func(ctx context.Context) ([]byte, error) { return fetchKeys(ctx, at) }
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	return s
+}
+
+// verify returns the keys that verify a signature. If the known ones may be out of date, it first waits for new ones.
+func (s *source) verify(ctx context.Context, signed *jose.JSONWebSignature) (*keySet, *Failure) {
+	keys := s.keys.Load()
+	failure := keys.verify(signed)
+	if failure == nil || failure == forged && signed.Signatures[0].Header.KeyID != "" {
+		return keys, failure
+	}
+	if flight := s.ask(keys); flight != nil {
+		select {
+		case <-flight:
+		case <-ctx.Done():
+		}
+	}
+	if next := s.keys.Load(); next != keys {
+		return next, next.verify(signed)
+	}
+	return nil, failure
+}
+
+// ask returns a fetch to wait for, or nil if the keys have changed already or it is too soon for another.
+func (s *source) ask(known *keySet) <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case s.keys.Load() != known:
+		return nil
+	case s.flight != nil:
+	case s.timer == nil:
+		s.launchLocked()
+	case time.Since(s.asked) >= askEvery:
+		s.asked = time.Now()
+		s.launchLocked()
+	}
+	return s.flight
+}
+
+// start makes the first fetch, unless that has been done.
+func (s *source) start() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.timer == nil {
+		s.launchLocked()
+	}
+}
+
+func (s *source) launchLocked() {
+	if s.flight == nil && s.ctx.Err() == nil {
+		s.flight = make(chan struct{})
+		go s.refresh()
+	}
+}
+
+func (s *source) refresh() {
+	keys := s.keys.Load()
+	text, err := s.fetch(s.ctx)
+	if err == nil && (keys == nil || !bytes.Equal(text, keys.text)) {
+		keys, err = newKeySet(text)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	defer close(s.flight)
+	if s.flight = nil; s.ctx.Err() != nil {
+		return
+	}
+	next := refreshEvery
+	if err != nil {
+		if s.problem == "" {
+			s.log.Warn("cannot fetch the keys for tokens; the last ones stay, and with none its tokens are refused", "url", s.url, "error", err)
+		}
+		s.problem, s.retry = err.Error(), min(max(2*s.retry, firstRetry), lastRetry)
+		next = s.retry
+	} else {
+		if s.problem != "" {
+			s.log.Info("the keys for tokens are fetched again", "url", s.url)
+		}
+		s.keys.Store(keys)
+		s.problem, s.retry, s.fetched = "", 0, time.Now()
+	}
+	if s.timer != nil {
+		s.timer.Stop()
+	}
+	s.timer = time.AfterFunc(next, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.launchLocked()
+	})
+}
+
+func (s *source) close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.cancel(); s.timer != nil {
+		s.timer.Stop()
+	}
+}
+
+func (s *source) status() KeyStatus {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return KeyStatus{s.url, s.fetched, s.problem}
+}
