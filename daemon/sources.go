@@ -44,6 +44,7 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 		}
 		cluster, err := kubernetes.New(kubernetes.Options{
 			Kubeconfig: d.Kubeconfig, NodeName: d.Rules.NodeName, SecretNamespaces: d.Rules.GatewayNamespaces, Logger: d.Log,
+			Identity: d.Rules.Identity,
 		})
 		if err != nil {
 			return nil, err

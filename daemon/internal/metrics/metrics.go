@@ -149,6 +149,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		put(out, ejections, e.Total, string(e.Cluster))
 		put(out, ejected, len(e.Now), string(e.Cluster))
 	}
+	collectPolicies(out, &s.Proxy)
 	put(out, insertFailures, s.InsertFailures)
 	put(out, connections, s.Proxy.Connections)
 	put(out, spare, s.Proxy.SpareBytes)

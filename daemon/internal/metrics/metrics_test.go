@@ -30,7 +30,10 @@ func exported(t *testing.T) map[string][]string {
 		return Sample{
 			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease)},
 			Verdicts: make([]kernel.Count, 1), Draws: make([]kernel.Draw, 1), Tables: make([]kernel.Usage, 1),
-			Proxy: l7.Report{Rows: []stats.Row{row, relayed}, Ejections: make([]upstream.Ejection, 1)},
+			Proxy: l7.Report{
+				Rows: []stats.Row{row, relayed}, Ejections: make([]upstream.Ejection, 1),
+				Policies: map[l7.PolicyOutcome]uint64{{}: 1}, Keys: make([]l7.KeyStatus, 1),
+			},
 		}
 	}).Gather()
 	if err != nil {

@@ -13,6 +13,7 @@ type live struct {
 	base      *plan.Plan
 	changed   map[plan.ClusterID]*plan.Cluster
 	renamed   map[string][]plan.Name
+	moved     plan.Peers
 	endpoints int
 	// divided are the ports whose rules name only subsets.
 	divided map[servicePort]bool
@@ -77,13 +78,13 @@ func (l *live) rename(names map[string][]plan.Name) {
 
 // plan costs the whole plan if anything has changed.
 func (l *live) plan() *plan.Plan {
-	if len(l.changed)+len(l.renamed) == 0 {
+	if len(l.changed)+len(l.renamed)+len(l.moved) == 0 {
 		return l.base
 	}
 	clusters := maps.Clone(l.base.Clusters)
 	maps.Copy(clusters, l.changed)
 	next := l.base.WithClusters(clusters)
-	next.Names = plan.Renamed(next.Names, l.renamed)
+	next.Names, next.Peers = plan.Renamed(next.Names, l.renamed), l.peers()
 	return next
 }
 
@@ -94,7 +95,7 @@ func (p *Pipeline) Plan() *plan.Plan {
 		p.mu.Unlock()
 		return nil
 	}
-	snapshot := live{base: p.inForce.base, changed: maps.Clone(p.inForce.changed), renamed: maps.Clone(p.inForce.renamed)}
+	snapshot := live{base: p.inForce.base, changed: maps.Clone(p.inForce.changed), renamed: maps.Clone(p.inForce.renamed), moved: maps.Clone(p.inForce.moved)}
 	p.mu.Unlock()
 	return snapshot.plan()
 }

@@ -129,6 +129,7 @@ func (p *Pipeline) updateStore(unapplied *plan.Plan) (_ config.Update, planned b
 		merged := newLive(unapplied)
 		merged.update(update.Clusters)
 		merged.rename(update.Names)
+		merged.movePeers(update.Peers)
 		update = config.Update{Plan: merged.plan()}
 	}
 	return update, planned

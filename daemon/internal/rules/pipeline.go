@@ -207,11 +207,13 @@ func (p *Pipeline) step(ctx context.Context) {
 	} else if clusters := p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
 		p.wanted.update(clusters)
 		p.wanted.rename(update.Names)
+		p.applyPeers(update.Peers)
 		p.applyOnceWhole()
 		p.report()
 	} else {
 		p.applyClusters(clusters)
 		p.applyNames(update.Names)
+		p.applyPeers(update.Peers)
 		if p.reports == nil {
 			p.reports = time.After(reportDelay)
 		}

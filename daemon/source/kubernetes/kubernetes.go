@@ -78,7 +78,9 @@ type Options struct {
 	NodeName   string
 	// SecretNamespaces are those whose Secrets are read. "*" is all.
 	SecretNamespaces []string
-	Logger           *slog.Logger
+	// Identity delivers the pods that are steered with their service accounts.
+	Identity bool
+	Logger   *slog.Logger
 }
 
 // Source is a source.Source, a source.Selective, a source.Reporter and a source.Monitor.
@@ -208,7 +210,7 @@ func (s *Source) watchForEnrolment(ctx context.Context) []*watcher {
 		return nil
 	}
 	namespaceChanged := func(old, next *object) {
-		if next == nil {
+		if s.cluster.pods.namespaceChanged(old, next); next == nil {
 			s.Pods.SetNamespace(old.Name, nil)
 		} else {
 			s.Pods.SetNamespace(next.Name, next.labels)

@@ -20,6 +20,8 @@ type podTable struct {
 	dirty map[model.ObjectName]bool
 	// stirred holds the namespaces in which pods have come or gone during this step.
 	stirred map[string]bool
+	// namespaces holds their labels, with identity on.
+	namespaces map[string]model.Labels
 }
 
 func newPodTable(c *cluster) *podTable {
@@ -120,7 +122,7 @@ func (t *podTable) flush() {
 			}
 		}
 		if o := t.newest(name, true); o != nil && o.data != nil && t.isSelected(o) {
-			data = o.data
+			data = t.whole(o)
 		}
 		if bytes.Equal(data, t.sent[name]) {
 			continue

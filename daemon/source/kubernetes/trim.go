@@ -24,6 +24,8 @@ type object struct {
 	// labels are a Namespace's or a whole Pod's.
 	labels   model.Labels
 	headless bool
+	// account is that of a whole Pod that can be steered.
+	account string
 	// pod is set for the pods of this node.
 	pod *pods.Pod
 	// shared holds, as JSON, the labels of any other pod, or a Service's selector. That is a tenth of a map, and replicas share it.
@@ -145,7 +147,7 @@ func healthOf(status json.RawMessage) json.RawMessage {
 
 func isMeshAnnotation(key string) bool {
 	prefix, _, _ := strings.Cut(key, "/")
-	return prefix == "shunt" || prefix == "networking.istio.io" || prefix == "consul.hashicorp.com"
+	return prefix == "shunt" || prefix == "networking.istio.io" || prefix == "consul.hashicorp.com" || key == "istio.io/dry-run"
 }
 
 var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
@@ -183,9 +185,9 @@ var trimPodToLabels = trimming(func(d *document, o *object) bool {
 
 // trimPod leaves what makes a pod an endpoint, if it can be one.
 var trimPod = trimming(func(d *podDocument, o *object) bool {
+	takeAccount(d, o)
 	o.shared, o.labels = share(d.Metadata.Labels), d.Metadata.Labels
 	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace, Labels: o.labels, DeletionTimestamp: d.Metadata.DeletionTimestamp}
-	d.Spec.ServiceAccountName = ""
 	portless := func(c container) bool { return len(c.Ports) == 0 }
 	d.Spec.InitContainers = slices.DeleteFunc(d.Spec.InitContainers, portless)
 	d.Spec.Containers = slices.DeleteFunc(d.Spec.Containers, portless)
