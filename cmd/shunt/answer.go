@@ -61,6 +61,7 @@ func printAnswer(w io.Writer, a *inspect.Answer) {
 	if a.Termination.File != "" {
 		s.section("tls", "terminated  "+s.origin(a.Termination))
 	}
+	s.section("policies", s.access(a.Access, false)...)
 	s.section("rules", s.rules(a)...)
 	s.section("outcome", s.outcome(a)...)
 	if a.Outcome == inspect.Forwarded && a.Request != "" {
@@ -146,6 +147,9 @@ func (s sheet) destination(d *inspect.Destination) []string {
 	}
 	if lines = append(lines, endpoints.Lines()...); len(d.Endpoints) > shownEndpoints {
 		lines = append(lines, s.Dim(fmt.Sprintf("and %d more", len(d.Endpoints)-shownEndpoints)))
+	}
+	for i := range d.Access {
+		lines = append(lines, s.access(&d.Access[i], len(d.Access) > 1)...)
 	}
 	for _, change := range d.Changes {
 		lines = append(lines, s.Warn("→")+" "+style.Safe(change))

@@ -18,10 +18,10 @@ import (
 
 // questionFlags describe the traffic that "shunt explain" follows.
 type questionFlags struct {
-	method, namespace, workload, source, address, sni string
-	headers                                           []string
-	labels                                            map[string]string
-	udp, gateway                                      bool
+	method, namespace, account, workload, source, address, sni string
+	headers                                                    []string
+	labels                                                     map[string]string
+	udp, gateway                                               bool
 }
 
 func newExplain() *cobra.Command {
@@ -50,6 +50,7 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 	flags.StringArrayVarP(&f.headers, "header", "H", nil, "a header `line`, as \"Name: value\"; repeatable")
 	flags.StringVarP(&f.namespace, "namespace", "n", "default", "the caller's `namespace`")
 	flags.VarP(settings.Labels(&f.labels), "label", "l", "a label of the caller; repeatable")
+	flags.StringVar(&f.account, "service-account", "", "the `name` of the caller's service account (default: default)")
 	flags.StringVarP(&f.workload, "workload", "w", "", "take the caller from the daemon's workload of this `name`")
 	flags.StringVar(&f.source, "source", "", "the caller's `address`, with or without a port")
 	flags.StringVar(&f.address, "address", "", "the IP `address` that the host resolves to (default: the service's)")
@@ -58,7 +59,7 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 	flags.BoolVar(&f.gateway, "gateway", false, "arrive at the port of a Gateway or a listener, not from a workload")
 	asJSON := withOutput(cmd)
 	s := withSubject(cmd)
-	for _, other := range []string{"namespace", "label", "config", "gateway"} {
+	for _, other := range []string{"namespace", "label", "service-account", "config", "gateway"} {
 		cmd.MarkFlagsMutuallyExclusive("workload", other)
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -89,7 +90,7 @@ func (f *questionFlags) question(target string) (inspect.Question, error) {
 	if err != nil {
 		return q, err
 	}
-	q.Method, q.Gateway, q.Caller = f.method, f.gateway, model.Caller{Namespace: f.namespace, Labels: f.labels}
+	q.Method, q.Gateway, q.Caller = f.method, f.gateway, model.Caller{Namespace: f.namespace, Labels: f.labels, ServiceAccount: f.account}
 	isRequest := f.method != "" || len(f.headers) > 0
 	switch {
 	case f.namespace == "":

@@ -155,6 +155,12 @@ func remarks(f *admin.Flow) string {
 	if f.Reason != "" {
 		all = append(all, strings.TrimSuffix(f.Reason+": "+f.Detail, ": "))
 	}
+	if f.Audit != "" {
+		all = append(all, "audited by "+f.Audit)
+	}
+	if f.DryRun != "" {
+		all = append(all, "on dry run, "+f.DryRun)
+	}
 	return strings.Join(all, ", ")
 }
 

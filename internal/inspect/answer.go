@@ -50,6 +50,9 @@ type Answer struct {
 	// Termination is the server whose certificate the client gets.
 	Termination model.Origin `json:"termination,omitzero"`
 
+	// Access is what a Gateway's policies make of it, or those of the pod that was dialled.
+	Access *Access `json:"access,omitempty"`
+
 	// Missed are the rules that come before Rule, in order.
 	Missed []Rule `json:"missed"`
 	Rule   *Rule  `json:"rule"`
@@ -90,6 +93,8 @@ type Destination struct {
 	Balancer  string     `json:"balancer,omitempty"`
 	TLS       bool       `json:"tls,omitempty"`
 	Endpoints []Endpoint `json:"endpoints"`
+	// Access is what the endpoints' own policies make of it, with identity on.
+	Access []Access `json:"access,omitempty"`
 	// Authority and Path are as the backend gets them, and Changes says how the route altered the request.
 	Authority string   `json:"authority,omitempty"`
 	Path      string   `json:"path,omitempty"`

@@ -80,10 +80,14 @@ func describeRequests(m *model.HTTPMatch, callers model.Source) string {
 		c.add("path", m.Path.String())
 	}
 	for _, header := range m.Headers {
-		if header.Invert {
-			header.Name += " not"
+		subject := "header " + header.Name
+		if header.Claim != nil {
+			subject = "claim " + strings.Join(header.Claim, ".")
 		}
-		c.add("header "+header.Name, header.String())
+		if header.Invert {
+			subject += " not"
+		}
+		c.add(subject, header.String())
 	}
 	for _, query := range m.Query {
 		c.add("query "+query.Name, query.String())

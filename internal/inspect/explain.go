@@ -40,6 +40,7 @@ func (v View) Explain(q Question) Answer {
 	if q.Gateway || !e.steer() {
 		e.arrive()
 	}
+	e.reachDialled()
 	return e.Answer
 }
 
@@ -160,6 +161,9 @@ func (e *explanation) connect(rules []*plan.L4Rule) bool {
 			continue
 		}
 		e.Rule = &Rule{Name: rule.Name, Origin: rule.Origin, Why: describeConnections(rule)}
+		if !e.connectionAdmitted(rule) {
+			return true
+		}
 		switch rule.Verdict {
 		case plan.Passthrough:
 			e.Outcome, e.Reason = Untouched, "the rule passes it through"
@@ -168,7 +172,9 @@ func (e *explanation) connect(rules []*plan.L4Rule) bool {
 		case plan.Balance, plan.Proxy:
 			e.Outcome = Forwarded
 			for i, share := range e.view.shares(rule.Targets) {
-				e.Destinations = append(e.Destinations, e.destination(rule.Targets[i], share.Percent))
+				d := e.destination(rule.Targets[i], share.Percent)
+				d.Access = e.reachEndpoints(rule.Targets[i].Cluster, e.asSent())
+				e.Destinations = append(e.Destinations, d)
 			}
 		}
 		return true

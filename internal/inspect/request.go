@@ -27,7 +27,7 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	}
 	e.Request = req.Method + " " + req.Authority + req.Target
 	p := l7.Explain(server, e.view.Runtime, req, e.q.Headers)
-	if p.Table != nil {
+	if e.requestAdmitted(p.Ruling); p.Table != nil {
 		e.tried(&p)
 	}
 	e.Outcome, e.Status, e.Reason, e.Location = Answered, p.Status, p.Reason, p.Location
@@ -43,7 +43,7 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	for _, share := range p.Shares {
 		d := e.destination(share.Target, share.Percent)
 		d.Authority, d.Path, d.Changes = share.Authority, share.Path, changes(&p.Request, &share)
-		if rule.Rewrite.AutoAuthority {
+		if d.Access = e.reachEndpoints(share.Target.Cluster, e.asForwarded(&share)); rule.Rewrite.AutoAuthority {
 			d.Changes = append(d.Changes, "host: that of the endpoint, if it has a name")
 		}
 		e.Destinations = append(e.Destinations, d)
