@@ -7,6 +7,11 @@ import (
 
 // These are the few fields that are read. The types of k8s.io/api would cost every daemon megabytes.
 
+const (
+	coreAPI = "/api/v1"
+	appsAPI = "/apis/apps/v1"
+)
+
 type metadata struct {
 	Name, UID                  string
 	Labels, Annotations        map[string]string

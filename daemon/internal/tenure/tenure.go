@@ -23,6 +23,8 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/client-go/rest"
+
+	"shunt/daemon/internal/kubeapi"
 )
 
 const (
@@ -49,7 +51,7 @@ type Options struct {
 // Tenure is safe for concurrent use.
 type Tenure struct {
 	Options
-	api *client
+	api *kubeapi.Client
 	// pod is as it was last read.
 	pod               atomic.Pointer[pod]
 	account, revision witness
@@ -59,7 +61,7 @@ type Tenure struct {
 
 // New does not connect.
 func New(opts Options) (*Tenure, error) {
-	api, err := newClient(opts.Config)
+	api, err := kubeapi.New(opts.Config)
 	if err != nil {
 		return nil, err
 	}
@@ -122,7 +124,7 @@ func (t *Tenure) pathOf(api string, rest ...string) string {
 
 // readPod returns the last version of a pod that has been deleted by force, as one that is being deleted.
 func (t *Tenure) readPod(ctx context.Context) (*pod, error) {
-	own, err := get[pod](ctx, t.api, t.pathOf(coreAPI, "pods", t.Pod))
+	own, err := kubeapi.Get[pod](ctx, t.api, t.pathOf(coreAPI, "pods", t.Pod), nil)
 	if last := t.pod.Load(); apierrors.IsNotFound(err) && last != nil {
 		gone := *last
 		gone.Metadata.DeletionTimestamp = new(time.Now())
@@ -211,7 +213,7 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 	}
 
 	// It may be a new one of that name, whose pod then follows this one.
-	set, err := get[daemonSet](ctx, t.api, t.pathOf(appsAPI, "daemonsets", owner.Name))
+	set, err := kubeapi.Get[daemonSet](ctx, t.api, t.pathOf(appsAPI, "daemonsets", owner.Name), nil)
 	switch {
 	case apierrors.IsNotFound(err), err == nil && set.Metadata.DeletionTimestamp != nil:
 		return noDaemonSet, nil
@@ -222,11 +224,11 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 	}
 
 	// A namespace's pods may be deleted before its DaemonSets.
-	space, spaceErr := get[namespace](ctx, t.api, t.pathOf(coreAPI))
+	space, spaceErr := kubeapi.Get[namespace](ctx, t.api, t.pathOf(coreAPI), nil)
 	if spaceErr == nil && space.Metadata.DeletionTimestamp != nil {
 		return "its namespace is being deleted", nil
 	}
-	host, err := get[node](ctx, t.api, path.Join(coreAPI, "nodes", t.Node))
+	host, err := kubeapi.Get[node](ctx, t.api, path.Join(coreAPI, "nodes", t.Node), nil)
 	if apierrors.IsNotFound(err) {
 		return "its Node has been deleted", nil
 	} else if err != nil {

@@ -44,7 +44,7 @@ func (t *Tenure) watch(ctx context.Context, w *witness, collection, name string)
 
 // follow returns an error only if the watch could not be opened.
 func (t *Tenure) follow(ctx context.Context, w *witness, collection string, query url.Values) error {
-	body, err := t.api.open(ctx, collection, query)
+	body, err := t.api.Open(ctx, collection, query)
 	if err != nil {
 		return err
 	}
