@@ -115,7 +115,7 @@ func Remove(pins string, unmount bool) error {
 	}
 	errs := []error{err}
 	if bpffs.Is(pins) {
-		errs = append(errs, (&Programs{pins: pins}).pruneLinks())
+		errs = append(errs, (&Programs{pins: pins}).pruneLinks(), RemoveInbound(pins))
 		_ = os.Remove(filepath.Join(pins, linksDir)) // It stays if it holds anything else.
 		for _, entry := range entries {
 			if isLayout(entry.Name()) {
