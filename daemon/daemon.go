@@ -19,6 +19,7 @@ import (
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/memory"
+	"shunt/daemon/internal/mesh"
 	"shunt/daemon/internal/planes"
 	"shunt/daemon/internal/registry"
 	"shunt/daemon/internal/rules"
@@ -28,6 +29,7 @@ import (
 	"shunt/daemon/workload"
 	"shunt/daemon/workload/command"
 	"shunt/daemon/workload/host"
+	"shunt/daemon/workload/pods"
 	"shunt/internal/fair"
 	"shunt/internal/rundir"
 	"shunt/loader"
@@ -64,6 +66,8 @@ type daemon struct {
 	planes    *planes.Planes
 	registry  *registry.Registry
 	telemetry *telemetry
+	// mesh is nil while identity is off.
+	mesh *mesh.Mesh
 
 	admin       *http.ServeMux
 	servers     []*http.Server
@@ -103,6 +107,11 @@ func Run(ctx context.Context, opts Options) error {
 		return err
 	}
 	defer stopWatching()
+	stopMesh, err := d.startMesh()
+	if err != nil {
+		return err
+	}
+	defer stopMesh()
 	if err = d.start(ctx); err == nil {
 		err = d.serve(ctx)
 	}
@@ -182,14 +191,17 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 		return err
 	}
 	d.planes.Names.Assigning = d.pipeline.Asked
-	d.registry = registry.New(d.dir, d.planes, d.Log)
+	outer := d.outerPlanes()
+	if d.registry = registry.New(d.dir, outer, d.Log); d.mesh != nil {
+		d.registry.NamesAccounts = pods.ProviderName
+	}
 	adopt := func(_ context.Context, provider, name string) error { return d.registry.Adopt(provider, name) }
 	d.providers = append(d.providers, command.NewProvider(d.steered.Path, d.admin, adopt, d.Log))
 	// The admin socket comes first: a command that found none has left a record for Restore.
 	if err := d.listen(); err != nil {
 		return err
 	}
-	if err := d.pipeline.Start(d.planes, d.predecessor == nil); err != nil {
+	if err := d.pipeline.Start(outer, d.predecessor == nil); err != nil {
 		return err
 	}
 	var names []string
@@ -205,6 +217,9 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	}
 	if err := d.recordSteered(); err != nil {
 		return err
+	}
+	if d.mesh != nil && d.predecessor != nil {
+		d.mesh.Settle(d.active)
 	}
 	d.takeLease()
 	return d.planes.Activate()

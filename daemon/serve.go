@@ -98,6 +98,9 @@ func (d *daemon) status() admin.Status {
 			s.Workloads++
 		}
 	}
+	if d.mesh != nil {
+		s.Identity = d.mesh.Status()
+	}
 	s.Reason = d.unready(s.Rules)
 	s.Ready = s.Reason == ""
 	return s

@@ -91,6 +91,7 @@ func (d *daemon) succeed(conn net.Conn) (*loader.Programs, error) {
 		return nil, fmt.Errorf("take over: %w", err)
 	}
 	d.predecessor, d.lock = predecessor, predecessor.Lock
+	d.inheritCertificates(predecessor.Sockets)
 	for key, file := range predecessor.Sockets {
 		d.sockets.Inherit(key, file)
 	}
@@ -133,7 +134,9 @@ func (d *daemon) handOver(conn net.Conn) {
 			return
 		}
 		resumeRegistry, resumePlanes, resumeRules := d.registry.Suspend(), d.planes.Suspend(), d.pipeline.Suspend()
-		if err = handover.Offer(successor, d.sockets.Open(), d.lock); err == nil {
+		offer, done := d.withCertificates(d.sockets.Open())
+		defer done()
+		if err = handover.Offer(successor, offer, d.lock); err == nil {
 			d.successor.Store(successor)
 			d.resign(nil)
 		} else {

@@ -20,7 +20,7 @@ type State struct {
 	Maps *bpf.ShuntMaps
 }
 
-// Identity stands for a namespace and labels in the kernel.
+// Identity stands for a namespace, labels and a service account in the kernel.
 type Identity uint64
 
 // fingerprint is never 0. It resists a tenant who would craft labels that pass for another's.
@@ -38,6 +38,9 @@ func IdentityOf(caller model.Caller) Identity {
 	var all []byte
 	for _, trait := range traitsOf(caller.Source()) {
 		all = binary.LittleEndian.AppendUint64(all, trait)
+	}
+	if caller.ServiceAccount != "" {
+		return Identity(fingerprint(string(all), caller.ServiceAccount))
 	}
 	return Identity(fingerprint(string(all)))
 }

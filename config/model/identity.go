@@ -7,6 +7,8 @@ const (
 	DefaultTrustDomain = "cluster.local"
 	// DefaultAccount is the service account of a workload that names none.
 	DefaultAccount = "default"
+	// UnknownAccount stands for that of a pod until the API server has named it. It is in no certificate.
+	UnknownAccount = "?"
 	// IdentityScheme starts every workload identity.
 	IdentityScheme = "spiffe://"
 )

@@ -45,6 +45,8 @@ type Settings struct {
 	OwnPod string
 	Consul Consul
 
+	Identity Identity
+
 	Proxy                            model.ProxyLimits
 	MaxPorts, MaxRules, MaxEndpoints int
 }
@@ -57,7 +59,7 @@ type Consul struct {
 }
 
 // All is the groups of "shunt run", which has every setting.
-var All = []Group{Daemon, RunDir, Host, Rules, Sources, Telemetry, Limits}
+var All = []Group{Daemon, RunDir, Host, Rules, Sources, Certificates, Telemetry, Limits}
 
 // RunDir is for the commands that find a daemon.
 func RunDir(s *Settings, f *pflag.FlagSet) {
@@ -80,6 +82,7 @@ func Rules(s *Settings, f *pflag.FlagSet) {
 	f.StringVar(&r.RootNamespace, "root-namespace", "istio-system", "`namespace` of the DestinationRules of last resort")
 	f.Var(either(&r.IstioDraft, "current", "draft"), "istio-dialect", "defaults of v1alpha3 resources")
 	f.Var(either(&r.PlaintextMeshIdentity, "refuse", "plaintext"), "istio-mutual", "what becomes of traffic that asks for ISTIO_MUTUAL")
+	identityRules(s, f)
 	f.Var(newRetryPolicy(&r.DefaultRetry), "default-retry", "retries where no rule sets them, as Istio's defaultHttpRetryPolicy: '{attempts: 3, retryOn: 5xx}'")
 	f.Var(locality(&r.Locality), "locality", "where this node is (default: the labels of its Node)")
 	f.StringVar(&r.NodeName, "node-name", "", "this node's `name` in Kubernetes")

@@ -24,6 +24,8 @@ type Status struct {
 	Metrics  string    `json:"metrics,omitempty"`
 	// Lease is nil if there is none. "shunt status" fills it in with no daemon too.
 	Lease *Lease `json:"lease,omitempty"`
+	// Identity is nil while that is off.
+	Identity *Identity `json:"identity,omitempty"`
 
 	Rules     Rules      `json:"rules,omitzero"`
 	Workloads int        `json:"workloads"`

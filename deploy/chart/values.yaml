@@ -34,6 +34,24 @@ gateway:
 # A Secret in the release's namespace. Rules may name its files, under /etc/shunt/certs, and no others.
 certSecret: ""
 
+identity:
+  # Give each pod an identity and a certificate, and run the signer that issues them.
+  enabled: false
+  trustDomain: cluster.local
+  # Certificates are renewed at half of this, so the signer may be away for nearly the other half.
+  lifetime: 24h
+  # A Secret with your own CA, in the release's namespace. With none, the signer makes RELEASE-ca.
+  caSecret: ""
+  signer:
+    replicas: 2
+    resources:
+      requests: {cpu: 20m, memory: 48Mi}
+      limits: {memory: 512Mi}
+    # Whoever controls a node that runs the signer can be anyone.
+    nodeSelector: {kubernetes.io/os: linux}
+    tolerations: []
+    priorityClassName: ""
+
 nri:
   # Enrol each pod before its first container starts.
   enabled: true

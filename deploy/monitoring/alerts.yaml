@@ -95,3 +95,33 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot reach the rate limit service, so requests pass unlimited."
+      - alert: ShuntCertificatesOverdue
+        expr: shunt_identities{state="overdue"} > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot renew {{ $value }} of its certificates. They serve until they expire; shunt status says when, and why."
+      - alert: ShuntCertificatesExpiring
+        expr: shunt_identity_expiry_timestamp_seconds - time() < 4 * 3600 and ignoring (state) shunt_identities{state="overdue"} > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A certificate of {{ $labels.instance }} expires in {{ $value | humanizeDuration }}, and renewals are overdue there. See shunt status."
+      - alert: ShuntCertificatesMissing
+        expr: shunt_identities{state="missing"} > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} identities of {{ $labels.instance }} have no valid certificate, so their mutual TLS fails. See shunt get identities."
+      - alert: ShuntRootsStale
+        expr: shunt_identity_roots_stale == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read the roots, so it would miss a change of them. See shunt status."
+      - alert: ShuntAuthorityExpiring
+        expr: min(shunt_identity_authority_expiry_timestamp_seconds) - time() < 30 * 86400
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The mesh's CA expires in {{ $value | humanizeDuration }}. Rotate it."

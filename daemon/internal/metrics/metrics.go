@@ -128,6 +128,7 @@ var oneIf = map[bool]int{true: 1}
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s := c()
 	collectStatus(out, &s)
+	collectIdentity(out, s.Status.Identity)
 	for _, v := range s.Verdicts {
 		put(out, verdicts, v.Count, v.Service, strconv.Itoa(int(v.Port)), v.Transport.String(), v.Rule, v.Verdict)
 	}

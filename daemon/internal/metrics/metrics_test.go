@@ -8,10 +8,12 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"go.yaml.in/yaml/v3"
 
 	"shunt/daemon/admin"
+	"shunt/internal/identity"
 	"shunt/l7"
 	"shunt/l7/stats"
 	"shunt/l7/upstream"
@@ -26,9 +28,10 @@ func exported(t *testing.T) map[string][]string {
 	}
 	relayed := row
 	relayed.Relayed = true
+	certificates := &admin.Identity{Summary: identity.Summary{Expires: time.Now(), Roots: make([]identity.Root, 1)}}
 	families, err := Registry(func() Sample {
 		return Sample{
-			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease)},
+			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease), Identity: certificates},
 			Verdicts: make([]kernel.Count, 1), Draws: make([]kernel.Draw, 1), Tables: make([]kernel.Usage, 1),
 			Proxy: l7.Report{
 				Rows: []stats.Row{row, relayed}, Ejections: make([]upstream.Ejection, 1),

@@ -41,6 +41,9 @@ type Planes interface {
 
 // Registry holds the workloads of all providers. It is safe for concurrent use.
 type Registry struct {
+	// NamesAccounts is the provider, if any, whose workloads have no service account but the one it names. Set it before any use.
+	NamesAccounts string
+
 	dir    rundir.Dir
 	planes Planes
 	log    *slog.Logger
@@ -145,6 +148,7 @@ func (r *Registry) adopt(record Record, restored bool) error {
 	if err != nil {
 		return err
 	}
+	r.settleAccount(&record)
 	return r.put(&entry{Record: record, restored: restored}, ns)
 }
 
@@ -227,6 +231,7 @@ func (r *Registry) release(n *network) {
 // enrol is put for a workload of this process's providers, which also saves its record.
 func (r *Registry) enrol(record Record, ns *netns.Namespace) error {
 	record.NetnsCookie = ns.Cookie
+	r.settleAccount(&record)
 	old := r.entries[record.key()]
 	if old != nil {
 		record.Version, record.Boot = old.Version, old.Boot

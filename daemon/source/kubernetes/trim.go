@@ -154,6 +154,7 @@ var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
 	o.pod = &pods.Pod{
 		UID: o.uid, Namespace: o.Namespace, Name: o.Name, Labels: d.Metadata.Labels,
 		Annotations: d.Metadata.Annotations, HostNetwork: d.Spec.HostNetwork, Runtime: d.Spec.RuntimeClassName,
+		ServiceAccount: d.Spec.ServiceAccountName,
 	}
 	delete(o.pod.Annotations, "kubectl.kubernetes.io/last-applied-configuration")
 	for _, c := range slices.Concat(d.Spec.InitContainers, d.Spec.Containers) {

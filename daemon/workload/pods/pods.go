@@ -41,6 +41,8 @@ type Pod struct {
 	HostNetwork          bool
 	// Runtime is its runtime class or handler.
 	Runtime string
+	// ServiceAccount is empty in the runtime's account of it, and for a static pod.
+	ServiceAccount string
 }
 
 func (p *Pod) workloadName() string { return p.Namespace + "/" + p.Name }
@@ -54,6 +56,8 @@ type Options struct {
 	CgroupRoot string
 	// NRISocket is the runtime's. It need not exist. Empty turns NRI off.
 	NRISocket string
+	// Identity gives each workload its pod's service account.
+	Identity bool
 	// FetchNamespace asks the API server for the labels of a namespace that the watch has not delivered yet.
 	FetchNamespace func(ctx context.Context, name string) (map[string]string, error)
 	// Report, if set, hears when a pod's fault begins, changes or ends. It must not block.
@@ -124,8 +128,11 @@ func New(opts Options) *Provider {
 	}
 }
 
+// ProviderName is the Name of a Provider.
+const ProviderName = "pod"
+
 // Name implements workload.Provider.
-func (p *Provider) Name() string { return "pod" }
+func (p *Provider) Name() string { return ProviderName }
 
 // SetPod records a pod of this node, as the API server has it.
 func (p *Provider) SetPod(pod Pod) {

@@ -131,6 +131,9 @@ func (f *finding) remains(synced bool) bool {
 // settleAs tells the registry of a pod, unless that only trails a namesake, and returns when to look again.
 func (p *Provider) settleAs(group *namesakes, f finding, ownsName bool) time.Duration {
 	w := workload.Workload{Name: f.workloadName(), Cgroup: f.found.cgroup, Caller: model.Caller{Namespace: f.Namespace, Labels: f.Labels}}
+	if p.opts.Identity {
+		w.Caller.ServiceAccount = f.ServiceAccount
+	}
 	if !ownsName {
 		if w.Name += "/" + f.nodeUID(); !f.running || f.excluded != "" {
 			f.steered, f.missedSince = false, time.Time{}

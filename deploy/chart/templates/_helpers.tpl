@@ -116,4 +116,7 @@ volumeMounts:
 {{- if .Values.certSecret }}
 - {name: certs, mountPath: /etc/shunt/certs, readOnly: true}
 {{- end }}
+{{- if include "shunt.identity" . }}
+- {name: signer, mountPath: /etc/shunt/signer, readOnly: true}
+{{- end }}
 {{- end }}

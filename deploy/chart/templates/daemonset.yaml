@@ -80,6 +80,13 @@ spec:
         {{- if .Values.certSecret }}
         - --cert-dir=/etc/shunt/certs
         {{- end }}
+        {{- with include "shunt.identity" . | fromYaml }}
+        - --identity=signer
+        - --trust-domain={{ .trustDomain }}
+        - --signer-addr={{ $.Release.Name }}-signer.{{ $.Release.Namespace }}.svc.{{ $.Values.clusterDomain }}.:443
+        - --signer-token-file=/etc/shunt/signer/token
+        - --signer-roots={{ $.Release.Namespace }}/{{ $.Release.Name }}-roots
+        {{- end }}
         {{- range .Values.extraArgs }}
         - {{ quote . }}
         {{- end }}
@@ -113,4 +120,10 @@ spec:
       {{- with .Values.certSecret }}
       - name: certs
         secret: {secretName: {{ quote . }}, defaultMode: 256}
+      {{- end }}
+      {{- if include "shunt.identity" . }}
+      - name: signer
+        projected:
+          defaultMode: 256
+          sources: [{serviceAccountToken: {path: token, audience: shunt-signer, expirationSeconds: 3600}}]
       {{- end }}

@@ -1,0 +1,35 @@
+package metrics
+
+import (
+	"shunt/daemon/admin"
+	"shunt/internal/identity"
+)
+
+// These are exported only with identity on.
+var (
+	identities      = define("identities", "Identities of the node's workloads. An overdue one still serves, and a missing one cannot.", "state")
+	identityExpiry  = define("identity_expiry_timestamp_seconds", "When the first certificate in use ends.")
+	authorityExpiry = define("identity_authority_expiry_timestamp_seconds", "When the first CA behind a certificate in use ends.")
+	identityIssues  = define("identity_issues_total", "Certificates that have come, and attempts that brought none.", "result")
+	rootsStale      = define("identity_roots_stale", "Whether the roots are missing or may be out of date. The last ones stay in force.")
+	rootUse         = define("identity_root_certificates", "Certificates in use that lead to a root. Each trusted root has it.", "root")
+)
+
+func collectIdentity(out sink, s *admin.Identity) {
+	if s == nil {
+		return
+	}
+	for _, state := range identity.States {
+		put(out, identities, s.Counts[state], string(state))
+	}
+	if !s.Expires.IsZero() {
+		put(out, identityExpiry, s.Expires.Unix())
+		put(out, authorityExpiry, s.AuthorityExpires.Unix())
+	}
+	put(out, identityIssues, s.Issues, "issued")
+	put(out, identityIssues, s.Failures, "failed")
+	put(out, rootsStale, oneIf[s.Problem != ""])
+	for _, root := range s.Roots {
+		put(out, rootUse, root.Certificates, root.Fingerprint)
+	}
+}
