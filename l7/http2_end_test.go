@@ -187,30 +187,32 @@ func TestAGRPCClientSeesABackendsFailureAsItWouldDirectly(t *testing.T) {
 		"ENHANCE_YOUR_CALM": {resets(http2.ErrCodeEnhanceYourCalm), codes.ResourceExhausted},
 		"NO_ERROR":          {resets(http2.ErrCodeNo), codes.Internal},
 	} {
-		parallel(t, name, func(t *testing.T) {
-			received := make(chan struct{})
-			w := start(t, service("GRPC", script(t, func(s *socket) {
-				f := acceptFrames(s)
-				id, _ := f.event()
-				f.headers(id, false, ":status", "200", "content-type", "application/grpc")
-				_ = f.WriteData(id, false, make([]byte, 5))
-				select {
-				case <-received:
-					c.fail(f, id)
-					f.event()
-				case <-t.Context().Done():
-				}
-			})))
-			conn, err := grpc.NewClient("passthrough:///"+w.address, grpc.WithAuthority("app.test"), grpc.WithNoProxy(), grpc.WithTransportCredentials(insecure.NewCredentials()))
-			must(t, err)
-			defer conn.Close()
-			stream, err := conn.NewStream(t.Context(), &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, "/p/Watch")
-			must(t, err)
-			_, err = receive(stream)
-			must(t, err)
-			close(received)
-			_, err = receive(stream)
-			equal(t, "the code", status.Code(err), c.want)
-		})
+		for where, part := range map[string]string{"between messages": "", "in a prefix": "\x00\x00", "in a message": "\x00\x00\x01\x00\x00start"} {
+			parallel(t, name+" "+where, func(t *testing.T) {
+				received := make(chan struct{})
+				w := start(t, service("GRPC", script(t, func(s *socket) {
+					f := acceptFrames(s)
+					id, _ := f.event()
+					f.headers(id, false, ":status", "200", "content-type", "application/grpc")
+					_ = f.WriteData(id, false, append(make([]byte, 5), part...))
+					select {
+					case <-received:
+						c.fail(f, id)
+						f.event()
+					case <-t.Context().Done():
+					}
+				})))
+				conn, err := grpc.NewClient("passthrough:///"+w.address, grpc.WithAuthority("app.test"), grpc.WithNoProxy(), grpc.WithTransportCredentials(insecure.NewCredentials()))
+				must(t, err)
+				defer conn.Close()
+				stream, err := conn.NewStream(t.Context(), &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, "/p/Watch")
+				must(t, err)
+				_, err = receive(stream)
+				must(t, err)
+				close(received)
+				_, err = receive(stream)
+				equal(t, "the code", status.Code(err), c.want)
+			})
+		}
 	}
 }

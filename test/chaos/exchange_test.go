@@ -78,7 +78,9 @@ type exchange struct {
 	call
 	name, path string
 	up, down   []byte
-	trap       *trap
+	// messageEnds are the places in down between gRPC messages.
+	messageEnds []int
+	trap        *trap
 	// early says that it ends before the trap is armed.
 	early bool
 	// release, if set, holds the answer back. thenClose has the backend close the connection after it, unannounced.

@@ -22,6 +22,7 @@ func (w *world) judge() {
 		}
 	}
 	w.judgeError(w.find("/victim"))
+	w.judgeMessages(w.find("/victim"))
 }
 
 func (x *exchange) String() string {

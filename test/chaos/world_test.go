@@ -155,6 +155,9 @@ func (w *world) announce(name string, c call, change func(*exchange)) *exchange 
 		call: c, name: name, path: "/" + name, arrived: newEvent(), uploaded: newEvent(),
 		up: noise[place:][:c.upload.size], down: noise[place+500:][:c.download.size],
 	}
+	if c.grpc {
+		x.down, x.messageEnds = asMessages(x.down)
+	}
 	if change != nil {
 		change(x)
 	}

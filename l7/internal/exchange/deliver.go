@@ -42,7 +42,12 @@ func (x *exchange) deliver(began time.Duration) reason {
 	x.decorate()
 	x.outcome.Status = r.Status
 	x.client.Respond(r)
-	why := x.copyBody(stream, chunk, last)
+	var why reason
+	if hasStatus {
+		why = x.copyMessages(stream, chunk, last)
+	} else {
+		why = x.copyBody(stream, chunk, last)
+	}
 	if why == "" && x.outcome.Status == http.StatusSwitchingProtocols {
 		why = x.tunnel()
 	} else if why != "" && (!hasStatus || !x.endWithStatus(why)) {
@@ -58,17 +63,10 @@ func (x *exchange) copyBody(stream message.Stream, chunk []byte, last bool) reas
 		x.watch.progress()
 	}
 	for {
-		var trailer message.Header
-		if last {
-			trailer = stream.Trailer()
-			x.noteGRPCStatus(trailer)
-		}
-		err := x.write(chunk, last, trailer)
+		err := x.pass(stream, chunk, last)
 		if err == nil && last {
-			x.sent += int64(len(chunk))
 			return ""
 		} else if err == nil {
-			moved(len(chunk))
 			err = http1.Splice(x.client, stream, moved)
 		}
 		if err != nil {
@@ -79,6 +77,41 @@ func (x *exchange) copyBody(stream message.Stream, chunk []byte, last bool) reas
 			return x.failure(err)
 		}
 	}
+}
+
+// copyMessages is copyBody for a gRPC answer.
+func (x *exchange) copyMessages(stream message.Stream, chunk []byte, last bool) reason {
+	m := messages{budget: &x.conn.Account.Budget}
+	defer m.drop()
+	write := func(chunk []byte, last bool) error { return x.pass(stream, chunk, last) }
+	for {
+		err := m.pass(chunk, last, write)
+		if err != nil {
+			x.watch.stop(departure(err))
+			return x.watch.reason()
+		} else if last {
+			return ""
+		}
+		if chunk, last, err = stream.Next(); err != nil {
+			return x.failure(err)
+		}
+	}
+}
+
+// pass writes a chunk of the answer, and counts it.
+func (x *exchange) pass(stream message.Stream, chunk []byte, last bool) error {
+	var trailer message.Header
+	if last {
+		trailer = stream.Trailer()
+		x.noteGRPCStatus(trailer)
+	}
+	if err := x.write(chunk, last, trailer); err != nil {
+		return err
+	}
+	if x.sent += int64(len(chunk)); !last {
+		x.watch.progress()
+	}
+	return nil
 }
 
 // write gives up on a client that takes nothing. In HTTP/1.1 its socket sees to that.
