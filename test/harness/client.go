@@ -18,8 +18,8 @@ import (
 	"time"
 )
 
-// clientArgument makes the test binary a Client's process.
-const clientArgument = "harness-client"
+// ClientArgument makes the test binary a Client's process.
+const ClientArgument = "harness-client"
 
 // Request is traffic for a Client to send.
 type Request struct {
@@ -56,8 +56,8 @@ type Result struct {
 // Only reports whether every time had the one answer.
 func (r Result) Only(answer string) bool { return len(r.Answers) == 1 && r.Answers[answer] > 0 }
 
-// runClient carries out the Requests on standard input. An empty one ends a load.
-func runClient() {
+// RunClient carries out the Requests on standard input. An empty one ends a load.
+func RunClient() {
 	requests := make(chan Request)
 	go func() {
 		defer close(requests)

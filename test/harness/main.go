@@ -36,8 +36,8 @@ const (
 // Main is the body of a TestMain. It builds shunt, with the race detector if the tests have it.
 func Main(m *testing.M) {
 	switch {
-	case len(os.Args) == 2 && os.Args[1] == clientArgument:
-		runClient()
+	case len(os.Args) == 2 && os.Args[1] == ClientArgument:
+		RunClient()
 	case os.Geteuid() != 0:
 		sandboxtest.Main(m)
 	case sandbox.Isolated():

@@ -20,6 +20,14 @@ type Network struct {
 	node *Node
 }
 
+// NewNetwork makes a network for servers alone, with all the addresses of sandbox.RouteLocally. It can start no process.
+func NewNetwork(t testing.TB) *Network {
+	t.Helper()
+	n := &Network{Netns: sandboxtest.Netns(t), t: t}
+	n.Do(sandbox.RouteLocally)
+	return n
+}
+
 // Do runs a function inside the namespace, and ends the test if it fails.
 func (n *Network) Do(f func() error) {
 	n.t.Helper()
@@ -57,14 +65,13 @@ func New(t *testing.T) *Node {
 		_ = unix.Unmount(filepath.Join(n.RunDir, "bpf"), unix.MNT_DETACH)
 		n.checkOutput()
 	})
-	n.Network, n.Root = &Network{sandboxtest.Netns(t), t, n}, sandboxtest.Cgroup(t)
-	n.Home = n.Cgroup("home")
+	n.Network, n.Root = NewNetwork(t), sandboxtest.Cgroup(t)
+	n.node, n.Home = n, n.Cgroup("home")
 	n.Env = []string{
 		"PATH=" + os.Getenv("PATH"), "GORACE=atexit_sleep_ms=0", "SHUNT_SETTINGS=" + os.DevNull,
 		"SHUNT_RUN_DIR=" + n.RunDir, "SHUNT_CGROUP_ROOT=" + n.Root.Path,
 	}
 	Must(t, os.Mkdir(n.Rules, 0o755))
-	n.Do(sandbox.RouteLocally)
 	return n
 }
 

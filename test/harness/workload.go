@@ -6,12 +6,19 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"testing"
 	"time"
 )
 
 // Client is a process that sends traffic when it is told to.
 type Client struct {
 	*Process
+	*Caller
+}
+
+// Caller tells a process that runs RunClient what to send.
+type Caller struct {
+	t        testing.TB
 	requests io.WriteCloser
 	pipe     *os.File
 	results  *json.Decoder
@@ -34,21 +41,30 @@ func (n *Network) startClient(wrapper []string) *Client {
 	n.t.Helper()
 	self, err := os.Executable()
 	Must(n.t, err)
-	args := slices.Concat(wrapper, []string{self, clientArgument})
+	args := slices.Concat(wrapper, []string{self, ClientArgument})
 	cmd := exec.Command(args[0], args[1:]...)
+	c := new(Client)
+	c.Caller = NewCaller(n.t, cmd, func() { c.Process = n.Spawn(cmd) })
+	return c
+}
+
+// NewCaller connects to a command's input and output, and has start start it.
+func NewCaller(t testing.TB, cmd *exec.Cmd, start func()) *Caller {
+	t.Helper()
 	requests, err := cmd.StdinPipe()
-	Must(n.t, err)
+	Must(t, err)
 	pipe, stdout, err := os.Pipe()
-	Must(n.t, err)
+	Must(t, err)
 	cmd.Stdout = stdout
-	c := &Client{Process: n.Spawn(cmd), requests: requests, pipe: pipe, results: json.NewDecoder(pipe)}
+	start()
+	c := &Caller{t: t, requests: requests, pipe: pipe, results: json.NewDecoder(pipe)}
 	_ = stdout.Close() // A client that dies then shows at once.
 	c.Send(Request{})  // Its answer shows that it has been enrolled.
 	return c
 }
 
 // Send returns once a request has been carried out.
-func (c *Client) Send(r Request) (result Result) {
+func (c *Caller) Send(r Request) (result Result) {
 	c.t.Helper()
 	Must(c.t, json.NewEncoder(c.requests).Encode(r))
 	_ = c.pipe.SetReadDeadline(time.Now().Add(2 * Patience))
@@ -59,7 +75,7 @@ func (c *Client) Send(r Request) (result Result) {
 }
 
 // Expect fails the test unless a URL gives one answer, several times over.
-func (c *Client) Expect(url, answer string) Result {
+func (c *Caller) Expect(url, answer string) Result {
 	c.t.Helper()
 	result := c.Send(Request{URL: url, Times: 4})
 	if !result.Only(answer) {
@@ -69,7 +85,7 @@ func (c *Client) Expect(url, answer string) Result {
 }
 
 // Await waits until a URL gives one answer.
-func (c *Client) Await(url, answer string) {
+func (c *Caller) Await(url, answer string) {
 	c.t.Helper()
 	Eventually(c.t, func() error {
 		result := c.Send(Request{URL: url, Times: 4})
@@ -77,17 +93,23 @@ func (c *Client) Await(url, answer string) {
 	})
 }
 
-// Load starts to send a request over and over, and returns the client.
-func (c *Client) Load(r Request) *Client {
+// Repeat starts to send a request over and over.
+func (c *Caller) Repeat(r Request) {
 	c.t.Helper()
 	r.Load = max(r.Load, 1)
 	c.load = r
 	c.Send(r)
+}
+
+// Load is Repeat that returns the client.
+func (c *Client) Load(r Request) *Client {
+	c.Caller.t.Helper()
+	c.Repeat(r)
 	return c
 }
 
 // Stop ends the Load, and fails the test unless it had some answers and none but these. It returns their number.
-func (c *Client) Stop(answers ...string) (total int) {
+func (c *Caller) Stop(answers ...string) (total int) {
 	c.t.Helper()
 	result := c.Send(Request{})
 	for answer, count := range result.Answers {
@@ -103,7 +125,7 @@ func (c *Client) Stop(answers ...string) (total int) {
 
 // Close ends the process, and with it its connections.
 func (c *Client) Close() {
-	c.t.Helper()
+	c.Caller.t.Helper()
 	_ = c.requests.Close()
 	c.Succeeds()
 	_ = c.pipe.Close()

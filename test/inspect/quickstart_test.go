@@ -34,9 +34,8 @@ func TestQuickStart(t *testing.T) {
 			harness.Must(t, os.WriteFile(filepath.Join(n.Dir, name), block.Text(), 0o644))
 		}
 		for _, line := range block.Commands() {
-			want := ""
-			if strings.Contains(line, " # ") {
-				want = line[strings.LastIndexByte(line, ' ')+1:]
+			want := pages.Promise(line)
+			if want != "" {
 				checked++
 			}
 			// A person is slower than the servers and the daemon are to get ready.

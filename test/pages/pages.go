@@ -66,3 +66,11 @@ func (b Block) Commands() (commands []string) {
 	}
 	return commands
 }
+
+// Promise returns the last word of a command's comment, which its output must have. A comment that offers another command promises nothing.
+func Promise(command string) string {
+	if _, comment, _ := strings.Cut(command, " # "); comment != "" && !strings.HasPrefix(comment, "or: ") {
+		return comment[strings.LastIndexByte(comment, ' ')+1:]
+	}
+	return ""
+}
