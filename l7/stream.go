@@ -125,6 +125,7 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 		return nil, nil, "overflow", nil
 	}
 	if cluster.ReportConnect(&r.endpoint, err == nil); err != nil {
+		r.endpoint.Fail(upstream.FailedConnect, err.Error())
 		return nil, nil, "connect_failure", err
 	}
 	return backend, done, "", nil

@@ -125,6 +125,8 @@ type host struct {
 	gone   atomic.Bool
 	// added is zero for those that were there from the start.
 	added time.Time
+	// failures is nil until the first.
+	failures atomic.Pointer[failureLog]
 
 	// The failures in a row.
 	errors, gatewayErrors, localErrors atomic.Uint32

@@ -48,6 +48,9 @@ func (x *exchange) deliver(began time.Duration) reason {
 	} else {
 		why = x.copyBody(stream, chunk, last)
 	}
+	if why != "" {
+		x.blame(why)
+	}
 	if why == "" && x.outcome.Status == http.StatusSwitchingProtocols {
 		why = x.tunnel()
 	} else if why != "" && (!hasStatus || !x.endWithStatus(why)) {

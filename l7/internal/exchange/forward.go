@@ -60,6 +60,7 @@ func (x *exchange) forward() {
 			if why = x.deliver(began); why == "" {
 				return
 			}
+			x.blame(why)
 		}
 		x.release()
 		x.refuse(why)
@@ -153,7 +154,7 @@ func (x *exchange) failure(err error) reason {
 	return upstreamReset
 }
 
-// judge tells the outlier detector about a try.
+// judge tells the outlier detector about a try, and records a failed one.
 func (x *exchange) judge(why reason) {
 	switch why {
 	case "":
@@ -161,13 +162,17 @@ func (x *exchange) judge(why reason) {
 		if x.grpcStatus != "" && status == http.StatusOK {
 			status = max(status, httpEquivalents[x.grpcStatus])
 		}
-		x.leg.cluster.Report(&x.endpoint, status, false)
+		if x.leg.cluster.Report(&x.endpoint, status, false); status >= http.StatusInternalServerError {
+			x.blameAnswer()
+		}
+		return
 	case connectFailure, upstreamReset, refusedStream, protocolError:
 		x.leg.cluster.Report(&x.endpoint, http.StatusServiceUnavailable, true)
 	case timedOut, tryTimedOut:
 		x.leg.cluster.Report(&x.endpoint, http.StatusGatewayTimeout, true)
 	default:
 	}
+	x.blame(why)
 }
 
 // takeRetry reports whether there will be another try, and if so ends this one.
