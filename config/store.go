@@ -68,7 +68,7 @@ func (s *Store) Put(input Input) {
 		u = &unit{name: input.Name}
 		s.units[input.Name] = u
 	}
-	if u.latest != nil && u.latest.input.FromAPI == input.FromAPI && bytes.Equal(u.latest.input.Data, input.Data) {
+	if u.latest != nil && sameInput(u.latest.input, input) {
 		return
 	}
 	u.latest = read(input, s.opts)
@@ -78,6 +78,8 @@ func (s *Store) Put(input Input) {
 	}
 	s.trackNoise(u)
 }
+
+func sameInput(a, b Input) bool { return a.FromAPI == b.FromAPI && bytes.Equal(a.Data, b.Data) }
 
 // Delete removes an input at the next Update.
 func (s *Store) Delete(name string) {

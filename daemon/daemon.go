@@ -165,6 +165,7 @@ func (d *daemon) start(ctx context.Context) error {
 			return err
 		}
 	}
+	d.dir.ClearFailure()
 	d.sockets.Start()
 	d.Log.Info("steering", "version", d.Version, "cgroup", d.steered.Path, "took", time.Since(d.started).Round(time.Millisecond))
 	return nil
@@ -229,18 +230,4 @@ func (d *daemon) serve(ctx context.Context) error {
 		return err
 	}
 	return context.Cause(d.active)
-}
-
-func (d *daemon) reloadOnSignal() {
-	for {
-		select {
-		case <-d.active.Done():
-			return
-		case <-d.Reload:
-			_ = sdnotify.Reloading() // A failure to notify was logged at the start.
-			d.telemetry.reopen()
-			d.pipeline.Reload(d.active)
-			_ = sdnotify.Reloaded()
-		}
-	}
 }

@@ -5,9 +5,11 @@ import (
 	"net/netip"
 	"time"
 
+	"shunt/config"
 	"shunt/config/plan"
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/netns"
+	"shunt/daemon/workload/pods"
 	"shunt/internal/inspect"
 )
 
@@ -20,6 +22,32 @@ func (d *daemon) addInspection() {
 	d.admin.Handle("GET "+admin.ExplainPath, viewing(d, d.explain))
 	d.admin.Handle("GET "+admin.CountersPath, viewing(d, d.sample))
 	d.admin.Handle("GET "+admin.FlowsPath, &flows{daemon: d})
+	d.admin.Handle("GET "+admin.ObjectsPath, admin.JSON(d.objects))
+	d.admin.Handle("POST "+admin.ReloadPath, admin.JSON(d.reloadOnRequest))
+}
+
+// detailedStatus adds what only an operator asks for, and a scrape of the metrics need not pay for.
+func (d *daemon) detailedStatus() admin.Status {
+	s := d.status()
+	s.Settings = d.settingsFile()
+	for _, p := range d.providers {
+		if node, ok := p.(*pods.Provider); ok {
+			s.NRI = node.NRI()
+		}
+	}
+	return s
+}
+
+func (d *daemon) objects(r *http.Request) ([]config.Object, error) {
+	kind, err := admin.Argument[string](r)
+	if err != nil {
+		return nil, err
+	}
+	all, ok := d.pipeline.Objects(d.active, kind)
+	if !ok {
+		return nil, admin.ErrUnavailable
+	}
+	return all, nil
 }
 
 // viewing serves a report on the plan in force.
@@ -32,7 +60,7 @@ func viewing[T any](d *daemon, report func(inspect.View, *http.Request) (T, erro
 		for _, e := range d.planes.Proxy.Report().Ejections {
 			view.Ejected[e.Cluster] = e.Now
 		}
-		return report(view, r)
+		return report(view.WithFailures(d.planes.Proxy.Failures()), r)
 	})
 }
 
@@ -54,12 +82,11 @@ func (d *daemon) explain(view inspect.View, r *http.Request) (inspect.Answer, er
 		}
 	}
 	answer := view.Explain(q)
-	// Any source can have a rule for any service, so each that is not whole bears on every answer.
-	for _, source := range d.pipeline.State().Sources {
-		if source.Stale {
-			answer.Notes = append(answer.Notes, "the source "+source.Name+" is "+source.Staleness())
-		} else if source.Limited != "" {
-			answer.Notes = append(answer.Notes, "the source "+source.Name+" is limited: "+source.Limited)
+	rules := d.pipeline.State()
+	answer.Notes = append(answer.Notes, rules.Caveats(answer.Cites)...)
+	for _, input := range rules.Broken {
+		if input.InForce == admin.LastGoodVersion && answer.Cites(input.Name) {
+			answer.LastGood = append(answer.LastGood, input.Name)
 		}
 	}
 	if held := reportLease(d.planes.Tables.Lease()); held != nil && held.Expired {

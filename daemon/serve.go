@@ -26,7 +26,7 @@ func (d *daemon) listen() error {
 		if d.active.Err() != nil {
 			return admin.Status{}, admin.ErrUnavailable
 		}
-		return d.status(), nil
+		return d.detailedStatus(), nil
 	}))
 	d.addInspection()
 	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})

@@ -56,13 +56,11 @@ func (t *telemetry) open() error {
 }
 
 // reopen follows a log that has been rotated.
-func (t *telemetry) reopen() {
+func (t *telemetry) reopen() error {
 	if t.file.Load() == nil {
-		return
+		return nil
 	}
-	if err := t.open(); err != nil {
-		t.opts.Log.Error("cannot open the access log again, so the old file stays in use", "error", err)
-	}
+	return t.open()
 }
 
 func (t *telemetry) Write(p []byte) (int, error) { return t.file.Load().Write(p) }

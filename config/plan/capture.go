@@ -72,7 +72,7 @@ func (p *Planner) buildFrontends() {
 		for _, prefix := range port.part.Addresses {
 			if key := (FrontendKey{port.Transport, canonicalPrefix(prefix), port.Number}); frontends[key] == nil {
 				frontends[key] = &Frontend{
-					Key: key, Origin: port.part.Origin, Service: port.service.Name,
+					Key: key, Origin: port.part.Origin, Service: port.service.Name, Namespace: port.service.Namespace,
 					Reason: cmp.Or(port.part.LeftAlone, "no rule names the service"), Rules: []*L4Rule{passthroughRule()},
 				}
 			}
@@ -189,7 +189,7 @@ func (p *Planner) serviceFrontend(key FrontendKey, ports []*servicePort) *Fronte
 		h.mayLapse = v.mayLapse(port, key.Prefix)
 		return h
 	})
-	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name}
+	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name, Namespace: ports[0].service.Namespace}
 	return p.assemble(f, variants, p.serviceServer(ports, false))
 }
 

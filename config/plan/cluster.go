@@ -16,6 +16,7 @@ type Cluster struct {
 	ID              ClusterID
 	Origin          model.Origin
 	Service, Subset string
+	Namespace       string // The service's.
 	Port            uint16
 	Transport       model.Transport
 

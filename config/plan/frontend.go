@@ -41,8 +41,8 @@ func (k FrontendKey) compare(other FrontendKey) int {
 type Frontend struct {
 	Key    FrontendKey
 	Origin model.Origin
-	// Service is its name in metrics and reports.
-	Service string
+	// Service is its name in metrics and reports, and Namespace that of the service, if it has one.
+	Service, Namespace string
 	// Reason says in a phrase why the kernel or the proxy handles it.
 	Reason string
 	// Loopback also captures loopback destinations at which nothing listens.

@@ -73,7 +73,7 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 	}
 
 	c := &Cluster{
-		ID: id, Origin: port.part.Origin, Service: s.Name, Subset: cmp.Or(d.Subset, d.Labels.String()),
+		ID: id, Origin: port.part.Origin, Service: s.Name, Namespace: s.Namespace, Subset: cmp.Or(d.Subset, d.Labels.String()),
 		Port: port.Number, Transport: port.Transport, DNS: port.part.DNS, Policy: policy,
 	}
 	if port.part.Passthrough {

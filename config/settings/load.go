@@ -17,6 +17,9 @@ import (
 
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
+	"go.yaml.in/yaml/v3"
+
+	"shunt/config/model"
 )
 
 // DefaultFile is read, if it exists, when no other settings file is named.
@@ -30,20 +33,17 @@ type Group func(*Settings, *pflag.FlagSet)
 func (s *Settings) Bind(flags *pflag.FlagSet, groups ...Group) (load func() error) {
 	own := s.flags(groups)
 	flags.AddFlagSet(own)
-	file := flags.String("settings", "", "settings `file` (default "+DefaultFile+", if it exists)")
-	return func() error {
-		v := viper.New()
-		v.SetEnvPrefix("SHUNT")
-		v.SetEnvKeyReplacer(strings.NewReplacer("-", "_"))
-		v.AllowEmptyEnv(true)
-		v.AutomaticEnv()
-		path, data, err := readFile(v, cmp.Or(*file, v.GetString("settings")))
+	named := flags.String("settings", "", "settings `file` (default "+DefaultFile+", if it exists)")
+	return func() (err error) {
+		o := &origin{groups: groups, named: cmp.Or(*named, os.Getenv("SHUNT_SETTINGS")), given: map[string]bool{}}
+		o.file, err = readFile(o.named)
 		errs := []error{err}
 		own.VisitAll(func(flag *pflag.Flag) {
-			if !flag.Changed {
-				errs = append(errs, fill(flag, v.Get(flag.Name), path, data))
+			if o.given[flag.Name] = flag.Changed; !flag.Changed {
+				errs = append(errs, o.file.fill(flag))
 			}
 		})
+		s.origin = o
 		return errors.Join(errs...)
 	}
 }
@@ -57,28 +57,56 @@ func (s *Settings) flags(groups []Group) *pflag.FlagSet {
 	return flags
 }
 
-func readFile(v *viper.Viper, named string) (path string, data []byte, err error) {
-	path = cmp.Or(named, DefaultFile)
-	data, err = os.ReadFile(path)
+// file is one reading of the settings file, under the variables.
+type file struct {
+	*viper.Viper
+	path string
+	data []byte
+	// once says that it cannot be read again.
+	once bool
+}
+
+// readFile returns what it could read, even with an error.
+func readFile(named string) (f *file, err error) {
+	f = &file{Viper: viper.New(), path: cmp.Or(named, DefaultFile)}
+	f.SetEnvPrefix("SHUNT")
+	f.SetEnvKeyReplacer(strings.NewReplacer("-", "_"))
+	f.AllowEmptyEnv(true)
+	f.AutomaticEnv()
+	f.once = readsOnce(f.path)
+	f.data, err = os.ReadFile(f.path)
 	if named == "" && (errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)) {
-		return path, nil, nil
+		return f, nil
 	} else if err != nil {
-		return path, nil, fmt.Errorf("read settings: %w", err)
+		return f, fmt.Errorf("read settings: %w", err)
 	}
-	v.SetConfigType("yaml")
-	if err := v.ReadConfig(bytes.NewReader(data)); err != nil {
-		return path, nil, fmt.Errorf("%s: %w", path, cmp.Or(errors.Unwrap(err), err))
+	f.SetConfigType("yaml")
+	if err := f.ReadConfig(bytes.NewReader(f.data)); err != nil {
+		return f, fmt.Errorf("%s: %w", f.path, cmp.Or(errors.Unwrap(err), err))
 	}
 	known := new(Settings).flags(All)
 	var errs []error
-	for _, key := range slices.Sorted(slices.Values(v.AllKeys())) {
+	for _, key := range slices.Sorted(slices.Values(f.AllKeys())) {
 		if name, _, _ := strings.Cut(key, "."); known.Lookup(name) == nil {
-			errs = append(errs, fmt.Errorf("%s: unknown setting %q%s", path, key, suggestion(known, key)))
-		} else if _, isPolicy := known.Lookup(name).Value.(retryPolicy); isPolicy && key != name && !v.InConfig(name) {
-			errs = append(errs, fmt.Errorf("%s: unknown setting %q; write its fields below %s, as a mapping", path, key, name))
+			errs = append(errs, fmt.Errorf("%s: unknown setting %q%s", f.at(key), key, suggestion(known, key)))
+		} else if _, isPolicy := known.Lookup(name).Value.(retryPolicy); isPolicy && key != name && !f.InConfig(name) {
+			errs = append(errs, fmt.Errorf("%s: unknown setting %q; write its fields below %s, as a mapping", f.at(key), key, name))
 		}
 	}
-	return path, data, errors.Join(errs...)
+	return f, errors.Join(errs...)
+}
+
+// at returns the file and line of a key, as viper spells it.
+func (f *file) at(key string) model.Origin {
+	var root yaml.Node
+	if yaml.Unmarshal(f.data, &root) == nil && len(root.Content) > 0 {
+		for pair := range slices.Chunk(root.Content[0].Content, 2) {
+			if strings.HasPrefix(key+".", strings.ToLower(pair[0].Value)+".") {
+				return model.Origin{File: f.path, Line: pair[0].Line}
+			}
+		}
+	}
+	return model.Origin{File: f.path}
 }
 
 // suggestion finds the setting that is spelled most like a key.
@@ -101,26 +129,28 @@ func suggestion(known *pflag.FlagSet, key string) string {
 }
 
 // fill sets a flag from a variable or from the file. The value is whatever YAML allows.
-func fill(flag *pflag.Flag, value any, path string, file []byte) error {
+func (f *file) fill(flag *pflag.Flag) error {
 	variable := "SHUNT_" + strings.ToUpper(strings.ReplaceAll(flag.Name, "-", "_"))
 	_, fromVariable := os.LookupEnv(variable)
 	_, isList := flag.Value.(list)
-	where := path + ": " + flag.Name
-	if fromVariable {
-		where = variable
+	where := func() string {
+		if fromVariable {
+			return variable
+		}
+		return f.at(flag.Name).String() + ": " + flag.Name
 	}
 	var texts []string
-	switch value := value.(type) {
+	switch value := f.Get(flag.Name).(type) {
 	case nil:
 	case map[string]any:
 		// Viper folds the case of keys, which would change a field or a label.
 		if policy, ok := flag.Value.(retryPolicy); ok {
-			return policy.setFromFile(path, file, flag.Name)
+			return policy.setFromFile(f.path, f.data, flag.Name)
 		}
-		return fmt.Errorf("%s: a map is not allowed here; write labels as a list, such as [app=web]", where)
+		return fmt.Errorf("%s: a map is not allowed here; write labels as a list, such as [app=web]", where())
 	case []any:
 		if !isList {
-			return fmt.Errorf("%s: want one value, not a list", where)
+			return fmt.Errorf("%s: want one value, not a list", where())
 		}
 		for _, item := range value {
 			texts = append(texts, fmt.Sprint(item))
@@ -135,7 +165,7 @@ func fill(flag *pflag.Flag, value any, path string, file []byte) error {
 	}
 	for _, text := range texts {
 		if err := set(flag, text); err != nil {
-			return fmt.Errorf("%s: invalid value %q: %w", where, text, err)
+			return fmt.Errorf("%s: invalid value %q: %w", where(), text, err)
 		}
 	}
 	return nil

@@ -47,7 +47,7 @@ func TestEverySpellingOfABoolean(t *testing.T) {
 		}
 	}
 	_, err := load(t, "dns: maybe")
-	fails(t, "maybe", err, `shunt.yaml: dns: invalid value "maybe": want true or false`)
+	fails(t, "maybe", err, `shunt.yaml:1: dns: invalid value "maybe": want true or false`)
 }
 
 func TestDefaultRetryInEveryForm(t *testing.T) {

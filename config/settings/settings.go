@@ -47,6 +47,9 @@ type Settings struct {
 
 	Proxy                            model.ProxyLimits
 	MaxPorts, MaxRules, MaxEndpoints int
+
+	// origin is nil until the Settings are complete.
+	origin *origin
 }
 
 // Consul says which Consul agent to follow, if any.

@@ -16,6 +16,8 @@ const (
 	ServicesPath  = "/v1/services"
 	RoutesPath    = "/v1/routes"
 	EndpointsPath = "/v1/endpoints"
+	// ObjectsPath takes one of Istio's kinds, and gives a list of config.Object.
+	ObjectsPath = "/v1/objects"
 	// CountersPath gives a Sample.
 	CountersPath = "/v1/counters"
 	// FlowsPath takes a Filter, and streams a line for each Flow until the daemon gives way.

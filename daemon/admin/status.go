@@ -33,6 +33,10 @@ type Status struct {
 	Unsteered []Fault `json:"unsteered,omitempty"`
 	// PinsProblem is why steering will end with this daemon's container, if it will.
 	PinsProblem string `json:"pinsProblem,omitempty"`
+	// Settings is set if the settings file is no longer the one in force.
+	Settings SettingsFile `json:"settings,omitzero"`
+	// NRI is set on a node of a cluster.
+	NRI *NRI `json:"nri,omitempty"`
 }
 
 // Rules is the state of the configuration.
@@ -53,6 +57,7 @@ type Rules struct {
 	ProxyPorts  int `json:"proxyPorts"`
 
 	Diagnostics model.Diagnostics `json:"diagnostics,omitempty"`
+	Broken      []BrokenInput     `json:"broken,omitempty"`
 }
 
 // Count returns the number of diagnostics of a severity.

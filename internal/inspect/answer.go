@@ -2,6 +2,7 @@ package inspect
 
 import (
 	"net/netip"
+	"slices"
 
 	"shunt/config/model"
 )
@@ -40,8 +41,10 @@ type Answer struct {
 	Caller    model.Caller   `json:"caller"`
 	// Request is the method, host and path, if HTTP rules see them.
 	Request string `json:"request,omitempty"`
-	// Notes are what had to be assumed.
+	// Notes are what had to be assumed, and how the rules in force differ from their sources.
 	Notes []string `json:"notes,omitempty"`
+	// LastGood names the inputs that it cites in their last good version, since a newer one has an error.
+	LastGood []string `json:"lastGood,omitempty"`
 
 	Service string       `json:"service,omitempty"`
 	Origin  model.Origin `json:"origin,omitzero"`
@@ -69,6 +72,12 @@ type Answer struct {
 	RateLimits  int      `json:"rateLimits,omitempty"`
 
 	Opaque map[string]string `json:"opaque,omitempty"`
+}
+
+// Cites reports whether the service or a rule of the answer is from an input.
+func (a *Answer) Cites(input string) bool {
+	isFrom := func(r Rule) bool { return r.Origin.File == input }
+	return a.Origin.File == input || a.Termination.File == input || a.Rule != nil && isFrom(*a.Rule) || slices.ContainsFunc(a.Missed, isFrom)
 }
 
 // Rule is a rule that was tried.

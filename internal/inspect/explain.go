@@ -15,6 +15,8 @@ import (
 type View struct {
 	*plan.Plan
 	Ejected map[plan.ClusterID][]netip.AddrPort
+	// failures is nil if no daemon has been asked.
+	failures map[endpointKey][]Failure
 }
 
 // elsewhere stands for an address that is not known. It is reserved for documentation.

@@ -27,11 +27,12 @@ const (
 
 // Route is one rule of one port.
 type Route struct {
-	Service string `json:"service"`
-	Port    uint16 `json:"port"`
-	Kind    Kind   `json:"kind"`
-	Name    string `json:"name"`
-	Match   string `json:"match"`
+	Service   string `json:"service"`
+	Namespace string `json:"namespace,omitempty"`
+	Port      uint16 `json:"port"`
+	Kind      Kind   `json:"kind"`
+	Name      string `json:"name"`
+	Match     string `json:"match"`
 	// Action is set for a rule that does not draw one of its Destinations by weight.
 	Action       string       `json:"action,omitempty"`
 	Destinations []Share      `json:"destinations,omitempty"`
@@ -77,7 +78,26 @@ func (v View) Routes() []Route {
 		list.addServer(l.Name, l.Address.Port(), l.Server)
 	}
 	slices.SortStableFunc(list.all, func(a, b Route) int { return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Port, b.Port)) })
+	namespaces := v.namespaces()
+	for i := range list.all {
+		list.all[i].Namespace = namespaces[list.all[i].Service]
+	}
 	return list.all
+}
+
+// namespaces returns that of each service and listener. One with no address of its own is known by its destinations.
+func (v View) namespaces() map[string]string {
+	all := map[string]string{}
+	for _, c := range v.Clusters {
+		all[c.Service] = max(all[c.Service], c.Namespace)
+	}
+	for _, f := range v.Frontends {
+		all[f.Service] = cmp.Or(f.Namespace, all[f.Service])
+	}
+	for _, l := range v.Listeners {
+		all[l.Name] = l.Caller.Namespace
+	}
+	return all
 }
 
 func (l *routeList) add(r Route) {

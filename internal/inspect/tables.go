@@ -15,6 +15,7 @@ import (
 // Service is an address and port that is steered, or that the daemon has open.
 type Service struct {
 	Name      string       `json:"name"`
+	Namespace string       `json:"namespace,omitempty"`
 	Transport string       `json:"transport"`
 	Address   string       `json:"address"`
 	Plane     Plane        `json:"plane"`
@@ -27,14 +28,14 @@ func (v View) Services() []Service {
 	all := []Service{}
 	for _, f := range v.Frontends {
 		transport, address, _ := strings.Cut(f.Key.String(), " ")
-		s := Service{f.Service, transport, address, Kernel, f.Reason, f.Origin}
+		s := Service{f.Service, f.Namespace, transport, address, Kernel, f.Reason, f.Origin}
 		if f.Server != nil {
 			s.Plane = Proxy
 		}
 		all = append(all, s)
 	}
 	for _, l := range v.Listeners {
-		all = append(all, Service{l.Name, model.TCP.String(), l.Address.String(), Listener, "the daemon has the port open", l.Origin})
+		all = append(all, Service{l.Name, l.Caller.Namespace, model.TCP.String(), l.Address.String(), Listener, "the daemon has the port open", l.Origin})
 	}
 	slices.SortStableFunc(all, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
 	return all
@@ -68,19 +69,33 @@ type Endpoint struct {
 	Labels      model.Labels `json:"labels,omitempty"`
 	// Problem is why a destination is Missing its endpoints, if it refuses traffic.
 	Problem string `json:"problem,omitempty"`
+	// Failures are the recent ones, the latest first.
+	Failures []Failure `json:"failures,omitempty"`
+
+	// The rest is only in the list of all endpoints. Namespace and Origin are the service's.
+	Namespace string       `json:"namespace,omitempty"`
+	Origin    model.Origin `json:"origin,omitzero"`
+	// FailuresSeen is empty if no daemon was asked.
+	FailuresSeen Sight `json:"failuresSeen,omitempty"`
 }
 
 // Endpoints returns those of every destination that a rule names.
 func (v View) Endpoints() []Endpoint {
-	all := []Endpoint{}
+	all, sights := []Endpoint{}, v.sights()
 	for _, id := range slices.Sorted(maps.Keys(v.Clusters)) {
 		c := v.Clusters[id]
 		if c.RealName {
 			continue
 		}
 		endpoints := v.endpointsOf(c, Proxy, func(netip.Addr) bool { return true })
-		if all = append(all, endpoints...); len(endpoints) == 0 && c.Algorithm != model.OriginalDestination {
-			all = append(all, Endpoint{Destination: string(id), State: Missing, Problem: c.Refusal})
+		if len(endpoints) == 0 && c.Algorithm != model.OriginalDestination {
+			endpoints = []Endpoint{{Destination: string(id), State: Missing, Problem: c.Refusal}}
+		}
+		for _, e := range endpoints {
+			if e.Namespace, e.Origin = c.Namespace, c.Origin; v.failures != nil && e.Address != "" {
+				e.FailuresSeen = cmp.Or(sights[e.Destination], SeesAll)
+			}
+			all = append(all, e)
 		}
 	}
 	return all
@@ -105,11 +120,14 @@ func (v View) endpointsOf(c *plan.Cluster, plane Plane, reachable func(netip.Add
 		if e.Address.Port() == model.OtherPorts {
 			address = strings.TrimSuffix(address, "0") + "*"
 		}
-		all = append(all, Endpoint{string(c.ID), address, e.Hostname, state, e.Weight, e.Priority, e.Labels, ""})
+		all = append(all, Endpoint{
+			Destination: string(c.ID), Address: address, Hostname: e.Hostname, State: state, Weight: e.Weight, Priority: e.Priority, Labels: e.Labels,
+			Failures: v.failures[endpointKey{c.ID, e.Address}],
+		})
 	}
 	for _, e := range c.Lookups {
 		if !resolved[e.Hostname] {
-			all = append(all, Endpoint{string(c.ID), "", e.Hostname, Unresolved, e.Weight, e.Priority, e.Labels, ""})
+			all = append(all, Endpoint{Destination: string(c.ID), Hostname: e.Hostname, State: Unresolved, Weight: e.Weight, Priority: e.Priority, Labels: e.Labels})
 		}
 	}
 	return all

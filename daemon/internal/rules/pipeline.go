@@ -230,14 +230,17 @@ func (p *Pipeline) Between(ctx context.Context, task func()) bool {
 	}
 }
 
-// Reload has the sources read everything afresh, and returns once that is in force. The context is that of Run.
+// Reload has the sources read everything afresh, and returns once that is in force and in State. The context is that of Run.
 func (p *Pipeline) Reload(ctx context.Context) {
 	for _, f := range p.feeds {
 		if reloader, ok := f.source.(source.Reloader); ok {
 			reloader.Reload(ctx)
 		}
 	}
-	p.Between(ctx, func() { p.step(ctx) })
+	p.Between(ctx, func() {
+		p.step(ctx)
+		p.report()
+	})
 }
 
 // Suspend lets go of the journal, for a successor. It is for a task of

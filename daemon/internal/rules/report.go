@@ -82,9 +82,10 @@ func (p *Pipeline) report() {
 		f.whole = f.whole || f.taken && !f.owes()
 		sources = append(sources, admin.Source{Name: f.source.Name(), Inputs: f.inputs, Synced: f.whole, Restored: f.restored && !f.whole})
 	}
+	broken := p.broken(byInput)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.state.Diagnostics, p.state.Sources = all, sources
+	p.state.Diagnostics, p.state.Broken, p.state.Sources = all, broken, sources
 }
 
 func (p *Pipeline) tellSource(name string, diagnostics model.Diagnostics) {

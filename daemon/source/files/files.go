@@ -97,7 +97,10 @@ func (s *Source) Reload(ctx context.Context) {
 	done := make(chan struct{})
 	select {
 	case s.reload <- done:
-		<-done
+	case <-ctx.Done():
+	}
+	select {
+	case <-done:
 	case <-ctx.Done():
 	}
 }

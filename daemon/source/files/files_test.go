@@ -234,6 +234,22 @@ func TestOneChangeDeliversOneFileAndReloadAll(tt *testing.T) {
 	t.await("a.yaml twice", func() bool { return times() == 2 })
 }
 
+func TestAReloadWaitsForFilesThatAreRemovedOrEmptied(tt *testing.T) {
+	t := newTree(tt)
+	t.write("a.yaml", "1")
+	t.write("b.yaml", "1")
+	s := t.watch(".")
+	t.expect("a.yaml", "1", "b.yaml", "1")
+	t.must(os.Remove(t.path("a.yaml")))
+	t.write("b.yaml", "")
+	s.Reload(t.Context())
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !maps.Equal(t.state, map[string]string{"b.yaml": ""}) {
+		t.Errorf("the reload has returned with %q", t.state)
+	}
+}
+
 func TestRead(tt *testing.T) {
 	t := newTree(tt)
 	t.write("rules/a.yml", "1")

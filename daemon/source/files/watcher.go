@@ -54,6 +54,13 @@ type watcher struct {
 	synced   bool
 	// rewalk fires when a dangling link, or what could not be read for want of resources, is due again.
 	rewalk <-chan time.Time
+	// reloads are those that wait for a file, oldest first.
+	reloads []reloading
+}
+
+type reloading struct {
+	done  chan struct{}
+	began time.Time
 }
 
 type file struct {
@@ -86,6 +93,7 @@ func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err err
 	polls := time.NewTicker(poll)
 	defer polls.Stop()
 	for w.round(); ; {
+		w.endReloads()
 		var retry <-chan time.Time
 		if len(w.due) > 0 || w.events.stale {
 			retry = time.After(grace / 6)
@@ -97,10 +105,7 @@ func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err err
 			for _, f := range w.files {
 				f.stamp = stamp{}
 			}
-			w.events.stale = true
-			w.round()
-			close(done)
-			continue
+			w.events.stale, w.reloads = true, append(w.reloads, reloading{done, time.Now()})
 		case <-happened:
 			time.Sleep(gather)
 		case <-polls.C:
@@ -110,6 +115,15 @@ func (w *watcher) run(ctx context.Context, reload <-chan chan struct{}) (err err
 		case <-retry:
 		}
 		w.round()
+	}
+}
+
+// endReloads answers them once no file is being written or replaced. One that is never left alone holds them up only for a time.
+func (w *watcher) endReloads() {
+	settled := len(w.due) == 0 && !w.events.stale
+	for len(w.reloads) > 0 && (settled || time.Since(w.reloads[0].began) > writerPatience+time.Second) {
+		close(w.reloads[0].done)
+		w.reloads = w.reloads[1:]
 	}
 }
 

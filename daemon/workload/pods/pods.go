@@ -67,7 +67,8 @@ type Provider struct {
 	node node
 	wake chan struct{}
 	// allowance is how long a pod that runs may go unfound before that is a fault.
-	allowance time.Duration
+	allowance  time.Duration
+	attendance attendance
 
 	mu         sync.Mutex
 	registry   workload.Supervisor // Nil unless running.

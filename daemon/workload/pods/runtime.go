@@ -33,7 +33,8 @@ func (p *Provider) serveRuntime(ctx context.Context) {
 		}
 		if err == nil {
 			lost, warned = time.Now(), false
-		} else if !warned {
+			p.attendance.set("the runtime closed the connection")
+		} else if p.attendance.set(err.Error()); !warned {
 			warned = true
 			p.opts.Logger.Warn("without NRI, a new pod's first connections may not be steered", "error", err)
 			stopWaiting()
@@ -81,6 +82,7 @@ func (p *Provider) attend(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
+	p.attendance.set("")
 	p.opts.Logger.Info("pods are enrolled before they start, by NRI", "socket", p.opts.NRISocket)
 	<-ctx.Done()
 	return nil
