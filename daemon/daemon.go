@@ -91,7 +91,7 @@ func Run(ctx context.Context, opts Options) error {
 		return err
 	}
 	memory.Limit(ctx, opts.Log)
-	memory.Pace()
+	memory.Pace(opts.Kubernetes)
 	d := &daemon{Options: opts, dir: rundir.Dir(opts.RunDir), started: time.Now(), sockets: sockets.NewTable(opts.Log), admin: admin.NewMux()}
 	d.active, d.resign = context.WithCancelCause(context.WithoutCancel(ctx))
 	d.pipeline = rules.New(rules.Options{

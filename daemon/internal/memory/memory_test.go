@@ -25,9 +25,9 @@ func awaitPercent(t *testing.T, want uint64) {
 
 func TestPaceFollowsTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
-	Pace()
+	Pace(true)
 	large := make([]byte, 8*headroom)
-	awaitPercent(t, leastPercent)
+	awaitPercent(t, frugalPercent)
 	runtime.KeepAlive(large)
 	awaitPercent(t, 100)
 }
