@@ -88,6 +88,18 @@ type ShuntEndpoint struct {
 	Weight uint32
 }
 
+type ShuntFilter struct {
+	_      structs.HostLayout
+	Shut   uint32
+	Missed uint32
+}
+
+type ShuntFilteredPeer struct {
+	_        structs.HostLayout
+	Workload uint64
+	Address  ShuntAddress
+}
+
 type ShuntFlag uint32
 
 const (
@@ -296,6 +308,14 @@ const (
 	ShuntVerdictVERDICT_REFUSE      ShuntVerdict = 4
 )
 
+type ShuntWay uint32
+
+const (
+	ShuntWayWAY_PROXY4 ShuntWay = 1
+	ShuntWayWAY_PROXY6 ShuntWay = 2
+	ShuntWayWAY_DNS    ShuntWay = 4
+)
+
 type ShuntWorkload struct {
 	_        structs.HostLayout
 	Identity uint64
@@ -313,6 +333,8 @@ const (
 	ShuntMapDatagramPeers      = "datagram_peers"
 	ShuntMapDraws              = "draws"
 	ShuntMapEndpoints          = "endpoints"
+	ShuntMapFilteredPeers      = "filtered_peers"
+	ShuntMapFilters            = "filters"
 	ShuntMapFlows              = "flows"
 	ShuntMapHeads              = "heads"
 	ShuntMapHolds              = "holds"
@@ -351,6 +373,7 @@ const (
 	ShuntVarTicksPerSecond     = "ticks_per_second"
 	ShuntVarUnusedFlag         = "unused_flag"
 	ShuntVarUnusedFlow         = "unused_flow"
+	ShuntVarUnusedWay          = "unused_way"
 	ShuntVarWatching           = "watching"
 )
 
@@ -421,6 +444,8 @@ type ShuntMapSpecs struct {
 	DatagramPeers    *ebpf.MapSpec `ebpf:"datagram_peers"`
 	Draws            *ebpf.MapSpec `ebpf:"draws"`
 	Endpoints        *ebpf.MapSpec `ebpf:"endpoints"`
+	FilteredPeers    *ebpf.MapSpec `ebpf:"filtered_peers"`
+	Filters          *ebpf.MapSpec `ebpf:"filters"`
 	Flows            *ebpf.MapSpec `ebpf:"flows"`
 	Heads            *ebpf.MapSpec `ebpf:"heads"`
 	Holds            *ebpf.MapSpec `ebpf:"holds"`
@@ -454,6 +479,7 @@ type ShuntVariableSpecs struct {
 	TicksPerSecond *ebpf.VariableSpec `ebpf:"ticks_per_second"`
 	UnusedFlag     *ebpf.VariableSpec `ebpf:"unused_flag"`
 	UnusedFlow     *ebpf.VariableSpec `ebpf:"unused_flow"`
+	UnusedWay      *ebpf.VariableSpec `ebpf:"unused_way"`
 	Watching       *ebpf.VariableSpec `ebpf:"watching"`
 }
 
@@ -485,6 +511,8 @@ type ShuntMaps struct {
 	DatagramPeers    *ebpf.Map `ebpf:"datagram_peers"`
 	Draws            *ebpf.Map `ebpf:"draws"`
 	Endpoints        *ebpf.Map `ebpf:"endpoints"`
+	FilteredPeers    *ebpf.Map `ebpf:"filtered_peers"`
+	Filters          *ebpf.Map `ebpf:"filters"`
 	Flows            *ebpf.Map `ebpf:"flows"`
 	Heads            *ebpf.Map `ebpf:"heads"`
 	Holds            *ebpf.Map `ebpf:"holds"`
@@ -515,6 +543,8 @@ func (m *ShuntMaps) Close() error {
 		m.DatagramPeers,
 		m.Draws,
 		m.Endpoints,
+		m.FilteredPeers,
+		m.Filters,
 		m.Flows,
 		m.Heads,
 		m.Holds,
@@ -549,6 +579,7 @@ type ShuntVariables struct {
 	TicksPerSecond *ebpf.Variable `ebpf:"ticks_per_second"`
 	UnusedFlag     *ebpf.Variable `ebpf:"unused_flag"`
 	UnusedFlow     *ebpf.Variable `ebpf:"unused_flow"`
+	UnusedWay      *ebpf.Variable `ebpf:"unused_way"`
 	Watching       *ebpf.Variable `ebpf:"watching"`
 }
 

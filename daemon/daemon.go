@@ -178,6 +178,7 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 		Programs: programs, Proxy: d.telemetry.newProxy(descriptors), Descriptors: descriptors,
 		Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
 		Workloads: d.host.Set, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
+		RefuseWhileDown: d.RefuseWhileDown, Plan: d.pipeline.Plan, CgroupRoot: d.CgroupRoot,
 	})
 	if err != nil {
 		return err
@@ -188,6 +189,9 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	d.providers = append(d.providers, command.NewProvider(d.steered.Path, d.admin, adopt, d.Log))
 	// The admin socket comes first: a command that found none has left a record for Restore.
 	if err := d.listen(); err != nil {
+		return err
+	}
+	if err := d.serveUnits(); err != nil {
 		return err
 	}
 	if err := d.pipeline.Start(d.planes, d.predecessor == nil); err != nil {

@@ -15,7 +15,7 @@ import (
 
 // addInspection adds the admin routes that show what the daemon steers, and why.
 func (d *daemon) addInspection() {
-	d.admin.Handle("GET "+admin.WorkloadsPath, admin.JSON(func(*http.Request) ([]admin.Workload, error) { return d.registry.List(), nil }))
+	d.admin.Handle("GET "+admin.WorkloadsPath, admin.JSON(func(*http.Request) ([]admin.Workload, error) { return d.workloads(), nil }))
 	d.admin.Handle("GET "+admin.ServicesPath, table(d, inspect.View.Services))
 	d.admin.Handle("GET "+admin.RoutesPath, table(d, inspect.View.Routes))
 	d.admin.Handle("GET "+admin.EndpointsPath, table(d, inspect.View.Endpoints))
@@ -82,6 +82,7 @@ func (d *daemon) explain(view inspect.View, r *http.Request) (inspect.Answer, er
 		}
 	}
 	answer := view.Explain(q)
+	answer.Notes = append(answer.Notes, d.filterNotes(q, &answer)...)
 	rules := d.pipeline.State()
 	answer.Notes = append(answer.Notes, rules.Caveats(answer.Cites)...)
 	for _, input := range rules.Broken {

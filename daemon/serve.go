@@ -93,11 +93,7 @@ func (d *daemon) status() admin.Status {
 		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(), PinsProblem: d.pinsProblem,
 		Lease: reportLease(d.planes.Tables.Lease()),
 	}
-	for _, w := range d.registry.List() {
-		if w.Skipped == "" && w.Provider != steeredProvider {
-			s.Workloads++
-		}
-	}
+	d.addWorkloads(&s)
 	s.Reason = d.unready(s.Rules)
 	s.Ready = s.Reason == ""
 	return s
@@ -107,11 +103,11 @@ func (d *daemon) gather() metrics.Sample {
 	s := metrics.Sample{
 		Status: d.status(), Proxy: d.planes.Proxy.Report(), Tables: append(d.planes.Tables.Usage(), d.planes.State.Usage()...),
 		InsertFailures: d.planes.Tables.InsertFailures(), Strangers: d.planes.Strangers.Load(),
-		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(),
+		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(), FilterWarnings: d.planes.FilterWarnings.Load(),
 	}
 	s.Answered, s.Forwarded, s.Unanswered = d.planes.Names.Counts()
 	for _, w := range d.registry.List() {
-		if w.Skipped != "" && w.UnsteeredSince.IsZero() {
+		if w.Skipped != "" && w.UnsteeredSince.IsZero() && w.Idle == "" {
 			s.Skipped++
 		}
 	}

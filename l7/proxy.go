@@ -182,6 +182,8 @@ type Peer struct {
 	Source, Destination netip.AddrPort
 	// Binding is that of its socket, which the connections made for it get too.
 	Binding model.Binding
+	// Filter, if set, says where those may lead.
+	Filter upstream.Filter
 	// Listener is the Address of the plan.Listener that accepted it, if one did. That gives the Caller.
 	Listener netip.AddrPort
 

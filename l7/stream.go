@@ -119,10 +119,12 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 		return nil, nil, "no_endpoint", nil
 	}
 	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &upstream.Want{
-		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Budget: &r.account.Budget,
+		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Filter: r.peer.Filter, Budget: &r.account.Budget,
 	})
 	if errors.Is(err, upstream.ErrOverflow) {
 		return nil, nil, "overflow", nil
+	} else if errors.Is(err, upstream.ErrFiltered) {
+		return nil, nil, "connect_failure", err
 	}
 	if cluster.ReportConnect(&r.endpoint, err == nil); err != nil {
 		r.endpoint.Fail(upstream.FailedConnect, err.Error())

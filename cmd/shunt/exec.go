@@ -2,10 +2,10 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
-	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/workload/command"
 )
@@ -22,7 +22,10 @@ func newExec() *cobra.Command {
 		Short: "Run a command as a workload",
 		Long: `Run a command in a new child of the steered cgroup. The command takes the place of
 this process, so its streams, signals and exit code are its own. This works
-while the daemon is down, and from any network namespace.`,
+while the daemon is down, and from any network namespace.
+
+As the ExecStart= of a systemd service, the command stays in the service's cgroup,
+and the whole service is steered. It then needs no root.`,
 		Example: "  shunt exec -- curl http://10.96.0.10/\n  shunt exec --namespace shop --label app=cart --user nobody -- ./cart",
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
@@ -31,20 +34,16 @@ while the daemon is down, and from any network namespace.`,
 			return nil
 		},
 	}
-	var labels map[string]string
-	flags := cmd.Flags()
-	flags.SetInterspersed(false)
-	namespace := flags.StringP("namespace", "n", "default", "the workload's `namespace`")
-	flags.VarP(settings.Labels(&labels), "label", "l", "a label of the workload; repeatable")
-	user := flags.StringP("user", "u", "", "run as this `user[:group]`, by name or number")
+	var spec command.Spec
+	complete := spec.Bind(cmd.Flags())
 	s := withSettings(cmd, settings.RunDir)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if *namespace == "" {
-			return usageError(errors.New("--namespace must not be empty"))
+		if err := complete(); err != nil {
+			return usageError(err)
 		}
-		err := command.Exec(cmd.Context(), command.Spec{
-			RunDir: s.RunDir, Caller: model.Caller{Namespace: *namespace, Labels: labels}, User: *user, Args: args,
-		})
+		spec.RunDir, spec.Args = s.RunDir, args
+		spec.Warn = func(text string) { fmt.Fprintln(cmd.ErrOrStderr(), "shunt:", safeLines(text)) }
+		err := command.Exec(cmd.Context(), spec)
 		switch {
 		case errors.Is(err, command.ErrNotFound):
 			return exitError{exitNotFound, err}

@@ -31,6 +31,9 @@ type Status struct {
 
 	// Unsteered lists the workloads that should be steered and are not. They leave the daemon Ready for the others.
 	Unsteered []Fault `json:"unsteered,omitempty"`
+	// Idle lists the Workloads that steer nothing, and Filtered the units that lose traffic to an IP filter.
+	Idle     []IdleWorkload `json:"idle,omitempty"`
+	Filtered []FilterLoss   `json:"filtered,omitempty"`
 	// PinsProblem is why steering will end with this daemon's container, if it will.
 	PinsProblem string `json:"pinsProblem,omitempty"`
 	// Settings is set if the settings file is no longer the one in force.

@@ -9,7 +9,7 @@ import (
 // WorkloadsPath answers GET with a list of Workload.
 const WorkloadsPath = "/v1/workloads"
 
-// Workload is one that a provider has named.
+// Workload is one that a provider has named, or a `kind: Workload` that has none.
 type Workload struct {
 	Provider string `json:"provider"`
 	workload.Workload
@@ -20,6 +20,10 @@ type Workload struct {
 	Skipped string `json:"skipped,omitempty"`
 	// UnsteeredSince is set if that is a fault: it should be steered, and the daemon keeps trying.
 	UnsteeredSince time.Time `json:"unsteeredSince,omitzero"`
+	// Idle is set if it is skipped because it gives no process its identity.
+	Idle Idleness `json:"idle,omitempty"`
+	// Filter is set while it is steered, and loses traffic to an IP filter.
+	Filter *FilterLoss `json:"filter,omitempty"`
 }
 
 // Fault is a workload that should be steered and is not.

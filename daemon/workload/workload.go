@@ -26,6 +26,10 @@ type Workload struct {
 	// Addresses are those it sends from, at most one of each family. With none,
 	// they are taken from the routes of its network namespace.
 	Addresses []netip.Addr `json:"addresses,omitempty"`
+	// SelectedBy is the name of the `kind: Workload` that gives it its identity, if one does.
+	SelectedBy string `json:"workload,omitempty"`
+	// Inherited says that this selects a cgroup above it. It then yields to whatever names its own.
+	Inherited bool `json:"inherited,omitempty"`
 }
 
 // Registry is a provider's own view of the daemon's workloads. Its methods

@@ -35,6 +35,8 @@ type Question struct {
 	SourcePort uint16
 	// Gateway says that the connection arrives at a port that the daemon has open.
 	Gateway bool
+	// Cgroups are the ids of the caller's, if it is a workload of the daemon.
+	Cgroups []uint64
 }
 
 // ParseTarget reads a URL or HOST:PORT.

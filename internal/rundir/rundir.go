@@ -57,7 +57,7 @@ func (d Dir) Create() error {
 // Remove removes shunt's entries, and then the folder if that leaves it empty.
 func (d Dir) Remove() error {
 	var errs []error
-	for _, entry := range []string{AdminSocket, HandoverSocket, Inputs, Workloads, CgroupFile, FailureFile} {
+	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, CgroupFile, FailureFile} {
 		errs = append(errs, os.RemoveAll(d.Path(entry)))
 	}
 	// A daemon that was killed may have been writing these.

@@ -103,6 +103,8 @@ type Want struct {
 	Source, Dialled netip.AddrPort
 	Binding         model.Binding
 	Budget          *message.Budget
+	// Filter, if set, says where it may lead.
+	Filter Filter
 }
 
 // connect makes a connection, ready for its first byte. One with an ALPN is for an HTTP engine.
@@ -145,6 +147,9 @@ func (n *Network) dialContext(t *transport) (context.Context, context.CancelFunc
 
 // Dial opens a connection to relay. The caller calls done once it is closed.
 func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done func(), err error) {
+	if err := want.check(e.Address); err != nil {
+		return nil, nil, err
+	}
 	g := n.lockGroup(c, false)
 	share := shareOf(want.Budget)
 	if reached(g.relays, g.limits.MaxConnections) || !share.Take() {

@@ -69,6 +69,9 @@ type Lease struct {
 // Acquire fills a Lease, and waits for a connection if it must. It gives up with
 // message.ErrCanceled when something arrives on cancel.
 func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, cancel <-chan struct{}) error {
+	if err := want.check(e.Address); err != nil {
+		return err
+	}
 	key := poolKey{transport: c.transport, address: e.Address, http2: want.HTTP2, binding: want.Binding}
 	if c.transport.tls != nil {
 		key.serverName = c.transport.tls.ServerName(want.Host)

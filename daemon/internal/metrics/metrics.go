@@ -24,7 +24,7 @@ type Sample struct {
 	Tables   []maps.Usage
 	Proxy    l7.Report
 
-	InsertFailures, Strangers, AcceptErrors, LogDrops uint64
+	InsertFailures, Strangers, AcceptErrors, LogDrops, FilterWarnings uint64
 	// These count DNS queries.
 	Answered, Forwarded, Unanswered uint64
 }
@@ -169,6 +169,7 @@ func collectStatus(out sink, s *Sample) {
 	put(out, workloads, s.Status.Workloads, "steered")
 	put(out, workloads, s.Skipped, "skipped")
 	put(out, workloads, len(s.Status.Unsteered), "unsteered")
+	collectWorkloads(out, s)
 	put(out, generation, rules.Generation)
 	put(out, plans, rules.Plans)
 	put(out, applied, rules.Applied.Unix())

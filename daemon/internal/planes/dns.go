@@ -15,6 +15,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/dns"
+	"shunt/l7/upstream"
 	"shunt/maps"
 )
 
@@ -71,10 +72,13 @@ func (p *Planes) listenDNS(n *network) error {
 	return nil
 }
 
-func (n *network) asker(caller model.Caller, redirect maps.Redirect) dns.Asker {
+func (p *Planes) asker(n *network, caller model.Caller, redirect maps.Redirect) dns.Asker {
 	return dns.Asker{
 		Workload: redirect.Workload, Caller: caller, Resolver: redirect.Resolver,
 		Dial: func(ctx context.Context, transport string, address netip.AddrPort) (net.Conn, error) {
+			if !p.filterOf(redirect.Workload).Admits(address.Addr()) {
+				return nil, upstream.ErrFiltered
+			}
 			return dial(ctx, n.ns, transport, address, redirect.Binding)
 		},
 	}
@@ -103,7 +107,7 @@ func (p *Planes) serveQueries(n *network) {
 		}
 		query := bytes.Clone(buffer[:size])
 		p.queries.Go(func() {
-			if reply := p.Names.Answer(context.Background(), query, n.asker(caller, redirect)); reply != nil {
+			if reply := p.Names.Answer(context.Background(), query, p.asker(n, caller, redirect)); reply != nil {
 				_, _, _ = n.queries.WriteMsgUDPAddrPort(reply, unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: ticket}), client) // The client asks again.
 			}
 		})

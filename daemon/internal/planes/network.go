@@ -150,11 +150,11 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 		p.Strangers.Add(1)
 		_ = conn.Close()
 	case redirect.Resolver.IsValid():
-		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, n.asker(caller, redirect)) })
+		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, p.asker(n, caller, redirect)) })
 	default:
 		p.Proxy.Serve(conn, l7.Peer{
 			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled,
-			Binding: redirect.Binding, Passed: passed,
+			Binding: redirect.Binding, Filter: p.filterOf(redirect.Workload), Passed: passed,
 			Pass: func(socket syscall.Conn) error {
 				if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
 					return err

@@ -4,6 +4,7 @@ package planes
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,7 +45,12 @@ type Options struct {
 	Successor func() *handover.Successor
 	// Moved hears of the cgroup that the daemon has moved into, to stay unsteered.
 	Moved func(cgroup string)
-	Log   *slog.Logger
+	// RefuseWhileDown says that the programs refuse what needs a proxy that is out of reach.
+	RefuseWhileDown bool
+	// Plan returns the one in force, with its present endpoints.
+	Plan       func() *plan.Plan
+	CgroupRoot string
+	Log        *slog.Logger
 }
 
 // Planes implements rules.Planes and registry.Planes. It is safe for concurrent use.
@@ -55,6 +61,13 @@ type Planes struct {
 	Names  *dns.Server
 	// Strangers counts the connections that reached the proxy with no record of a redirect.
 	Strangers atomic.Uint64
+	// FilterWarnings counts those that the log has given of IP filters.
+	FilterWarnings atomic.Uint64
+
+	// plans counts those that were applied, and proxies says that the last one has a proxied port.
+	plans   atomic.Uint64
+	proxies atomic.Bool
+	ownGate gate
 
 	// changed wakes Run when endpoints may have left.
 	changed chan struct{}
@@ -73,6 +86,7 @@ type Planes struct {
 	mu        sync.RWMutex
 	networks  map[uint64]*network
 	workloads map[uint64]*enrolled
+	gates     map[uint64]*gate
 	// callers keeps an identity for a while after its last workload, whose connections may not have been accepted yet.
 	callers map[maps.Identity]*caller
 }
@@ -86,11 +100,12 @@ func New(opts Options) (*Planes, error) {
 	p := &Planes{
 		Options: opts, Tables: tables, State: maps.State{Maps: &opts.Programs.ShuntMaps}, Names: dns.New(opts.Log),
 		changed: make(chan struct{}, 1), planned: make(chan struct{}, 1),
-		networks: map[uint64]*network{}, workloads: map[uint64]*enrolled{}, callers: map[maps.Identity]*caller{},
+		networks: map[uint64]*network{}, workloads: map[uint64]*enrolled{}, callers: map[maps.Identity]*caller{}, gates: map[uint64]*gate{},
 	}
 	p.gateways.network = opts.Proxy.NewNetwork(dialer(nil))
 	p.Names.Descriptors = opts.Descriptors
 	p.sizeDescriptors()
+	p.followOwnFilter()
 	return p, nil
 }
 
@@ -98,11 +113,13 @@ func New(opts Options) (*Planes, error) {
 func (p *Planes) Apply(next *plan.Plan) error {
 	defer notify(p.changed)
 	defer notify(p.planned)
+	defer p.plans.Add(1)
 	return p.Tables.Apply(next, func() {
 		p.Proxy.Apply(next)
 		p.Names.SetNames(next.Names)
 		p.setListeners(next.Listeners)
 		p.Workloads(next.Workloads)
+		p.proxies.Store(slices.ContainsFunc(next.Frontends, func(f *plan.Frontend) bool { return f.Server != nil }))
 	})
 }
 
@@ -140,8 +157,11 @@ func (p *Planes) Run(ctx context.Context) {
 		case <-retries.C:
 			p.whileInCharge(p.retryListeners)
 			p.sizeDescriptors()
+			p.FilterLosses()
 		case <-sweeps.C:
+			p.followOwnFilter()
 			p.whileInCharge(func() {
+				p.pruneGates()
 				p.prune()
 				p.abortStranded()
 				sweeper.Sweep()

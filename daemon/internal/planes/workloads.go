@@ -40,6 +40,9 @@ func (p *Planes) Set(id uint64, ns *netns.Namespace, w workload.Workload) (err e
 	if err := p.describe(p.networks[ns.Cookie], w.Addresses); err != nil {
 		return err
 	}
+	if err := p.followFilter(id, p.networks[ns.Cookie], w); err != nil {
+		return err
+	}
 	e, known := &enrolled{w, maps.IdentityOf(w.Caller)}, p.workloads[id] != nil
 	p.mu.Lock()
 	p.callers[e.identity] = &caller{Caller: w.Caller}
@@ -56,6 +59,8 @@ func (p *Planes) Set(id uint64, ns *netns.Namespace, w workload.Workload) (err e
 		p.mu.Lock()
 		p.workloads[id] = e
 		p.mu.Unlock()
+	} else if !known {
+		p.dropGate(id)
 	}
 	return err
 }
@@ -67,7 +72,7 @@ func (p *Planes) Unset(id uint64) error {
 	p.mu.Lock()
 	delete(p.workloads, id)
 	p.mu.Unlock()
-	if id == p.exempt {
+	if p.endGate(id); id == p.exempt {
 		return p.Programs.Release(id)
 	}
 	return errors.Join(p.State.RemoveWorkload(id), p.Programs.Release(id))

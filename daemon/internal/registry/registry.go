@@ -49,11 +49,11 @@ type Registry struct {
 	changing sync.Mutex
 	retired  bool
 	networks map[uint64]*network
-	// claims lists the entries of each cgroup. The last one is in force.
-	claims map[uint64][]*entry
 
 	mu      sync.Mutex
 	entries map[key]*entry
+	// claims lists the entries of each cgroup, by rank and then by age. The last one is in force.
+	claims map[uint64][]*entry
 	// faults has the entries that should be steered and are not.
 	faults map[key]admin.Fault
 }
@@ -175,15 +175,16 @@ func (r *Registry) put(e *entry, ns *netns.Namespace) error {
 		ns.Close()
 	}
 	e.network.users++
-	if others := r.claims[e.CgroupID]; e.fallback && len(others) > 0 {
-		r.claims[e.CgroupID] = slices.Insert(others, 0, e)
-		return r.replace(e.key(), e)
+	others := r.claims[e.CgroupID]
+	place := slices.IndexFunc(others, func(other *entry) bool { return other.rank() > e.rank() })
+	if place < 0 {
+		if err := r.set(e); err != nil {
+			r.release(e.network)
+			return err
+		}
+		place = len(others)
 	}
-	if err := r.set(e); err != nil {
-		r.release(e.network)
-		return err
-	}
-	r.claims[e.CgroupID] = append(r.claims[e.CgroupID], e)
+	r.setClaims(e.CgroupID, slices.Insert(slices.Clone(others), place, e))
 	return r.replace(e.key(), e)
 }
 
@@ -206,9 +207,8 @@ func (r *Registry) replace(k key, e *entry) (err error) {
 	}
 	claims := r.claims[old.CgroupID]
 	wasInForce := claims[len(claims)-1] == old
-	claims = slices.DeleteFunc(claims, func(other *entry) bool { return other == old })
-	if r.claims[old.CgroupID] = claims; len(claims) == 0 {
-		delete(r.claims, old.CgroupID)
+	claims = slices.DeleteFunc(slices.Clone(claims), func(other *entry) bool { return other == old })
+	if r.setClaims(old.CgroupID, claims); len(claims) == 0 {
 		err = r.planes.Unset(old.CgroupID)
 	} else if wasInForce {
 		err = r.set(claims[len(claims)-1])
@@ -265,12 +265,22 @@ func (r *Registry) Run(ctx context.Context) {
 	}
 }
 
+// Refresh does at once for one workload what Run does in time.
+func (r *Registry) Refresh(provider, name string) error {
+	return r.change(func() error {
+		if e := r.entries[key{provider, name}]; e != nil {
+			return r.reconcile(e)
+		}
+		return nil
+	})
+}
+
 func (r *Registry) reconcile(e *entry) error {
-	switch claims := r.claims[e.CgroupID]; {
+	switch {
 	case r.entries[e.key()] != e || e.network == nil:
 	case !e.exists():
 		return r.replace(e.key(), nil)
-	case claims[len(claims)-1] == e:
+	case r.inForce(e.CgroupID) == e:
 		return r.set(e)
 	}
 	return nil
@@ -292,10 +302,17 @@ func (r *Registry) List() []admin.Workload {
 	r.mu.Lock()
 	for k, e := range r.entries {
 		fault := r.faults[k]
-		list = append(list, admin.Workload{
+		w := admin.Workload{
 			Provider: e.Provider, Workload: e.Workload, CgroupID: e.CgroupID, NetnsCookie: e.NetnsCookie,
 			Skipped: cmp.Or(fault.Reason, e.skipped), UnsteeredSince: fault.Since,
-		})
+		}
+		if winner := r.inForce(e.CgroupID); w.Skipped == "" && !e.fallback && winner != nil && winner.Provider != e.Provider {
+			if e.Inherited {
+				continue
+			}
+			w.Idle, w.Skipped = admin.Shadowed, "is shadowed: "+winner.title()+" has the same cgroup, and comes first"
+		}
+		list = append(list, w)
 	}
 	r.mu.Unlock()
 	slices.SortFunc(list, func(a, b admin.Workload) int {

@@ -31,10 +31,14 @@ func (v view) Enrol(w workload.Workload) error {
 		if err != nil {
 			return err
 		}
-		if err = v.enrol(Record{Provider: v.provider, Workload: w, CgroupID: id}, ns); err == nil {
-			v.mend(w.Name)
+		before := v.inForce(id)
+		if err = v.enrol(Record{Provider: v.provider, Workload: w, CgroupID: id}, ns); err != nil {
+			return err
 		}
-		return err
+		if v.mend(w.Name); v.inForce(id) == before {
+			return v.set(before) // The cgroup's IP filter may have changed.
+		}
+		return nil
 	})
 }
 

@@ -1,5 +1,6 @@
 // Package command runs commands as workloads: it is both halves of "shunt exec".
 //
+// The command of a systemd service is steered with its unit, by package units. For any other,
 // Exec moves its own process into a new child of the steered cgroup, saves a
 // record of it, has the daemon enrol that, and then becomes the command. No
 // supervisor stays behind: the daemon's Provider removes the cgroup once it is empty.
@@ -50,6 +51,11 @@ type Spec struct {
 	// User is USER or USER:GROUP. Empty keeps the present one.
 	User string
 	Args []string
+	// Wait is how long a service's command waits for a daemon. It then starts unsteered, or with Required fails.
+	Wait     time.Duration
+	Required bool
+	// Warn, if set, tells the user something.
+	Warn func(text string)
 }
 
 // Exec replaces this process with a command, as a workload. It returns only if that fails.
@@ -64,7 +70,7 @@ func Exec(ctx context.Context, spec Spec) (err error) {
 	if err != nil && !errors.Is(err, exec.ErrDot) {
 		return startError(spec.Args[0], err)
 	}
-	if err := becomeWorkload(ctx, rundir.Dir(spec.RunDir), spec.Caller); err != nil {
+	if err := spec.steer(ctx); err != nil {
 		return err
 	}
 	if user != nil {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"shunt/config/model"
+	"shunt/daemon/admin"
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
 )
@@ -34,11 +35,13 @@ type Provider struct {
 	rescan    time.Duration
 	workloads atomic.Pointer[[]*model.Workload]
 	changed   chan struct{}
+	syncs     chan chan struct{}
+	idle      atomic.Pointer[[]admin.IdleWorkload]
 }
 
 // New returns a Provider that selects nothing.
 func New(opts Options) *Provider {
-	p := &Provider{root: opts.CgroupRoot, log: cmp.Or(opts.Log, slog.Default()), rescan: rescanEvery, changed: make(chan struct{}, 1)}
+	p := &Provider{root: opts.CgroupRoot, log: cmp.Or(opts.Log, slog.Default()), rescan: rescanEvery, changed: make(chan struct{}, 1), syncs: make(chan chan struct{})}
 	p.workloads.Store(new([]*model.Workload))
 	return p
 }
@@ -57,6 +60,18 @@ func (p *Provider) Set(workloads []*model.Workload) {
 	}
 }
 
+// Sync returns once Run has enrolled all that the Workloads select now.
+func (p *Provider) Sync(ctx context.Context) error {
+	done := make(chan struct{})
+	select {
+	case p.syncs <- done:
+		<-done
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
 // Run keeps the registry up to date until ctx ends.
 func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err error) {
 	root := p.root
@@ -71,6 +86,7 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 	}
 	defer t.watches.close()
 	t.choose(*p.workloads.Load())
+	p.noteIdle(t, true)
 	registry.Synced()
 
 	rescan := time.NewTicker(p.rescan)
@@ -85,6 +101,11 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 			return nil
 		case <-p.changed:
 			t.choose(*p.workloads.Load())
+			p.noteIdle(t, true)
+		case done := <-p.syncs:
+			t.choose(*p.workloads.Load())
+			p.noteIdle(t, false)
+			close(done)
 		case <-rescanDue:
 			t.scanAll()
 		case <-t.watches.ready:
@@ -92,5 +113,6 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 		case <-t.nextProbe():
 			t.probeDue()
 		}
+		p.noteIdle(t, false)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"slices"
 
 	"shunt/config/model"
+	"shunt/daemon/internal/ipfilter"
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
 )
@@ -43,6 +44,8 @@ type node struct {
 	// netns is that of its processes, or with none, the parent's.
 	netns     netnsID
 	netnsPath string
+	// filter is the IP filter of its unit.
+	filter *ipfilter.Filter
 
 	// told is what the registry has for it, or nil.
 	told                 *enrolment
@@ -50,8 +53,9 @@ type node struct {
 }
 
 type enrolment struct {
-	caller model.Caller
-	netns  netnsID
+	workload workload.Workload
+	netns    netnsID
+	filter   string
 	// failure is why it was skipped.
 	failure string
 }
@@ -161,27 +165,34 @@ func (t *tree) looksBelow(names []string) bool {
 	return slices.ContainsFunc(t.selectors, func(s *selector) bool { return s.looksBelow(names) })
 }
 
-// settle tells the registry of a node that is selected, or that is below one and in another network namespace.
+// settle tells the registry of a node that is selected, or that is below one and has another network namespace or IP filter.
 func (t *tree) settle(n *node) {
 	inherited := t.ownNetns
 	if n.parent != nil {
 		inherited = n.parent.netns
 	}
 	if n.owner == nil {
-		n.netns = t.ownNetns
+		n.netns, n.filter = t.ownNetns, nil
 		t.remove(n)
 		return
 	}
 	n.netns, n.netnsPath = t.netnsOf(n, inherited)
-	if !n.selected && n.netns == inherited {
+	filter, unread := ipfilter.Read(n.path, n.filter)
+	if unread == nil {
+		n.filter = filter
+	} else if !errors.Is(unread, fs.ErrNotExist) {
+		t.log.Warn("cannot tell whether a cgroup has an IP filter", "error", unread)
+	}
+	if !n.selected && n.netns == inherited && n.filter.Version() == n.parent.filter.Version() {
 		t.remove(n)
 		return
 	}
-	want := &enrolment{caller: n.owner.Caller, netns: n.netns}
+	w := workload.Workload{Name: n.name(), Cgroup: n.path, Caller: n.owner.Caller, SelectedBy: n.owner.Name, Inherited: !n.selected}
+	want := &enrolment{workload: w, netns: n.netns, filter: n.filter.Version()}
 	if reflect.DeepEqual(n.told, want) {
 		return
 	}
-	w := workload.Workload{Name: n.name(), Cgroup: n.path, Netns: n.netnsPath, Caller: want.caller}
+	w.Netns = n.netnsPath
 	err := t.registry.Enrol(w)
 	switch {
 	case err == nil:

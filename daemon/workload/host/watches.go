@@ -51,8 +51,9 @@ func (w *watches) warn(err error) {
 }
 
 // update watches a node for new children if the tree descends into it, and for its first and last process if it has an owner.
+// No event says that a unit has a new IP filter, but systemd sets the attributes of its cgroup each time that it has attached one.
 func (w *watches) update(n *node, descends bool) {
-	w.set(n, &n.dirWatch, descends, n.path, unix.IN_CREATE|unix.IN_DELETE|unix.IN_ONLYDIR)
+	w.set(n, &n.dirWatch, descends, n.path, unix.IN_CREATE|unix.IN_DELETE|unix.IN_ATTRIB|unix.IN_ONLYDIR)
 	w.set(n, &n.eventWatch, n.owner != nil && n.parent != nil, filepath.Join(n.path, "cgroup.events"), unix.IN_MODIFY)
 }
 

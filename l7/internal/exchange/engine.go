@@ -77,6 +77,7 @@ type Conn struct {
 	// Peer is the other end of the socket. It differs from Source after a PROXY header.
 	Peer    netip.AddrPort
 	Binding model.Binding
+	Filter  upstream.Filter
 	// Listener is the address of the one that accepted it, if one did.
 	Listener netip.AddrPort
 	// Onward is where PASSTHROUGH leads, if anywhere.

@@ -29,7 +29,7 @@ func (x *exchange) forward() {
 		// Few HTTP/2 backends take a WebSocket that way.
 		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
 		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination,
-		Binding: x.conn.Binding, Budget: &x.conn.Account.Budget,
+		Binding: x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget,
 	}
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"
@@ -156,6 +156,9 @@ func (x *exchange) failure(err error) reason {
 
 // judge tells the outlier detector about a try, and records a failed one.
 func (x *exchange) judge(why reason) {
+	if why == connectFailure && errors.Is(x.cause, upstream.ErrFiltered) {
+		return
+	}
 	switch why {
 	case "":
 		status := x.response.Status

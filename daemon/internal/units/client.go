@@ -1,0 +1,142 @@
+package units
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strconv"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/daemon/internal/systemd"
+	"shunt/internal/cgroup"
+	"shunt/internal/rundir"
+)
+
+const (
+	askEvery = 25 * time.Millisecond
+	// answerPatience is the least that a daemon gets to answer, once it has been reached.
+	answerPatience = 5 * time.Second
+)
+
+// ApartError says that a process does not stand for a unit, and why if it might have.
+type ApartError struct{ Reason string }
+
+func (e *ApartError) Error() string { return e.Reason }
+
+// Command is this process, which is about to become a unit's command.
+type Command struct {
+	Flags
+	Dir rundir.Dir
+	// Alone has the kernel steer a unit's cgroup while no daemon runs.
+	Alone func(name, cgroup string) error
+	// Warn tells the command's user something.
+	Warn func(text string)
+}
+
+// Steer returns nil once the command may start: its unit is steered, or will be when it can. Otherwise the error may be an *ApartError.
+func (c *Command) Steer(ctx context.Context) error {
+	u, ok := ownUnit()
+	if !ok {
+		return &ApartError{}
+	}
+	var waited bool
+	var triedAlone time.Time
+	for deadline := time.Now().Add(c.Wait); ; time.Sleep(askEvery) {
+		a, err := c.ask(ctx, max(time.Until(deadline), answerPatience))
+		switch {
+		case a.Outcome == steered:
+			if a.Reason != "" {
+				c.Warn(a.Reason)
+			}
+			return nil
+		case a.Outcome == apart:
+			return &ApartError{a.Reason}
+		case a.Outcome == unsteered:
+			return c.goWithout(u, a.Reason)
+		case err == nil:
+			err = errors.New(a.Reason)
+		case errors.Is(err, unix.EAFNOSUPPORT), errors.Is(err, unix.EPERM):
+			deadline, err = time.Time{}, errors.New("the unit may not open a Unix socket: add AF_UNIX to its RestrictAddressFamilies=")
+		case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
+			err = fmt.Errorf("no daemon is running in %s", c.Dir)
+		}
+		if a.Outcome == "" && time.Since(triedAlone) > time.Second {
+			triedAlone = time.Now()
+			if done, err := c.withoutDaemon(ctx, u); done {
+				return err
+			}
+		}
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			return c.goWithout(u, err.Error())
+		}
+		if !waited && time.Until(deadline) < c.Wait-time.Second {
+			waited = true
+			c.Warn(fmt.Sprintf("%v; waiting up to %v", err, c.Wait))
+		}
+	}
+}
+
+// ownUnit returns the service of a process that systemd seems to have started. Only systemd can say that it has.
+func ownUnit() (unit, bool) {
+	if started, said := os.LookupEnv("SYSTEMD_EXEC_PID"); said && started != strconv.Itoa(os.Getpid()) || !said && os.Getppid() != 1 {
+		return unit{}, false
+	}
+	path, err := cgroup.Of(os.Getpid())
+	if err == nil && path == "/" && os.Getenv("SYSTEMD_EXEC_PID") != "" {
+		return unit{name: "the unit"}, true // It has a cgroup namespace of its own.
+	}
+	u, ok := unitAt(path)
+	return u, ok && (os.Getenv("INVOCATION_ID") != "" || systemd.Booted())
+}
+
+func (c *Command) ask(ctx context.Context, patience time.Duration) (a answer, err error) {
+	conn, err := c.Dir.Dial(ctx, "unix", rundir.UnitSocket)
+	if errors.Is(err, unix.EAGAIN) {
+		return answer{again, "the daemon is busy"}, nil
+	} else if err != nil {
+		return a, err
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(patience))
+	_ = json.NewEncoder(conn).Encode(request{c.Caller}) // The daemon may have answered already.
+	if err := json.NewDecoder(io.LimitReader(conn, maxMessage)).Decode(&a); err != nil {
+		return answer{again, "the daemon does not answer"}, nil
+	}
+	return a, nil
+}
+
+// withoutDaemon does what root can while none can be reached, and reports whether that settles the matter.
+func (c *Command) withoutDaemon(ctx context.Context, u unit) (done bool, err error) {
+	ctx, cancel := context.WithTimeout(ctx, systemdPatience)
+	defer cancel()
+	service, err := ask(ctx, u)
+	if err != nil {
+		if os.Getenv("INVOCATION_ID") == "" {
+			return true, &ApartError{} // Nothing says that it is more than an orphan.
+		}
+		return false, nil
+	}
+	root, err := cgroup.Mount()
+	if err != nil {
+		return false, nil
+	}
+	a := applicant{unit: u, pid: os.Getpid(), root: os.Geteuid() == 0, alone: len(cgroup.Processes(root+u.cgroup)) == 1, wants: c.Caller}
+	if reason := judge(a, &service, c.Dir); reason != "" {
+		return true, &ApartError{reason}
+	}
+	return c.Alone(u.name, root+u.cgroup) == nil, nil
+}
+
+func (c *Command) goWithout(u unit, reason string) error {
+	if c.Required {
+		return fmt.Errorf("%s cannot be steered, and --required says that it must: %s", u.name, reason)
+	}
+	c.Warn(fmt.Sprintf("%s starts unsteered: %s", u.name, reason))
+	return nil
+}
