@@ -90,6 +90,55 @@ func TestWhatNoRuleConcernsMakesNoPlan(t *testing.T) {
 	}
 }
 
+// Each of these captures the Services' port at every address, or in a range.
+func TestAServiceIsSparedWithNoPlan(t *testing.T) {
+	entry := func(spec string) config.Input {
+		return apiRule("ServiceEntry", "e", "{ports: [{number: 80, name: http, protocol: HTTP}], "+spec+"}")
+	}
+	for name, rule := range map[string]config.Input{
+		"an outside host":          entry("hosts: [e.test]"),
+		"a range":                  entry("hosts: [e.test], addresses: [10.0.0.0/8, 'fd00::/8']"),
+		"a wildcard over the name": entry("hosts: ['*.svc.cluster.local', '*.local', '*.default']"),
+		"a route":                  apiRule("VirtualService", "e", "{hosts: [e.test], http: [{directResponse: {status: 204}}]}"),
+	} {
+		store := config.NewStore(config.Options{AssignAddresses: true})
+		store.Put(rule)
+		store.Put(apiService("old", "clusterIP: 10.0.0.1"))
+		base, spared := store.Update().Plan, plan.Spared{}
+		for _, step := range []struct {
+			input   config.Input
+			deleted bool
+			changes int
+			want    string
+		}{
+			{input: apiService("new", "clusterIPs: [10.0.0.2, 'fd00::2']"), changes: 2, want: "old new new"},
+			{input: apiService("old", "clusterIP: 10.0.0.3"), changes: 2, want: "- new new"},
+			{input: apiService("new", "clusterIP: 10.0.0.1"), changes: 3, want: "new - -"},
+			{input: apiService("new", ""), deleted: true, changes: 1, want: "- - -"},
+			{input: apiService("set", "clusterIP: None"), want: "- - -"},
+		} {
+			if store.Put(step.input); step.deleted {
+				store.Delete(step.input.Name)
+			}
+			update := store.Update()
+			if update.Plan != nil || len(update.Spared) != step.changes {
+				t.Fatalf("under %s, %s gave %+v", name, step.input.Data, update)
+			}
+			spared.Add(base, update.Spared)
+			var got []string
+			for _, address := range []string{"10.0.0.1:80", "10.0.0.2:80", "[fd00::2]:80"} {
+				service := "-"
+				if f := spared.Frontend(base, model.TCP, netip.MustParseAddrPort(address)); f.Spared {
+					service, _, _ = strings.Cut(f.Service, ".")
+				}
+				got = append(got, service)
+			}
+			configtest.Equal(t, name, strings.Join(got, " "), step.want)
+		}
+		configtest.Equal(t, "the changes that are kept", len(spared), 2)
+	}
+}
+
 func TestNeeds(t *testing.T) {
 	route := apiRule("VirtualService", "a", "{hosts: [a], http: [{route: [{destination: {host: b, subset: one}}]}]}")
 	for name, c := range map[string]struct {
@@ -127,6 +176,7 @@ func randomClusterObject(t *rapid.T) config.Input {
 	switch pick("service", "service", "service", "service", "slice", "slice", "pod", "node", "node", "rule") {
 	case "service":
 		return apiService(name, pick(fmt.Sprint("clusterIP: 10.0.0.", name[0]), fmt.Sprint("selector: {app: x}, clusterIP: 10.0.1.", name[0]), "clusterIP: None",
+			fmt.Sprintf("clusterIPs: [10.0.0.%d, 'fd00::%[1]d']", other[0]), "clusterIP: 10.2.0.1",
 			"type: ExternalName, externalName: "+other+domain, "type: ExternalName, externalName: e.test"))
 	case "slice":
 		return apiSlice(name, fmt.Sprintf("{addresses: [%s], hostname: h, nodeName: %s, targetRef: {name: p}}, {addresses: [10.1.0.9], nodeName: here}", pick("10.1.0.1", "10.1.0.2"), node))
@@ -145,6 +195,8 @@ func randomClusterObject(t *rapid.T) config.Input {
 		configtest.Istio("VirtualService", name, "{hosts: ["+name+"], http: [{route: [{destination: {host: "+other+"}}]}]}"),
 		entry("hosts: ["+pick("e.test", name+domain, name+".default", "'*.default'")+"], addresses: [10.2.0.1]"),
 		entry("hosts: [e.test]"),
+		entry("hosts: ["+pick("e.test", "'*.local'", "'*"+domain+"'")+"]"+pick("", ", addresses: [10.0.0.0/24]")),
+		configtest.Istio("VirtualService", "e", "{hosts: [e.test], http: [{route: [{destination: {host: "+other+"}}]}]}"),
 		entry("hosts: [e.test], addresses: [10.2.0.1], resolution: STATIC, workloadSelector: {labels: {v: '1'}}")+
 			configtest.Istio("DestinationRule", "e", "{host: e.test, trafficPolicy: {loadBalancer: {localityLbSetting: {distribute: [{from: '*', to: {r: 100}}]}}}}"),
 		"{apiVersion: config.istio.io/v1alpha2, kind: RouteRule, metadata: {name: r}, spec: {destination: {name: "+name+"}, match: {source: {name: "+other+"}}, httpReqTimeout: {simpleTimeout: {timeout: 1s}}}}",
@@ -153,15 +205,23 @@ func randomClusterObject(t *rapid.T) config.Input {
 }
 
 // describeCluster has all that a change of Services or Nodes can alter.
-func describeCluster(p *plan.Plan, clusters map[plan.ClusterID]*plan.Cluster, names map[string][]plan.Name, diags model.Diagnostics) string {
+func describeCluster(p *plan.Plan, spared plan.Spared, clusters map[plan.ClusterID]*plan.Cluster, names map[string][]plan.Name, diags model.Diagnostics) string {
 	var text strings.Builder
 	for _, id := range slices.Sorted(maps.Keys(clusters)) {
 		if !strings.Contains(string(id), "near:") { // One that no caller needs any more is left in place.
 			fmt.Fprintln(&text, id, clusters[id].Endpoints, clusters[id].Lookups)
 		}
 	}
-	for _, f := range p.Frontends {
-		fmt.Fprintln(&text, f.Key, f.Service)
+	for _, address := range strings.Fields("10.0.0.97:80 10.0.0.98:80 10.0.1.99:80 [fd00::97]:80 10.2.0.1:80 10.0.0.97:81") {
+		if f := spared.Frontend(p, model.TCP, netip.MustParseAddrPort(address)); f != nil {
+			fmt.Fprintln(&text, address, "is in", f.Key, f.Service)
+		}
+	}
+	for _, f := range spared.Frontends(p) {
+		fmt.Fprintln(&text, f.Key, f.Service, f.Namespace, f.Spared, f.Reason)
+		if f.Spared {
+			fmt.Fprintln(&text, " ", f.Origin, *f.Rules[0])
+		}
 		if f.Server == nil || f.Server.HTTP == nil {
 			continue
 		}
@@ -186,6 +246,7 @@ func TestClusterUpdatesAddUpToAFreshLoad(t *testing.T) {
 		var base *plan.Plan
 		var clusters map[plan.ClusterID]*plan.Cluster
 		var names map[string][]plan.Name
+		var spared plan.Spared
 		for range 40 {
 			for range rapid.IntRange(1, 3).Draw(t, "changes") {
 				if input := randomClusterObject(t); rapid.IntRange(0, 4).Draw(t, "delete") == 4 {
@@ -197,7 +258,9 @@ func TestClusterUpdatesAddUpToAFreshLoad(t *testing.T) {
 			update := store.Update()
 			if update.Plan != nil {
 				base, clusters, names = update.Plan, maps.Clone(update.Plan.Clusters), maps.Clone(update.Plan.Names)
+				spared = plan.Spared{}
 			}
+			spared.Add(base, update.Spared)
 			for _, c := range update.Clusters {
 				clusters[c.ID] = c
 			}
@@ -210,8 +273,8 @@ func TestClusterUpdatesAddUpToAFreshLoad(t *testing.T) {
 				again.Put(input)
 			}
 			fresh := again.Update().Plan
-			got, want := describeCluster(base, clusters, names, store.Diagnostics()), describeCluster(fresh, fresh.Clusters, fresh.Names, again.Diagnostics())
-			if got != want {
+			got := describeCluster(base, spared, clusters, names, store.Diagnostics())
+			if want := describeCluster(fresh, nil, fresh.Clusters, fresh.Names, again.Diagnostics()); got != want {
 				t.Fatalf("after the updates:\n%s\nloaded afresh:\n%s\nfrom %s", got, want, texts(store))
 			}
 		}

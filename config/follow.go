@@ -38,6 +38,7 @@ func (s *Store) followEndpoints(changed map[string]*unit) (update Update, _ bool
 	if len(inCluster) > 0 && !s.followCluster(inCluster, &update) {
 		return Update{}, false
 	}
+	update.Spared = s.planner.TakeSpared()
 	// Keep the last version of a cluster that changed more than once.
 	seen := map[plan.ClusterID]bool{}
 	slices.Reverse(update.Clusters)

@@ -48,6 +48,8 @@ type Update struct {
 	Clusters []*plan.Cluster
 	// Names are set if services that no rule concerns changed. Each replaces that of the plan, and one with no meaning is gone.
 	Names map[string][]plan.Name
+	// Spared is set if the addresses of such services lie where a rule captures a range.
+	Spared plan.Spared
 	// Admitted, with a Plan, names the inputs that a conflict had kept out and no longer does.
 	Admitted []string
 }

@@ -28,6 +28,8 @@ type edition struct {
 	listeners map[netip.AddrPort]*plan.Listener
 	tls       map[*plan.Termination]*certs.Server
 	replaced  time.Time
+	// spared holds the changes to the plan since it was applied. Proxy.mu guards it.
+	spared plan.Spared
 }
 
 // entrance is where a connection enters a plan.
@@ -41,7 +43,7 @@ type entrance struct {
 // find returns an entrance with no server if the proxy has no part in the destination.
 func (e *edition) find(peer *Peer) entrance {
 	if !peer.Listener.IsValid() {
-		if f := e.plan.Frontend(model.TCP, peer.Destination); f != nil {
+		if f := e.spared.Frontend(e.plan, model.TCP, peer.Destination); f != nil {
 			return entrance{e, f.Server, f.Service, peer.Caller}
 		}
 	} else if l := e.listeners[peer.Listener]; l != nil {
@@ -83,7 +85,7 @@ func (p *Proxy) Apply(next *plan.Plan) {
 	if previous == nil {
 		previous = new(edition)
 	}
-	e := &edition{plan: next, listeners: map[netip.AddrPort]*plan.Listener{}, tls: map[*plan.Termination]*certs.Server{}}
+	e := &edition{plan: next, spared: plan.Spared{}, listeners: map[netip.AddrPort]*plan.Listener{}, tls: map[*plan.Termination]*certs.Server{}}
 	e.rules.Router = route.NewRouter(next.Runtime)
 	e.rules.Clusters = upstream.NewSet(next.Clusters, previous.rules.Clusters, p.engine.Log)
 	for _, l := range next.Listeners {

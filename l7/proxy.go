@@ -215,13 +215,7 @@ func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 		return
 	}
 	c := &connection{proxy: p, peer: peer, account: a, socket: conn, winding: p.winding}
-	for _, e := range p.editions {
-		if found := e.find(&peer); found.server != nil {
-			c.entrance = &found
-			break
-		}
-	}
-	if c.entrance == nil {
+	if c.entrance = p.enterLocked(&c.peer); c.entrance == nil {
 		a.Budget.Descriptors.Give()
 		relay.Reset(conn)
 		return

@@ -32,7 +32,7 @@ type Tables struct {
 	arenas    arenas
 	frontends map[plan.FrontendKey]*frontend
 	clusters  map[plan.ClusterID]*cluster
-	counters  map[RuleKey]extent
+	counters  map[RuleKey]counter
 	// names holds the rule of each counter.
 	names map[uint32]RuleKey
 	// retired are no longer published, but a program may still be reading them.
@@ -52,6 +52,14 @@ type frontend struct {
 	head                    uint64
 	digest                  digest
 	splits                  []split
+	// sparedCounter is that of its one rule if it is spared, and otherwise 0.
+	sparedCounter uint32
+}
+
+// counter is shared by the rules with one RuleKey.
+type counter struct {
+	extent
+	users int
 }
 
 // cluster is a published plan.Cluster.
@@ -76,6 +84,7 @@ func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 		targets:   newArena(size(objects.Targets), rules, "weighted destinations"),
 		endpoints: newArena(size(objects.Endpoints), "max-endpoints", "endpoints"),
 	}}
+	t.frontends, t.counters = map[plan.FrontendKey]*frontend{}, map[RuleKey]counter{}
 	var errs [5]error
 	t.heads, errs[0] = mapWords(objects.Heads)
 	t.cursors, errs[1] = mapWords(objects.Clusters)

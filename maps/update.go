@@ -27,7 +27,7 @@ type update struct {
 	zeroed    writes[bpf.ShuntCounter]
 
 	nextClusters map[plan.ClusterID]*cluster
-	nextCounters map[RuleKey]extent
+	nextCounters map[RuleKey]counter
 	// nextDatagrams are for clusters whose image in the kernel may not change.
 	nextDatagrams map[*cluster]map[netip.AddrPort]bool
 }
@@ -132,15 +132,16 @@ func (u *update) stageCluster(c *plan.Cluster) uint32 {
 }
 
 func (u *update) stageCounter(key RuleKey) uint32 {
-	counter, ok := u.nextCounters[key]
-	if !ok {
-		if counter, ok = u.counters[key]; !ok {
-			counter = u.take(u.arenas.counters, 1)
-			u.zeroed.add(counter.first, bpf.ShuntCounter{})
-		}
-		u.nextCounters[key] = counter
+	c, staged := u.nextCounters[key]
+	if old, kept := u.counters[key]; !staged && kept {
+		c.extent = old.extent
+	} else if !staged {
+		c.extent = u.take(u.arenas.counters, 1)
+		u.zeroed.add(c.first, bpf.ShuntCounter{})
 	}
-	return counter.first
+	c.users++
+	u.nextCounters[key] = c
+	return c.first
 }
 
 func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error) {
@@ -155,10 +156,13 @@ func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error
 		program.targets[i].Cluster = u.stageCluster(p.Clusters[share.cluster])
 	}
 	old, next := u.frontends[f.Key], &frontend{digest: program.digest()}
+	if f.Spared {
+		next.sparedCounter = program.actions[0].Counter
+	}
 	switch {
 	case old == nil:
 		next.slot = u.take(u.arenas.heads, 1)
-	case old.digest == next.digest:
+	case old.digest == next.digest && old.sparedCounter == next.sparedCounter:
 		return old, u.err
 	default:
 		next.slot = old.slot
@@ -176,7 +180,7 @@ func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error
 }
 
 func (u *update) apply(p *plan.Plan, before func()) (err error) {
-	u.nextClusters, u.nextCounters = make(map[plan.ClusterID]*cluster, len(u.clusters)), make(map[RuleKey]extent, len(u.counters))
+	u.nextClusters, u.nextCounters = make(map[plan.ClusterID]*cluster, len(u.clusters)), make(map[RuleKey]counter, len(u.counters))
 	frontends := make(map[plan.FrontendKey]*frontend, len(p.Frontends))
 	for _, f := range p.Frontends {
 		if frontends[f.Key], err = u.stageFrontend(p, f); err != nil {
@@ -270,11 +274,11 @@ func (u *update) publish(frontends map[plan.FrontendKey]*frontend) {
 	for key, old := range u.counters {
 		if _, kept := u.nextCounters[key]; !kept {
 			delete(u.names, old.first)
-			u.retire(old)
+			u.retire(old.extent)
 		}
 	}
-	for key, counter := range u.nextCounters {
-		u.names[counter.first] = key
+	for key, c := range u.nextCounters {
+		u.names[c.first] = key
 	}
 	u.publishDatagrams()
 	u.frontends, u.clusters, u.counters = frontends, u.nextClusters, u.nextCounters

@@ -48,6 +48,10 @@ type Planner struct {
 	nodeKeys []string
 	// ranges are the ports, with no prefix, at which a range of addresses is captured.
 	ranges map[FrontendKey]bool
+	// spared holds the changes since the plan was built, and unreported those since TakeSpared.
+	spared, unreported Spared
+	// contested are the keys at which several services are spared.
+	contested map[FrontendKey]bool
 	// renamed holds the names whose meanings have changed since the plan was built.
 	renamed       map[string][]Name
 	portsByNumber map[uint16][]*servicePort
@@ -81,6 +85,9 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 		secrets:     map[string]*model.Secret{},
 		instances:   map[instanceGroup]*instanceIndex{},
 		ranges:      map[FrontendKey]bool{},
+		spared:      Spared{},
+		unreported:  Spared{},
+		contested:   map[FrontendKey]bool{},
 		renamed:     map[string][]Name{},
 		nodeName:    cfg.NodeName,
 		nodeLabels:  cfg.NodeLabels,

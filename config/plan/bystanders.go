@@ -8,10 +8,10 @@ import (
 )
 
 // A bystander is a service that is not steered and that no rule refers to. All that a plan has
-// of one is its names, so it can come, change and go without a new plan.
+// of one is its names, and its addresses where a range must spare them. So it can come, change and go without a new plan.
 
 // SwapBystander replaces a definition, where either side may be nil, and returns the names whose meanings changed.
-// One with no meaning is gone. It reports false if the change needs a new plan.
+// One with no meaning is gone. It reports false if the change needs a new plan. TakeSpared has what it does to the frontends.
 func (p *Planner) SwapBystander(old, next *model.Service) (map[string][]Name, bool) {
 	changed := map[string][]Name{}
 	for i, definition := range []*model.Service{old, next} {
@@ -28,6 +28,9 @@ func (p *Planner) SwapBystander(old, next *model.Service) (map[string][]Name, bo
 			after = append(after, definition)
 		}
 		if !p.areBystanders(root, before) || !p.areBystanders(root, after) || !p.replaceFamily(root, before, after, changed) {
+			return nil, false
+		}
+		if !p.respare(definition, i > 0) {
 			return nil, false
 		}
 	}
@@ -75,7 +78,7 @@ func (p *Planner) isReferredTo(name string) bool {
 	return p.services.asked[name] || p.services.asked["*"] || p.isRuled(name)
 }
 
-// isInert reports whether a definition, while no rule names it, leaves the frontends and the assigned addresses as they are.
+// isInert reports whether a definition, while no rule names it, leaves the steered frontends and the assigned addresses as they are.
 func (p *Planner) isInert(d *model.Service) bool {
 	switch {
 	case d.Capture == model.CaptureAlways, d.Capture == model.CaptureInKernel && !d.Headless:
@@ -84,17 +87,18 @@ func (p *Planner) isInert(d *model.Service) bool {
 		return false
 	case len(d.Addresses) == 0:
 		return d.Headless || d.AliasOf != ""
+	case d.AliasOf != "": // Its addresses count only while its target does not exist.
+		return false
 	}
-	inRange := func(port model.Port) bool { return p.ranges[FrontendKey{Transport: port.Transport, Port: port.Number}] }
 	reserved := func(prefix netip.Prefix) bool {
 		for _, addr := range p.plan.Assigned {
 			if addr == prefix.Addr() {
 				return true
 			}
 		}
-		return AssignedRange().Overlaps(prefix)
+		return !prefix.IsSingleIP() || AssignedRange().Overlaps(prefix)
 	}
-	return !slices.ContainsFunc(d.Ports, inRange) && !slices.ContainsFunc(d.Addresses, reserved)
+	return !slices.ContainsFunc(d.Addresses, reserved)
 }
 
 // replaceFamily also adds the names that change. It reports false if one of them is another service's too.

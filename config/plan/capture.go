@@ -64,24 +64,11 @@ func (p *Planner) buildFrontends() {
 			p.ranges[FrontendKey{Transport: key.Transport, Port: key.Port}] = true
 		}
 	}
-	// A service that is left alone must not fall into a range on its port.
-	for _, port := range leftAlone {
-		if !p.ranges[FrontendKey{Transport: port.Transport, Port: port.Number}] {
-			continue
-		}
-		for _, prefix := range port.part.Addresses {
-			if key := (FrontendKey{port.Transport, canonicalPrefix(prefix), port.Number}); frontends[key] == nil {
-				frontends[key] = &Frontend{
-					Key: key, Origin: port.part.Origin, Service: port.service.Name, Namespace: port.service.Namespace,
-					Reason: cmp.Or(port.part.LeftAlone, "no rule names the service"), Rules: []*L4Rule{passthroughRule()},
-				}
-			}
-		}
-	}
+	p.spare(leftAlone, frontends)
 	for _, f := range frontends {
 		p.plan.Frontends = append(p.plan.Frontends, f)
 	}
-	slices.SortFunc(p.plan.Frontends, func(a, b *Frontend) int { return a.Key.compare(b.Key) })
+	slices.SortFunc(p.plan.Frontends, byKey)
 }
 
 // claims returns the ports that claim each key, oldest first, and the ports that are not steered.

@@ -50,6 +50,8 @@ type Frontend struct {
 	Loopback bool
 	// Again treats the endpoint that its one rule picks as the dialled address, for which another Frontend may have rules.
 	Again bool
+	// Spared says that it only keeps a service that is left alone out of a captured range.
+	Spared bool
 	// Rules are the kernel's. The first match decides; with none the socket is left alone.
 	Rules []*L4Rule
 	// Server is set if any rule hands connections to the proxy.
@@ -151,6 +153,11 @@ type frontendIndex struct {
 
 // Frontend returns the Frontend that captures a destination, or nil.
 func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *Frontend {
+	return Spared(nil).Frontend(p, transport, destination)
+}
+
+// Frontend is that of a plan with these changes.
+func (s Spared) Frontend(p *Plan, transport model.Transport, destination netip.AddrPort) *Frontend {
 	index := &p.index
 	index.once.Do(func() {
 		index.byKey = make(map[FrontendKey]*Frontend, len(p.Frontends))
@@ -164,24 +171,33 @@ func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *
 		slices.Reverse(index.lengths)
 	})
 	addr := destination.Addr().Unmap()
+	own := FrontendKey{transport, singleIP(addr), destination.Port()}
+	spared, changed := s[own]
+	if spared != nil {
+		return spared.unlessLocal(addr)
+	}
 	for _, bits := range index.lengths {
 		prefix, err := addr.Prefix(bits)
 		if err != nil {
 			continue
 		}
 		f := index.byKey[FrontendKey{transport, prefix, destination.Port()}]
-		if f == nil && prefix.IsSingleIP() {
+		if prefix.IsSingleIP() && (f == nil || changed) {
 			f = index.byKey[FrontendKey{transport, prefix, model.OtherPorts}]
 		}
 		if !prefix.IsSingleIP() && addr.Is6() && addr.IsLinkLocalUnicast() {
 			return nil // Its zone would be lost.
 		}
 		if f != nil {
-			if (addr.IsLoopback() || addr.IsUnspecified()) && !f.Loopback {
-				return nil
-			}
-			return f
+			return f.unlessLocal(addr)
 		}
 	}
 	return nil
+}
+
+func (f *Frontend) unlessLocal(addr netip.Addr) *Frontend {
+	if (addr.IsLoopback() || addr.IsUnspecified()) && !f.Loopback {
+		return nil
+	}
+	return f
 }

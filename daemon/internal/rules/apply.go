@@ -4,15 +4,17 @@ import (
 	"maps"
 	"time"
 
+	"shunt/config"
 	"shunt/config/model"
 	"shunt/config/plan"
 )
 
-// live is a plan, with the clusters and the names that have changed since it was made.
+// live is a plan, with the clusters, the names and the spared addresses that have changed since it was made.
 type live struct {
 	base      *plan.Plan
 	changed   map[plan.ClusterID]*plan.Cluster
 	renamed   map[string][]plan.Name
+	spared    plan.Spared
 	endpoints int
 	// divided are the ports whose rules name only subsets.
 	divided map[servicePort]bool
@@ -28,7 +30,10 @@ type servicePort struct {
 func portOf(c *plan.Cluster) servicePort { return servicePort{c.Service, c.Port, c.Transport} }
 
 func newLive(p *plan.Plan) *live {
-	l := &live{base: p, changed: map[plan.ClusterID]*plan.Cluster{}, renamed: map[string][]plan.Name{}, divided: map[servicePort]bool{}}
+	l := &live{
+		base: p, changed: map[plan.ClusterID]*plan.Cluster{}, renamed: map[string][]plan.Name{},
+		spared: plan.Spared{}, divided: map[servicePort]bool{},
+	}
 	for _, cluster := range p.Clusters {
 		if cluster.Subset != "" {
 			l.divided[portOf(cluster)] = true
@@ -75,15 +80,22 @@ func (l *live) rename(names map[string][]plan.Name) {
 	}
 }
 
+// follow takes the changes of an update that made no plan.
+func (l *live) follow(update config.Update) {
+	l.update(update.Clusters)
+	l.rename(update.Names)
+	l.spared.Add(l.base, update.Spared)
+}
+
 // plan costs the whole plan if anything has changed.
 func (l *live) plan() *plan.Plan {
-	if len(l.changed)+len(l.renamed) == 0 {
+	if len(l.changed)+len(l.renamed)+len(l.spared) == 0 {
 		return l.base
 	}
 	clusters := maps.Clone(l.base.Clusters)
 	maps.Copy(clusters, l.changed)
 	next := l.base.WithClusters(clusters)
-	next.Names = plan.Renamed(next.Names, l.renamed)
+	next.Names, next.Frontends = plan.Renamed(next.Names, l.renamed), l.spared.Frontends(l.base)
 	return next
 }
 
@@ -94,7 +106,8 @@ func (p *Pipeline) Plan() *plan.Plan {
 		p.mu.Unlock()
 		return nil
 	}
-	snapshot := live{base: p.inForce.base, changed: maps.Clone(p.inForce.changed), renamed: maps.Clone(p.inForce.renamed)}
+	l := p.inForce
+	snapshot := live{base: l.base, changed: maps.Clone(l.changed), renamed: maps.Clone(l.renamed), spared: maps.Clone(l.spared)}
 	p.mu.Unlock()
 	return snapshot.plan()
 }
@@ -123,8 +136,12 @@ func (p *Pipeline) applyOrRefuse() {
 }
 
 func (p *Pipeline) commit(l *live) {
-	services, proxied := map[string]bool{}, 0
+	services, steered, proxied := map[string]bool{}, 0, 0
 	for _, frontend := range l.base.Frontends {
+		if frontend.Spared {
+			continue
+		}
+		steered++
 		if services[frontend.Service] = true; frontend.Server != nil {
 			proxied++
 		}
@@ -133,7 +150,7 @@ func (p *Pipeline) commit(l *live) {
 	defer p.mu.Unlock()
 	p.inForce = l
 	p.state.Refused, p.state.Services = "", len(services)
-	p.state.KernelPorts, p.state.ProxyPorts = len(l.base.Frontends)-proxied, proxied
+	p.state.KernelPorts, p.state.ProxyPorts = steered-proxied, proxied
 	p.countChangeLocked()
 }
 
@@ -194,6 +211,32 @@ func (p *Pipeline) applyNames(names map[string][]plan.Name) {
 	defer p.mu.Unlock()
 	p.wanted.rename(names)
 	p.inForce.rename(names)
+}
+
+// applySpared takes changes to the wanted plan. Older rules that are still in force get those that displace none of theirs.
+func (p *Pipeline) applySpared(changes plan.Spared) {
+	refused := p.wanted != p.inForce
+	if refused {
+		p.wanted.spared.Add(p.wanted.base, changes)
+		maps.DeleteFunc(changes, func(key plan.FrontendKey, _ *plan.Frontend) bool {
+			f := p.inForce.spared.At(p.inForce.base, key)
+			return f != nil && !f.Spared
+		})
+	}
+	if len(changes) == 0 {
+		return
+	}
+	if err := p.planes.UpdateSpared(changes); err != nil {
+		if !refused {
+			p.wanted = newLive(p.inForce.plan())
+			p.wanted.spared.Add(p.wanted.base, changes)
+			p.refuse(err)
+		}
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.inForce.spared.Add(p.inForce.base, changes)
 }
 
 // forOldRules returns the clusters in force that have new endpoints, with their policies unchanged.

@@ -2,6 +2,7 @@ package rules
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -34,11 +35,17 @@ type node struct {
 	mu       sync.Mutex
 	clusters map[plan.ClusterID]string
 	names    map[string][]plan.Name
+	spared   map[plan.FrontendKey]bool
+	// room, if it is set, is how many addresses can be spared.
+	room int
 }
 
 func (n *node) Apply(p *plan.Plan) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if err := n.spare(nil, p.Frontends); err != nil {
+		return err
+	}
 	n.clusters, n.names = map[plan.ClusterID]string{}, p.Names
 	n.note(slices.Collect(maps.Values(p.Clusters)))
 	return nil
@@ -55,6 +62,40 @@ func (n *node) UpdateNames(names map[string][]plan.Name) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.names = plan.Renamed(n.names, names)
+}
+
+func (n *node) UpdateSpared(changes plan.Spared) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	kept := maps.Clone(n.spared)
+	maps.DeleteFunc(kept, func(key plan.FrontendKey, _ bool) bool { _, changed := changes[key]; return changed })
+	return n.spare(kept, slices.Collect(maps.Values(changes)))
+}
+
+func (n *node) spare(kept map[plan.FrontendKey]bool, frontends []*plan.Frontend) error {
+	next := map[plan.FrontendKey]bool{}
+	maps.Copy(next, kept)
+	for _, f := range frontends {
+		if f != nil && f.Spared {
+			next[f.Key] = true
+		}
+	}
+	if n.room > 0 && len(next) > n.room {
+		return errors.New("no room")
+	}
+	n.spared = next
+	return nil
+}
+
+// untilSpared waits until the planes, and the plan that explain reads, spare just some addresses on port 80.
+func (n *node) untilSpared(addresses ...string) {
+	n.t.Helper()
+	n.until(fmt.Sprint("the sparing of ", addresses), func() bool {
+		inPlan := slices.DeleteFunc(slices.Clone(n.Plan().Frontends), func(f *plan.Frontend) bool { return !f.Spared })
+		return len(n.spared) == len(addresses) && slices.EqualFunc(inPlan, addresses, func(f *plan.Frontend, address string) bool {
+			return n.spared[f.Key] && f.Key.String() == "tcp "+address+":80"
+		})
+	})
 }
 
 func (n *node) note(clusters []*plan.Cluster) {
@@ -198,6 +239,46 @@ func TestNoPlanForWhatNoRuleConcerns(t *testing.T) {
 	if after := n.State(); after.Plans != before.Plans || after.Generation != before.Generation {
 		t.Errorf("the state went from %+v to %+v", before, after)
 	}
+}
+
+func TestServicesAreSparedByDifference(t *testing.T) {
+	api := newShop(t)
+	api.Put(apisim.Rule("VirtualService", "shop", "outside", "{hosts: [outside.test], http: [{directResponse: {status: 204}}]}"))
+	n := startNode(t, api, t.TempDir(), false)
+	n.untilSpared("10.96.0.2")
+	n.until("the first report", func() bool { return n.State().Sources[0].Synced })
+	before := n.State()
+	if before.KernelPorts != 0 || before.Services != 2 {
+		t.Errorf("a spared Service counts as steered: %+v", before)
+	}
+
+	api.Put(apisim.Service("shop", "cache", "10.96.0.3"), apisim.Service("shop", "queue", "10.96.0.4"))
+	n.untilSpared("10.96.0.2", "10.96.0.3", "10.96.0.4")
+	api.Delete(apisim.Service("shop", "queue", ""))
+	n.untilSpared("10.96.0.2", "10.96.0.3")
+
+	// One that does not fit is reported, and is spared once there is room.
+	n.mu.Lock()
+	n.room = 2
+	n.mu.Unlock()
+	api.Put(apisim.Service("shop", "late", "10.96.0.5"))
+	n.until("the refusal", func() bool { return n.State().Refused == "no room" })
+	api.Delete(apisim.Service("shop", "cache", ""))
+	n.untilSpared("10.96.0.2", "10.96.0.5")
+	n.until("good health", func() bool { return n.State().Refused == "" })
+	if plans := n.State().Plans - before.Plans; plans != 0 {
+		t.Errorf("that took %d plans", plans)
+	}
+
+	// The rules in force spare a new Service while newer ones wait for their pods.
+	asked, resume := stall(api, "%28db%29")
+	api.Put(subsetsOf("db"))
+	n.until("the request for db's pods", asked)
+	api.Delete(apisim.Service("shop", "late", ""))
+	api.Put(apisim.Service("shop", "later", "10.96.0.6"))
+	n.untilSpared("10.96.0.2", "10.96.0.6")
+	resume()
+	n.untilSpared("10.96.0.6")
 }
 
 func TestAllServicesHaveTheirEndpoints(t *testing.T) {

@@ -127,8 +127,7 @@ func (p *Pipeline) updateStore(unapplied *plan.Plan) (_ config.Update, planned b
 		}
 	} else if unapplied != nil {
 		merged := newLive(unapplied)
-		merged.update(update.Clusters)
-		merged.rename(update.Names)
+		merged.follow(update)
 		update = config.Update{Plan: merged.plan()}
 	}
 	return update, planned

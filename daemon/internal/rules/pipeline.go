@@ -40,6 +40,7 @@ type Planes interface {
 	Apply(*plan.Plan) error
 	UpdateClusters([]*plan.Cluster) error
 	UpdateNames(map[string][]plan.Name)
+	UpdateSpared(plan.Spared) error
 }
 
 // Options configure a Pipeline.
@@ -204,13 +205,13 @@ func (p *Pipeline) step(ctx context.Context) {
 		p.forgetRealNames()
 		p.applyOnceWhole()
 		p.report()
-	} else if clusters := p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
-		p.wanted.update(clusters)
-		p.wanted.rename(update.Names)
+	} else if update.Clusters = p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
+		p.wanted.follow(update)
 		p.applyOnceWhole()
 		p.report()
 	} else {
-		p.applyClusters(clusters)
+		p.applyClusters(update.Clusters)
+		p.applySpared(update.Spared)
 		p.applyNames(update.Names)
 		if p.reports == nil {
 			p.reports = time.After(reportDelay)
