@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/sockaddr"
 )
 
 // family is how a socket writes its addresses.
@@ -92,22 +94,7 @@ func (s *socket) close() {
 	}
 }
 
-func (s *socket) sockaddr(a netip.AddrPort) unix.Sockaddr {
-	if s.family == ipv4 {
-		return &unix.SockaddrInet4{Addr: a.Addr().As4(), Port: int(a.Port())}
-	}
-	return &unix.SockaddrInet6{Addr: a.Addr().As16(), Port: int(a.Port())}
-}
-
-func fromSockaddr(address unix.Sockaddr) netip.AddrPort {
-	switch a := address.(type) {
-	case *unix.SockaddrInet4:
-		return netip.AddrPortFrom(netip.AddrFrom4(a.Addr), uint16(a.Port))
-	case *unix.SockaddrInet6:
-		return netip.AddrPortFrom(netip.AddrFrom16(a.Addr).Unmap(), uint16(a.Port))
-	}
-	return netip.AddrPort{}
-}
+func (s *socket) sockaddr(a netip.AddrPort) unix.Sockaddr { return sockaddr.Of(a, s.family != ipv4) }
 
 func (s *socket) wait(events int16) error {
 	for deadline := time.Now().Add(patience); time.Now().Before(deadline); {
@@ -151,7 +138,7 @@ func (s *socket) receive() (string, netip.AddrPort, error) {
 	}
 	buffer := make([]byte, 256)
 	n, _, _, from, err := unix.Recvmsg(s.fd, buffer, nil, 0)
-	return string(buffer[:max(n, 0)]), fromSockaddr(from), err
+	return string(buffer[:max(n, 0)]), sockaddr.AddrPort(from), err
 }
 
 // answer reads the address of the backend that answers. The answer must seem to come from the dialled address.
@@ -193,14 +180,14 @@ func (s *socket) peer(t failer) netip.AddrPort {
 	t.Helper()
 	a, err := unix.Getpeername(s.fd)
 	check(t, err)
-	return fromSockaddr(a)
+	return sockaddr.AddrPort(a)
 }
 
 func (s *socket) local(t failer) netip.AddrPort {
 	t.Helper()
 	a, err := unix.Getsockname(s.fd)
 	check(t, err)
-	return fromSockaddr(a)
+	return sockaddr.AddrPort(a)
 }
 
 func (s *socket) option(t failer, level, name int) int {

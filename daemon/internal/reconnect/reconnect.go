@@ -15,10 +15,12 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"shunt/daemon/internal/netns"
+	"shunt/internal/sockaddr"
 )
 
 // Lookup returns where a socket was dialled and where it was steered instead, if it was.
@@ -103,7 +105,7 @@ func (m *mover) socket(fd int) error {
 	}
 	// The record stays after a socket has been disconnected.
 	peer, err := unix.Getpeername(fd)
-	if now := addressOf(peer); err != nil || now != dialled && now != actual {
+	if now := sockaddr.AddrPort(peer); err != nil || now != dialled && now != actual {
 		return nil
 	}
 	name, err := unix.Getsockname(fd)
@@ -111,18 +113,18 @@ func (m *mover) socket(fd int) error {
 		return os.NewSyscallError("getsockname", err)
 	}
 	var r *relay
-	if local := addressOf(name); reaches(local.Addr(), dialled.Addr()) {
+	if local := sockaddr.AddrPort(name); reaches(local.Addr(), dialled.Addr()) {
 		r, err = newRelay(fd, local, dialled, actual)
 		m.noteLoss(err) // The loss of an answer is no reason to stay with the endpoint.
 	} else if err := disconnect(fd); err != nil { // So its own address is chosen again.
 		return err
 	}
 	_, ipv6 := peer.(*unix.SockaddrInet6)
-	if err := unix.Connect(fd, sockaddrOf(dialled, ipv6)); err != nil {
+	if err := unix.Connect(fd, sockaddr.Of(dialled, ipv6)); err != nil {
 		if r != nil {
 			r.close()
 		}
-		return errors.Join(fmt.Errorf("connect to %s: %w", dialled, err), unix.Connect(fd, sockaddrOf(actual, ipv6)))
+		return errors.Join(fmt.Errorf("connect to %s: %w", dialled, err), unix.Connect(fd, sockaddr.Of(actual, ipv6)))
 	}
 	if m.count++; r != nil {
 		m.relays = append(m.relays, r)
@@ -150,4 +152,13 @@ func namespaceOf(fd int) (*netns.Namespace, error) {
 	}
 	defer unix.Close(own)
 	return netns.Open(fmt.Sprint("/proc/self/fd/", own))
+}
+
+// disconnect connects to AF_UNSPEC, for which package unix has no Sockaddr.
+func disconnect(fd int) error {
+	var nowhere unix.RawSockaddr
+	if _, _, errno := unix.Syscall(unix.SYS_CONNECT, uintptr(fd), uintptr(unsafe.Pointer(&nowhere)), unsafe.Sizeof(nowhere)); errno != 0 {
+		return os.NewSyscallError("disconnect", errno)
+	}
+	return nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"shunt/internal/sandbox"
 	"shunt/internal/sandbox/sandboxtest"
+	"shunt/internal/sockaddr"
 	"shunt/test/harness"
 )
 
@@ -43,7 +44,7 @@ func newPod(t *testing.T, family int, dialled, actual string) *pod {
 	}))
 	t.Cleanup(func() { _, _, _ = p.endpoint.Close(), p.listener.Close(), unix.Close(p.fd) })
 	harness.Must(t, unix.SetsockoptTimeval(p.fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, new(unix.NsecToTimeval(harness.Patience.Nanoseconds()))))
-	harness.Must(t, unix.Connect(p.fd, sockaddrOf(p.actual, family == unix.AF_INET6)))
+	harness.Must(t, unix.Connect(p.fd, sockaddr.Of(p.actual, family == unix.AF_INET6)))
 	return p
 }
 
@@ -65,7 +66,7 @@ func (p *pod) reconnect(meanwhile func()) (count int, err error) {
 
 func (p *pod) own() netip.AddrPort {
 	name, _ := unix.Getsockname(p.fd)
-	return addressOf(name)
+	return sockaddr.AddrPort(name)
 }
 
 func (p *pod) answer(t *testing.T, to netip.AddrPort) {
@@ -80,14 +81,14 @@ func (p *pod) expectAnswer(t *testing.T, want netip.AddrPort) {
 	for errors.Is(err, unix.EINTR) {
 		size, from, err = unix.Recvfrom(p.fd, buffer, 0)
 	}
-	if harness.Must(t, err); string(buffer[:size]) != "answer" || addressOf(from) != want {
-		t.Errorf("got %q from %v", buffer[:size], addressOf(from))
+	if harness.Must(t, err); string(buffer[:size]) != "answer" || sockaddr.AddrPort(from) != want {
+		t.Errorf("got %q from %v", buffer[:size], sockaddr.AddrPort(from))
 	}
 }
 
 func (p *pod) isConnectedTo(want netip.AddrPort) error {
 	peer, err := unix.Getpeername(p.fd)
-	return harness.Unless(addressOf(peer) == want, "the peer is %v, %v", addressOf(peer), err)
+	return harness.Unless(sockaddr.AddrPort(peer) == want, "the peer is %v, %v", sockaddr.AddrPort(peer), err)
 }
 
 func TestALateAnswerArrives(t *testing.T) {
@@ -120,7 +121,7 @@ func TestAnAnswerThatCameInTimeArrivesFromASlowRelay(t *testing.T) {
 	p := newPod(t, unix.AF_INET, "10.96.0.1:53", "10.1.0.1:5353")
 	r, err := newRelay(p.fd, p.own(), p.dialled, p.actual)
 	harness.Must(t, err)
-	harness.Must(t, unix.Connect(p.fd, sockaddrOf(p.dialled, false)))
+	harness.Must(t, unix.Connect(p.fd, sockaddr.Of(p.dialled, false)))
 	p.answer(t, p.own())
 	raw, err := r.standIn.(syscall.Conn).SyscallConn()
 	harness.Must(t, errors.Join(err, r.standIn.SetReadDeadline(time.Now().Add(harness.Patience))))

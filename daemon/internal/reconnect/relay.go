@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"shunt/daemon/internal/netns"
+	"shunt/internal/sockaddr"
 )
 
 // maxQueued is above the number of datagrams that a socket's usual buffer holds.
@@ -118,5 +119,5 @@ func deliver(payload []byte, from, to netip.AddrPort) error {
 	for _, field := range []uint16{from.Port(), to.Port(), uint16(headerSize + len(payload)), 0} {
 		datagram = binary.BigEndian.AppendUint16(datagram, field)
 	}
-	return os.NewSyscallError("sendmsg", unix.Sendmsg(fd, append(datagram, payload...), source, sockaddrOf(netip.AddrPortFrom(to.Addr(), 0), false), 0))
+	return os.NewSyscallError("sendmsg", unix.Sendmsg(fd, append(datagram, payload...), source, sockaddr.Of(netip.AddrPortFrom(to.Addr(), 0), false), 0))
 }
