@@ -20,6 +20,8 @@ const (
 	fleetNodes, fleetPods, fleetServices, fleetNamespaces = 5000, 150000, 10000, 500
 	// Every tenth Service has rules, which is two in each namespace.
 	ruledEvery = 10
+	// Every Service has port 80, and every fourth 443 too.
+	secureEvery = 4
 	// maxSlice is the controller's default size of a slice.
 	maxSlice = 100
 )
@@ -103,11 +105,18 @@ func fill(api *apisim.Server) (apps []*app, _ error) {
 		}
 		apps = append(apps, a)
 	}
+	api.Put(outside())
 	api.Compact()
 	if count != fleetPods {
 		return nil, fmt.Errorf("the cluster has %d pods", count)
 	}
 	return apps, nil
+}
+
+// outside returns a rule that captures ports 80 and 443 at every address, so that each Service with one of them must be spared.
+func outside() apisim.Object {
+	return apisim.Rule("ServiceEntry", "team-000", "outside", `{hosts: [api.example.com], resolution: NONE,
+		ports: [{number: 80, name: http, protocol: HTTP}, {number: 443, name: https, protocol: TLS}]}`)
 }
 
 // managed returns a manager's record of its fields, of about a size.
@@ -176,6 +185,9 @@ func (a *app) service() *corev1.Service {
 	s := apisim.Service(a.namespace, a.name, serviceAddress(a.number).String())
 	s.Spec.Selector, s.Labels, s.CreationTimestamp, s.ManagedFields = a.selector, a.selector, created, managed("helm", 600)
 	s.Annotations = map[string]string{"meta.helm.sh/release-name": a.name, "meta.helm.sh/release-namespace": a.namespace}
+	if a.number%secureEvery == 1 {
+		s.Spec.Ports = append(s.Spec.Ports, corev1.ServicePort{Name: "https", Port: 443, TargetPort: intstr.FromInt32(8443), Protocol: corev1.ProtocolTCP})
+	}
 	return s
 }
 

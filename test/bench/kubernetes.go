@@ -118,7 +118,7 @@ func (t *trial) begin() (err error) {
 		return err
 	}
 	took, cpu, rules := time.Since(began), t.daemon.cpu(), t.rules()
-	if rules.Services != fleetServices/ruledEvery || rules.Endpoints != fleetPods/ruledEvery || len(rules.Diagnostics) > 0 {
+	if rules.Services != fleetServices/ruledEvery+1 || rules.Endpoints != fleetPods/ruledEvery || len(rules.Diagnostics) > 0 {
 		return fmt.Errorf("the daemon is ready with %d services, %d endpoints and the problems %v", rules.Services, rules.Endpoints, rules.Diagnostics)
 	}
 	report("from start to steering", took.Seconds(), "s", 20)
@@ -153,7 +153,7 @@ func (t *trial) idle() error {
 	return nil
 }
 
-// churnBystanders adds Nodes and Services that no rule concerns, one at a time.
+// churnBystanders adds Nodes and Services that no rule concerns, one at a time. Then it changes the Services, and deletes them.
 func (t *trial) churnBystanders() error {
 	const each = 100
 	before, cpu := t.rules(), t.daemon.cpu()
@@ -163,12 +163,30 @@ func (t *trial) churnBystanders() error {
 		a.putService(t.api)
 		time.Sleep(10 * time.Millisecond)
 	}
-	err := t.until("the new Nodes and Services", func() bool {
-		now := t.rules()
-		return len(now.Sources) > 0 && now.Sources[0].Inputs == before.Sources[0].Inputs+2*each
-	})
+	untilInputs := func(what string, more int) error {
+		return t.until(what, func() bool {
+			now := t.rules()
+			return len(now.Sources) > 0 && now.Sources[0].Inputs == before.Sources[0].Inputs+more
+		})
+	}
+	if err := untilInputs("the new Nodes and Services", 2*each); err != nil {
+		return err
+	}
 	reportNone("plans for 100 new Nodes and 100 new Services", float64(t.rules().Plans-before.Plans))
 	report("  CPU time for each", (t.daemon.cpu()-cpu).Seconds()*1000/(2*each), "ms", 0)
+
+	plans := t.rules().Plans
+	for _, change := range []func(*corev1.Service){
+		func(s *corev1.Service) { s.Spec.Ports[0].Port = 8080; t.api.Put(s) },
+		func(s *corev1.Service) { t.api.Delete(s) },
+	} {
+		for n := range each {
+			change(newApp(fleetServices + n).service())
+			time.Sleep(10 * time.Millisecond)
+		}
+	}
+	err := untilInputs("the end of the new Services", each)
+	reportNone("plans for changing and deleting those Services", float64(t.rules().Plans-plans))
 	return err
 }
 
