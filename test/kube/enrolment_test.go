@@ -78,7 +78,14 @@ func holdings(t *testing.T, n *cluster.Node) map[string]float64 {
 
 // The pods that come and go also show what happens to a first connection.
 func TestChurn(t *testing.T) {
-	s := newShop(t, "churn")
+	begin(t)
+	// A daemon starts its watches on new CRDs in its own time, but has them all by when it has first synced.
+	needIstioCRDs(t)
+	for _, p := range shuntPods(t) {
+		kubectl(t, "-n", releaseNamespace, "delete", "pod", p.Name)
+	}
+	awaitShunt(t)
+	s := openShop(t, "churn")
 	s.pin(t, "v1")
 	eventually(t, func() error { // The pods of earlier tests would spoil the count.
 		ending := slices.DeleteFunc(get[corev1.PodList](t, "/api/v1/pods").Items, func(p corev1.Pod) bool { return p.DeletionTimestamp == nil })

@@ -28,12 +28,16 @@ func TestServiceFeatures(t *testing.T) {
 		await(t, b, url+":90", "v2")
 	}
 
-	sticky := "http://" + add("sticky", "sessionAffinity: ClientIP")[0] + ":90"
-	awaitEndpoints(t, s.ns, "sticky", 2)
+	// A node that knew of only one endpoint would seem to have affinity.
+	sticky := "http://" + add("sticky", "sessionAffinity: None")[0] + ":90"
+	await(t, a, sticky, "v1", "v2")
+	s.service(t, "sticky", "sessionAffinity: ClientIP")
 	eventually(t, func() error {
 		got := a.Send(app.Order{URL: sticky, Count: 40})
 		return unless(got["v1"] == 40 || got["v2"] == 40, "with affinity, got %v", got)
 	})
+	s.service(t, "sticky", "sessionAffinity: None")
+	await(t, a, sticky, "v1", "v2")
 
 	dual := add("dual", "ipFamilyPolicy: RequireDualStack")
 	awaitEndpoints(t, s.ns, "dual", 4)
