@@ -48,6 +48,15 @@ func removeState(dir rundir.Dir, pins string, log *slog.Logger) error {
 		closeAll()
 	}
 	errs := []error{loader.Remove(steered.Pins, filepath.Base(steered.Pins) == pinsFolder && sameFolder(filepath.Dir(steered.Pins), string(dir)))}
+	if err := errors.Join(append(errs, removeCgroups(steered))...); err != nil {
+		return err
+	}
+	return dir.Remove()
+}
+
+// removeCgroups removes those that shunt has made.
+func removeCgroups(steered rundir.Cgroup) error {
+	var errs []error
 	if steered.Daemon != "" {
 		_ = cgroup.Remove(steered.Daemon) // A daemon that is draining, or another run folder's, may be in it.
 	}
@@ -57,10 +66,7 @@ func removeState(dir rundir.Dir, pins string, log *slog.Logger) error {
 	if steered.Own {
 		errs = append(errs, cgroup.Dissolve(steered.Path))
 	}
-	if err := errors.Join(errs...); err != nil {
-		return err
-	}
-	return dir.Remove()
+	return errors.Join(errs...)
 }
 
 func sameFolder(a, b string) bool {

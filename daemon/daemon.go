@@ -25,6 +25,7 @@ import (
 	"shunt/daemon/internal/sdnotify"
 	"shunt/daemon/internal/sockets"
 	"shunt/daemon/internal/tenure"
+	"shunt/daemon/source/kubernetes"
 	"shunt/daemon/workload"
 	"shunt/daemon/workload/command"
 	"shunt/daemon/workload/host"
@@ -82,6 +83,10 @@ type daemon struct {
 	// tenure is nil unless the daemon knows its pod. removal is set, to the reason, once it hands the traffic back.
 	tenure  *tenure.Tenure
 	removal atomic.Pointer[string]
+	// remnant is what that leaves refused, if anything.
+	remnant *remnant
+	// cluster is nil without --kubernetes.
+	cluster *kubernetes.Source
 }
 
 // Run steers until ctx ends or another daemon takes over, and then drains.
@@ -146,7 +151,7 @@ func (d *daemon) start(ctx context.Context) error {
 	}
 	// Once the rules are loaded, their sources must outlast ctx.
 	keepSources := context.AfterFunc(ctx, func() { d.resign(nil) })
-	if err = d.pipeline.Load(d.active, sources, d.alone); !keepSources() || err != nil {
+	if err = d.pipeline.Load(d.active, sources, d.mayStartUnread); !keepSources() || err != nil {
 		return cmp.Or(err, ctx.Err())
 	}
 	programs, err := d.takeCharge(ctx)

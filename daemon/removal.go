@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"time"
 
 	"shunt/daemon/internal/reconnect"
 	"shunt/daemon/internal/registry"
+	"shunt/daemon/internal/tenure"
 	"shunt/daemon/workload/pods"
 	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
@@ -46,12 +48,17 @@ func (d *daemon) resignWhenAsked(ctx context.Context, stopEnrolling func()) {
 	}
 	// This keeps a takeover from coming in between.
 	d.pipeline.Between(d.active, func() {
-		if d.active.Err() == nil {
-			d.Log.Info("handing the traffic back, since no daemon will follow", "reason", removal)
-			d.removal.Store(&removal)
-			stopEnrolling()
-			d.registry.Suspend()(true)
-			unenrol(d.planes.State)
+		if d.active.Err() != nil {
+			return
+		}
+		d.Log.Info("handing the traffic back, since no daemon will follow", "reason", removal)
+		d.removal.Store(&removal)
+		stopEnrolling()
+		d.registry.Suspend()(true)
+		d.remnant = d.findRemnant(removal)
+		if err := d.standAside(); err != nil {
+			d.Log.Error("cannot hand the traffic back and keep what must be encrypted refused, so the kernel goes on steering", "error", err)
+			d.removal.Store(nil)
 		}
 	})
 	if d.removal.Load() == nil {
@@ -66,11 +73,28 @@ func (d *daemon) resignWhenAsked(ctx context.Context, stopEnrolling func()) {
 	d.release(ctx)
 }
 
+// standAside leaves every new connection alone, but for those that the remnant refuses.
+func (d *daemon) standAside() error {
+	if d.remnant == nil {
+		unenrol(d.planes.State)
+		return nil
+	}
+	programs, _, err := d.remnant.impose(d.dir, d.steered)
+	if err != nil {
+		return err
+	}
+	return programs.Close()
+}
+
 // release lets go of the sockets that were steered.
 func (d *daemon) release(ctx context.Context) {
 	var work sync.WaitGroup
 	defer work.Wait()
 	work.Go(func() { reconnectPods(ctx, d.dir, d.planes.State, d.Log) })
+	if d.remnant != nil {
+		d.logRemnant()
+		work.Go(func() { d.recordRemnant(ctx) })
+	}
 	d.planes.Proxy.Release(ctx)
 	// The programs still undo their rewrites for handshakes and datagrams that are on their way.
 	awaitAnswers(ctx)
@@ -93,8 +117,8 @@ func unenrol(state maps.State) {
 // reconnectPods is only for pods: outside a cluster, nothing else may serve the address that a socket dialled.
 func reconnectPods(ctx context.Context, dir rundir.Dir, state maps.State, log *slog.Logger) {
 	var pids []int
-	for _, path := range podCgroups(dir) {
-		pids = append(pids, cgroup.Processes(path)...)
+	for _, pod := range savedPods(dir) {
+		pids = append(pids, cgroup.Processes(pod.Cgroup)...)
 	}
 	count, err := reconnect.Sockets(pids, state.Peer, func() { awaitAnswers(ctx) })
 	if err != nil {
@@ -126,21 +150,38 @@ func (d *daemon) cleanUpIfLast() error {
 		return nil
 	}
 	defer lock.Close()
+	if d.pipeline.Plan() != nil {
+		d.remnant = d.findRemnant(removal)
+	} else if removal != tenure.Uninstalling && len(savedPods(d.dir)) > 0 {
+		d.Log.Warn("this daemon has had no rules, so it cannot tell what must stay refused and leaves the node as it is", "remedy", liftRemnant)
+		return nil
+	}
 	d.Log.Info("cleaning the node", "reason", removal)
+	if d.remnant != nil {
+		d.logRemnant()
+		d.recordRemnant(ctx)
+	}
 	return d.cleanUp()
 }
 
 // leavesNothing reports whether the daemon had the node to the end, but no rule and no pod, as when it could never read the API.
 func (d *daemon) leavesNothing() bool {
-	return d.lock != nil && d.successor.Load() == nil && d.pipeline.Empty() && len(podCgroups(d.dir)) == 0
+	return d.lock != nil && d.successor.Load() == nil && d.pipeline.Empty() && len(savedPods(d.dir)) == 0
 }
 
-func podCgroups(dir rundir.Dir) []string {
-	return registry.SavedCgroups(dir, new(pods.Provider).Name())
+func savedPods(dir rundir.Dir) []registry.Record {
+	return slices.DeleteFunc(registry.Saved(dir), func(r registry.Record) bool { return r.Provider != new(pods.Provider).Name() })
 }
 
 // cleanUp needs the run folder's lock.
 func (d *daemon) cleanUp() error {
+	if d.remnant != nil && slices.ContainsFunc(savedPods(d.dir), func(pod registry.Record) bool { return d.remnant.holds(pod.CgroupID) }) {
+		if err := d.leaveRemnant(); err != nil {
+			return errors.Join(errors.New("cannot clean the node"), err)
+		}
+		d.Log.Info("the node is clean, but for the refusals")
+		return nil
+	}
 	if err := removeState(d.dir, d.Pins, d.Log); err != nil {
 		return errors.Join(errors.New("cannot clean the node"), err)
 	}

@@ -51,6 +51,7 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 		cluster.Pods = pods.New(pods.Options{
 			CgroupRoot: d.CgroupRoot, NRISocket: d.NRISocket, FetchNamespace: cluster.NamespaceLabels, Report: cluster.ReportPod, Logger: d.Log,
 		})
+		d.cluster = cluster
 		sources, d.providers = append(sources, cluster), append(d.providers, cluster.Pods)
 	}
 	if c := &d.Consul; c.Address != "" {

@@ -164,7 +164,10 @@ func (d *daemon) reclaim() {
 	if err := errors.Join(d.planes.Reclaim(), d.dir.SetCgroup(d.steered), sdnotify.Ready()); err != nil {
 		d.Log.Error("cannot put this daemon's programs back", "error", err)
 	}
-	if d.removal.Load() != nil {
-		unenrol(d.planes.State)
+	if d.removal.Load() == nil {
+		return
+	}
+	if err := d.standAside(); err != nil {
+		d.Log.Error("cannot hand the traffic back again", "error", err)
 	}
 }

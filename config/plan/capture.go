@@ -129,6 +129,8 @@ type handling struct {
 	reason string
 	// mayLapse says that the connections could be left alone, and denies that a route turns some requests away.
 	mayLapse, denies bool
+	// guarded says that the port's own policy asks for TLS or a PROXY header.
+	guarded bool
 }
 
 // assemble joins what each kind of caller gets into the Frontend's rules.
@@ -144,6 +146,8 @@ func (p *Planner) assemble(f *Frontend, variants []variant[handling], server Ser
 		}
 		if h.mayLapse {
 			rules = p.lapsing(rules, h)
+		} else if h.guarded {
+			rules = guarding(rules)
 		}
 		f.Rules = append(f.Rules, forCallers(rules, variant.callers)...)
 		server.Streams = append(server.Streams, forCallers(h.streams, variant.callers)...)
@@ -173,7 +177,8 @@ func (p *Planner) serviceFrontend(key FrontendKey, ports []*servicePort) *Fronte
 			return handling{streams: []*L4Rule{passthroughRule()}}
 		}
 		h := v.handlePort(port)
-		h.mayLapse = v.mayLapse(port, key.Prefix)
+		h.guarded = v.asksForProxy(port)
+		h.mayLapse = !h.guarded && port.isCarried(key.Prefix)
 		return h
 	})
 	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name, Namespace: ports[0].service.Namespace}

@@ -92,6 +92,8 @@ type L4Rule struct {
 	Targets     []Target // Each has a weight above 0 and a cluster in the Plan.
 	NeverBypass bool
 	Lapse       Lapse // Only in a Frontend's rules.
+	// Guarded, in a Frontend's rules, says that the dialled service's policy forbids a plain connection, wherever the rule leads.
+	Guarded bool
 }
 
 // Target is a cluster with its share.

@@ -20,22 +20,33 @@ const (
 	LapsesWithoutProxy
 )
 
-// mayLapse reports whether the caller's connections to an address of a port could be left alone.
-func (v *view) mayLapse(port *servicePort, at netip.Prefix) bool {
-	carries := func(part *model.Service) bool {
-		_, listed := partPort(part, port.Port)
+// isCarried reports whether something else serves an address of a port, if connections to it are left alone.
+func (p *servicePort) isCarried(at netip.Prefix) bool {
+	return at.Addr() != p.service.assigned && slices.ContainsFunc(p.service.parts, func(part *model.Service) bool {
+		_, listed := partPort(part, p.Port)
 		return part.Carried && listed && (part.Headless || slices.Contains(part.Addresses, at))
-	}
-	if at.Addr() == port.service.assigned || !slices.ContainsFunc(port.service.parts, carries) {
-		return false
-	}
-	// They would reach the service itself, wherever the rules send them now.
+	})
+}
+
+// asksForProxy reports whether the caller's policy for a port has TLS or a PROXY header.
+// Connections that were left alone would reach the service itself, wherever the rules send them now.
+func (v *view) asksForProxy(port *servicePort) bool {
 	policy := v.policyFor(port.service).traffic(nil, port.Number).Over(port.part.Policy)
 	if policy.ProxyProtocol != 0 && port.Transport == model.TCP || v.wantsTLS(policy.TLS, port.Transport) {
 		v.choices = append(v.choices, choice{service: port.service}) // That sets these callers apart.
-		return false
+		return true
 	}
-	return true
+	return false
+}
+
+// guarding returns the kernel's rules for a port whose policy asks for the proxy.
+func guarding(rules []*L4Rule) []*L4Rule {
+	marked := make([]*L4Rule, len(rules))
+	for i, rule := range rules {
+		own := *rule
+		own.Guarded, marked[i] = own.Verdict != Passthrough, &own
+	}
+	return marked
 }
 
 // lapsing returns the kernel's rules for a handling that may lapse, each with its Lapse.
@@ -45,7 +56,7 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 	for i, rule := range rules {
 		own := *rule
 		switch marked[i] = &own; {
-		case own.Verdict == Passthrough, p.guards(&own):
+		case own.Verdict == Passthrough, p.plan.guards(&own):
 		case own.Verdict == Proxy && denies:
 			own.Lapse = LapsesWithoutProxy
 		default:
@@ -56,8 +67,9 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 }
 
 // guards reports whether a kernel rule's connections must be encrypted or refused.
-func (p *Planner) guards(r *L4Rule) bool {
-	return r.Verdict == Refuse || r.NeverBypass || p.anyCluster(r.Targets, mustNotBypass)
+func (p *Plan) guards(r *L4Rule) bool {
+	needsProxy := func(t Target) bool { return t.Cluster != "" && mustNotBypass(p.Clusters[t.Cluster]) }
+	return r.Verdict == Refuse || r.NeverBypass || r.Guarded || slices.ContainsFunc(r.Targets, needsProxy)
 }
 
 // namesGuard reports whether some port has such a rule only at addresses that real DNS may not give for it.
@@ -66,7 +78,7 @@ func (p *Planner) namesGuard(frontends map[FrontendKey]*Frontend, claims map[Fro
 	for key, ports := range claims {
 		everywhere := claims[FrontendKey{key.Transport, everyAddress[0], key.Port}]
 		foundByName := func(port *servicePort) bool { return !port.part.Carried && !slices.Contains(everywhere, port) }
-		if f := frontends[key]; f != nil && slices.ContainsFunc(f.Rules, p.guards) && slices.ContainsFunc(ports, foundByName) {
+		if f := frontends[key]; f != nil && slices.ContainsFunc(f.Rules, p.plan.guards) && slices.ContainsFunc(ports, foundByName) {
 			return true
 		}
 	}

@@ -83,5 +83,5 @@ openshift:
   scc: auto
 
 # Replace the daemons with pods that clean each node. "helm uninstall" needs this first only
-# if some node's daemon is not running.
+# if some node's daemon is not running, or to let running pods send in the clear what rules encrypted.
 uninstall: false

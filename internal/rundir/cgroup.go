@@ -15,6 +15,8 @@ type Cgroup struct {
 	Pins string `json:"pins"`
 	// Daemon is the cgroup that the daemon has made for itself, if it needed one.
 	Daemon string `json:"daemon,omitempty"`
+	// Refusing says that a removal has left programs on some pods, which only refuse.
+	Refusing bool `json:"refusing,omitempty"`
 }
 
 // Cgroup returns the cgroup that the last daemon steered. If none has run, the error is fs.ErrNotExist.

@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -54,11 +55,13 @@ func (d Dir) Create() error {
 	return os.MkdirAll(d.Path(Workloads), 0o700)
 }
 
-// Remove removes shunt's entries, and then the folder if that leaves it empty.
-func (d Dir) Remove() error {
+// Remove removes shunt's entries but for some, and then the folder if that leaves it empty.
+func (d Dir) Remove(except ...string) error {
 	var errs []error
 	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, CgroupFile, FailureFile} {
-		errs = append(errs, os.RemoveAll(d.Path(entry)))
+		if !slices.Contains(except, entry) {
+			errs = append(errs, os.RemoveAll(d.Path(entry)))
+		}
 	}
 	// A daemon that was killed may have been writing these.
 	entries, _ := os.ReadDir(string(d))

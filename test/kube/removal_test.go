@@ -101,11 +101,35 @@ func podsOn(t *testing.T, n *cluster.Node) []corev1.Pod {
 	return get[corev1.PodList](t, daemonPods+"?fieldSelector=spec.nodeName="+n.Name).Items
 }
 
+// awaitGone waits until shunt's pods have left a node.
+func awaitGone(t *testing.T, n *cluster.Node) {
+	t.Helper()
+	eventually(t, func() error { return unless(len(podsOn(t, n)) == 0, "node %s still has a pod of shunt", n.Name) })
+}
+
+// secret gives the shop a Service that only node a's client must reach by TLS, which its pods do not speak.
+// It returns a check that this client is refused, once shunt has left, and that its neighbour reaches it through kube-proxy.
+func (s *leaving) secret(t *testing.T) (url string, staysRefused func() error) {
+	url = "http://" + s.service(t, "secret", "")[0]
+	awaitKubeProxy(t, url, s.backends...)
+	istio(t, "DestinationRule", s.ns, "secret", "host: secret, workloadSelector: {matchLabels: {role: a}}, trafficPolicy: {tls: {mode: SIMPLE}}")
+	eventually(t, func() error {
+		got := s.clients[0].Send(app.Order{URL: url, Count: 1})
+		return unless(got.Failures() == 1, "TLS is not asked for yet: %v", got)
+	})
+	return url, func() error {
+		got := s.clients[0].Send(app.Order{URL: url, Count: 5})
+		return errors.Join(
+			unless(got.Failures() == 5 && strings.Contains(fmt.Sprint(got), "connection refused"), "what had to be encrypted gave %v", got),
+			s.callers[0].Reaches(url, unsteered))
+	}
+}
+
 // awaitClean waits until shunt and its pods have left some nodes.
 func awaitClean(t *testing.T, nodes ...*cluster.Node) {
 	t.Helper()
 	for _, n := range nodes {
-		eventually(t, func() error { return unless(len(podsOn(t, n)) == 0, "node %s still has a pod of shunt", n.Name) })
+		awaitGone(t, n)
 		left := leftovers(n)
 		must(t, unless(len(left) == 0, "node %s still has %v", n.Name, left))
 	}
@@ -181,12 +205,16 @@ func TestRemoval(t *testing.T) {
 		})
 	})
 
+	secret, staysRefused := s.secret(t)
 	step("NodesLeave", func(t *testing.T) {
 		awaitShunt(t)
 		s.withoutLoss(t, func() {
 			defer kubectl(t, "label", "node", cluster.A.Name, "unwanted-")
 			kubectl(t, "label", "node", cluster.A.Name, "unwanted=true")
-			awaitClean(t, cluster.A)
+			awaitGone(t, cluster.A)
+			must(t, staysRefused())
+			events := kubectl(t, "get", "events", "--field-selector", "reason=StillRefused,involvedObject.name="+cluster.A.Name)
+			must(t, unless(strings.Contains(events, "secret."+s.ns), "no Event names what stays refused: %s", events))
 			must(t, errors.Join(s.clients[0].Reaches(s.tcp, unsteered), s.clients[1].Reaches(s.tcp, s.backends...)))
 
 			tolerate(t, cluster.B, "unwanted")
@@ -201,10 +229,20 @@ func TestRemoval(t *testing.T) {
 		awaitShunt(t)
 		s.withoutLoss(t, func() {
 			kubectl(t, "delete", "--wait=false", "-f", manifest)
-			awaitClean(t, cluster.Nodes...)
-			must(t, s.allReach(unsteered)())
+			awaitGone(t, cluster.A)
+			awaitClean(t, cluster.B)
+			must(t, errors.Join(s.allReach(unsteered)(), staysRefused()))
 		})
 		s.replaceBackends(t)
+		must(t, staysRefused())
+	})
+
+	step("LiftTheRefusals", func(t *testing.T) {
+		kubectl(t, "delete", "--ignore-not-found", "-f", manifest)
+		must(t, cluster.InstallShunt(checkout, "--set=uninstall=true"))
+		helm(t, "uninstall")
+		awaitClean(t, cluster.Nodes...)
+		must(t, s.clients[0].Reaches(secret, unsteered))
 	})
 }
 

@@ -6,13 +6,13 @@ import (
 	"shunt/internal/rundir"
 )
 
-// SavedCgroups returns the cgroups of a provider's workloads, by the run folder's records. It needs no daemon.
-func SavedCgroups(dir rundir.Dir, provider string) (cgroups []string) {
+// Saved returns the run folder's records of the workloads whose cgroups exist. It needs no daemon.
+func Saved(dir rundir.Dir) (records []Record) {
 	files, _ := os.ReadDir(dir.Path(rundir.Workloads))
 	for _, file := range files {
-		if record, err := readRecord(dir.Path(rundir.Workloads, file.Name())); err == nil && record.Provider == provider && record.exists() {
-			cgroups = append(cgroups, record.Cgroup)
+		if record, err := readRecord(dir.Path(rundir.Workloads, file.Name())); err == nil && record.exists() {
+			records = append(records, record)
 		}
 	}
-	return cgroups
+	return records
 }

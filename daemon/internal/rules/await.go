@@ -47,7 +47,7 @@ func (p *Pipeline) awaitSources(ctx context.Context, alone func() bool) (long bo
 			return long, nil
 		case !long:
 			long = true
-			p.log.Warn("a source has not been read yet, so the running daemon stays in charge", "source", needed.Name, "reason", needed.StaleReason)
+			p.log.Warn("a source has not been read yet, so the running daemon, or what a removal has left refused, stays in charge", "source", needed.Name, "reason", needed.StaleReason)
 		}
 		select {
 		case <-p.wake:

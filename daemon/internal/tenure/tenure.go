@@ -28,6 +28,8 @@ import (
 const (
 	// UninstallAnnotation, set to "true" on the DaemonSet, says that its pods are to clean their nodes.
 	UninstallAnnotation = "shunt/uninstall"
+	// Uninstalling is the removal that it makes.
+	Uninstalling = "its DaemonSet is set to uninstall"
 	// revisionLabel, after the name of a pod's DaemonSet, names the pod's ControllerRevision.
 	revisionLabel = "controller-revision-hash"
 
@@ -218,7 +220,7 @@ func (t *Tenure) inquire(ctx context.Context) (removal string, err error) {
 	case err != nil:
 		return "", err
 	case set.Metadata.Annotations[UninstallAnnotation] == "true":
-		return "its DaemonSet is set to uninstall", nil
+		return Uninstalling, nil
 	}
 
 	// A namespace's pods may be deleted before its DaemonSets.

@@ -205,3 +205,10 @@ func (e *events) create(ctx context.Context, due dueEvent) error {
 	_, err = client.Create(ctx, &unstructured.Unstructured{Object: fields}, metav1.CreateOptions{})
 	return err
 }
+
+// WarnOfNode records an Event on this node at once, and tries only once. The source need not be running.
+func (s *Source) WarnOfNode(ctx context.Context, reason, message string) error {
+	// The kubelet gives the name as the UID too, and kubectl looks for that.
+	node := subject{resource: core("nodes", "Node"), name: s.opts.NodeName, uid: types.UID(s.opts.NodeName)}
+	return s.events.create(ctx, dueEvent{node, &notice{level: warning, reason: reason, message: message, occasion: fmt.Sprint(time.Now().UnixNano())}})
+}

@@ -1,0 +1,89 @@
+package e2e
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"shunt/internal/kubetest"
+	"shunt/internal/rundir"
+	"shunt/test/harness"
+)
+
+// expectRemnant checks a node that shunt has left, but for the refusal of the Service with TLS origination.
+func (n *leasedNode) expectRemnant() {
+	n.t.Helper()
+	n.c.Expect(serviceTLS, "error")
+	for _, url := range []string{serviceTCP, serviceHTTP, serviceUDP, harness.DB} {
+		n.c.Expect(url, kubeProxy)
+	}
+	n.Bystander().Expect(serviceTLS, kubeProxy)
+	if _, err := os.Stat(filepath.Join(n.RunDir, rundir.Inputs)); !errors.Is(err, fs.ErrNotExist) {
+		n.t.Errorf("the saved rules stay: %v", err)
+	}
+	if made, _ := filepath.Glob(n.Root.Path + "/shunt*"); len(made) > 0 {
+		n.t.Errorf("the cgroups %v stay", made)
+	}
+}
+
+func TestRemovalKeepsRefusingWhatHadToBeEncrypted(t *testing.T) {
+	n := newLeasedNode(t)
+	daemon := n.start("a")
+	n.await("v1")
+	loads, secret := n.loads(), n.client().Load(harness.Request{URL: serviceTLS})
+	n.api.Uninstall()
+	n.terminate(daemon)
+	daemon.AwaitOutput("tcp-secret.default.svc.cluster.local (tcp 10.97.0.4:80)")
+	daemon.Succeeds()
+	n.expectRemnant()
+	stopLoads(t, loads, "v1", kubeProxy)
+
+	// A reinstall that cannot read the cluster lifts nothing, and neither does its removal.
+	n.install("second")
+	blind := n.spawn("b", n.blind)
+	blind.AwaitOutput("stays in charge")
+	n.terminate(blind)
+	blind.Succeeds()
+	n.expectRemnant()
+
+	// One that can goes on from the refusals with no gap.
+	daemon = n.start("c")
+	n.await("v1")
+	secret.Stop("error")
+
+	n.api.Put(kubetest.Object("DaemonSet", kubetest.Release, "uid: second, annotations: {shunt/uninstall: 'true'}", ""))
+	n.terminate(daemon)
+	daemon.Succeeds()
+	n.expectClean()
+	n.c.Expect(serviceTLS, kubeProxy)
+}
+
+func TestRemovalByAPodThatIsNoLongerInChargeKeepsRefusing(t *testing.T) {
+	n := newLeasedNode(t)
+	old := n.start("a")
+	n.await("v1")
+	n.start("b").End(syscall.SIGKILL)
+	n.api.Put(kubetest.Object("Node", kubetest.Node, "", ""))
+	n.terminate(old)
+	old.Succeeds()
+	n.expectRemnant()
+
+	n.Shunt("cleanup")
+	n.expectClean()
+	n.c.Expect(serviceTLS, kubeProxy)
+}
+
+func TestRemovalLeavesNothingForOtherCallersRefusals(t *testing.T) {
+	n := newLeasedNode(t)
+	n.Write("tcp-secret.yaml", harness.Istio("DestinationRule", "tcp-secret",
+		"{host: tcp-secret.default.svc.cluster.local, workloadSelector: {matchLabels: {app: till}}, trafficPolicy: {tls: {mode: SIMPLE}}}"))
+	daemon := n.start("a")
+	n.await("v1")
+	n.api.Uninstall()
+	n.terminate(daemon)
+	daemon.Succeeds()
+	n.expectClean()
+}
