@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"shunt/daemon/internal/keeper"
+	"shunt/internal/bpffs"
 	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
 	"shunt/loader"
@@ -15,6 +17,8 @@ import (
 
 // pinsFolder is where shunt mounts a bpffs of its own, in the run folder.
 const pinsFolder = "bpf"
+
+const hostBPFFS = "/sys/fs/bpf"
 
 // chooseSteered settles which cgroup is steered, and makes it if need be.
 func (d *daemon) chooseSteered() (err error) {
@@ -24,15 +28,23 @@ func (d *daemon) chooseSteered() (err error) {
 		return err
 	}
 	d.steered = rundir.Cgroup{Path: d.Cgroup, Pins: d.Pins, Daemon: last.Daemon}
-	if d.Pins == "" {
+	sum := sha256.Sum256([]byte(run))
+	name := fmt.Sprintf("shunt-%x", sum[:4])
+	switch kept := keeper.Kept() != nil; {
+	case d.Pins != "":
+	case kept && last.Pins != "" && loader.InUse(last.Pins):
+		d.steered.Pins = last.Pins
+	case kept && bpffs.Is(hostBPFFS):
+		// Each start of the service has mounts of its own, so the next would not see a bpffs in the run folder.
+		d.steered.Pins = filepath.Join(hostBPFFS, name)
+	default:
 		d.steered.Pins = filepath.Join(run, pinsFolder)
 	}
 	if d.steered.Pins, err = filepath.Abs(d.steered.Pins); err != nil {
 		return err
 	}
 	if d.Cgroup == "" {
-		sum := sha256.Sum256([]byte(run))
-		d.steered.Path = filepath.Join(d.CgroupRoot, fmt.Sprintf("shunt-%x", sum[:4]))
+		d.steered.Path = filepath.Join(d.CgroupRoot, name)
 	}
 	if _, err := os.Stat(d.steered.Path); errors.Is(err, fs.ErrNotExist) && cgroup.Is(filepath.Dir(d.steered.Path)) {
 		if err := os.Mkdir(d.steered.Path, 0o755); err != nil {

@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -22,7 +21,7 @@ func Cleanup(runDir, pins string) error {
 	dir := rundir.Dir(runDir)
 	switch lock, err := dir.Lock(); {
 	case errors.Is(err, rundir.ErrLocked):
-		return fmt.Errorf("a daemon is running in %s: stop it first", dir)
+		return inTheWay(dir)
 	case err == nil:
 		defer lock.Close()
 	}

@@ -75,6 +75,8 @@ type daemon struct {
 	resign    context.CancelCauseFunc
 	tasks     sync.WaitGroup
 	successor atomic.Pointer[handover.Successor]
+	// followed says that the keeper is starting another daemon, since this one has failed.
+	followed bool
 
 	// predecessor is the daemon that this one replaces, if any. inherited is closed once that has passed its last connection.
 	predecessor *handover.Predecessor
@@ -92,6 +94,8 @@ type daemon struct {
 // Run steers until ctx ends or another daemon takes over, and then drains.
 // The kernel's part carries on, unless the daemon's pod is being removed from its node for good.
 func Run(ctx context.Context, opts Options) error {
+	ctx, cancel := untilDismissed(ctx)
+	defer cancel()
 	if err := loader.Check(); err != nil {
 		return err
 	}
@@ -110,6 +114,7 @@ func Run(ctx context.Context, opts Options) error {
 	defer stopWatching()
 	if err = d.start(ctx); err == nil {
 		err = d.serve(ctx)
+		d.takeLeave(err)
 	}
 	if err := d.stop(); err != nil {
 		return err
@@ -149,6 +154,9 @@ func (d *daemon) start(ctx context.Context) error {
 	if d.lock, err = d.dir.Take(); err != nil && !errors.Is(err, rundir.ErrLocked) {
 		return err
 	}
+	if err := d.spareService(); err != nil {
+		return err
+	}
 	// Once the rules are loaded, their sources must outlast ctx.
 	keepSources := context.AfterFunc(ctx, func() { d.resign(nil) })
 	if err = d.pipeline.Load(d.active, sources, d.mayStartUnread); !keepSources() || err != nil {
@@ -172,6 +180,7 @@ func (d *daemon) start(ctx context.Context) error {
 	}
 	d.dir.ClearFailure()
 	d.sockets.Start()
+	d.lendSockets()
 	d.Log.Info("steering", "version", d.Version, "cgroup", d.steered.Path, "took", time.Since(d.started).Round(time.Millisecond))
 	return nil
 }

@@ -36,7 +36,7 @@ func (d *daemon) listen() error {
 		return err
 	}
 	listen := func() (net.Listener, error) { return d.dir.Listen(handover.Network, rundir.HandoverSocket) }
-	if _, err := d.sockets.Serve("handover", listen, func(conn net.Conn) { go d.handOver(conn) }); err != nil || d.MetricsAddr == "" {
+	if _, err := d.sockets.Serve(sockets.Handover, listen, func(conn net.Conn) { go d.handOver(conn) }); err != nil || d.MetricsAddr == "" {
 		return err
 	}
 
@@ -50,11 +50,11 @@ func (d *daemon) listen() error {
 			fmt.Fprintln(w, "ok")
 		}
 	})
-	address, err := d.serveHTTP("metrics "+d.MetricsAddr, public, func() (net.Listener, error) { return sockets.ListenTCP("tcp", d.MetricsAddr) })
+	address, err := d.serveMetrics(public)
 	if err != nil {
 		return fmt.Errorf("%w; choose another --metrics-addr, or an empty one for none", err)
 	}
-	d.metricsAddr = address.String()
+	d.metricsAddr = address
 	return nil
 }
 

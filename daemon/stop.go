@@ -18,7 +18,7 @@ func (d *daemon) stop() error {
 	d.pipeline.Close()
 	if served {
 		d.registry.Suspend()(true)
-		d.planes.Withdraw(successor != nil)
+		d.planes.Withdraw(successor != nil || d.followed)
 	}
 	d.sockets.StopAccepting()
 	timeout, removed := d.DrainTimeout, d.removal.Load() != nil && successor == nil
@@ -56,10 +56,14 @@ func (d *daemon) stop() error {
 
 // untilForced returns a context that also ends with Force.
 func (d *daemon) untilForced(parent context.Context) (context.Context, context.CancelFunc) {
+	return until(parent, d.Force)
+}
+
+func until(parent context.Context, end <-chan struct{}) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(parent)
 	go func() {
 		select {
-		case <-d.Force:
+		case <-end:
 			cancel()
 		case <-ctx.Done():
 		}

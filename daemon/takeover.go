@@ -53,7 +53,11 @@ func (d *daemon) takeCharge(ctx context.Context) (*loader.Programs, error) {
 			return nil, err
 		}
 	}
-	return d.load()
+	programs, err := d.load()
+	if err == nil {
+		d.borrowSockets(ctx)
+	}
+	return programs, err
 }
 
 func (d *daemon) predecessorListens(ctx context.Context) bool {

@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"shunt/cmd/shunt/internal/style"
+	"shunt/daemon"
 )
 
 // The exit codes, beside 0.
@@ -79,6 +81,12 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	root.SetOut(stdout)
 	root.SetErr(stderr)
 	addCompletion(root)
+	// The service's main process must outlast wrong flags and settings.
+	if cmd, _, _ := root.Find(args); cmd != nil && cmd.Name() == "run" {
+		if code, isKeeper := daemon.Keep(slog.New(slog.NewTextHandler(stderr, nil))); isKeeper {
+			return code
+		}
+	}
 	// Whatever fails before a command's RunE is wrong usage.
 	exit := exitError{code: exitUsage}
 	onRun(root, func() { exit.code = exitFailure })
@@ -89,6 +97,7 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	if exit.err = err; errors.As(err, &exit) && exit.err == nil {
 		return exit.code
 	}
+	daemon.TellKeeper(exit)
 	fmt.Fprintln(stderr, style.For(stderr).Bad("shunt:"), safeLines(strings.TrimSpace(exit.Error())))
 	if exit.code == exitUsage {
 		fmt.Fprintf(stderr, "Run \"%s --help\" for usage.\n", cmd.CommandPath())

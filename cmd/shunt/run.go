@@ -31,6 +31,9 @@ hands the traffic back and cleans up by itself.
 SIGHUP reads the rule files again and reopens the access log. SIGUSR2 starts the
 binary again, which takes over. SIGTERM drains, and a second one stops at once.
 
+In the systemd service, "shunt run" is a small parent that holds the listeners and
+runs the daemon as its child. A daemon run by hand does not take over from that.
+
 Each flag is also a SHUNT_* variable, and a key of the settings file.`,
 		Example: "  shunt run --config rules/ --dns\n  shunt run --kubernetes --node-name worker-1",
 	}
@@ -80,6 +83,9 @@ func handleSignals(stop func(), force chan<- struct{}, log *slog.Logger) {
 	path, _ := os.Executable()
 	go func() {
 		for range upgrades {
+			if daemon.AskKeeper() {
+				continue
+			}
 			successor := exec.Command(path, os.Args[1:]...)
 			successor.Stdout, successor.Stderr = os.Stdout, os.Stderr
 			log.Info("starting a successor", "path", path)

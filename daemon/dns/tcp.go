@@ -1,10 +1,13 @@
 package dns
 
 import (
+	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"io"
 	"net"
+	"os"
 	"sync"
 	"time"
 
@@ -21,6 +24,12 @@ const (
 
 // ServeConn answers the queries of a TCP connection until it ends or idles, or ctx ends. It closes the connection.
 func (s *Server) ServeConn(ctx context.Context, conn net.Conn, from Asker) {
+	s.ServeConnUntil(ctx, context.Background(), conn, from, nil)
+}
+
+// ServeConnUntil is ServeConn that also ends, between two queries, once leaving has. It then sends
+// the answers that it owes, and calls pass, which may give the connection to another process.
+func (s *Server) ServeConnUntil(ctx, leaving context.Context, conn net.Conn, from Asker, pass func()) {
 	defer conn.Close()
 	give, ok := s.takeSocket(s.conns, from.Workload)
 	if !ok {
@@ -39,8 +48,12 @@ func (s *Server) ServeConn(ctx context.Context, conn net.Conn, from Asker) {
 	)
 	defer serving.Wait()
 	for {
-		_ = conn.SetReadDeadline(time.Now().Add(idleTimeout))
-		query, err := readMessage(conn)
+		query, err := nextQuery(leaving, conn)
+		if errors.Is(err, errLeaving) {
+			if serving.Wait(); ctx.Err() == nil {
+				pass()
+			}
+		}
 		if err != nil {
 			return
 		}
@@ -61,6 +74,33 @@ func (s *Server) ServeConn(ctx context.Context, conn net.Conn, from Asker) {
 			}
 		})
 	}
+}
+
+var errLeaving = errors.New("the server is leaving")
+
+// nextQuery returns errLeaving only if it has read nothing.
+func nextQuery(leaving context.Context, conn net.Conn) ([]byte, error) {
+	if leaving.Err() != nil {
+		return nil, errLeaving
+	}
+	deadline, interrupted := time.Now().Add(idleTimeout), make(chan struct{})
+	_ = conn.SetReadDeadline(deadline)
+	stop := context.AfterFunc(leaving, func() {
+		defer close(interrupted)
+		_ = conn.SetReadDeadline(time.Unix(1, 0))
+	})
+	first := make([]byte, 1)
+	_, err := io.ReadFull(conn, first)
+	if !stop() {
+		<-interrupted
+		if _ = conn.SetReadDeadline(deadline); errors.Is(err, os.ErrDeadlineExceeded) {
+			err = errLeaving
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return readMessage(io.MultiReader(bytes.NewReader(first), conn))
 }
 
 func isTransfer(query []byte) bool {

@@ -24,11 +24,12 @@ func withBinary(t *testing.T, file, binary string) string {
 	return strings.ReplaceAll(string(text), "/usr/bin/shunt", binary)
 }
 
-// standIns take the place of the commands that the scripts call. MAIN is the unit's main process until that ends.
+// standIns take the place of the commands that the scripts call. MAIN is the unit's main process, and STATUS its status once that has had a signal.
 var standIns = map[string]string{
-	"systemctl": `case $1 in
-show) if grep -qs '^State:.[^Z]' /proc/${MAIN:-none}/status; then echo $MAIN; elif [ -n "$MAIN" ]; then echo 4194305; else echo 0; fi ;;
-is-active) [ -n "$MAIN" ] ;;
+	"systemctl": `case $1$2 in
+show*=MainPID) echo ${MAIN:-0} ;;
+show*=StatusText) if grep -qs '^State:.[^Z]' /proc/$MAIN/status; then echo 'Steering (daemon 1)'; else printenv STATUS; fi ;;
+is-active*) [ -n "$MAIN" ] ;;
 *) echo $1 >>$CALLS ;;
 esac`,
 	"shunt":               `echo $1 $SHUNT_SETTINGS >>$CALLS; [ "$BROKEN" != kernel ] && [ "$BROKEN$SHUNT_SETTINGS" != settings ]`,
@@ -76,13 +77,18 @@ func TestOnlyRemovalCleansUp(t *testing.T) {
 }
 
 func TestAnUpgradeHandsOver(t *testing.T) {
-	for _, command := range []string{"postinstall configure 1.0", "postinstall 2"} {
+	for _, c := range []struct{ command, status string }{
+		{"postinstall configure 1.0", "Steering (daemon 2)"},
+		{"postinstall 2", "Steering (daemon 2)"},
+		{"postinstall 2", `Not replaced (daemon 2 failed, 1 steers on): 100%s \c $(true)`},
+	} {
+		command, fails := c.command, !strings.HasPrefix(c.status, "Steering")
 		daemon := exec.Command("sleep", "60")
 		check(t, daemon.Start())
-		calls, out, err := run(t, command, "MAIN="+strconv.Itoa(daemon.Process.Pid))
+		calls, out, err := run(t, command, "MAIN="+strconv.Itoa(daemon.Process.Pid), "STATUS="+c.status)
 		_ = daemon.Process.Kill()
 		_ = daemon.Wait()
-		if signal := daemon.ProcessState.Sys().(syscall.WaitStatus).Signal(); signal != syscall.SIGUSR2 || calls != "daemon-reload" || out != "" || err != nil {
+		if signal := daemon.ProcessState.Sys().(syscall.WaitStatus).Signal(); signal != syscall.SIGUSR2 || calls != "daemon-reload" || (out != "") != fails || strings.Contains(out, c.status) != fails || err != nil {
 			t.Errorf("%s sent %v and called %q; %v %s", command, signal, calls, err, out)
 		}
 	}

@@ -34,7 +34,7 @@ bpffs: /sys/fs/bpf/shunt
 # debug, info, warn or error.
 #log-level: info
 
-# How long open connections get when the daemon stops or is replaced. Keep it under the unit's TimeoutStopSec.
+# How long open connections get when the daemon stops or is replaced.
 #drain-timeout: 30s
 
 # Read config entries and the catalog from a Consul agent.

@@ -3,10 +3,17 @@ package memory
 import (
 	"fmt"
 	"os"
+	"runtime/debug"
 	"strings"
 
 	"golang.org/x/sys/unix"
 )
+
+// Shrink gives back all that it can, for a process that will mostly wait.
+func Shrink() {
+	debug.FreeOSMemory()
+	unmapBinary()
+}
 
 // unmapBinary lets go of the binary's pages, most of which only start-up has touched.
 // They stay in the page cache, and those in use are mapped again by a minor fault.

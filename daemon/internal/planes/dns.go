@@ -8,10 +8,13 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"strconv"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"shunt/bpf"
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/dns"
@@ -24,8 +27,10 @@ const (
 	maxQuery = 4096
 	// loopbackLink is the index of loopback in every network namespace.
 	loopbackLink = 1
-	// queryPatience is how long a daemon that is leaving waits for the answers that it owes.
-	queryPatience = 2 * time.Second
+	// queryPatience is how long a daemon that is leaving waits for the answers that it owes. A resolver gets less.
+	queryPatience = 5 * time.Second
+	// queryQueue holds the queries of the moment between two daemons: some thousands.
+	queryQueue = 2 << 20
 )
 
 // takeLoopbackOnly readies a socket that is bound to every address, since each
@@ -54,7 +59,12 @@ func (p *Planes) UpdateNames(changes map[string][]plan.Name) {
 func (p *Planes) listenDNS(n *network) error {
 	socket, err := p.Sockets.Packets(n.key(kindDNS), func() (socket net.PacketConn, err error) {
 		err = n.ns.Do(func() (err error) {
-			socket, err = ownSocket(takeLoopbackOnly).ListenPacket(context.Background(), "udp4", ":0")
+			// Connected sockets still send to the last daemon's port.
+			for _, port := range []uint16{p.State.DNSPort(n.ns.Cookie), 0} {
+				if socket, err = ownSocket(takeLoopbackOnly).ListenPacket(context.Background(), "udp4", ":"+strconv.Itoa(int(port))); err == nil {
+					break
+				}
+			}
 			return err
 		})
 		return socket, err
@@ -63,6 +73,8 @@ func (p *Planes) listenDNS(n *network) error {
 		return err
 	}
 	n.queries = socket.(*net.UDPConn)
+	n.setQueryOption(unix.SO_RCVBUFFORCE, queryQueue)
+	n.setQueryOption(unix.SO_PRIORITY, int(bpf.ShuntFlagFLAG_OWN_PRIORITY)) // The last daemon may have begun to withdraw it.
 	n.DNS = socket.LocalAddr().(*net.UDPAddr).AddrPort().Port()
 	p.queries.Go(func() {
 		if p.Sockets.AwaitStart() {
@@ -114,7 +126,28 @@ func (p *Planes) serveQueries(n *network) {
 	}
 }
 
+// serveQueryConn answers over TCP. At a takeover, the connection goes to the successor between two queries.
+func (p *Planes) serveQueryConn(conn net.Conn, from dns.Asker, pass func(syscall.Conn) error) {
+	p.queries.Go(func() {
+		p.Names.ServeConnUntil(context.Background(), p.leaving, conn, from, func() {
+			if socket, ok := conn.(syscall.Conn); ok && p.Successor() != nil {
+				_ = pass(socket) // The client connects again.
+			}
+		})
+	})
+}
+
+func (n *network) setQueryOption(name, value int) {
+	if n.queries == nil {
+		return
+	}
+	if raw, err := n.queries.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, name, value) })
+	}
+}
+
 func (p *Planes) stopReadingQueries() {
+	p.leave()
 	for _, n := range p.networks {
 		if n.queries != nil {
 			_ = n.queries.SetReadDeadline(time.Unix(1, 0))

@@ -51,7 +51,7 @@ func (p *Planes) setListeners(wanted []*plan.Listener) {
 		g.list = append(g.list, next)
 	}
 	for address := range old {
-		p.Sockets.Close(listenerKey(address))
+		p.Sockets.Free(listenerKey(address))
 	}
 	p.openListenersLocked()
 }

@@ -145,22 +145,22 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 	arrival := maps.Arrival{Netns: n.ns.Cookie, Client: addressOf(conn.RemoteAddr()), ProxyPort: addressOf(conn.LocalAddr()).Port()}
 	redirect, ok := p.State.TakeRedirect(arrival)
 	caller, known := p.callerOf(redirect)
+	pass := func(socket syscall.Conn) error {
+		if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
+			return err
+		}
+		return p.Successor().Pass(n.key(kind), socket)
+	}
 	switch {
 	case !ok || !known:
 		p.Strangers.Add(1)
 		_ = conn.Close()
 	case redirect.Resolver.IsValid():
-		p.queries.Go(func() { p.Names.ServeConn(context.Background(), conn, p.asker(n, caller, redirect)) })
+		p.serveQueryConn(conn, p.asker(n, caller, redirect), pass)
 	default:
 		p.Proxy.Serve(conn, l7.Peer{
 			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled,
-			Binding: redirect.Binding, Filter: p.filterOf(redirect.Workload), Passed: passed,
-			Pass: func(socket syscall.Conn) error {
-				if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
-					return err
-				}
-				return p.Successor().Pass(n.key(kind), socket)
-			},
+			Binding: redirect.Binding, Filter: p.filterOf(redirect.Workload), Passed: passed, Pass: pass,
 		})
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/dns"
@@ -75,6 +77,9 @@ type Planes struct {
 	planned  chan struct{}
 	queries  sync.WaitGroup
 	gateways gateways
+	// leaving ends when the daemon takes no more queries.
+	leaving context.Context
+	leave   context.CancelFunc
 
 	// changing is held for each change of the pinned state, and across a takeover.
 	changing        sync.Mutex
@@ -102,6 +107,7 @@ func New(opts Options) (*Planes, error) {
 		changed: make(chan struct{}, 1), planned: make(chan struct{}, 1),
 		networks: map[uint64]*network{}, workloads: map[uint64]*enrolled{}, callers: map[maps.Identity]*caller{}, gates: map[uint64]*gate{},
 	}
+	p.leaving, p.leave = context.WithCancel(context.Background())
 	p.gateways.network = opts.Proxy.NewNetwork(dialer(nil))
 	p.Names.Descriptors = opts.Descriptors
 	p.sizeDescriptors()
@@ -193,7 +199,9 @@ func (p *Planes) Withdraw(successor bool) {
 	defer p.changing.Unlock()
 	if !successor {
 		for cookie, n := range p.networks {
-			_ = p.State.SetNetwork(cookie, maps.Network{Source4: n.Source4, Source6: n.Source6}) // It checks for the listener anyway.
+			// The DNS port stays on record for the next daemon, and its socket passes for a stranger's.
+			_ = p.State.SetNetwork(cookie, maps.Network{Source4: n.Source4, Source6: n.Source6, DNS: n.DNS}) // It checks for the listener anyway.
+			n.setQueryOption(unix.SO_PRIORITY, 0)
 		}
 		time.Sleep(settleTime)
 	}

@@ -9,11 +9,15 @@ import (
 	"maps"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 )
+
+// Handover is the key of the socket on which a successor calls.
+const Handover = "handover"
 
 // Socket is a listener or a packet socket.
 type Socket interface {
@@ -29,6 +33,7 @@ type Table struct {
 	AcceptErrors atomic.Uint64
 
 	started, ended chan struct{}
+	changed        chan struct{}
 	loops          sync.WaitGroup
 
 	mu        sync.Mutex
@@ -45,7 +50,20 @@ type entry struct {
 
 // NewTable returns an empty table. Nothing is accepted before Start.
 func NewTable(log *slog.Logger) *Table {
-	return &Table{log: log, started: make(chan struct{}), ended: make(chan struct{}), open: map[string]*entry{}, inherited: map[string]*os.File{}}
+	return &Table{
+		log: log, started: make(chan struct{}), ended: make(chan struct{}), changed: make(chan struct{}, 1),
+		open: map[string]*entry{}, inherited: map[string]*os.File{},
+	}
+}
+
+// Changed receives after sockets have been opened or closed. It is for one reader.
+func (t *Table) Changed() <-chan struct{} { return t.changed }
+
+func (t *Table) noteChange() {
+	select {
+	case t.changed <- struct{}{}:
+	default:
+	}
 }
 
 // Inherit offers a predecessor's socket to whoever asks for its key.
@@ -53,6 +71,13 @@ func (t *Table) Inherit(key string, file *os.File) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.inherited[key] = file
+}
+
+// Unclaimed returns the keys of the inherited sockets that nothing has asked for yet.
+func (t *Table) Unclaimed() []string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.Collect(maps.Keys(t.inherited))
 }
 
 // Start lets connections in, and closes the inherited sockets that nothing has claimed.
@@ -108,6 +133,7 @@ func claim[S interface{ Close() error }](t *Table, key string, e *entry, fromFil
 	if t.open[key] = e; e.handle != nil {
 		t.loops.Add(1)
 	}
+	t.noteChange()
 	return socket, nil
 }
 
@@ -126,8 +152,11 @@ func (t *Table) accept(key string, listener net.Listener, e *entry) {
 			pause = shortest
 			e.handle(conn)
 			continue
-		} else if errors.Is(err, net.ErrClosed) {
+		}
+		select {
+		case <-e.closed:
 			return
+		default:
 		}
 		// The connection stays in the kernel's queue, so trying again at once would spin.
 		if t.AcceptErrors.Add(1); time.Since(logged) > time.Minute {
@@ -174,15 +203,26 @@ func (t *Table) Open() map[string]Socket {
 }
 
 // Close closes a key's socket, if it has one. Its connections carry on.
-func (t *Table) Close(key string) {
+func (t *Table) Close(key string) { t.close(key, false) }
+
+// Free is Close for a listener whose port must be free at once, although a keeper has a copy.
+// Before Start the listener may be a predecessor's, and is only closed.
+func (t *Table) Free(key string) { t.close(key, t.Started()) }
+
+func (t *Table) close(key string, everywhere bool) {
 	t.mu.Lock()
 	e := t.open[key]
 	delete(t.open, key)
 	t.mu.Unlock()
-	if e != nil {
-		close(e.closed)
-		_ = e.socket.Close()
+	if e == nil {
+		return
 	}
+	close(e.closed)
+	if raw, err := e.socket.SyscallConn(); everywhere && err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = syscall.Shutdown(int(fd), syscall.SHUT_RD) })
+	}
+	_ = e.socket.Close()
+	t.noteChange()
 }
 
 // StopAccepting closes the listeners, and returns once each connection that was accepted has been handled.

@@ -5,20 +5,29 @@ set -eu
 case $1 in configure | [0-9]*) ;; *) exit 0 ;; esac
 [ -z "${DPKG_ROOT:-}" ] || exit 0
 
-main_pid() { systemctl show --property=MainPID --value shunt.service 2>/dev/null || true; }
+show() { systemctl show --property="$1" --value shunt.service 2>/dev/null || true; }
 
-old=$(main_pid)
-[ -n "$old" ] || exit 0 # systemd is not running.
+main=$(show MainPID)
+[ -n "$main" ] || exit 0 # systemd is not running.
 systemctl daemon-reload || true
-if [ "$old" = 0 ] || ! systemctl is-active --quiet shunt.service; then
+if [ "$main" = 0 ] || ! systemctl is-active --quiet shunt.service; then
 	case $1:${2:-} in configure: | 1:) echo "To start shunt: systemctl enable --now shunt" ;; esac
 	exit 0
 fi
 
-# A restart would drop the proxy's connections.
-if kill -USR2 "$old"; then
-	for _ in $(seq 60); do
-		case $(main_pid) in "$old" | 0 | "") sleep 0.5 ;; *) exit 0 ;; esac
+# A restart would restart the units that require this one, and put the service in the hands of an untried binary.
+before=$(show StatusText)
+now=
+if kill -USR2 "$main"; then
+	for _ in $(seq 350); do
+		sleep 0.2
+		now=$(show StatusText)
+		case $now in
+		"$before" | Starting) now= ;;
+		Steering*) exit 0 ;;
+		*) break ;;
+		esac
 	done
 fi
-echo "shunt: the new version has not taken over; see \"journalctl -u shunt\", then run \"systemctl restart shunt\"" >&2
+printf 'shunt: the new version has not taken over. %s\n' "$now" >&2
+echo 'shunt: see "journalctl -u shunt", remove the cause, and install the package again' >&2
