@@ -124,7 +124,7 @@ func (c *ServerConn) Serve() End {
 		}
 		// A client that pipelines may still be reading the last answer, which a reset of this exchange would discard.
 		if written := c.transport.Written(); written-flushed > flushEvery {
-			if flushed = written; c.transport.Unsent() && !wire.AwaitSent(c.conn, c.limits.IdleTimeout) {
+			if flushed = written; !wire.AwaitSent(c.conn, c.limits.IdleTimeout) {
 				c.transport.Cut()
 				return Done
 			}

@@ -29,7 +29,7 @@ func (x *exchange) deliver(began time.Duration) reason {
 	if !x.watch.answer(hasStatus) {
 		return x.watch.reason()
 	}
-	at := now()
+	at := wire.Now()
 	x.watch.moved.Store(int64(at))
 	if x.upload.commit(); x.request.HTTP2 && len(x.body) > 0 {
 		x.body = nil

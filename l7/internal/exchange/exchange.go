@@ -14,6 +14,7 @@ import (
 	"shunt/config/plan"
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/route"
 	"shunt/l7/stats"
 	"shunt/l7/tracing"
@@ -87,14 +88,9 @@ var exchanges = sync.Pool{New: func() any {
 	return x
 }}
 
-var epoch = time.Now()
-
-// now reads only the monotonic clock, at half the cost of time.Now. It is above 0.
-func now() time.Duration { return time.Since(epoch) }
-
 func begin(c *Conn, site *Site, client message.Client) *exchange {
 	x := exchanges.Get().(*exchange)
-	x.conn, x.site, x.client, x.request, x.start = c, site, client, client.Request(), now()
+	x.conn, x.site, x.client, x.request, x.start = c, site, client, client.Request(), wire.Now()
 	x.watch.begin(c, client, x.start)
 	return x
 }
@@ -203,7 +199,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 		x.destination, found = rules.Router.Target(x.route, req)
 	}
 	x.leg = rules.bind(engine, x.table, x.route).legs[x.destination.Cluster]
-	x.facts.Start = epoch.Add(x.start)
+	x.facts.Start = wire.Time(x.start)
 	if engine.Tracer != nil && !x.unnamed {
 		x.span = engine.Tracer.Start(req, rule.SpanName)
 	}
@@ -299,7 +295,7 @@ func (x *exchange) prepare(rule *model.HTTPRoute) {
 }
 
 func (x *exchange) report() {
-	engine, took := x.conn.Engine, now()-x.start
+	engine, took := x.conn.Engine, wire.Now()-x.start
 	if x.leg.stats == nil {
 		key := stats.Key{}
 		if x.table != nil {

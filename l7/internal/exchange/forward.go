@@ -8,6 +8,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/stats"
 	"shunt/l7/upstream"
 )
@@ -37,9 +38,9 @@ func (x *exchange) forward() {
 	// Only a fault or a rate limiter can have taken time since the head came.
 	began := x.start
 	if x.route != nil && len(x.route.Rule.Faults)+len(x.route.Rule.RateLimits) > 0 {
-		began = now()
+		began = wire.Now()
 	}
-	for common, at, resends := len(req.Fields), began, 0; ; at = now() {
+	for common, at, resends := len(req.Fields), began, 0; ; at = wire.Now() {
 		x.tries++
 		why := x.try(common, at)
 		if why == upstreamReset && errors.Is(x.cause, message.ErrUnseen) && resends < maxResends && x.upload.rewind() {

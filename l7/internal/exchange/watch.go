@@ -26,7 +26,7 @@ type watch struct {
 	watchState
 }
 
-// watchState has times as now gives them. Zero is never.
+// watchState has times as wire.Now gives them. Zero is never.
 type watchState struct {
 	conn   *Conn
 	client message.Client
@@ -83,7 +83,7 @@ func (w *watch) drain() {
 	}
 }
 
-func (w *watch) progress() { w.moved.Store(int64(now())) }
+func (w *watch) progress() { w.moved.Store(int64(wire.Now())) }
 
 // beginTry starts the clocks. They run while the proxy waits for a connection, even if the request is not whole yet.
 func (w *watch) beginTry(p *policy, at time.Duration, whole bool) {
@@ -112,7 +112,7 @@ func (w *watch) attach(stream message.Stream) bool {
 	}
 	if w.stream = stream; !w.requestEnded {
 		w.progress()
-		w.arm(now())
+		w.arm(wire.Now())
 	}
 	return true
 }
@@ -166,7 +166,7 @@ func (w *watch) endRequest() {
 
 func (w *watch) restartClocks() {
 	if w.expecting = false; w.uploading {
-		at := now()
+		at := wire.Now()
 		w.uploading, w.paced = false, true
 		w.runClocksFrom(at)
 		w.arm(at)
@@ -212,7 +212,7 @@ func (w *watch) timeLeft() time.Duration {
 	if w.deadline == 0 {
 		return 0
 	}
-	return max(1, w.deadline-now())
+	return max(1, w.deadline-wire.Now())
 }
 
 // reason returns why the exchange or its try was stopped, or "".
@@ -323,7 +323,7 @@ func (w *watch) arm(from time.Duration) {
 func (w *watch) check() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	moment := now()
+	moment := wire.Now()
 	if at, _ := w.next(); at != 0 && at <= moment {
 		w.askKernel(moment)
 	}

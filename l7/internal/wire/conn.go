@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -43,7 +42,7 @@ type Conn struct {
 	hurried  atomic.Bool
 	patience time.Duration
 
-	// These belong to the writer. blockedAt is what it had written when it began to wait, and blockedSince counts from epoch.
+	// These belong to the writer. blockedAt is what it had written when it began to wait, and blockedSince is by Now.
 	vector       [3]unix.Iovec
 	message      unix.Msghdr
 	blockedAt    int64
@@ -168,18 +167,6 @@ func (c *Conn) Acknowledged() int64 {
 		queued, _ = unix.IoctlGetInt(c.fd, unix.SIOCOUTQ)
 	}
 	return c.written.Load() - int64(queued)
-}
-
-// Unsent reports whether the kernel may hold bytes that it has yet to send. It is much cheaper than Sending.
-func (c *Conn) Unsent() bool {
-	c.using.RLock()
-	defer c.using.RUnlock()
-	if c.closed {
-		return false
-	}
-	var unsent int32
-	_, _, errno := unix.RawSyscall(unix.SYS_IOCTL, uintptr(c.fd), unix.SIOCOUTQNSD, uintptr(unsafe.Pointer(&unsent)))
-	return errno != 0 || unsent > 0
 }
 
 // LocalAddr implements net.Conn.

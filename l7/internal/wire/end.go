@@ -55,9 +55,6 @@ func (c *Conn) StopWaiting() {
 	c.out.notify()
 }
 
-// epoch lets a moment take 8 bytes, which keeps a Conn within an allocation of 512.
-var epoch = time.Now()
-
 // awaitRoom returns once a write may succeed. It cuts a connection whose patience runs out.
 func (c *Conn) awaitRoom() error {
 	if c.hurried.Load() {
@@ -69,10 +66,10 @@ func (c *Conn) awaitRoom() error {
 	}
 	// Whatever arrives wakes the writer too, so a wait goes on until a write has moved something.
 	if written := c.written.Load(); written != c.blockedAt || c.blockedSince == 0 {
-		c.blockedAt, c.blockedSince = written, time.Since(epoch)
+		c.blockedAt, c.blockedSince = written, Now()
 	}
 	for {
-		left := c.patience - (time.Since(epoch) - c.blockedSince)
+		left := c.patience - (Now() - c.blockedSince)
 		if left <= 0 {
 			_, quiet := Sending(c)
 			if left = c.patience - quiet; left <= 0 {

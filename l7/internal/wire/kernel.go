@@ -5,6 +5,7 @@ import (
 	"net"
 	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -61,6 +62,9 @@ func Sending(conn net.Conn) (pending bool, quiet time.Duration) {
 // AwaitSent waits until all that was written has left, or the connection has ended.
 // It reports false if the peer takes nothing for a patience that is positive.
 func AwaitSent(conn net.Conn, patience time.Duration) bool {
+	if c := Transport(conn); c != nil && c.sentAll() {
+		return true
+	}
 	const longestPause = 250 * time.Millisecond
 	start := time.Now()
 	for pause := time.Millisecond; ; pause = min(2*pause, longestPause) {
@@ -70,4 +74,16 @@ func AwaitSent(conn net.Conn, patience time.Duration) bool {
 		}
 		time.Sleep(pause)
 	}
+}
+
+// sentAll is much cheaper than Sending, but also counts the bytes that a reset has discarded.
+func (c *Conn) sentAll() bool {
+	c.using.RLock()
+	defer c.using.RUnlock()
+	if c.closed {
+		return true
+	}
+	var unsent int32
+	_, _, errno := unix.RawSyscall(unix.SYS_IOCTL, uintptr(c.fd), unix.SIOCOUTQNSD, uintptr(unsafe.Pointer(&unsent)))
+	return errno == 0 && unsent == 0
 }
