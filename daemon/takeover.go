@@ -101,7 +101,7 @@ func (d *daemon) succeed(conn net.Conn) (*loader.Programs, error) {
 	return programs, nil
 }
 
-// replace tells the old daemon to give way, and takes its idle connections as it drains.
+// replace tells the old daemon to give way, and takes its idle connections and streams as it drains.
 func (d *daemon) replace() error {
 	if err := d.predecessor.Commit(); err != nil {
 		// If it has died, the lock is this daemon's alone.
@@ -117,7 +117,7 @@ func (d *daemon) replace() error {
 	d.inherited = make(chan struct{})
 	go func() {
 		defer close(d.inherited)
-		d.predecessor.Receive(d.planes.Resume)
+		d.predecessor.Receive(d.planes)
 		_ = d.predecessor.Close()
 	}()
 	return nil

@@ -62,7 +62,10 @@ type connection struct {
 	tls     *certs.Server
 	h1      *http1.ServerConn
 	h2      *http2.ServerConn
+	stream  *carried
 	winding winding
+	// succeeded says that another daemon has taken over, however the connection is being wound down.
+	succeeded bool
 	// renamed says that a PROXY header gave the addresses, which the socket would not tell the next daemon.
 	renamed bool
 }
@@ -73,6 +76,8 @@ func (c *connection) cut() {
 	defer c.mu.Unlock()
 	c.cancel()
 	switch socket := wire.Transport(c.socket); {
+	case c.stream != nil:
+		c.stream.Cut(context.Canceled)
 	case c.h1 != nil:
 		c.h1.Cut()
 	case socket != nil:
@@ -89,7 +94,8 @@ func (c *connection) wind(how winding) {
 }
 
 func (c *connection) windLocked(how winding) {
-	c.winding = max(c.winding, how)
+	c.winding, c.succeeded = max(c.winding, how), c.succeeded || how == passing
+	c.offerLocked()
 	switch passable := c.peer.Pass != nil && c.tls == nil && !c.renamed; {
 	case c.winding == running:
 	case c.h2 != nil:
@@ -167,7 +173,7 @@ func (c *connection) adopt(conn net.Conn) (net.Conn, error) {
 	return adopted, nil
 }
 
-func (c *connection) run(conn net.Conn) {
+func (c *connection) run(serve func()) {
 	defer func() {
 		if failure := recover(); failure != nil {
 			c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
@@ -178,11 +184,21 @@ func (c *connection) run(conn net.Conn) {
 		c.proxy.forget(c)
 		c.http.Site.Store(nil) // A mirror may outlive the connection.
 	}()
+	serve()
+}
+
+// begin serves a connection from its first byte.
+func (c *connection) begin(conn net.Conn) {
 	c.facts = plan.Connection{Caller: c.entrance.caller, Source: c.peer.Source, Destination: c.peer.Destination}
 	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {
 		return
 	}
-	if conn, server := c.classify(conn, c.entrance.server); server != nil {
+	c.serve(conn, c.entrance.server, silenceWait)
+}
+
+// serve gives the client a time to wait for its first byte.
+func (c *connection) serve(conn net.Conn, server *plan.Server, wait time.Duration) {
+	if conn, server := c.classify(conn, server, wait); server != nil {
 		c.serveHTTP(conn, server)
 	}
 }
@@ -206,18 +222,18 @@ func (c *connection) readProxyHeader(conn net.Conn) bool {
 
 // classify looks at the first bytes as far as the server needs. It returns the
 // connection if that is to be served as HTTP, and otherwise sees it through itself.
-func (c *connection) classify(conn net.Conn, server *plan.Server) (net.Conn, *plan.HTTPServer) {
+func (c *connection) classify(conn net.Conn, server *plan.Server, wait time.Duration) (net.Conn, *plan.HTTPServer) {
 	if c.peer.Passed && server.HTTP != nil {
 		return conn, server.HTTP
 	}
-	for wait := silenceWait; ; wait = c.proxy.limits.HeaderTimeout {
+	for ; ; wait = c.proxy.limits.HeaderTimeout {
 		var silent bool
 		var err error
 		if server.ReadsHello() && c.tls == nil {
 			var t *plan.Termination
 			if conn, t, silent, err = c.readHello(conn, server, wait); t != nil {
 				if conn, err = c.terminate(conn, t); err == nil {
-					return c.classify(conn, t.Server)
+					return c.classify(conn, t.Server, silenceWait)
 				}
 			}
 		}

@@ -12,7 +12,7 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Account
 	h.Caller, h.Source, h.Destination, h.ServerName, h.Secure = c.facts.Caller, c.facts.Source, c.facts.Destination, c.facts.SNI, c.tls != nil
 	h.Peer, h.Binding, h.Onward, h.Context = c.peer.Source, c.peer.Binding, c.peer.onward(), c.ctx
-	h.Listener, h.Socket, h.Filter = c.peer.Listener, c.socket, c.peer.Filter
+	h.Listener, h.Socket, h.Filter, h.Carrier = c.peer.Listener, c.socket, c.peer.Filter, c
 
 	// Under the lock, so that no plan comes between the two.
 	p.mu.Lock()

@@ -53,6 +53,10 @@ type Proxy struct {
 	loops       loops
 	// refusals counts the connections that were over their workload's limit.
 	refusals atomic.Uint64
+	// inherited and handedOn count the streams that came from other daemons, and that went to one.
+	inherited, handedOn atomic.Uint64
+	// keptFor has the reasons for which some could not go.
+	keptFor sync.Map
 
 	mu sync.Mutex
 	// editions are the plan in force, first, and those that the kernel may still be redirecting by.
@@ -190,6 +194,8 @@ type Peer struct {
 	// Pass, if set, hands the connection to another daemon while it is idle. That one sets Passed.
 	Pass   func(syscall.Conn) error
 	Passed bool
+	// Heir, if set, lets it go to that daemon in mid-stream, once it is a relay or a tunnel with no TLS of the proxy's.
+	Heir Heir
 }
 
 // onward returns where PASSTHROUGH leads. At a listener that is nowhere: the address is the proxy's own.
@@ -204,27 +210,39 @@ func (p *Peer) onward() netip.AddrPort {
 func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	a := p.accounts[peer.Account]
-	if a == nil {
-		a = new(account)
-		a.Budget.Limit, a.Budget.Descriptors = int64(p.limits.MaxBufferedBytes), p.descriptors.Of(peer.Account)
-	}
+	a := p.accountLocked(peer.Account)
 	if a.conns >= p.limits.MaxConnections || !a.Budget.Descriptors.Take() {
 		p.refusals.Add(1)
 		relay.Reset(conn)
 		return
 	}
-	c := &connection{proxy: p, peer: peer, account: a, socket: conn, winding: p.winding}
+	c := &connection{peer: peer, socket: conn}
 	if c.entrance = p.enterLocked(&c.peer); c.entrance == nil {
 		a.Budget.Descriptors.Give()
 		relay.Reset(conn)
 		return
 	}
+	p.startLocked(c, a, func() { c.begin(conn) })
+}
+
+// accountLocked returns a new one for a workload with no connection.
+func (p *Proxy) accountLocked(id uint64) *account {
+	a := p.accounts[id]
+	if a == nil {
+		a = new(account)
+		a.Budget.Limit, a.Budget.Descriptors = int64(p.limits.MaxBufferedBytes), p.descriptors.Of(id)
+	}
+	return a
+}
+
+// startLocked takes a connection whose descriptor has been charged.
+func (p *Proxy) startLocked(c *connection, a *account, serve func()) {
+	c.proxy, c.account, c.winding, c.succeeded = p, a, p.winding, p.winding == passing
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	p.accounts[peer.Account], p.conns[c] = a, true
+	p.accounts[c.peer.Account], p.conns[c] = a, true
 	a.conns++
-	peer.Network.conns++
-	go c.run(conn)
+	c.peer.Network.conns++
+	go c.run(serve)
 }
 
 func (p *Proxy) forget(c *connection) {
@@ -246,10 +264,13 @@ func (p *Proxy) forget(c *connection) {
 }
 
 // Drain winds every connection down, and returns when none is left or ctx ends.
-// With a successor, idle HTTP/1.1 connections are passed on and not closed.
+// With a successor, idle HTTP/1.1 connections are passed on and not closed, and so are streams that have an Heir.
 func (p *Proxy) Drain(ctx context.Context, successor bool) {
 	if successor {
 		p.windDown(ctx, passing)
+		if count := p.handedOn.Swap(0); count > 0 {
+			p.engine.Log.Info("handed streams on", "count", count)
+		}
 	} else {
 		p.windDown(ctx, closing)
 	}
@@ -286,6 +307,8 @@ type Report struct {
 	Connections int
 	// Refusals counts the connections that were over their workload's limit.
 	Refusals, RateLimitFailures uint64
+	// Inherited counts the streams that earlier daemons have handed on.
+	Inherited uint64
 	// SpareBytes are in buffers that the process keeps for the next burst.
 	SpareBytes int
 }
@@ -293,6 +316,7 @@ type Report struct {
 // Report returns the counters as they are now.
 func (p *Proxy) Report() Report {
 	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
+	r.Inherited = p.inherited.Load()
 	p.mu.Lock()
 	r.Connections = len(p.conns)
 	p.mu.Unlock()

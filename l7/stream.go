@@ -7,6 +7,7 @@ import (
 
 	"shunt/config/plan"
 	"shunt/l7/accesslog"
+	"shunt/l7/internal/exchange"
 	"shunt/l7/relay"
 	"shunt/l7/route"
 	"shunt/l7/stats"
@@ -47,21 +48,28 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (
 		return nil, nil
 	}
 	defer done()
-	if c.peer.Listener.IsValid() {
+	c.entrance = nil
+	return r.carry(relay.New(conn, backend, r.idle), backend, tentative)
+}
+
+// carry is the rest of relay, once there is a backend.
+func (r *relayed) carry(stream *relay.Relay, backend net.Conn, tentative bool) (net.Conn, *plan.Server) {
+	if r.peer.Listener.IsValid() {
 		h, e := r.hop()
-		defer c.proxy.loops.enter(h, e, linkOf(backend))()
+		defer r.proxy.loops.enter(h, e, linkOf(backend))()
 	}
-	if c.entrance = nil; tentative {
-		var clientFirst bool
-		if conn, backend, clientFirst = relay.FirstToSpeak(conn, backend, c.proxy.limits.IdleTimeout); clientFirst {
-			// If the port has left the proxy meanwhile, no rule is about the bytes.
-			if current := c.reenter(); current != nil {
-				_ = backend.Close()
-				return conn, current
-			}
+	r.become(&carried{Relay: stream, ledger: r.ledger})
+	if tentative && stream.AwaitSpeaker(r.proxy.limits.IdleTimeout) {
+		// If the port has left the proxy meanwhile, no rule is about the bytes.
+		if current := r.reenter(); current != nil {
+			r.become(nil)
+			return stream.Release(), current
 		}
 	}
-	switch r.result = relay.Run(c.ctx, conn, backend, r.idle); {
+	var why string
+	switch r.result = stream.Run(r.ctx); {
+	case errors.Is(r.result.Err, relay.ErrHandedOn):
+		return nil, nil
 	case r.result.Err == nil:
 	case errors.Is(r.result.Err, relay.ErrIdle):
 		why = "idle_timeout"
@@ -72,6 +80,10 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (
 	}
 	r.finish(why, r.result.Err)
 	return nil, nil
+}
+
+func (r *relayed) ledger() exchange.Ledger {
+	return exchange.Ledger{Key: r.key, Share: r.share, Age: time.Since(r.start), Upstream: r.endpoint.Address}
 }
 
 func (r *relayed) hop() (hop, echo) {

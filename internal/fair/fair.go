@@ -36,14 +36,20 @@ type Share struct {
 func (p *Pool) Of(party uint64) Share { return Share{p, party} }
 
 // Take reports whether the party gets one more unit, which it must Give back.
-func (s Share) Take() bool {
+func (s Share) Take() bool { return s.take(false) }
+
+// Inherit is Take for a unit that the party was given by an earlier Pool, where others may have come later
+// than they do here. It fails only if the pool is full.
+func (s Share) Inherit() bool { return s.take(true) }
+
+func (s Share) take(inherited bool) bool {
 	p := s.pool
 	if p == nil {
 		return true
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.held[s.party] >= greed*(p.size-p.used) {
+	if free := p.size - p.used; free <= 0 || !inherited && p.held[s.party] >= greed*free {
 		return false
 	}
 	p.held[s.party]++

@@ -39,3 +39,17 @@ func TestPartiesThatKeepAskingEndLevel(t *testing.T) {
 		t.Error("a full pool gave a unit")
 	}
 }
+
+func TestWhatFitsOnePoolIsInheritedByTheNextInAnyOrder(t *testing.T) {
+	p := New(1024)
+	for party, held := range []int{1, 3, 12, 48, 192, 768} {
+		for i := range held {
+			if !p.Of(uint64(party)).Inherit() {
+				t.Fatalf("party %d inherited %d of %d", party, i, held)
+			}
+		}
+	}
+	if p.Of(0).Inherit() {
+		t.Error("a full pool gave a unit")
+	}
+}

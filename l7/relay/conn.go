@@ -43,6 +43,13 @@ func (c *replayConn) NetConn() net.Conn { return c.Conn }
 // CloseWrite half-closes the connection underneath.
 func (c *replayConn) CloseWrite() error { return closeWrite(c.Conn) }
 
+func withoutReplay(conn net.Conn) net.Conn {
+	if replay, ok := conn.(*replayConn); ok {
+		return replay.Conn
+	}
+	return conn
+}
+
 // transport returns the connection under every wrapper.
 func transport(conn net.Conn) net.Conn {
 	for {

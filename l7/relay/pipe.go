@@ -1,8 +1,13 @@
 package relay
 
 import (
+	"cmp"
+	"io"
+	"os"
 	"sync"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"shunt/l7/internal/wire"
 )
@@ -57,6 +62,19 @@ func (p *pipe) release() {
 		spare.sweeping = true
 		time.AfterFunc(spareLifetime, closeSparePipes)
 	}
+}
+
+// empty reads all that the pipe holds.
+func (p *pipe) empty() ([]byte, error) {
+	data := make([]byte, p.held)
+	for p.held > 0 {
+		n, err := unix.Read(p.out, data[len(data)-p.held:])
+		if n <= 0 {
+			return nil, os.NewSyscallError("read", cmp.Or(err, io.ErrUnexpectedEOF))
+		}
+		p.held -= n
+	}
+	return data, nil
 }
 
 func (p *pipe) close() { wire.ClosePipe(p.out, p.in) }

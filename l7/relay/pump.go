@@ -1,6 +1,8 @@
 package relay
 
 import (
+	"bytes"
+	"cmp"
 	"crypto/tls"
 	"io"
 	"net"
@@ -26,9 +28,12 @@ var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 // them. A read that fills the buffer shows a bulk transfer, and from then on
 // the bytes go through a pipe until the source runs dry.
 type pump struct {
-	*relay
+	*Relay
 	dst, src net.Conn
+	stage    stage
 	total    int64
+	// pending were read before the relay began or paused.
+	pending []byte
 
 	// The outcome of the last read of a socket: n bytes in buffer or pipe, or err.
 	buffer *[bufferSize]byte
@@ -39,19 +44,25 @@ type pump struct {
 
 // run returns one error; io.EOF is the orderly end.
 func (p *pump) run() (readErr, writeErr error) {
-	if replay, ok := p.dst.(*replayConn); ok {
-		p.dst = replay.Conn
-	}
-	if replay, ok := p.src.(*replayConn); ok {
-		if err := p.write(replay.pending); err != nil {
+	p.takeReplay()
+	// Only if they leave do they count as movement, or a stalled relay would last for as long as it is handed on.
+	if pending := p.pending; len(pending) > 0 {
+		p.pending = nil
+		if err := p.send(pending); err != nil {
 			return nil, err
 		}
-		p.src, replay.pending = replay.Conn, nil
+		p.touch()
 	}
 	if socket := rawSocket(p.src); socket != nil {
 		return p.fromSocket(socket)
 	}
 	return p.fromStream()
+}
+
+func (p *pump) takeReplay() {
+	if replay, ok := p.src.(*replayConn); ok {
+		p.src, p.pending, replay.pending = replay.Conn, replay.pending, nil
+	}
 }
 
 func rawSocket(conn net.Conn) syscall.RawConn {
@@ -68,9 +79,26 @@ func (p *pump) write(data []byte) error {
 		return nil
 	}
 	p.touch()
+	return p.send(data)
+}
+
+// send keeps what a pause leaves unwritten.
+func (p *pump) send(data []byte) error {
 	n, err := p.dst.Write(data)
-	p.total += int64(n)
+	if p.total += int64(n); err != nil && p.isPause(err) {
+		p.pending = bytes.Clone(data[n:])
+	}
 	return err
+}
+
+// keepPiped is that for the bytes in the pipe. If they cannot be had, the pause becomes a failure.
+func (p *pump) keepPiped(err error) error {
+	if !p.isPause(err) {
+		return err
+	}
+	var lost error
+	p.pending, lost = p.pipe.empty()
+	return cmp.Or(lost, err)
 }
 
 func (p *pump) fromSocket(src syscall.RawConn) (readErr, writeErr error) {
@@ -88,7 +116,7 @@ func (p *pump) fromSocket(src syscall.RawConn) (readErr, writeErr error) {
 			return io.EOF, nil
 		case p.pipe != nil:
 			if err := dst.Write(drain); err != nil {
-				return nil, err
+				return nil, p.keepPiped(err)
 			}
 			if p.err != nil {
 				return nil, p.err

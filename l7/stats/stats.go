@@ -69,6 +69,9 @@ type Leg struct {
 // SetShare records the fraction of its route's traffic that the rules give the destination.
 func (l *Leg) SetShare(share float64) { l.share.Store(math.Float64bits(share)) }
 
+// Share returns what SetShare was given, or 0.
+func (l *Leg) Share() float64 { return math.Float64frombits(l.share.Load()) }
+
 // Note counts an event.
 func (l *Leg) Note(e Event) { l.events[e].Add(1) }
 
@@ -112,7 +115,7 @@ type Row struct {
 }
 
 func (l *Leg) row() Row {
-	r := Row{Key: l.Key, Share: math.Float64frombits(l.share.Load()), Time: time.Duration(l.time.Load()), Received: l.received.Load(), Sent: l.sent.Load()}
+	r := Row{Key: l.Key, Share: l.Share(), Time: time.Duration(l.time.Load()), Received: l.received.Load(), Sent: l.sent.Load()}
 	for i := range l.buckets {
 		r.Buckets[i] = l.buckets[i].Load()
 	}

@@ -157,6 +157,6 @@ func (g *group) sweep(now time.Time) (dropped bool) {
 		}
 	}
 	g.dispatchAll()
-	g.dropped = len(g.pools)+g.relays+g.retries == 0
+	g.dropped = len(g.pools)+g.conns+g.relays+g.retries == 0
 	return g.dropped
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"os/exec"
+	"path/filepath"
 	"syscall"
 	"testing"
 	"time"
@@ -19,9 +20,15 @@ const gateway = "10.5.0.1:8000"
 func TestTwentyTakeoversDropNothing(t *testing.T) {
 	n := shop(t)
 	n.Write("gateway.yaml", harness.Gateway(gateway, "10.1.0.1:8080"))
-	daemon := n.Start()
+	addStreams(n)
+	log := filepath.Join(n.Dir, "access.log")
+	args := append([]string{"--access-log", log, "--access-log-format", "json"}, holdingStreams...)
+	daemon := n.Start(args...)
 	pod, _, _ := n.Pod()
 	defer pod.Close()
+	inside, outside := pod.Client(), n.Bystander()
+	inside.OpenStreams(streamURLs[:3]...)
+	outside.OpenStreams(streamURLs[3:]...)
 	loads := append(startLoads(n,
 		harness.Request{URL: harness.Web, Reuse: true, Load: 2}, harness.Request{URL: harness.WebH2, Reuse: true}, harness.Request{URL: harness.WebH2},
 		harness.Request{URL: "http://" + gateway, Reuse: true}, harness.Request{URL: "http://" + gateway}, harness.Request{URL: harness.DB},
@@ -32,13 +39,15 @@ func TestTwentyTakeoversDropNothing(t *testing.T) {
 	before := idle.Send(kept)
 	for range 20 {
 		// A command that starts meanwhile must be enrolled by one of the two.
-		next, command := n.Spawn(n.Daemon()), n.Spawn(exec.Command(harness.Binary(), "exec", "--", "curl", "-qsSf", harness.Web))
+		next, command := n.Spawn(n.Daemon(args...)), n.Spawn(exec.Command(harness.Binary(), "exec", "--", "curl", "-qsSf", harness.Web))
 		n.Await(next)
 		command.Succeeds()
 		daemon.Succeeds()
+		n.AwaitMetric(inherited, harness.Is(30))
 		daemon = next
 	}
 	stopLoads(t, loads, "v1")
+	expectLogged(t, log, inside.FinishStreams(), outside.FinishStreams())
 	probe.Stop("ok")
 	if after := idle.Send(kept); !before.Only("v1") || !after.Only("v1") || after.Direct > 0 {
 		t.Errorf("the idle connection: %+v, and then %+v", before, after)

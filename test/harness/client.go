@@ -16,6 +16,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"shunt/test/internal/streams"
 )
 
 // ClientArgument makes the test binary a Client's process.
@@ -39,6 +41,8 @@ type Request struct {
 	Hold bool
 	// Load, if above zero, sends from that many goroutines at once, until Stop or for ten minutes.
 	Load int
+	// Streams, in place of all that, is for Caller.OpenStreams.
+	Streams []string
 }
 
 // Result is what came of a Request.
@@ -51,6 +55,8 @@ type Result struct {
 	Direct int
 	// Error is the first one.
 	Error string
+	// Streams is for Caller.FinishStreams.
+	Streams streams.Report
 }
 
 // Only reports whether every time had the one answer.
@@ -73,6 +79,8 @@ func RunClient() {
 	for r := range requests {
 		t := &tally{Result: Result{Answers: map[string]int{}, Sources: map[string]int{}, Locals: map[string]int{}}}
 		switch {
+		case len(r.Streams) > 0:
+			t.Result = holdStreams(r.Streams, func() { _ = json.NewEncoder(os.Stdout).Encode(Result{}) }, requests)
 		case r.URL == "":
 		case r.Load > 0:
 			_ = json.NewEncoder(os.Stdout).Encode(Result{})

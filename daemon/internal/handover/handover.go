@@ -3,6 +3,7 @@
 // It runs over a Unix packet socket in the run folder, and needs nothing else in common:
 //
 //	new -> old  hello    its rules are loaded
+//	old -> new  streams  their channel, if the hello said that it takes them
 //	old -> new  socket   one for each listener; the old one has stopped changing the kernel
 //	old -> new  lock     the run folder's, which both now hold
 //	new -> old  commit   its tables and programs are in force
@@ -19,6 +20,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync"
 	"syscall"
 	"time"
 
@@ -40,6 +42,7 @@ type kind string
 
 const (
 	kindHello   kind = "hello"
+	kindStreams kind = "streams"
 	kindSocket  kind = "socket"
 	kindLock    kind = "lock"
 	kindCommit  kind = "commit"
@@ -51,6 +54,8 @@ type message struct {
 	Version int    `json:"version"`
 	Kind    kind   `json:"kind"`
 	Key     string `json:"key,omitempty"`
+	// Streams is set in the hello of a daemon that takes them.
+	Streams bool `json:"streams,omitempty"`
 
 	file *os.File
 }
@@ -59,11 +64,8 @@ type peer struct {
 	conn *net.UnixConn
 }
 
-// Close ends the conversation.
-func (p peer) Close() error { return p.conn.Close() }
-
 func (p peer) send(kind kind, key string, descriptor syscall.Conn) error {
-	data, err := json.Marshal(message{Version: version, Kind: kind, Key: key})
+	data, err := json.Marshal(message{Version: version, Kind: kind, Key: key, Streams: kind == kindHello})
 	if err != nil {
 		return err
 	}
@@ -72,12 +74,10 @@ func (p peer) send(kind kind, key string, descriptor syscall.Conn) error {
 		_, err = p.conn.Write(data)
 		return err
 	}
-	raw, err := descriptor.SyscallConn()
-	if err != nil {
+	return withDescriptor(descriptor, func(fd int) error {
+		_, _, err := p.conn.WriteMsgUnix(data, unix.UnixRights(fd), nil)
 		return err
-	}
-	closed := raw.Control(func(fd uintptr) { _, _, err = p.conn.WriteMsgUnix(data, unix.UnixRights(int(fd)), nil) })
-	return errors.Join(closed, err)
+	})
 }
 
 // errNoDescriptor says that the kernel dropped a message's descriptor.
@@ -96,10 +96,8 @@ func (p peer) receive(deadline time.Time) (m message, err error) {
 	case flags&unix.MSG_CTRUNC != 0:
 		return m, errNoDescriptor
 	}
-	if parsed, _ := unix.ParseSocketControlMessage(control[:controlSize]); len(parsed) > 0 {
-		if fds, _ := unix.ParseUnixRights(&parsed[0]); len(fds) > 0 {
-			m.file = os.NewFile(uintptr(fds[0]), "inherited")
-		}
+	if files := filesIn(control[:controlSize]); len(files) > 0 {
+		m.file = files[0]
 	}
 	if err = json.Unmarshal(data[:n], &m); err == nil && m.Version != version {
 		err = fmt.Errorf("the other daemon speaks version %d of the takeover, and this one version %d: stop the old one first", m.Version, version)
@@ -110,31 +108,64 @@ func (p peer) receive(deadline time.Time) (m message, err error) {
 	return m, err
 }
 
-func (p peer) expect(want kind, within time.Duration) error {
+func (p peer) expect(want kind, within time.Duration) (message, error) {
 	m, err := p.receive(time.Now().Add(within))
 	if err == nil && m.Kind != want {
 		_ = m.file.Close()
-		return fmt.Errorf("got %q in place of %q", m.Kind, want)
+		return m, fmt.Errorf("got %q in place of %q", m.Kind, want)
 	}
-	return err
+	return m, err
 }
 
 // Successor is the new daemon, as the old one sees it.
-type Successor struct{ peer }
+type Successor struct {
+	peer
+	takesStreams bool
+	// Offer sets streams, or else noStreams says why there is no channel for them.
+	streams   *giver
+	noStreams error
+}
+
+// Close ends the conversation.
+func (s *Successor) Close() error {
+	if s.streams != nil {
+		_ = s.streams.Close()
+	}
+	return s.conn.Close()
+}
 
 // Greet hears a new daemon out on a connection that was accepted.
 func Greet(conn net.Conn) (*Successor, error) {
-	s := &Successor{peer{conn.(*net.UnixConn)}}
-	if err := s.expect(kindHello, patience); err != nil {
+	s := &Successor{peer: peer{conn.(*net.UnixConn)}, noStreams: errUnable}
+	hello, err := s.expect(kindHello, patience)
+	if err != nil {
 		_ = s.send(kindHello, "", nil) // So that it learns this version.
 		return nil, errors.Join(err, s.Close())
 	}
+	s.takesStreams = hello.Streams
 	return s, nil
+}
+
+func (s *Successor) offerChannel() error {
+	if !s.takesStreams {
+		return nil
+	}
+	near, far, err := openChannel()
+	if err != nil {
+		s.noStreams = fmt.Errorf("open a channel for streams: %w", err) // A takeover may be the cure for that.
+		return nil
+	}
+	defer far.Close()
+	s.streams = newGiver(near)
+	return s.send(kindStreams, "", far)
 }
 
 // Offer sends the sockets and the lock, and waits for the successor to take
 // over. If it returns nil, the caller must give way; otherwise it must carry on.
 func Offer[S syscall.Conn](s *Successor, sockets map[string]S, lock *os.File) error {
+	if err := s.offerChannel(); err != nil {
+		return err
+	}
 	for key, socket := range sockets {
 		if err := s.send(kindSocket, key, socket); err != nil {
 			return err
@@ -143,7 +174,7 @@ func Offer[S syscall.Conn](s *Successor, sockets map[string]S, lock *os.File) er
 	if err := s.send(kindLock, "", lock); err != nil {
 		return err
 	}
-	if err := s.expect(kindCommit, commitPatience); errors.Is(err, io.EOF) {
+	if _, err := s.expect(kindCommit, commitPatience); errors.Is(err, io.EOF) {
 		return errors.New("it exited before it was ready")
 	} else if err != nil {
 		return err
@@ -172,6 +203,16 @@ type Predecessor struct {
 	// Sockets, by key, and Lock belong to the caller.
 	Sockets map[string]*os.File
 	Lock    *os.File
+	// streams is nil if it is of a version that hands none on.
+	streams *channel
+}
+
+// Close ends the conversation.
+func (p *Predecessor) Close() error {
+	if p.streams != nil {
+		_ = p.streams.Close()
+	}
+	return p.conn.Close()
 }
 
 // Request asks the daemon at the other end for its sockets. It returns io.EOF if that one is going away.
@@ -185,6 +226,8 @@ func Request(conn net.Conn) (*Predecessor, error) {
 		var m message
 		switch m, err = p.receive(time.Now().Add(patience)); {
 		case err != nil:
+		case m.Kind == kindStreams:
+			p.streams, err = newChannel(m.file)
 		case m.Kind == kindSocket:
 			p.Sockets[m.Key] = m.file
 		case m.Kind == kindLock:
@@ -207,11 +250,17 @@ func (p *Predecessor) Commit() error {
 	} else if err != nil {
 		return err
 	}
-	return p.expect(kindRelease, patience)
+	_, err := p.expect(kindRelease, patience)
+	return err
 }
 
-// Receive calls deliver for each connection that the old daemon passes, until it exits or Close is called.
-func (p *Predecessor) Receive(deliver func(key string, conn net.Conn)) {
+// Receive gives heir each connection and stream that the old daemon passes, until it exits or Close is called.
+func (p *Predecessor) Receive(heir Heir) {
+	var taking sync.WaitGroup
+	defer taking.Wait()
+	if p.streams != nil {
+		taking.Go(func() { takeStreams(p.streams, heir) })
+	}
 	for {
 		m, err := p.receive(time.Time{})
 		if errors.Is(err, errNoDescriptor) {
@@ -219,11 +268,10 @@ func (p *Predecessor) Receive(deliver func(key string, conn net.Conn)) {
 		} else if err != nil {
 			return
 		}
-		if m.Kind == kindConn && m.file != nil {
-			if conn, err := net.FileConn(m.file); err == nil {
-				deliver(m.Key, conn)
-			}
+		if m.Kind != kindConn || m.file == nil {
+			_ = m.file.Close()
+		} else if conn, err := connOf(m.file); err == nil {
+			heir.Resume(m.Key, conn)
 		}
-		_ = m.file.Close()
 	}
 }

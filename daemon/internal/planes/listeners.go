@@ -86,12 +86,19 @@ func (p *Planes) openListenersLocked() {
 }
 
 func (p *Planes) admitAtListener(address netip.AddrPort, conn net.Conn, passed bool) {
-	key := listenerKey(address)
-	p.Proxy.Serve(conn, l7.Peer{
-		Network: p.gateways.network, Account: xxhash.Sum64String(key), Listener: address, Passed: passed,
+	peer := l7.Peer{
+		Account: xxhash.Sum64String(listenerKey(address)), Listener: address, Passed: passed,
 		Source: addressOf(conn.RemoteAddr()), Destination: addressOf(conn.LocalAddr()),
-		Pass: func(socket syscall.Conn) error { return p.Successor().Pass(key, socket) },
-	})
+	}
+	p.placeAtListener(&peer)
+	p.Proxy.Serve(conn, peer)
+}
+
+// placeAtListener is place for a connection that a listener has accepted.
+func (p *Planes) placeAtListener(peer *l7.Peer) {
+	address := peer.Listener
+	peer.Network, peer.Heir = p.gateways.network, p.heir(0)
+	peer.Pass = func(socket syscall.Conn) error { return p.Successor().Pass(listenerKey(address), socket) }
 }
 
 // Listeners returns the state of the ports that the rules ask for.

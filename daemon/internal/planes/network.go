@@ -145,23 +145,32 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 	arrival := maps.Arrival{Netns: n.ns.Cookie, Client: addressOf(conn.RemoteAddr()), ProxyPort: addressOf(conn.LocalAddr()).Port()}
 	redirect, ok := p.State.TakeRedirect(arrival)
 	caller, known := p.callerOf(redirect)
-	pass := func(socket syscall.Conn) error {
-		if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
-			return err
-		}
-		return p.Successor().Pass(n.key(kind), socket)
-	}
 	switch {
 	case !ok || !known:
 		p.Strangers.Add(1)
 		_ = conn.Close()
 	case redirect.Resolver.IsValid():
-		p.serveQueryConn(conn, p.asker(n, caller, redirect), pass)
+		p.serveQueryConn(conn, p.asker(n, caller, redirect), p.passer(n, kind, arrival, redirect))
 	default:
-		p.Proxy.Serve(conn, l7.Peer{
-			Network: n.proxy, Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled,
-			Binding: redirect.Binding, Filter: p.filterOf(redirect.Workload), Passed: passed, Pass: pass,
-		})
+		peer := l7.Peer{Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Binding: redirect.Binding, Passed: passed}
+		p.place(&peer, n, kind, arrival, redirect)
+		p.Proxy.Serve(conn, peer)
+	}
+}
+
+// place says from where the proxy dials for a workload's connection, and how that reaches the next daemon.
+func (p *Planes) place(peer *l7.Peer, n *network, kind string, arrival maps.Arrival, redirect maps.Redirect) {
+	peer.Network, peer.Filter, peer.Heir = n.proxy, p.filterOf(redirect.Workload), p.heir(n.ns.Cookie)
+	peer.Pass = p.passer(n, kind, arrival, redirect)
+}
+
+// passer returns a function that hands an idle connection to the next daemon.
+func (p *Planes) passer(n *network, kind string, arrival maps.Arrival, redirect maps.Redirect) func(syscall.Conn) error {
+	return func(socket syscall.Conn) error {
+		if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
+			return err
+		}
+		return p.Successor().Pass(n.key(kind), socket)
 	}
 }
 

@@ -4,13 +4,11 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"shunt/l7/http1"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
-	"shunt/l7/relay"
 )
 
 // deliver passes the answer on. It returns a reason only if the client has been sent nothing.
@@ -145,27 +143,4 @@ func (x *exchange) endWithStatus(why reason) bool {
 	}
 	x.grpcStatus = code
 	return true
-}
-
-// tunnel carries an upgraded connection, from the end of the request's body. Only the route's idle timeout holds for it.
-func (x *exchange) tunnel() reason {
-	if !x.upload.await() {
-		x.watch.stop(upstreamReset) // Unless it is the client that failed.
-		return x.watch.reason()
-	}
-	x.client.Watch(nil)
-	x.watch.end()
-	x.authority, x.target = strings.Clone(x.authority), strings.Clone(x.target)
-	x.request.Detach()
-	x.response.Reset(0)
-	client, fromClient := x.client.(message.Hijacker).Hijack()
-	server, fromServer := x.lease.Stream.(message.Hijacker).Hijack()
-	backend := wire.Transport(server)
-	backend.SetPatience(x.conn.Engine.IdleTimeout)
-	result := relay.Run(x.conn.Context, relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
-	x.received, x.sent = x.received+result.Sent, result.Received
-	if errors.Is(result.Err, relay.ErrIdle) || errors.Is(x.client.Err(), wire.ErrStalled) || backend.Stalled() {
-		return idleTimedOut
-	}
-	return ""
 }

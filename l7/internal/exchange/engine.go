@@ -70,7 +70,8 @@ type Conn struct {
 	// Context ends when the connection is cut.
 	Context context.Context
 	// Socket is only for questions to the kernel.
-	Socket net.Conn
+	Socket  net.Conn
+	Carrier Carrier
 
 	Caller              model.Caller
 	Source, Destination netip.AddrPort

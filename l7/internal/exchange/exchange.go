@@ -80,6 +80,8 @@ type state struct {
 	cause          error
 	grpcStatus     string
 	received, sent int64
+	// handedOn says that its tunnel goes on in another daemon, which reports it.
+	handedOn bool
 }
 
 var exchanges = sync.Pool{New: func() any {
@@ -120,7 +122,7 @@ func (x *exchange) end(report bool) {
 		x.received += x.upload.close()
 	}
 	x.watch.end()
-	if report {
+	if report && !x.handedOn {
 		x.report()
 	}
 	x.response.Reset(0)
@@ -311,9 +313,13 @@ func (x *exchange) report() {
 			Reason: x.outcome.Reason, Upstream: x.endpoint.Address, Tries: x.tries,
 		})
 	}
-	if !engine.Records.Active() {
-		return
+	if engine.Records.Active() {
+		engine.Records.Publish(x.record(took))
 	}
+}
+
+func (x *exchange) record(took time.Duration) *accesslog.Record {
+	key := &x.leg.stats.Key
 	path, _, _ := strings.Cut(x.target, "?")
 	r := &accesslog.Record{
 		Time: time.Now().Add(-took), Protocol: x.request.Protocol, Method: strings.Clone(x.request.Method),
@@ -329,5 +335,5 @@ func (x *exchange) report() {
 	if x.route != nil {
 		r.Opaque = x.route.Rule.Opaque
 	}
-	engine.Records.Publish(r)
+	return r
 }

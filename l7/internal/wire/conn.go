@@ -66,6 +66,15 @@ type direction struct {
 
 // Adopt takes over a TCP connection, which it closes whatever the outcome.
 func Adopt(conn net.Conn) (*Conn, error) {
+	c, err := Borrow(conn)
+	if err == nil {
+		c.guarded.Store(setLinger(c.fd, 0) == nil)
+	}
+	return c, err
+}
+
+// Borrow is Adopt for a socket that another process may still be using. It leaves SO_LINGER alone, and so does Close.
+func Borrow(conn net.Conn) (*Conn, error) {
 	defer conn.Close()
 	socket, ok := conn.(syscall.Conn)
 	if !ok {
@@ -85,7 +94,6 @@ func Adopt(conn net.Conn) (*Conn, error) {
 	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
 		return nil, err
 	}
-	c.guarded.Store(setLinger(c.fd, 0) == nil)
 	if err := p.add(c); err != nil {
 		_ = c.Close()
 		return nil, err

@@ -88,6 +88,19 @@ func (c *Conn) awaitRoom() error {
 	}
 }
 
+// Blocked returns how much of its patience the last write has used up, if it was interrupted. It is for the writer.
+func (c *Conn) Blocked() time.Duration {
+	if c.blockedSince == 0 || c.blockedAt != c.written.Load() {
+		return 0
+	}
+	return Now() - c.blockedSince
+}
+
+// SetBlocked makes the next write go on with a wait that began in another process.
+func (c *Conn) SetBlocked(used time.Duration) {
+	c.blockedAt, c.blockedSince = c.written.Load(), Now()-used
+}
+
 // Stalled reports whether the connection was cut because its patience ran out.
 func (c *Conn) Stalled() bool { return c.stalled.Load() }
 

@@ -3,6 +3,7 @@ package wire
 import (
 	"encoding/binary"
 	"net"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -44,6 +45,14 @@ func EndIsFalse(conn net.Conn) (isFalse bool) {
 	return isFalse
 }
 
+// Disconnect resets a connection now, where a close would leave that to the last process that holds the socket.
+func Disconnect(conn net.Conn) {
+	withSocket(conn, func(fd int) {
+		nowhere := unix.RawSockaddr{Family: unix.AF_UNSPEC}
+		_, _, _ = unix.Syscall(unix.SYS_CONNECT, uintptr(fd), uintptr(unsafe.Pointer(&nowhere)), unsafe.Sizeof(nowhere))
+	})
+}
+
 // never is how long a connection that is closed has been quiet.
 const never = time.Duration(1 << 62)
 
@@ -62,6 +71,11 @@ func Sending(conn net.Conn) (pending bool, quiet time.Duration) {
 // AwaitSent waits until all that was written has left, or the connection has ended.
 // It reports false if the peer takes nothing for a patience that is positive.
 func AwaitSent(conn net.Conn, patience time.Duration) bool {
+	return AwaitSentUnless(conn, patience, nil)
+}
+
+// AwaitSentUnless is AwaitSent that also gives up once stop, which may be nil, is set.
+func AwaitSentUnless(conn net.Conn, patience time.Duration, stop *atomic.Bool) bool {
 	if c := Transport(conn); c != nil && c.sentAll() {
 		return true
 	}
@@ -69,7 +83,7 @@ func AwaitSent(conn net.Conn, patience time.Duration) bool {
 	start := time.Now()
 	for pause := time.Millisecond; ; pause = min(2*pause, longestPause) {
 		pending, quiet := Sending(conn)
-		if !pending || patience > 0 && min(quiet, time.Since(start)) >= patience {
+		if !pending || stop != nil && stop.Load() || patience > 0 && min(quiet, time.Since(start)) >= patience {
 			return !pending
 		}
 		time.Sleep(pause)
