@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
 	"slices"
@@ -17,34 +16,7 @@ import (
 // shownEndpoints is how many of a destination's endpoints "shunt explain" lists as text.
 const shownEndpoints = 6
 
-// sheet prints lines under headings.
-type sheet struct {
-	w io.Writer
-	style.Style
-}
-
-// section puts the heading beside the first line, and prints nothing if there is none.
-func (s sheet) section(heading string, lines ...string) {
-	for _, line := range lines {
-		if line != "" {
-			fmt.Fprintln(s.w, style.Pad(s.Bold(heading), 9), line)
-			heading = ""
-		}
-	}
-}
-
-// text is a section of users' text.
-func (s sheet) text(heading string, lines ...string) {
-	for i := range lines {
-		lines[i] = style.Safe(lines[i])
-	}
-	s.section(heading, lines...)
-}
-
-func (s sheet) origin(o model.Origin) string { return s.Dim(style.Safe(o.String())) }
-
-func printAnswer(w io.Writer, a *inspect.Answer) {
-	s := sheet{w, style.For(w)}
+func printAnswer(s sheet, a *inspect.Answer) {
 	s.text("request", a.Request)
 	caller := "namespace " + cmp.Or(inspect.DescribeCaller(a.Caller), "none")
 	if a.Source.IsValid() {
@@ -55,11 +27,11 @@ func printAnswer(w io.Writer, a *inspect.Answer) {
 		s.text("dials", a.Transport+" "+a.Dialled.String())
 	}
 	if a.Service != "" {
-		s.section("service", strings.TrimSpace(style.Safe(a.Service)+"  "+s.origin(a.Origin)))
+		s.section("service", strings.TrimSpace(style.Safe(a.Service)+"  "+s.cite(a, a.Origin)))
 	}
 	s.section("steering", s.Accent(string(a.Plane))+": "+style.Safe(a.Why))
 	if a.Termination.File != "" {
-		s.section("tls", "terminated  "+s.origin(a.Termination))
+		s.section("tls", "terminated  "+s.cite(a, a.Termination))
 	}
 	s.section("rules", s.rules(a)...)
 	s.section("outcome", s.outcome(a)...)
@@ -84,9 +56,18 @@ func printAnswer(w io.Writer, a *inspect.Answer) {
 	s.text("note", a.Notes...)
 }
 
+// cite marks a line that is no longer the file's, but that of its last good version.
+func (s sheet) cite(a *inspect.Answer, o model.Origin) string {
+	text := s.Dim(style.Safe(o.String()))
+	if slices.Contains(a.LastGood, o.File) {
+		text += " " + s.Warn("(last good version)")
+	}
+	return text
+}
+
 func (s sheet) rules(a *inspect.Answer) (lines []string) {
 	add := func(mark string, r *inspect.Rule) {
-		lines = append(lines, strings.TrimSpace(mark+" "+style.Safe(r.Name)+"  "+s.origin(r.Origin)), "    "+style.Safe(r.Why))
+		lines = append(lines, strings.TrimSpace(mark+" "+style.Safe(r.Name)+"  "+s.cite(a, r.Origin)), "    "+style.Safe(r.Why))
 	}
 	for _, missed := range a.Missed {
 		if missed.Percent > 0 {
@@ -136,15 +117,19 @@ func (s sheet) destination(d *inspect.Destination) []string {
 	if d.Problem != "" {
 		lines = append(lines, s.Bad("fails")+": "+style.Safe(d.Problem))
 	}
-	var endpoints style.Table
+	endpoints := style.Table{Columns: []style.Column{{}, {Spills: true}, {}, {}, {Rank: 1, List: true}}}
 	for _, e := range d.Endpoints[:min(len(d.Endpoints), shownEndpoints)] {
 		weight := ""
 		if e.Weight > 1 {
 			weight = fmt.Sprint("weight ", e.Weight)
 		}
-		endpoints.Add(e.Address, style.Safe(e.Hostname), paintState(s.Style, e.State), weight, s.Dim(style.Safe(e.Labels.String())))
+		endpoints.Rows = append(endpoints.Rows, style.Row{
+			Cells:   []string{e.Address, style.Safe(e.Hostname), paintState(s.Style, e.State), weight, style.List(labelPairs(e.Labels))},
+			Details: describeFailures(e.Failures),
+		})
 	}
-	if lines = append(lines, endpoints.Lines()...); len(d.Endpoints) > shownEndpoints {
+	const indent = 14 // That of the section, and of the destination.
+	if lines = append(lines, endpoints.Lines(max(0, s.columns-indent))...); len(d.Endpoints) > shownEndpoints {
 		lines = append(lines, s.Dim(fmt.Sprintf("and %d more", len(d.Endpoints)-shownEndpoints)))
 	}
 	for _, change := range d.Changes {

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"strconv"
 	"strings"
 	"unicode"
@@ -17,12 +16,12 @@ import (
 )
 
 // printDiagnostics prints each problem, with the offending line if its file is among the inputs.
-func printDiagnostics(w io.Writer, diagnostics model.Diagnostics, inputs []config.Input) {
+func printDiagnostics(s sheet, diagnostics model.Diagnostics, inputs []config.Input) {
 	data := map[string][]byte{}
 	for _, input := range inputs {
 		data[input.Name] = input.Data
 	}
-	paint := style.For(w)
+	w, paint := s.w, s.Style
 	var file string
 	var lines []string
 	for _, d := range diagnostics {
@@ -30,13 +29,16 @@ func printDiagnostics(w io.Writer, diagnostics model.Diagnostics, inputs []confi
 		if d.Severity == model.Error {
 			colour = paint.Bad
 		}
+		text := colour(string(d.Severity)) + ": "
 		if d.File != "" {
-			fmt.Fprint(w, paint.Bold(style.Safe(d.Origin.String())), ": ")
+			text = paint.Bold(style.Safe(d.Origin.String())) + ": " + text
 		}
-		if fmt.Fprint(w, colour(string(d.Severity)), ": "); d.Field != "" {
-			fmt.Fprint(w, style.Safe(d.Field), ": ")
+		if d.Field != "" {
+			text += style.Safe(d.Field) + ": "
 		}
-		fmt.Fprintln(w, style.Safe(d.Message))
+		// The first line is not indented, so that each problem stands out.
+		wrapped := style.Hang("    ", text+style.Safe(d.Message), s.columns)
+		fmt.Fprintln(w, strings.TrimLeft(wrapped, " "))
 
 		if d.File != file {
 			file, lines = d.File, splitLines(data[d.File])

@@ -81,7 +81,7 @@ func TestShellLinesAreReadAsAShellWould(t *testing.T) {
 	if got := fmt.Sprintf("%v", calls); got != "[{[validate -] false} {[explain -H a: b|c u] false} {[version] true}]" {
 		t.Errorf("got %s", got)
 	}
-	for _, line := range []string{"shunt explian u", "shunt get route a b", "shunt run --dsn", "shunt top -o yaml"} {
+	for _, line := range []string{"shunt explian u", "shunt get rout a", "shunt run --dsn", "shunt top -o xml"} {
 		if _, err := shuntCalls(line)[0].parse(); err == nil {
 			t.Errorf("%q parses", line)
 		}

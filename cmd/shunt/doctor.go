@@ -1,7 +1,6 @@
 package main
 
 import (
-	"fmt"
 	"os/signal"
 	"syscall"
 
@@ -21,29 +20,33 @@ running daemon. Then steer a real connection and a real request, in a throwaway 
 namespace and cgroup. Each failure comes with its remedy, and makes the exit code 1.`,
 		Args: cobra.NoArgs,
 	}
-	asJSON := withOutput(cmd)
+	format := withOutput(cmd, "the checks that fail")
 	s := withSettings(cmd, settings.RunDir, settings.Host)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 		defer stop()
-		out := sheet{cmd.OutOrStdout(), style.For(cmd.OutOrStdout())}
+		out := format.sheet()
 		marks := map[doctor.Result]string{doctor.OK: out.Good("ok"), doctor.Warning: out.Warn("warning"), doctor.Failed: out.Bad("failed"), doctor.Skipped: out.Dim("skipped")}
 		report := struct {
 			Healthy bool           `json:"healthy"`
 			Checks  []doctor.Check `json:"checks"`
 		}{Healthy: true}
+		var failed []string
 		for check := range doctor.Examine(ctx, s) {
 			report.Healthy, report.Checks = report.Healthy && check.Result != doctor.Failed, append(report.Checks, check)
-			if *asJSON {
+			if check.Result == doctor.Failed {
+				failed = append(failed, check.Name)
+			}
+			if !format.isText() {
 				continue
 			}
-			fmt.Fprintln(out.w, style.Pad(marks[check.Result], 8), style.Pad(out.Bold(check.Name), 11), style.Safe(check.Detail))
+			out.hang(style.Pad(marks[check.Result], 9)+style.Pad(out.Bold(check.Name), 12), style.Safe(check.Detail))
 			if check.Remedy != "" {
-				fmt.Fprintln(out.w, style.Pad("", 20), out.Warn("→"), style.Safe(check.Remedy))
+				out.hang(style.Pad("", 21)+out.Warn("→")+" ", style.Safe(check.Remedy))
 			}
 		}
-		if *asJSON {
-			if err := printJSON(out.w, report); err != nil {
+		if !format.isText() {
+			if err := printData(format, report, failed...); err != nil {
 				return err
 			}
 		}

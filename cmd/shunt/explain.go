@@ -56,7 +56,7 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 	flags.StringVar(&f.sni, "sni", "", "the TLS server `name` (default: the host, for https and tls)")
 	flags.BoolVar(&f.udp, "udp", false, "follow a datagram, as udp:// does")
 	flags.BoolVar(&f.gateway, "gateway", false, "arrive at the port of a Gateway or a listener, not from a workload")
-	asJSON := withOutput(cmd)
+	out := withOutput(cmd, "the destinations")
 	s := withSubject(cmd)
 	for _, other := range []string{"namespace", "label", "config", "gateway"} {
 		cmd.MarkFlagsMutuallyExclusive("workload", other)
@@ -75,11 +75,15 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), answer)
+		if out.isText() {
+			printAnswer(out.sheet(), &answer)
+			return nil
 		}
-		printAnswer(cmd.OutOrStdout(), &answer)
-		return nil
+		var names []string
+		for _, d := range answer.Destinations {
+			names = append(names, "endpoint/"+d.Name)
+		}
+		return printData(out, answer, names...)
 	}
 	return cmd
 }

@@ -1,9 +1,6 @@
 package main
 
 import (
-	"encoding/json"
-	"io"
-
 	"github.com/spf13/cobra"
 
 	"shunt/config/settings"
@@ -17,17 +14,15 @@ func withSettings(cmd *cobra.Command, groups ...settings.Group) *settings.Settin
 	return s
 }
 
-// withOutput gives a command the flag -o, and returns whether it says json.
-func withOutput(cmd *cobra.Command) *bool {
-	asJSON := new(bool)
-	cmd.Flags().VarP(settings.Choice(func(word string) { *asJSON = word == "json" }, "text", "json"), "output", "o", "output format")
-	_ = cmd.RegisterFlagCompletionFunc("output", cobra.FixedCompletions([]string{"text", "json"}, cobra.ShellCompDirectiveNoFileComp))
-	return asJSON
-}
-
-func printJSON[T any](w io.Writer, report T) error {
-	encoder := json.NewEncoder(w)
-	encoder.SetIndent("", "  ")
-	encoder.SetEscapeHTML(false)
-	return encoder.Encode(report)
+// withNamespace gives a command kubectl's -n and -A. It returns a function that gives the namespace, or "" for all.
+func withNamespace(cmd *cobra.Command, usage string) func() string {
+	namespace := cmd.Flags().StringP("namespace", "n", "", usage)
+	all := cmd.Flags().BoolP("all-namespaces", "A", false, "every namespace, as by default; it overrides --namespace")
+	_ = cmd.RegisterFlagCompletionFunc("namespace", cobra.NoFileCompletions)
+	return func() string {
+		if *all {
+			return ""
+		}
+		return *namespace
+	}
 }

@@ -1,146 +1,185 @@
 package main
 
 import (
-	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"shunt/cmd/shunt/internal/style"
 	"shunt/config/settings"
-	"shunt/daemon/admin"
-	"shunt/internal/inspect"
 )
+
+const namesHelp = `A NAME keeps the rows whose name contains it. KIND/NAME wants a whole name or its
+short form, and fails if there is none. Tables fit the terminal and cut no name:
+-o wide has every column, and one line for each row.`
 
 func newGet() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:     "get",
-		Short:   "List services, routes, endpoints or workloads",
-		Example: "  shunt get routes reviews\n  shunt get endpoints --config rules/ -o json",
-		Args:    cobra.NoArgs,
-		RunE: func(*cobra.Command, []string) error {
-			return usageError(errors.New("name a table: services, routes, endpoints or workloads"))
+		Use:   "get [flags] KIND[,KIND]... [NAME]... | KIND/NAME...",
+		Short: "List services, routes, endpoints, workloads or Istio's objects",
+		Long: `List what is in force. Kinds are spelled as for kubectl, and "all" stands for
+services, routes, endpoints and workloads. Every namespace is listed, unless -n
+names one. A warning tells of each last good version and each stale source.
+
+` + namesHelp,
+		Example: "  shunt get all\n  shunt get svc,ep reviews -n shop\n  shunt get vs/reviews -o yaml\n  shunt get endpoints --config rules/ -o json",
+		Args: func(_ *cobra.Command, args []string) error {
+			_, err := parseRequests(args)
+			return err
 		},
 	}
-	cmd.AddCommand(
-		listing[inspect.Service]{
-			noun: "service", short: "List the steered addresses, and who decides for each", path: admin.ServicesPath, fromFiles: inspect.View.Services,
-			header: "SERVICE ADDRESS PLANE WHY SOURCE", name: func(s inspect.Service) string { return s.Name }, rows: serviceRows,
-		}.command(),
-		listing[inspect.Route]{
-			noun: "route", short: "List each service's rules, in the order that they are tried", path: admin.RoutesPath, fromFiles: inspect.View.Routes,
-			header: "SERVICE PORT ROUTE MATCH TO SOURCE", name: func(r inspect.Route) string { return r.Service }, rows: routeRows,
-		}.command(),
-		listing[inspect.Endpoint]{
-			noun: "endpoint", short: "List each destination's endpoints, and which are ejected", path: admin.EndpointsPath, fromFiles: inspect.View.Endpoints,
-			header: "DESTINATION ENDPOINT STATE WEIGHT TIER LABELS", name: func(e inspect.Endpoint) string { return e.Destination }, rows: endpointRows,
-		}.command(),
-		listing[admin.Workload]{
-			noun: "workload", short: "List who is steered, and why others are not", path: admin.WorkloadsPath,
-			header: "WORKLOAD PROVIDER NAMESPACE LABELS CGROUP STATE", name: func(w admin.Workload) string { return w.Name }, rows: workloadRows,
-		}.command(),
-	)
+	withListing(cmd, true)
+	for _, k := range kinds {
+		sub := &cobra.Command{Use: k.plural + " [flags] [NAME]...", Aliases: k.aliases, Short: k.short, Long: k.short + ".\n\n" + namesHelp}
+		withListing(sub, !k.needsDaemon, k.plural)
+		cmd.AddCommand(sub)
+	}
 	return cmd
 }
 
-// listing is a table of "shunt get".
-type listing[T any] struct {
-	noun, short, path, header string
-	// fromFiles is nil for what only a daemon knows.
-	fromFiles func(inspect.View) []T
-	name      func(T) string
-	rows      func(style.Style, T) [][]string
+// getter is one run of "shunt get".
+type getter struct {
+	*subject
+	out       *output
+	namespace func() string
+	selector  map[string]string
+	noHeaders bool
 }
 
-func (l listing[T]) command() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: l.noun + "s [flags] [NAME]", Aliases: []string{l.noun}, Short: l.short,
-		Long: l.short + ".\nNAME keeps the rows whose first column contains it.",
-		Args: cobra.MaximumNArgs(1), ValidArgsFunction: cobra.NoFileCompletions,
-	}
-	asJSON := withOutput(cmd)
-	var fetch func() ([]T, error)
-	if l.fromFiles != nil {
-		s := withSubject(cmd)
-		fetch = func() ([]T, error) { return report(s, l.path, l.fromFiles) }
+// withListing makes a command list what some leading words and its arguments ask for.
+func withListing(cmd *cobra.Command, takesFiles bool, leading ...string) {
+	g := &getter{out: withOutput(cmd, "KIND/NAME"), namespace: withNamespace(cmd, "only what is in this `namespace`")}
+	cmd.Flags().VarP(settings.Labels(&g.selector), "selector", "l", "only the workloads and endpoints with this label; repeatable")
+	cmd.Flags().BoolVar(&g.noHeaders, "no-headers", false, "leave the headings out")
+	if takesFiles {
+		g.subject = withSubject(cmd)
 	} else {
-		s := withSettings(cmd, settings.RunDir)
-		fetch = func() ([]T, error) { return ask[[]T](cmd.Context(), s.RunDir, l.path) }
+		g.subject = &subject{cmd: cmd, Settings: withSettings(cmd, settings.RunDir)}
 	}
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		all, err := fetch()
+	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, begun string) ([]string, cobra.ShellCompDirective) {
+		return g.complete(slices.Concat(leading, args), begun), cobra.ShellCompDirectiveNoFileComp
+	}
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		requests, err := parseRequests(slices.Concat(leading, args))
+		if err != nil {
+			return usageError(err)
+		}
+		return g.run(requests)
+	}
+}
+
+func (g *getter) run(requests []request) error {
+	several := len(requests) > 1
+	var found []listed
+	for _, r := range requests {
+		switch {
+		case r.needsDaemon && len(g.paths) > 0 && r.implied, !r.hasLabels && len(g.selector) > 0 && several:
+			continue
+		case r.needsDaemon && len(g.paths) > 0:
+			return usageError(fmt.Errorf("only a daemon knows the %s: leave out --config", r.plural))
+		case !r.hasLabels && len(g.selector) > 0:
+			return usageError(fmt.Errorf("shunt keeps no labels of %s: --selector is for workloads, pods and endpoints", r.plural))
+		}
+		rows, err := r.list(g, r)
 		if err != nil {
 			return err
 		}
-		all = slices.DeleteFunc(append([]T{}, all...), func(item T) bool { return len(args) > 0 && !strings.Contains(l.name(item), args[0]) })
-		switch {
-		case *asJSON:
-			return printJSON(cmd.OutOrStdout(), all)
-		case len(all) == 0:
-			fmt.Fprintf(cmd.ErrOrStderr(), "No %ss.\n", l.noun)
-			return nil
-		}
-		paint := style.For(cmd.OutOrStdout())
-		var table style.Table
-		table.Add(headings(paint, l.header)...)
-		for _, item := range all {
-			for _, row := range l.rows(paint, item) {
-				table.Add(row...)
-			}
-		}
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), strings.Join(table.Lines(), "\n"))
+		found = append(found, rows)
+	}
+	if len(found) == 0 {
+		return usageError(errors.New("--selector is for workloads, pods and endpoints"))
+	}
+	caveats, err := g.caveats(found)
+	if err != nil {
 		return err
 	}
-	return cmd
-}
-
-func headings(paint style.Style, words string) (cells []string) {
-	for word := range strings.FieldsSeq(words) {
-		cells = append(cells, paint.Bold(word))
+	empty := !slices.ContainsFunc(found, func(l listed) bool { return len(l.rows) > 0 })
+	if g.out.isText() {
+		err = g.printTables(found, caveats, several)
+	} else {
+		err = g.printData(found, caveats, several)
 	}
-	return cells
-}
-
-// cell makes a user's text fit for a table.
-func cell(text string) string { return cmp.Or(strings.ReplaceAll(style.Safe(text), "\t", " "), "-") }
-
-func serviceRows(paint style.Style, s inspect.Service) [][]string {
-	return [][]string{{cell(s.Name), s.Transport + " " + s.Address, paint.Accent(string(s.Plane)), cell(s.Why), paint.Dim(cell(s.Origin.String()))}}
-}
-
-func routeRows(paint style.Style, r inspect.Route) [][]string {
-	const to = 4
-	rows := [][]string{{cell(r.Service), fmt.Sprintf("%d/%s", r.Port, r.Kind), cell(r.Name), cell(r.Match), cell(r.Action), paint.Dim(cell(r.Origin.String()))}}
-	for i, d := range r.Destinations {
-		if i > 0 {
-			rows = append(rows, make([]string, to+1))
+	// JSON and YAML carry the notes in their rows.
+	if warnings := newSheet(g.cmd.ErrOrStderr()); g.out.isText() || g.out.format == asName || empty {
+		for _, note := range caveats.notes {
+			warnings.hang(warnings.Warn("warning")+": ", style.Safe(note))
 		}
-		rows[i][to] = fmt.Sprintf("%4s %s", inspect.Percent(d.Percent), paint.Accent(cell(d.Name)))
 	}
-	return rows
+	errs := []error{err}
+	for _, l := range found {
+		for _, name := range l.missing {
+			errs = append(errs, fmt.Errorf("no %s is called %q%s", l.singular(), name, g.inNamespace()))
+		}
+	}
+	return errors.Join(errs...)
 }
 
-func endpointRows(paint style.Style, e inspect.Endpoint) [][]string {
-	state, weight, tier := paintState(paint, e.State), "-", "-"
-	if e.Problem != "" {
-		state += ": " + cell(e.Problem)
+func (g *getter) inNamespace() string {
+	if g.namespace() == "" {
+		return ""
 	}
-	if e.State != inspect.Missing {
-		weight, tier = strconv.Itoa(int(e.Weight)), strconv.Itoa(int(e.Priority))
-	}
-	return [][]string{{cell(e.Destination), cell(strings.TrimSpace(e.Address + " " + e.Hostname)), state, weight, tier, paint.Dim(cell(e.Labels.String()))}}
+	return " in the namespace " + style.Safe(g.namespace())
 }
 
-func workloadRows(paint style.Style, w admin.Workload) [][]string {
-	state := paint.Good("steered")
-	if !w.UnsteeredSince.IsZero() {
-		state = paint.Bad("unsteered") + ": " + cell(w.Skipped)
-	} else if w.Skipped != "" {
-		state = paint.Warn("skipped") + ": " + cell(w.Skipped)
+func (g *getter) printTables(found []listed, c caveats, several bool) error {
+	w, columns := g.cmd.OutOrStdout(), g.out.tableColumns()
+	paint := style.For(w)
+	var lines, absent, hidden, legends []string
+	for _, l := range found {
+		if len(l.rows) == 0 {
+			if len(l.missing) == 0 {
+				absent = append(absent, l.plural)
+			}
+			continue
+		}
+		table := l.table(look{Style: paint, caveats: c})
+		if columns > 0 && table.Width() > columns {
+			table = l.table(look{Style: paint, caveats: c, narrow: true})
+		}
+		if len(lines) > 0 {
+			lines = append(lines, "")
+		}
+		if table.NoHeadings = g.noHeaders; several && !g.noHeaders {
+			lines = append(lines, paint.Dim(l.plural+":"))
+		}
+		lines, hidden, legends = append(lines, table.Lines(columns)...), append(hidden, table.Hidden(columns)...), append(legends, l.legend...)
 	}
-	return [][]string{{cell(w.Name), w.Provider, cell(w.Caller.Namespace), cell(w.Caller.Labels.String()), paint.Dim(cell(style.Shorten(w.Cgroup, 60))), state}}
+	if err := printLines(w, lines); err != nil {
+		return err
+	}
+	notes := newSheet(g.cmd.ErrOrStderr())
+	if len(lines) == 0 && len(absent) > 0 {
+		notes.hang("", "No "+strings.Join(absent, " or ")+g.inNamespace()+".")
+	}
+	if slices.Sort(hidden); len(hidden) > 0 && style.Terminal(w) != nil {
+		legends = append(legends, "-o wide adds "+strings.Join(slices.Compact(hidden), ", ")+".")
+	}
+	for _, legend := range legends {
+		notes.hang("", notes.Dim(legend))
+	}
+	return nil
+}
+
+// printData prints one kind as a list, and several as a list under each one's name.
+func (g *getter) printData(found []listed, c caveats, several bool) error {
+	var names []string
+	lists := map[string][]json.RawMessage{}
+	for _, l := range found {
+		lists[l.plural] = []json.RawMessage{}
+		for _, row := range l.rows {
+			data, err := row.marshal()
+			if err != nil {
+				return err
+			}
+			names, lists[l.plural] = append(names, l.singular()+"/"+row.names[0]), append(lists[l.plural], c.addTo(data, row.file))
+		}
+	}
+	if several {
+		return printData(g.out, lists, names...)
+	}
+	return printData(g.out, lists[found[0].plural], names...)
 }

@@ -56,9 +56,10 @@ To see it work, run "sudo shunt demo".`,
 	}
 	root.SetVersionTemplate("shunt {{.Version}}\n")
 	root.AddCommand(
-		newRun(),
+		recordingFailure(newRun()),
 		newExec(),
 		newValidate(),
+		newReload(),
 		newExplain(),
 		newStatus(),
 		newGet(),

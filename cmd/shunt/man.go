@@ -38,6 +38,9 @@ func manual(root *cobra.Command) string {
 .B SHUNT_*
 A setting, such as SHUNT_RUN_DIR for \-\-run\-dir. A flag overrides it, and it overrides the settings file.
 .TP
+.B COLUMNS
+The width that output is fitted to. Without it that is the terminal's, and for a table in a pipe 80.
+.TP
 .B NO_COLOR
 Turns colour off.
 .SH FILES
@@ -56,7 +59,11 @@ func describeCommands(page io.Writer, parent *cobra.Command, seen map[string]boo
 		if !cmd.IsAvailableCommand() {
 			continue
 		}
-		fmt.Fprintf(page, ".SS %s\n%s\n", roff(cmd.UseLine()), roff(cmp.Or(cmd.Long, cmd.Short+".")))
+		about := cmp.Or(cmd.Long, cmd.Short+".")
+		if parent.Name() == "get" {
+			about = cmd.Short + ". It is also spelled " + strings.Join(cmd.Aliases, ", ") + "."
+		}
+		fmt.Fprintf(page, ".SS %s\n%s\n", roff(cmd.UseLine()), roff(about))
 		if cmd.Example != "" {
 			fmt.Fprintf(page, ".PP\n.EX\n%s\n.EE\n", roff(cmd.Example))
 		}

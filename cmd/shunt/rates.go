@@ -25,35 +25,42 @@ func rateLines(paint style.Style, rates []inspect.Rate, columns int) []string {
 	}
 	slices.SortStableFunc(rates, func(a, b inspect.Rate) int { return idle[a.Service] - idle[b.Service] })
 
-	const shortestName, longestName, shortestBar, longestBar = 10, 40, 10, 30
-	name, bar := longestName, longestBar
-	for {
-		lines := rateTable(paint, rates, name, bar)
-		switch over := style.Width(lines[0]) - columns; {
-		case columns == 0 || over <= 0 || name == shortestName:
-			return withServices(paint, rates, lines)
-		case bar > shortestBar:
-			bar = max(shortestBar, bar-over)
-		default:
-			name -= 5
+	const shortestBar, longestBar = 10, 30
+	table := rateTable(paint, rates, longestBar, columns)
+	if over := table.Width() - columns; columns > 0 && over > 0 {
+		table = rateTable(paint, rates, max(shortestBar, longestBar-over), columns)
+	}
+	// Below the usual width the names need the room.
+	for rank, column := range []int{2, 5, 9} {
+		if columns > 0 && columns < style.UsualColumns {
+			table.Columns[column].Rank = rank + 1
 		}
 	}
+	return table.Lines(columns)
 }
 
-// rateTable returns a heading, and a line for each rate.
-func rateTable(paint style.Style, rates []inspect.Rate, nameWidth, barWidth int) []string {
-	table := style.Table{Right: map[int]bool{2: true, 3: true, 4: true, 5: true, 6: true, 7: true, 8: true}}
-	header := headings(paint, "ROUTE TO TOTAL RATE/s ERR P50 P99 WANT GOT")
-	header[0] = "  " + header[0]
-	table.Add(append(header, paint.Bold(style.Pad("SPLIT", barWidth)))...)
+// counted says what the figures of each kind of rule count, at length and in brief.
+var counted = map[inspect.Kind][2]string{
+	inspect.HTTP: {"requests, through the proxy", "requests"}, inspect.Relay: {"connections, through the proxy", "relayed"},
+	inspect.TCP: {"connections, in the kernel", "kernel"}, inspect.UDP: {"UDP, in the kernel", "kernel UDP"},
+}
+
+// rateTable has a row for each rate, and a title over each service's rows.
+func rateTable(paint style.Style, rates []inspect.Rate, barWidth, columns int) style.Table {
+	table := style.Table{Style: paint, Columns: []style.Column{{Heading: "  ROUTE", Spills: true}, {Heading: "TO", Spills: true}}}
+	for heading := range strings.FieldsSeq("TOTAL RATE/s ERR P50 P99 WANT GOT") {
+		table.Columns = append(table.Columns, style.Column{Heading: heading, Right: true})
+	}
+	table.Columns = append(table.Columns, style.Column{Heading: "SPLIT"})
 	for i, r := range rates {
-		route, to := "", r.Destination
+		route, title := "", ""
 		if i == 0 || r.Rule() != rates[i-1].Rule() {
-			route = "  " + style.Shorten(cell(r.Route), nameWidth)
+			route = "  " + cell(r.Route)
 		}
-		if own, ok := strings.CutPrefix(to, r.Service+":"); ok {
-			if to = ":" + own; strings.HasPrefix(own, strconv.Itoa(int(r.Port))+"/") {
-				_, to, _ = strings.Cut(own, "/")
+		if before := rates[max(i-1, 0)]; i == 0 || before.Service != r.Service || before.Port != r.Port || before.Kind != r.Kind {
+			name := paint.Bold(strings.TrimSuffix(fmt.Sprintf("%s:%d", cell(r.Service), r.Port), ":0")) + "  "
+			if title = name + paint.Dim(counted[r.Kind][0]); columns > 0 && style.Width(title) > columns {
+				title = name + paint.Dim(counted[r.Kind][1])
 			}
 		}
 		errors, p50, p99, want, split := "0%", "-", "-", "-", paint.Bar(r.Observed/100, barWidth)
@@ -70,26 +77,11 @@ func rateTable(paint style.Style, rates []inspect.Rate, nameWidth, barWidth int)
 		if r.Idle {
 			rate = paint.Dim("idle")
 		}
-		table.Add(route, style.Shorten(cell(to), nameWidth), compact(float64(r.Total), 0), rate, errors, p50, p99, want, percent(r.Observed), split)
+		table.Rows = append(table.Rows, style.Row{Title: title, Cells: []string{
+			route, cell(relativeTo(r.Service, r.Port, r.Destination)), compact(float64(r.Total), 0), rate, errors, p50, p99, want, percent(r.Observed), split,
+		}})
 	}
-	return table.Lines()
-}
-
-// withServices puts a title over each service's lines.
-func withServices(paint style.Style, rates []inspect.Rate, table []string) []string {
-	counted := map[inspect.Kind]string{
-		inspect.HTTP: "requests, through the proxy", inspect.Relay: "connections, through the proxy",
-		inspect.TCP: "connections, in the kernel", inspect.UDP: "UDP, in the kernel",
-	}
-	lines := table[:1:1]
-	for i, r := range rates {
-		if before := rates[max(i-1, 0)]; i == 0 || before.Service != r.Service || before.Port != r.Port || before.Kind != r.Kind {
-			title := strings.TrimSuffix(fmt.Sprintf("%s:%d", cell(r.Service), r.Port), ":0")
-			lines = append(lines, paint.Bold(title)+"  "+paint.Dim(counted[r.Kind]))
-		}
-		lines = append(lines, table[i+1])
-	}
-	return lines
+	return table
 }
 
 // percent does not round a little to nothing, or nearly all to all.

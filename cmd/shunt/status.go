@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"slices"
 	"time"
 
@@ -25,7 +24,7 @@ func newStatus() *cobra.Command {
 		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic,\neven while a source of rules is stale or some workload cannot be steered.",
 		Args:  cobra.NoArgs,
 	}
-	asJSON := withOutput(cmd)
+	out := withOutput(cmd, "the files, sources and workloads in trouble")
 	s := withSettings(cmd, settings.RunDir)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		status, err := ask[admin.Status](cmd.Context(), s.RunDir, admin.StatusPath)
@@ -36,17 +35,17 @@ func newStatus() *cobra.Command {
 			status.Lease, err = withLease(s.RunDir, err)
 		}
 		switch {
-		case *asJSON:
+		case !out.isText():
 			if err != nil {
 				status = admin.Status{Reason: err.Error(), Lease: status.Lease}
 			}
-			if err := printJSON(cmd.OutOrStdout(), status); err != nil {
+			if err := printData(out, status, troubled(&status)...); err != nil {
 				return err
 			}
 		case err != nil:
 			return err
 		default:
-			printStatus(cmd.OutOrStdout(), &status)
+			printStatus(out.sheet(), &status)
 		}
 		if !status.Ready {
 			return errReported
@@ -65,10 +64,26 @@ func withLease(runDir string, silence error) (*admin.Lease, error) {
 	return held, fmt.Errorf("%w; the lease %s", silence, held)
 }
 
-func printStatus(w io.Writer, s *admin.Status) {
-	paint := style.For(w)
+func troubled(s *admin.Status) (names []string) {
+	names = []string{s.Settings.Path}
+	for _, input := range s.Rules.Broken {
+		names = append(names, input.Name)
+	}
+	for _, source := range s.Rules.Sources {
+		if source.Stale {
+			names = append(names, "source/"+source.Name)
+		}
+	}
+	for _, fault := range s.Unsteered {
+		names = append(names, "workload/"+fault.Name)
+	}
+	return names
+}
+
+func printStatus(out sheet, s *admin.Status) {
+	paint := out.Style
 	row := func(name, format string, args ...any) {
-		fmt.Fprintf(w, "%s %s\n", paint.Bold(fmt.Sprintf("%-10s", name)), fmt.Sprintf(format, args...))
+		out.hang(style.Pad(paint.Bold(name), 10)+" ", fmt.Sprintf(format, args...))
 	}
 	ago := func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) }
 	switch {
@@ -80,6 +95,8 @@ func printStatus(w io.Writer, s *admin.Status) {
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not the cluster's Services"))
 	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
+	case len(s.Rules.Broken) > 0 || s.Rules.Refused != "":
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not by all the rules as they are written"))
 	default:
 		row("state", "%s", paint.Good("steering"))
 	}
@@ -87,6 +104,14 @@ func printStatus(w io.Writer, s *admin.Status) {
 	row("cgroup", "%s, %s", s.Cgroup, plural(s.Workloads, "workload"))
 	for _, fault := range s.Unsteered {
 		row("unsteered", "%s, for %v: %s", cell(fault.Name), ago(fault.Since), paint.Bad(cell(fault.Reason)))
+	}
+	if s.NRI != nil && s.NRI.Connected {
+		row("nri", "%s", cell(s.NRI.String()))
+	} else if s.NRI != nil {
+		row("nri", "%s", paint.Warn(cell(s.NRI.String())))
+	}
+	if trouble := s.Settings.Trouble(); trouble != "" {
+		row("settings", "%s", paint.Warn(cell(trouble)))
 	}
 	if s.PinsProblem != "" {
 		row("pins", "%s", paint.Warn(cell(s.PinsProblem)))
@@ -127,8 +152,11 @@ func printStatus(w io.Writer, s *admin.Status) {
 		}
 		row("listener", "%s (%s): %s", l.Address, style.Safe(l.Name), state)
 	}
+	for _, input := range rules.Broken {
+		row("broken", "%s", paint.Warn(cell(input.Consequence())))
+	}
 	if len(rules.Diagnostics) > 0 {
 		row("problems", "%s, %s", plural(rules.Count(model.Error), "error"), plural(rules.Count(model.Warning), "warning"))
-		printDiagnostics(w, rules.Diagnostics, nil)
+		printDiagnostics(out, rules.Diagnostics, nil)
 	}
 }

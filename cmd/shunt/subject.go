@@ -24,6 +24,9 @@ type subject struct {
 	cmd *cobra.Command
 	// paths come from the flag alone: the setting of that name is the daemon's.
 	paths []string
+	// inputs and view are what load has read, since standard input can be read only once.
+	inputs []config.Input
+	view   inspect.View
 }
 
 func withSubject(cmd *cobra.Command) *subject {
@@ -42,6 +45,10 @@ func report[T any](s *subject, path string, fromFiles func(inspect.View) T) (res
 		}
 		return fromFiles(view), nil
 	}
+	return askOrHint[T](s, path)
+}
+
+func askOrHint[T any](s *subject, path string) (result T, err error) {
 	if result, err = ask[T](s.cmd.Context(), s.RunDir, path); errors.Is(err, admin.ErrDown) {
 		err = fmt.Errorf("%w; start one, or name rule files with --config", err)
 	}
@@ -56,6 +63,9 @@ func ask[T any](ctx context.Context, runDir, path string) (T, error) {
 
 // load fails if a file has an error, since an answer that left it out would mislead.
 func (s *subject) load() (inspect.View, error) {
+	if s.view.Plan != nil {
+		return s.view, nil
+	}
 	inputs, diagnostics := readInputs(s.paths, s.cmd.InOrStdin())
 	p, found := config.Load(s.Rules, inputs...)
 	if len(p.RuntimeTrees) > 0 {
@@ -66,10 +76,11 @@ func (s *subject) load() (inspect.View, error) {
 		p, found = config.Load(s.Rules, append(inputs, keys...)...)
 	}
 	if diagnostics = append(diagnostics, found...); diagnostics.HasErrors() || len(inputs) == 0 {
-		printDiagnostics(s.cmd.ErrOrStderr(), diagnostics, inputs)
+		printDiagnostics(newSheet(s.cmd.ErrOrStderr()), diagnostics, inputs)
 		return inspect.View{}, errReported
 	}
-	return inspect.View{Plan: p}, nil
+	s.inputs, s.view = inputs, inspect.View{Plan: p}
+	return s.view, nil
 }
 
 // readRuntime reads Envoy runtime trees once.

@@ -23,9 +23,9 @@ import (
 
 // meter samples the daemon's counters, and keeps a window of them.
 type meter struct {
-	runDir, service  string
-	interval, window time.Duration
-	samples          []inspect.Sample
+	runDir, service, namespace string
+	interval, window           time.Duration
+	samples                    []inspect.Sample
 }
 
 func newTop() *cobra.Command {
@@ -36,7 +36,7 @@ func newTop() *cobra.Command {
 share of the rule's traffic as a bar, with a mark at the share that the rule asks for.
 A rule with no traffic in the window shows its figures since counting began.
 
-On a terminal it runs until q is pressed. Otherwise, and with --once or -o json, it
+On a terminal it runs until q is pressed. Otherwise, and with --once or -o, it
 measures for one interval and prints the result.`,
 		Example: "  shunt top reviews\n  shunt top --interval 10s -o json",
 		Args:    cobra.MaximumNArgs(1), ValidArgsFunction: cobra.NoFileCompletions,
@@ -45,28 +45,33 @@ measures for one interval and prints the result.`,
 	cmd.Flags().DurationVar(&m.interval, "interval", time.Second, "time between samples")
 	cmd.Flags().DurationVar(&m.window, "window", 10*time.Second, "time that the live figures cover")
 	once := cmd.Flags().Bool("once", false, "print one table, even on a terminal")
-	asJSON := withOutput(cmd)
+	out := withOutput(cmd, "the services with traffic")
+	namespace := withNamespace(cmd, "only the services of this `namespace`")
 	s := withSettings(cmd, settings.RunDir)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if m.runDir, m.service = s.RunDir, strings.Join(args, ""); m.interval < 100*time.Millisecond || m.window <= 0 {
 			return usageError(errors.New("--interval must be at least 100ms, and --window above 0"))
 		}
+		m.namespace = namespace()
 		if err := m.sample(cmd.Context()); err != nil {
 			return err
 		}
-		out := cmd.OutOrStdout()
-		if screen := style.Terminal(out); screen != nil && !*once && !*asJSON {
+		w := cmd.OutOrStdout()
+		if screen := style.Terminal(w); screen != nil && !*once && out.format == asText {
 			return m.show(cmd.Context(), screen, cmd.InOrStdin())
 		}
 		time.Sleep(m.interval)
 		if err := m.sample(cmd.Context()); err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(out, m.rates())
+		if out.isText() {
+			return printLines(w, rateLines(style.For(w), m.rates(), out.tableColumns()))
 		}
-		_, err := fmt.Fprintln(out, strings.Join(rateLines(style.For(out), m.rates(), 0), "\n"))
-		return err
+		var names []string
+		for _, r := range m.rates() {
+			names = append(names, "service/"+r.Service)
+		}
+		return printData(out, m.rates(), names...)
 	}
 	return cmd
 }
@@ -76,7 +81,9 @@ func (m *meter) sample(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	next.Counters = slices.DeleteFunc(next.Counters, func(c inspect.Counter) bool { return !strings.Contains(c.Service, m.service) })
+	next.Counters = slices.DeleteFunc(next.Counters, func(c inspect.Counter) bool {
+		return !strings.Contains(c.Service, m.service) || m.namespace != "" && c.Namespace != m.namespace
+	})
 	for len(m.samples) > 1 && next.Time.Sub(m.samples[0].Time) > m.window+m.interval/2 {
 		m.samples = m.samples[1:]
 	}
@@ -130,14 +137,15 @@ func awaitQuit(keyboard io.Reader, quit func()) {
 func (m *meter) draw(screen *os.File, trouble error) error {
 	columns, rows, err := term.GetSize(int(screen.Fd()))
 	if err != nil || rows == 0 {
-		columns, rows = 80, 24
+		columns, rows = style.UsualColumns, 24
 	}
 	paint, last := style.For(screen), m.samples[len(m.samples)-1]
 	note := paint.Dim(fmt.Sprintf("last %v   █ observed  ┃ configured   q quits", last.Time.Sub(m.samples[0].Time).Round(time.Second)))
 	if trouble != nil {
 		note = paint.Bad(style.Safe(trouble.Error()))
 	}
-	lines := append([]string{paint.Bold("shunt top") + "  " + last.Time.Local().Format(time.TimeOnly) + "  " + note, ""}, rateLines(paint, m.rates(), columns)...)
+	lines := style.Wrap(paint.Bold("shunt top")+"  "+last.Time.Local().Format(time.TimeOnly)+"  "+note, columns)
+	lines = slices.Concat(lines, []string{""}, rateLines(paint, m.rates(), columns))
 	if len(lines) > rows {
 		lines = append(lines[:rows-1], paint.Dim(fmt.Sprintf("%d more lines: name a service to narrow them", len(lines)-rows+1)))
 	}

@@ -23,15 +23,15 @@ func buildVersion() string {
 
 func newVersion() *cobra.Command {
 	cmd := &cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs}
-	asJSON := withOutput(cmd)
+	out := withOutput(cmd, "the version alone")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		report := struct {
 			Version  string `json:"version"`
 			Go       string `json:"go"`
 			Platform string `json:"platform"`
 		}{buildVersion(), runtime.Version(), runtime.GOOS + "/" + runtime.GOARCH}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), report)
+		if !out.isText() {
+			return printData(out, report, report.Version)
 		}
 		_, err := fmt.Fprintf(cmd.OutOrStdout(), "shunt %s (%s, %s)\n", report.Version, report.Go, report.Platform)
 		return err

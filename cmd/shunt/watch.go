@@ -37,7 +37,7 @@ A flow must pass every filter. Traffic never waits for a slow watcher, which los
 	}
 	var filter inspect.Filter
 	flags := cmd.Flags()
-	flags.StringVarP(&filter.Caller.Namespace, "namespace", "n", "", "only callers in this `namespace`")
+	namespace := withNamespace(cmd, "only callers in this `namespace`")
 	flags.VarP(settings.Labels((*map[string]string)(&filter.Caller.Labels)), "label", "l", "only callers with this label; repeatable")
 	flags.StringVar(&filter.Route, "route", "", "only the route of this `name`")
 	flags.StringVar(&filter.Destination, "destination", "", "only destinations whose name contains this `text`")
@@ -47,7 +47,7 @@ A flow must pass every filter. Traffic never waits for a slow watcher, which los
 	flags.Var(settings.Choice(func(word string) { filter.Plane = inspect.Plane(strings.TrimPrefix(word, "both")) }, "both", "kernel", "proxy"), "plane", "whose flows to show")
 	flags.BoolVar(&filter.Handovers, "handovers", false, "also show the kernel handing each connection to the proxy")
 	count := flags.Uint("count", 0, "stop after this `number` of flows")
-	asJSON := withOutput(cmd)
+	out := withOutput(cmd, "each flow's service")
 	s := withSettings(cmd, settings.RunDir)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if filter.Service = strings.Join(args, ""); !statusPattern.MatchString(filter.Status) {
@@ -55,18 +55,32 @@ A flow must pass every filter. Traffic never waits for a slow watcher, which los
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 		defer stop()
-		show := (&flowPrinter{w: cmd.OutOrStdout(), paint: style.For(cmd.OutOrStdout())}).print
-		if *asJSON {
-			encoder := json.NewEncoder(cmd.OutOrStdout())
-			show = func(flow *admin.Flow) error { return encoder.Encode(flow) }
-		}
-		err := watch(ctx, s.RunDir, filter, *count, cmd.ErrOrStderr(), show)
+		filter.Caller.Namespace = namespace()
+		err := watch(ctx, s.RunDir, filter, *count, cmd.ErrOrStderr(), showFlows(out))
 		if ctx.Err() != nil {
 			return nil
 		}
 		return err
 	}
 	return cmd
+}
+
+// showFlows prints JSON as a line for each flow, and YAML as a document for each.
+func showFlows(out *output) func(*admin.Flow) error {
+	w := out.cmd.OutOrStdout()
+	if out.isText() {
+		return (&flowPrinter{w: w, paint: style.For(w), wide: out.format == asWide}).print
+	}
+	encoder := json.NewEncoder(w)
+	return func(flow *admin.Flow) error {
+		switch out.format {
+		case asJSON:
+			return encoder.Encode(flow)
+		case asYAML:
+			fmt.Fprintln(w, "---")
+		}
+		return printData(out, flow, "service/"+cmp.Or(flow.Service, flow.Host))
+	}
 }
 
 // watch follows one daemon after another, until it has shown count flows if that is not 0.
@@ -103,10 +117,16 @@ type flowPrinter struct {
 	w      io.Writer
 	paint  style.Style
 	widths [6]int
+	// wide keeps every label, and all of a path.
+	wide bool
 }
 
 func (p *flowPrinter) print(f *admin.Flow) error {
 	const widest = 40
+	path, labels := style.Safe(f.Path), strings.Join(labelPairs(f.Caller.Labels), ",")
+	if !p.wide {
+		path, labels = style.Shorten(path, 60), style.FirstItems(labelPairs(f.Caller.Labels), max(widest/2, widest-1-len(f.Caller.Namespace)))
+	}
 	if f.Lost > 0 {
 		fmt.Fprintln(p.w, p.paint.Warn(fmt.Sprintf("%d flows were lost: narrow the filters", f.Lost)))
 	}
@@ -122,7 +142,7 @@ func (p *flowPrinter) print(f *admin.Flow) error {
 			result = p.paint.Bad("failed")
 		}
 	default:
-		what, result = strings.TrimSpace(f.Method+" "+f.Host+f.Path), paintStatus(p.paint, f.Status, strconv.Itoa(f.Status))
+		what, result = strings.TrimSpace(f.Method+" "+f.Host+path), paintStatus(p.paint, f.Status, strconv.Itoa(f.Status))
 	}
 	to := f.Destination
 	if own, ok := strings.CutPrefix(to, f.Service+":"); ok {
@@ -132,7 +152,7 @@ func (p *flowPrinter) print(f *admin.Flow) error {
 		to = strings.TrimSpace(to + " " + f.Upstream.String())
 	}
 	cells := [len(p.widths)]string{
-		style.Shorten(cell(inspect.DescribeCaller(f.Caller)), widest), style.Shorten(cell(what), 2*widest),
+		cell(strings.TrimSpace(f.Caller.Namespace + " " + labels)), cell(what),
 		style.Pad(result, len("steered")), p.paint.Dim(fmt.Sprintf("%6s", took)), cell(f.Route), "→ " + cmp.Or(to, "-"),
 	}
 	line := p.paint.Dim(f.Time.Local().Format("15:04:05.000"))

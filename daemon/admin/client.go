@@ -74,6 +74,9 @@ func try(ctx context.Context, runDir, method, path string) (io.ReadCloser, error
 	if response.StatusCode == http.StatusServiceUnavailable {
 		return nil, ErrUnavailable
 	}
+	if response.StatusCode == http.StatusNotFound {
+		return nil, fmt.Errorf("the daemon in %s is older than this command, and has no %s: restart it", runDir, request.URL.Path)
+	}
 	text, _ := io.ReadAll(io.LimitReader(response.Body, 64<<10))
 	return nil, errors.New(strings.TrimSpace(string(text)))
 }

@@ -27,6 +27,8 @@ func (l Leg) Rule() Leg {
 // Counter is what a Leg has carried: requests, or else connections and unconnected datagrams.
 type Counter struct {
 	Leg
+	// Namespace is the service's.
+	Namespace string `json:",omitempty"`
 	// Configured is the percentage that the rules give the destination.
 	Configured    float64
 	Count, Errors uint64
@@ -89,8 +91,9 @@ func (v View) Complete(counters []Counter) []Counter {
 			sum.Buckets[i] += n
 		}
 	}
-	all := make([]Counter, 0, len(legs))
+	all, namespaces := make([]Counter, 0, len(legs)), v.namespaces()
 	for _, c := range legs {
+		c.Namespace = namespaces[c.Service]
 		all = append(all, *c)
 	}
 	slices.SortFunc(all, func(a, b Counter) int {

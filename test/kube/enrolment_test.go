@@ -55,7 +55,7 @@ func TestSkippedPods(t *testing.T) {
 				must(t, p.Reaches(s.http, unsteered))
 			}
 		}
-		table := kubectl(t, "-n", releaseNamespace, "exec", shuntPod(t, n).Name, "--", "/shunt", "get", "workloads")
+		table := kubectl(t, "-n", releaseNamespace, "exec", shuntPod(t, n).Name, "--", "/shunt", "get", "workloads", "-o", "wide")
 		for _, reason := range reasons {
 			must(t, unless(strings.Contains(table, reason), "%q is not in:\n%s", reason, table))
 		}

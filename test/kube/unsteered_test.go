@@ -64,7 +64,7 @@ func TestAnUnsteeredPodShowsUntilItIsMended(t *testing.T) {
 		text, err := inShuntPod(t, p.Node, "status")
 		must(t, err) // It is the readiness probe.
 		wantMatch(t, text, `(?s)state +degraded: 1 workload .*unsteered +`+p.String()+`, for \w+: `+reason)
-		text, _ = inShuntPod(t, p.Node, "get", "workloads", p.String())
+		text, _ = inShuntPod(t, p.Node, "get", "workloads", p.String(), "-o", "wide")
 		wantMatch(t, text, "unsteered: "+reason)
 		must(t, unless(metrics(t, p.Node)[gauge] == 1, "%s is not 1", gauge))
 	}
