@@ -16,7 +16,6 @@ import (
 	"sync"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
 
 	"shunt/bpf"
@@ -75,7 +74,6 @@ func Load(opts Options) (_ *Programs, err error) {
 	if err := Check(); err != nil {
 		return nil, err
 	}
-	_ = rlimit.RemoveMemlock() // Kernels since 5.11 do not need it.
 	if err := mountPins(opts.Pins); err != nil {
 		return nil, err
 	}
@@ -110,7 +108,6 @@ func Load(opts Options) (_ *Programs, err error) {
 // Verify has the kernel check every program, and keeps nothing. The verifier skips the code of a
 // setting that is off, so this takes the settings that leave the most for it to see.
 func Verify() error {
-	_ = rlimit.RemoveMemlock() // Kernels since 5.11 do not need it.
 	spec, err := configure(Options{Limits: Limits{1, 1, 1}, BypassProxy: true, CaptureDNS: true, Lease: true})
 	if err != nil {
 		return err
