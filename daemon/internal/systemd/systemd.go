@@ -25,6 +25,15 @@ func Booted() bool {
 	return err == nil
 }
 
+// Invocations is a folder with an entry for each unit that is running. The entry's name is InvocationPrefix and the unit's.
+const Invocations, InvocationPrefix = "/run/systemd/units", "invocation:"
+
+// Invocation returns what tells this start of a unit from any other, or "" if it is not running.
+func Invocation(unit string) string {
+	id, _ := os.Readlink(Invocations + "/" + InvocationPrefix + unit)
+	return id
+}
+
 // Manager is a connection to systemd. It is for a few questions, since systemd sends it all of its signals.
 type Manager struct {
 	ctx context.Context

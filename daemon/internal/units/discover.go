@@ -12,12 +12,12 @@ import (
 
 // discover enrols the units whose command has started without an answer. It asks systemd once about each other service.
 func (p *Provider) discover(ctx context.Context) {
-	others := map[uint64]bool{}
+	others := map[start]bool{}
 	defer func() { p.others = others }()
 	for _, u := range services(p.CgroupRoot, "") {
-		id, err := cgroup.ID(p.CgroupRoot + u.cgroup)
-		if err == nil && !p.isSteered(u) && (p.others[id] || p.isOther(ctx, u)) {
-			others[id] = true
+		now, err := p.startOf(u)
+		if err == nil && now.invocation != "" && !p.isSteered(u) && (p.others[now] || p.isOther(ctx, u)) {
+			others[now] = true
 		}
 	}
 }
@@ -25,6 +25,7 @@ func (p *Provider) discover(ctx context.Context) {
 func (p *Provider) isSteered(u unit) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.check(u)
 	return p.known[u] != nil && !p.known[u].failed
 }
 

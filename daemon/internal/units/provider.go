@@ -16,6 +16,7 @@ import (
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/inotify"
 	"shunt/daemon/internal/registry"
+	"shunt/daemon/internal/systemd"
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
@@ -49,8 +50,8 @@ type Provider struct {
 	// watcher is nil until there is a unit to watch.
 	watcher *inotify.Watcher
 
-	// others are the cgroups of the services that have another command. Only Run uses them.
-	others map[uint64]bool
+	// others are the services that have another command. Only Run uses them.
+	others map[start]bool
 }
 
 // enrolment is that of one start of a unit.
@@ -79,10 +80,7 @@ func NewProvider(opts Options) *Provider {
 func (*Provider) Name() string { return registry.UnitProvider }
 
 func (p *Provider) startOf(u unit) (s start, err error) {
-	id := make([]byte, 64)
-	if size, err := unix.Getxattr(p.CgroupRoot+u.cgroup, "trusted.invocation_id", id); err == nil {
-		s.invocation = string(id[:size])
-	}
+	s.invocation = systemd.Invocation(u.name)
 	s.cgroupID, err = cgroup.ID(p.CgroupRoot + u.cgroup)
 	return s, err
 }
@@ -114,7 +112,7 @@ func (p *Provider) enrol(u unit, pid int, caller model.Caller, settled bool) err
 	return err
 }
 
-// watch follows a unit to its end. systemd sets the attributes of its cgroup at each start, and for each new IP filter.
+// watch follows a unit to its end. systemd sets the attributes of its cgroup each time that it has attached an IP filter.
 func (p *Provider) watch(u unit, e *enrolment) {
 	p.known[u] = e
 	var err error
@@ -126,6 +124,9 @@ func (p *Provider) watch(u unit, e *enrolment) {
 	if err == nil {
 		_, err = p.watcher.Add(filepath.Dir(p.CgroupRoot+u.cgroup), unix.IN_DELETE|unix.IN_ATTRIB|unix.IN_ONLYDIR)
 	}
+	if err == nil {
+		_, err = p.watcher.Add(systemd.Invocations, unix.IN_DELETE|unix.IN_MOVED_TO)
+	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		p.Log.Warn("cannot watch a unit, so its end is noticed late", "unit", u.name, "delay", sweepEvery, "error", err)
 	}
@@ -134,7 +135,7 @@ func (p *Provider) watch(u unit, e *enrolment) {
 
 // check removes a unit's enrolment if the start that it was for is over.
 func (p *Provider) check(u unit) {
-	if now, err := p.startOf(u); p.known[u] == nil || err == nil && now == p.known[u].start {
+	if now, err := p.startOf(u); p.known[u] == nil || err == nil && now == p.known[u].start && now.invocation != "" {
 		return
 	}
 	delete(p.known, u)
@@ -180,7 +181,7 @@ func (p *Provider) Run(ctx context.Context, _ workload.Registry) error {
 			for _, event := range watcher.Take() {
 				names[event.Name] = true
 			}
-			p.refresh(func(u unit) bool { return names[filepath.Base(u.cgroup)] })
+			p.refresh(func(u unit) bool { return names[filepath.Base(u.cgroup)] || names[systemd.InvocationPrefix+u.name] })
 		case <-sweeps.C:
 			p.refresh(func(unit) bool { return true })
 			p.discover(ctx)
@@ -194,9 +195,7 @@ func (p *Provider) watchRestored() {
 	for _, w := range p.Registry.List() {
 		path, _ := filepath.Rel(p.CgroupRoot, w.Cgroup)
 		if u, ok := unitAt(path); ok && w.Provider == p.Name() && p.known[u] == nil {
-			now, _ := p.startOf(u)
-			now.cgroupID = w.CgroupID
-			p.watch(u, &enrolment{start: now})
+			p.watch(u, &enrolment{start: start{w.CgroupID, systemd.Invocation(u.name)}})
 		}
 	}
 }

@@ -91,12 +91,12 @@ func (p *Provider) serve(conn net.Conn, peer *peer, u unit) answer {
 	}
 	a := applicant{unit: u, pid: peer.pid, root: peer.uid == 0, wants: r.Caller}
 	a.alone = a.root && len(cgroup.Processes(p.CgroupRoot+u.cgroup)) == 1
-	// From here on, all that was found under its number was about this process.
+	// If it is still alive, all that was found under its number was about this process.
 	if reason := judge(a, &service, p.Dir); reason != "" || !peer.alive() {
 		return answer{apart, reason}
 	}
 	// A Workload that selects the unit comes first, so it must be in force before the command goes on.
-	if err := p.SyncWorkloads(ctx); err != nil {
+	if !p.isSteered(u) && p.SyncWorkloads(ctx) != nil {
 		return answer{again, "the daemon is busy"}
 	}
 	switch err := p.grant(a, service.Starts(a.pid)); {

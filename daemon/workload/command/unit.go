@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/spf13/pflag"
+	"golang.org/x/sys/unix"
 
 	"shunt/config/model"
 	"shunt/daemon/internal/ipfilter"
@@ -65,7 +66,7 @@ func (s *Spec) steer(ctx context.Context) error {
 func ownFilteredUnit() string {
 	root, errRoot := cgroup.Mount()
 	own, errOwn := cgroup.Of(os.Getpid())
-	if errRoot != nil || errOwn != nil {
+	if errRoot != nil || errOwn != nil || hasCallFilter() {
 		return ""
 	}
 	if filter, _ := ipfilter.Read(root+own, nil); !filter.Restricts() {
@@ -74,11 +75,20 @@ func ownFilteredUnit() string {
 	return cgroup.UnitOf(own)
 }
 
+// hasCallFilter reports whether this process has a seccomp filter, such as SystemCallFilter=, that may kill it for calling bpf(2).
+func hasCallFilter() bool {
+	mode, err := unix.PrctlRetInt(unix.PR_GET_SECCOMP, 0, 0, 0, 0)
+	return err == nil && mode != 0
+}
+
 // steerUnitAlone is enrolAlone for a unit, whose cgroup needs the programs too.
 func steerUnitAlone(dir rundir.Dir, name, path string, caller model.Caller) error {
 	steered, err := dir.Cgroup()
 	if err != nil {
 		return err
+	}
+	if hasCallFilter() {
+		return errors.New("a system call filter is in force")
 	}
 	// A daemon that is starting would attach its own meanwhile. A unit that may not write here cannot tell.
 	if lock, err := dir.LockAbandoned(); errors.Is(err, rundir.ErrLocked) {
