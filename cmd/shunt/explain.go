@@ -66,8 +66,9 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 		if err != nil {
 			return usageError(err)
 		}
+		var notes []string
 		if f.workload != "" {
-			if err := askAs(&q, s, f.workload); err != nil {
+			if notes, err = askAs(&q, s, f.workload); err != nil {
 				return err
 			}
 		}
@@ -75,7 +76,7 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 		if err != nil {
 			return err
 		}
-		if out.isText() {
+		if answer.Notes = append(notes, answer.Notes...); out.isText() {
 			printAnswer(out.sheet(), &answer)
 			return nil
 		}
@@ -143,19 +144,26 @@ func (f *questionFlags) addAddresses(q *inspect.Question) (err error) {
 	return nil
 }
 
-// askAs gives a question the identity of one of the daemon's workloads.
-func askAs(q *inspect.Question, s *subject, name string) error {
+// askAs gives a question the identity of one of the daemon's workloads, and returns what the answer should note of that.
+func askAs(q *inspect.Question, s *subject, name string) (notes []string, err error) {
 	workloads, err := ask[[]admin.Workload](s.cmd.Context(), s.RunDir, admin.WorkloadsPath)
-	if err != nil {
-		return err
+	if err == nil {
+		workloads, err = admin.FindWorkload(workloads, name)
 	}
+	if err != nil {
+		return nil, err
+	}
+	first := workloads[0]
+	if first.Idle != "" {
+		notes = []string{"no process has this identity now, since " + first.Title() + " " + first.Skipped}
+	} else if first.Skipped != "" {
+		return nil, fmt.Errorf("%s is not steered, so its traffic goes where it was dialled: %s", name, first.Skipped)
+	}
+	q.Caller, q.Sources = first.Caller, append(q.Sources, first.Addresses...)
 	for _, w := range workloads {
-		if w.Name == name && w.Skipped != "" {
-			return fmt.Errorf("%s is not steered, so its traffic goes where it was dialled: %s", name, w.Skipped)
-		} else if w.Name == name {
-			q.Caller, q.Sources = w.Caller, append(q.Sources, w.Addresses...)
-			return nil
+		if w.Skipped == "" {
+			q.Cgroups = append(q.Cgroups, w.CgroupID)
 		}
 	}
-	return fmt.Errorf(`no workload is called %q; "shunt get workloads" lists them`, name)
+	return notes, nil
 }

@@ -18,7 +18,7 @@ func workloads(provider string) listing[admin.Workload] {
 			return slices.DeleteFunc(all, func(w admin.Workload) bool { return provider != "" && w.Provider != provider }), err
 		},
 		identify: func(w admin.Workload) identity {
-			return identity{names: []string{w.Name}, namespace: w.Caller.Namespace, labels: w.Caller.Labels}
+			return identity{names: []string{w.Title(), w.Name}, namespace: w.Caller.Namespace, labels: w.Caller.Labels}
 		},
 		table: workloadTable,
 	}
@@ -32,17 +32,21 @@ func workloadTable(l look, all []admin.Workload) style.Table {
 	}}
 	namesakes := map[string]int{}
 	for _, w := range all {
-		if namesakes[w.Name]++; w.Provider == podProvider {
+		if namesakes[w.Title()]++; w.Provider == podProvider {
 			table.Columns[namespace].Rank = 3
 		}
 	}
 	for _, w := range all {
-		state, details := l.explained(workloadState(l.Style, &w), w.Skipped)
-		if l.narrow && namesakes[w.Name] > 1 && w.Cgroup != "" {
+		reason := w.Skipped
+		if w.Filter != nil {
+			reason = w.Filter.Problem + "; " + w.Filter.Advice()
+		}
+		state, details := l.explained(workloadState(l.Style, &w), reason)
+		if l.narrow && namesakes[w.Title()] > 1 && w.Cgroup != "" {
 			details = slices.Insert(details, 0, l.Dim(cell(w.Cgroup)))
 		}
 		table.Rows = append(table.Rows, style.Row{Details: details, Cells: []string{
-			cell(w.Name), w.Provider, cell(w.Caller.Namespace), labelsCell(w.Caller.Labels), l.Dim(cell(w.Cgroup)), state,
+			cell(w.Title()), w.Provider, cell(w.Caller.Namespace), labelsCell(w.Caller.Labels), l.Dim(cell(w.Cgroup)), state,
 		}})
 	}
 	return table
@@ -52,6 +56,10 @@ func workloadState(paint style.Style, w *admin.Workload) string {
 	switch {
 	case !w.UnsteeredSince.IsZero():
 		return paint.Bad("unsteered")
+	case w.Idle != "":
+		return paint.Warn(string(w.Idle))
+	case w.Filter != nil:
+		return paint.Warn("filtered")
 	case w.Skipped != "":
 		return paint.Warn("skipped")
 	}

@@ -97,6 +97,10 @@ func printStatus(out sheet, s *admin.Status) {
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
 	case len(s.Rules.Broken) > 0 || s.Rules.Refused != "":
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not by all the rules as they are written"))
+	case len(s.Filtered) > 0:
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but an IP filter stops some traffic"))
+	case len(s.Idle) > 0:
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but nothing for "+plural(len(s.Idle), "Workload")))
 	default:
 		row("state", "%s", paint.Good("steering"))
 	}
@@ -104,6 +108,12 @@ func printStatus(out sheet, s *admin.Status) {
 	row("cgroup", "%s, %s", s.Cgroup, plural(s.Workloads, "workload"))
 	for _, fault := range s.Unsteered {
 		row("unsteered", "%s, for %v: %s", cell(fault.Name), ago(fault.Since), paint.Bad(cell(fault.Reason)))
+	}
+	for _, loss := range s.Filtered {
+		row("filtered", "%s", paint.Warn(cell(loss.String())))
+	}
+	for _, w := range s.Idle {
+		row(string(w.State), "%s", paint.Warn(cell(w.String())))
 	}
 	if s.NRI != nil && s.NRI.Connected {
 		row("nri", "%s", cell(s.NRI.String()))
