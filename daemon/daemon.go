@@ -17,6 +17,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/gate"
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/memory"
 	"shunt/daemon/internal/planes"
@@ -61,6 +62,7 @@ type daemon struct {
 	pipeline  *rules.Pipeline
 	providers []workload.Provider
 	host      *host.Provider
+	gates     *gate.Installer
 	sockets   *sockets.Table
 	planes    *planes.Planes
 	registry  *registry.Registry
@@ -169,6 +171,9 @@ func (d *daemon) start(ctx context.Context) error {
 	if err := d.steer(programs); err != nil {
 		return err
 	}
+	if d.predecessor == nil {
+		d.gates.Sync(ctx)
+	}
 	// systemd must know the new main process before the old one can exit.
 	if err := sdnotify.Ready(); err != nil {
 		d.Log.Warn("cannot notify systemd", "error", err)
@@ -188,10 +193,11 @@ func (d *daemon) start(ctx context.Context) error {
 // steer fills the new programs' tables, and then puts them in force.
 func (d *daemon) steer(programs *loader.Programs) (err error) {
 	descriptors := fair.New(0)
+	d.gates = gate.NewInstaller(d.RunDir, d.Log)
 	d.planes, err = planes.New(planes.Options{
 		Programs: programs, Proxy: d.telemetry.newProxy(descriptors), Descriptors: descriptors,
 		Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
-		Workloads: d.host.Set, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
+		Workloads: d.selectWorkloads, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
 		RefuseWhileDown: d.RefuseWhileDown, Plan: d.pipeline.Plan, CgroupRoot: d.CgroupRoot,
 	})
 	if err != nil {
@@ -242,6 +248,7 @@ func (d *daemon) serve(ctx context.Context) error {
 	}
 	d.tasks.Go(func() { d.registry.Run(enrolling) })
 	d.tasks.Go(func() { d.planes.Run(d.active) })
+	d.tasks.Go(func() { d.gates.Run(d.active) })
 	d.tasks.Go(d.reloadOnSignal)
 	d.tasks.Go(d.keepLease)
 	if err := d.pipeline.Run(d.active); err != nil {

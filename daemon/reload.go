@@ -43,6 +43,7 @@ func (d *daemon) reload() admin.Reload {
 		outcome.AccessLog = err.Error()
 	}
 	d.pipeline.Reload(d.active)
+	d.gates.Sync(d.active)
 	rules := d.pipeline.State()
 	outcome.Generation, outcome.Refused = rules.Generation, rules.Refused
 	if at := slices.IndexFunc(rules.Sources, func(s admin.Source) bool { return s.Name == filesSource }); at >= 0 {

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/gate"
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/metrics"
 	"shunt/daemon/internal/sockets"
@@ -28,6 +29,7 @@ func (d *daemon) listen() error {
 		}
 		return d.detailedStatus(), nil
 	}))
+	d.admin.Handle("POST "+gate.Path, admin.JSON(d.admitUnit))
 	d.addInspection()
 	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 	d.admin.Handle("GET /metrics", exported)

@@ -24,6 +24,7 @@ trap 'rm -rf "$stage"' EXIT
 cp -R "$here/scripts" "$stage/"
 mkdir -p "$stage/common/completions"
 install -m 644 LICENSE "$here/shunt.service" "$here/shunt.yaml" "$stage/common/"
+install -m 755 "$here/shunt-generator" "$stage/common/"
 for shell in bash fish zsh; do
 	shunt completion $shell >"$stage/common/completions/shunt.$shell"
 done

@@ -15,6 +15,7 @@ description: |-
 contents:
   - {src: shunt, dst: /usr/bin/shunt, file_info: {mode: 0755}}
   - {src: shunt.service, dst: /usr/lib/systemd/system/shunt.service}
+  - {src: shunt-generator, dst: /usr/lib/systemd/system-generators/shunt-generator, file_info: {mode: 0755}}
   - {dst: /etc/shunt, type: dir, file_info: {mode: 0755}}
   - {dst: /etc/shunt/rules, type: dir, file_info: {mode: 0755}}
   - {src: shunt.yaml, dst: /etc/shunt/shunt.yaml, type: config|noreplace}

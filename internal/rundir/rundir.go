@@ -31,6 +31,8 @@ const (
 	Inputs = "inputs.journal"
 	// Workloads is a folder with a file for each enrolled workload.
 	Workloads = "workloads"
+	// Selectors tells the systemd generator what the Workloads in force select.
+	Selectors = "selectors.json"
 )
 
 // unfinished marks the name of a file that is about to replace another.
@@ -58,7 +60,7 @@ func (d Dir) Create() error {
 // Remove removes shunt's entries but for some, and then the folder if that leaves it empty.
 func (d Dir) Remove(except ...string) error {
 	var errs []error
-	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, CgroupFile, FailureFile} {
+	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, Selectors, CgroupFile, FailureFile} {
 		if !slices.Contains(except, entry) {
 			errs = append(errs, os.RemoveAll(d.Path(entry)))
 		}

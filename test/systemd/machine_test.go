@@ -48,6 +48,7 @@ func boot(t *testing.T) *machine {
 func (m *machine) format() {
 	const script = `mkdir usr work root root/usr root/mnt root/root root/run root/tmp root/dev
 		cp -RP --preserve=mode "$0"/etc "$0"/var "$0"/bin "$0"/sbin "$0"/lib "$0"/lib64 root
+		rm -rf root/var/run; ln -s ../run root/var/run
 		printf '%s\n' "$1" >root/etc/machine-id
 		printf '%s\n' "$2" >root/etc/systemd/resolved.conf`
 	cmd := exec.Command("sh", "-ec", script, cacheMount+"/root", fmt.Sprintf("%x", rand.Text()[:16]), resolvedConf)

@@ -17,7 +17,6 @@ import (
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/internal/systemd"
-	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
 )
 
@@ -57,15 +56,14 @@ type unit struct {
 	cgroup string
 }
 
-// unitAt returns the service that a cgroup is, or lies in. Only root can make one with nothing but slices above it.
-func unitAt(path string) (u unit, ok bool) {
-	names := strings.Split(strings.TrimPrefix(path, "/"), "/")
-	i := slices.IndexFunc(names, func(name string) bool { return !strings.HasSuffix(name, ".slice") })
+// unitAt returns the service that a cgroup is, or lies in.
+func unitAt(path string) (unit, bool) {
+	name, top, ok := systemd.ServiceAt(path)
 	// A user's own manager keeps that user's units below it.
-	if i < 0 || !strings.HasSuffix(names[i], ".service") || strings.HasPrefix(names[i], "user@") {
-		return u, false
+	if !ok || strings.HasPrefix(name, "user@") {
+		return unit{}, false
 	}
-	return unit{cgroup.UnitOf(names[i]), "/" + strings.Join(names[:i+1], "/")}, true
+	return unit{name, top}, true
 }
 
 // declared returns the identities that a service's ExecStart= asks the daemon of a run folder for.

@@ -30,18 +30,22 @@ type Options struct {
 
 // Provider is the workload.Provider of `kind: Workload`.
 type Provider struct {
-	root      string
-	log       *slog.Logger
-	rescan    time.Duration
-	workloads atomic.Pointer[[]*model.Workload]
-	changed   chan struct{}
-	syncs     chan chan struct{}
-	idle      atomic.Pointer[[]admin.IdleWorkload]
+	root       string
+	log        *slog.Logger
+	rescan     time.Duration
+	workloads  atomic.Pointer[[]*model.Workload]
+	changed    chan struct{}
+	syncs      chan chan struct{}
+	admissions chan admission
+	idle       atomic.Pointer[[]admin.IdleWorkload]
 }
 
 // New returns a Provider that selects nothing.
 func New(opts Options) *Provider {
-	p := &Provider{root: opts.CgroupRoot, log: cmp.Or(opts.Log, slog.Default()), rescan: rescanEvery, changed: make(chan struct{}, 1), syncs: make(chan chan struct{})}
+	p := &Provider{
+		root: opts.CgroupRoot, log: cmp.Or(opts.Log, slog.Default()), rescan: rescanEvery,
+		changed: make(chan struct{}, 1), syncs: make(chan chan struct{}), admissions: make(chan admission),
+	}
 	p.workloads.Store(new([]*model.Workload))
 	return p
 }
@@ -106,6 +110,14 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 			t.choose(*p.workloads.Load())
 			p.noteIdle(t, false)
 			close(done)
+		case a := <-p.admissions:
+			select {
+			case <-p.changed:
+				t.choose(*p.workloads.Load())
+				p.noteIdle(t, true)
+			default:
+			}
+			t.admit(a)
 		case <-rescanDue:
 			t.scanAll()
 		case <-t.watches.ready:

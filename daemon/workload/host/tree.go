@@ -44,6 +44,7 @@ type node struct {
 	// netns is that of its processes, or with none, the parent's.
 	netns     netnsID
 	netnsPath string
+	admitted  admitted
 	// filter is the IP filter of its unit.
 	filter *ipfilter.Filter
 
@@ -176,7 +177,17 @@ func (t *tree) settle(n *node) {
 		t.remove(n)
 		return
 	}
-	n.netns, n.netnsPath = t.netnsOf(n, inherited)
+	switch path, kept := n.keepsNetns(); {
+	case !kept:
+		n.netns, n.netnsPath = t.netnsOf(n, inherited)
+	case path != "":
+		n.netns, n.netnsPath = n.admitted.netns, path
+	default:
+		if n.admitted.stray != 0 {
+			t.probeOnce(n)
+		}
+		return
+	}
 	filter, unread := ipfilter.Read(n.path, n.filter)
 	if unread == nil {
 		n.filter = filter
