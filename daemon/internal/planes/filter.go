@@ -105,7 +105,7 @@ func (p *Planes) filterOf(id uint64) upstream.Filter {
 }
 
 // followFilter brings a workload's gate up to date, and tells the kernel which ways to the daemon are shut.
-func (p *Planes) followFilter(id uint64, n *network, w workload.Workload) error {
+func (p *Planes) followFilter(id uint64, n *network, w workload.Workload) (err error) {
 	g := p.gates[id]
 	if g == nil {
 		g = &gate{daemon: &p.ownGate}
@@ -117,9 +117,6 @@ func (p *Planes) followFilter(id uint64, n *network, w workload.Workload) error 
 	// Several of a system's own services have a filter and no use for the network.
 	g.quiet, g.ended = w.Inherited && filepath.Base(filepath.Dir(w.Cgroup)) == "system.slice", time.Time{}
 	g.mu.Unlock()
-	p.mu.Lock()
-	p.gates[id] = g
-	p.mu.Unlock()
 
 	shut := g.shutWays() | p.ownGate.shutWays()
 	// The daemon sees a workload's packets come from its own address.
@@ -127,9 +124,16 @@ func (p *Planes) followFilter(id uint64, n *network, w workload.Workload) error 
 		shut |= maps.ToProxy4 | maps.ToDNS
 	}
 	if g.filter.Load().Restricts() || shut != 0 {
-		return p.Tables.SetFilter(id, shut)
+		err = p.Tables.SetFilter(id, shut)
+	} else {
+		err = p.Tables.RemoveFilter(id)
 	}
-	return p.Tables.RemoveFilter(id)
+	if err == nil {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.gates[id] = g
+	}
+	return err
 }
 
 // followOwnFilter reads the filter of the daemon's own unit, which a slice's may have given one.
