@@ -100,7 +100,7 @@ func printStatus(out sheet, s *admin.Status) {
 	case len(s.Filtered) > 0:
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but an IP filter stops some traffic"))
 	case len(s.Idle) > 0:
-		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but nothing for "+plural(len(s.Idle), "Workload")))
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("with "+plural(len(s.Idle), "idle Workload")))
 	default:
 		row("state", "%s", paint.Good("steering"))
 	}
