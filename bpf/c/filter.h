@@ -24,7 +24,11 @@ MAP(filtered_peers, HASH, struct filtered_peer, __u8, 16384, BPF_F_NO_PREALLOC);
 // Reports whether the caller's filter would drop what is sent one way.
 __noinline int is_shut(const struct call *call, __u32 way)
 {
-	struct filter *filter = call ? bpf_map_lookup_elem(&filters, &call->workload) : 0;
+	if (!call)
+		return 0;
+	// Linux 6.1 takes no key that lies in an argument.
+	__u64 workload = call->workload;
+	struct filter *filter = bpf_map_lookup_elem(&filters, &workload);
 	if (!filter || !(filter->shut & way))
 		return 0;
 	filter->missed |= way;
@@ -34,11 +38,11 @@ __noinline int is_shut(const struct call *call, __u32 way)
 // Notes the endpoint of a call that does not go to the daemon.
 __noinline int note_filtered_peer(const struct call *call)
 {
-	if (!call || call->redirected || call->resolver.port || !bpf_map_lookup_elem(&filters, &call->workload))
+	if (!call || call->redirected || call->resolver.port)
 		return 0;
 	struct filtered_peer peer = {call->workload, call->chosen.address};
 	__u8 seen = 1;
-	if (!bpf_map_lookup_elem(&filtered_peers, &peer))
+	if (bpf_map_lookup_elem(&filters, &peer.workload) && !bpf_map_lookup_elem(&filtered_peers, &peer))
 		bpf_map_update_elem(&filtered_peers, &peer, &seen, BPF_NOEXIST);
 	return 0;
 }
