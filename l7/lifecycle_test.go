@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
-	"golang.org/x/sys/unix"
 
 	"shunt/config/model"
 	"shunt/config/plan"
@@ -138,13 +137,8 @@ func TestDrainPassesConnectionsToASuccessor(t *testing.T) {
 	t.Parallel()
 	g := newGate()
 	w, next := start(t, service("HTTP", serve(t, g.handle).address)), start(t, service("HTTP", serve(t, says("next")).address))
-	address := w.door(l7.Peer{Pass: func(socket syscall.Conn) (err error) {
-		raw, _ := socket.SyscallConn()
-		var fd int
-		_ = raw.Control(func(old uintptr) { fd, _ = unix.FcntlInt(old, unix.F_DUPFD_CLOEXEC, 0) })
-		file := os.NewFile(uintptr(fd), "passed")
-		defer file.Close()
-		conn, err := net.FileConn(file)
+	address := w.door(l7.Peer{Pass: func(socket syscall.Conn) error {
+		conn, err := duplicate(socket)
 		if err == nil {
 			next.Serve(conn, l7.Peer{Network: next.network, Destination: serviceAddress, Passed: true})
 		}

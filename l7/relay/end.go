@@ -46,7 +46,7 @@ func (r *Relay) expire() { r.close(ErrIdle, r.resetDestination) }
 // and only waits to be sent, is closed in order, so that the kernel still delivers it.
 func (r *Relay) Cut(cause error) {
 	r.close(cause, func(p *pump) {
-		if pending, _ := wire.Sending(p.dst); pending && p.stage == ended {
+		if pending, _ := wire.Sending(p.dst); pending && p.whole.Load() {
 			setLinger(p.dst, closeInOrder)
 			_ = transport(p.dst).Close()
 		} else {

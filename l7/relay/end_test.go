@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net"
@@ -42,5 +43,22 @@ func TestTheDeathOfTheProcessResetsBothSides(t *testing.T) {
 				t.Errorf("SO_LINGER is %+v, %v", linger, err)
 			}
 		}))
+	}
+}
+
+func TestACutSparesAWholeTailUnderTLSToo(t *testing.T) {
+	client, a := pair(t, "tls")
+	server, b := pair(t, "tcp")
+	r, done := New(a, b, 0), make(chan Result, 1)
+	go func() { done <- r.Run(t.Context()) }()
+	send(t, server, tail)
+	check(t, closeWrite(server))
+	for deadline := time.Now().Add(patience); !r.down.whole.Load() && time.Now().Before(deadline); {
+		time.Sleep(time.Millisecond)
+	}
+	r.Cut(context.Canceled)
+	<-done
+	if got, err := io.ReadAll(client); len(got) != len(tail) || err != nil {
+		t.Errorf("the client got %d bytes, %v", len(got), err)
 	}
 }

@@ -154,6 +154,7 @@ func Resume(client, server net.Conn, s *State) *Relay {
 
 func (p *pump) resume(d *Direction) {
 	p.stage, p.total, p.pending = d.Stage, d.Total, d.Pending
+	p.whole.Store(d.Stage == ended)
 	if socket := wire.Transport(p.dst); socket != nil && d.Blocked > 0 {
 		socket.SetBlocked(d.Blocked)
 	}

@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -31,7 +32,9 @@ type pump struct {
 	*Relay
 	dst, src net.Conn
 	stage    stage
-	total    int64
+	// whole says that the source has ended in order, and that all its data has been written.
+	whole atomic.Bool
+	total int64
 	// pending were read before the relay began or paused.
 	pending []byte
 

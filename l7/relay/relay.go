@@ -41,7 +41,7 @@ type Relay struct {
 	// pausing is set while there is an offer.
 	pausing atomic.Bool
 
-	// mu guards the rest, and the pumps' stages.
+	// mu guards the rest.
 	mu      sync.Mutex
 	failure failure
 	offer   *offer
@@ -126,6 +126,7 @@ func (r *Relay) advance(p *pump) {
 		if readErr = nil; wire.EndIsFalse(p.src) {
 			readErr = os.NewSyscallError("read", syscall.ECONNRESET)
 		} else {
+			p.whole.Store(true)
 			writeErr = closeWrite(p.dst)
 		}
 	}
