@@ -131,6 +131,13 @@ func decline(net.Conn, net.Conn, *State) bool { return false }
 func (m *moving) exchange(size int) (read func()) {
 	ends, data := []net.Conn{m.outerClient, m.outerServer}, make([]byte, 2*size)
 	rand.Read(data)
+	for _, conn := range append(ends, m.client, m.server) {
+		raw, _ := conn.(syscall.Conn).SyscallConn()
+		check(m.t, raw.Control(func(fd uintptr) {
+			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, 4*bufferSize)
+			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, 4*bufferSize)
+		}))
+	}
 	for i, conn := range ends {
 		go func() {
 			_, _ = conn.Write(data[i*size:][:size])
@@ -157,8 +164,8 @@ func (m *moving) ends(want Result) {
 	}
 }
 
-// overfull is more than the sockets on the way hold.
-const overfull = 24 << 20
+// overfull is more than the sockets of an exchange hold.
+const overfull = 3 << 20
 
 func TestNoByteIsLostOrRepeatedInAMove(t *testing.T) {
 	eachKindOfSocket(t, func(t *testing.T, m *moving) {
@@ -179,7 +186,7 @@ func TestTheBytesInAPipeMove(t *testing.T) {
 	// The relay's socket takes little, and it finds much waiting, so it splices and is held up at once.
 	check(t, m.server.(*net.TCPConn).SetWriteBuffer(2*bufferSize))
 	check(t, m.client.(*net.TCPConn).SetReadBuffer(8*pipeSize))
-	data := make([]byte, overfull)
+	data := make([]byte, 64*pipeSize)
 	rand.Read(data)
 	go func() { _, _ = m.outerClient.Write(data) }()
 	m.run()

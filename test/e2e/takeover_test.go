@@ -20,15 +20,15 @@ const gateway = "10.5.0.1:8000"
 func TestTwentyTakeoversDropNothing(t *testing.T) {
 	n := shop(t)
 	n.Write("gateway.yaml", harness.Gateway(gateway, "10.1.0.1:8080"))
-	addStreams(n)
+	n.Write("streams.yaml", n.ServeStreams())
 	log := filepath.Join(n.Dir, "access.log")
 	args := append([]string{"--access-log", log, "--access-log-format", "json"}, holdingStreams...)
 	daemon := n.Start(args...)
 	pod, _, _ := n.Pod()
 	defer pod.Close()
 	inside, outside := pod.Client(), n.Bystander()
-	inside.OpenStreams(streamURLs[:3]...)
-	outside.OpenStreams(streamURLs[3:]...)
+	inside.OpenStreams(harness.Streams...)
+	outside.OpenStreams(harness.GatewayStreams...)
 	loads := append(startLoads(n,
 		harness.Request{URL: harness.Web, Reuse: true, Load: 2}, harness.Request{URL: harness.WebH2, Reuse: true}, harness.Request{URL: harness.WebH2},
 		harness.Request{URL: "http://" + gateway, Reuse: true}, harness.Request{URL: "http://" + gateway}, harness.Request{URL: harness.DB},
@@ -43,7 +43,7 @@ func TestTwentyTakeoversDropNothing(t *testing.T) {
 		n.Await(next)
 		command.Succeeds()
 		daemon.Succeeds()
-		n.AwaitMetric(inherited, harness.Is(30))
+		n.AwaitMetric(harness.InheritedStreams, harness.Is(30))
 		daemon = next
 	}
 	stopLoads(t, loads, "v1")

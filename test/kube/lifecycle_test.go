@@ -31,7 +31,7 @@ func TestHelmUpgrade(t *testing.T) {
 	awaitKubeProxy(t, unnamed, "v1", "v2")
 	must(t, s.clients[0].Reaches(unnamed, unsteered))
 	must(t, cluster.PushArchive(cluster.ShuntRepository+":next", checkout+"/dist/shunt.oci.tar"))
-	old := shuntPods(t)
+	old, finishStreams := shuntPods(t), s.openStreams(t)
 	s.steeredUnderLoad(t, func() {
 		helm(t, "upgrade", chart, "--reuse-values", "--set=image.tag=next,services=all,extraArgs={--dns}")
 		kubectl(t, "-n", releaseNamespace, "rollout", "status", "daemonset/shunt", "--timeout", cluster.Patience.String())
@@ -40,6 +40,7 @@ func TestHelmUpgrade(t *testing.T) {
 		}
 		s.pin(t, "v2")
 	})
+	finishStreams()
 	await(t, s.clients[0], unnamed, "v1", "v2")
 
 	awaitNRI(t, cluster.A, 1)

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"shunt/test/internal/streams"
 )
 
 // ControlPort takes the orders, at the paths below. It answers in JSON.
@@ -17,12 +19,14 @@ const ControlPort = "7000"
 
 // The paths of the control port.
 const (
-	InfoPath      = "/info"       // Answers with an Info.
-	SendPath      = "/send"       // Takes an Order, and answers with a Tally.
-	StartLoadPath = "/load/start" // Takes a list of Orders, and repeats them.
-	StopLoadPath  = "/load/stop"  // Answers with the load's Tally.
-	SetReadyPath  = "/ready/set"  // Takes what the readiness probe is to find.
-	ReadyPath     = "/ready"      // Is for the readiness probe.
+	InfoPath          = "/info"           // Answers with an Info.
+	SendPath          = "/send"           // Takes an Order, and answers with a Tally.
+	StartLoadPath     = "/load/start"     // Takes a list of Orders, and repeats them.
+	StopLoadPath      = "/load/stop"      // Answers with the load's Tally.
+	OpenStreamsPath   = "/streams/open"   // Takes the URLs of streams.Open, and answers with its error.
+	FinishStreamsPath = "/streams/finish" // Answers with their streams.Report.
+	SetReadyPath      = "/ready/set"      // Takes what the readiness probe is to find.
+	ReadyPath         = "/ready"          // Is for the readiness probe.
 )
 
 // Info describes a running program.
@@ -47,9 +51,10 @@ type program struct {
 
 	mu       sync.Mutex
 	stopLoad func() Tally
+	streams  *streams.Set
 }
 
-// Run asks for the URL first, if there is one, and then serves the ports 8080 and 9090, the second by UDP too.
+// Run asks for the URL first, if there is one, and then serves the ports 8080 and 9090, the second by UDP too, and streams on 9191.
 // Once the context ends it behaves as a careful server does: it asks clients to
 // close their connections, and returns when they have stopped calling.
 func Run(ctx context.Context, name, uid, first string) error {
@@ -57,12 +62,17 @@ func Run(ctx context.Context, name, uid, first string) error {
 	if first != "" {
 		p.askFirst(Order{URL: first, Count: 1})
 	}
-	failed := make(chan error, 4)
+	failed := make(chan error, 5)
 	socket, err := net.ListenPacket("udp", ":9090")
 	if err != nil {
 		return err
 	}
 	go func() { failed <- p.answerDatagrams(socket) }()
+	forStreams, err := net.Listen("tcp", ":9191")
+	if err != nil {
+		return err
+	}
+	go func() { failed <- streams.Serve(forStreams) }()
 	for _, port := range []string{"8080", "9090", ControlPort} { // The probe's port opens last.
 		l, err := net.Listen("tcp", ":"+port)
 		if err != nil {
@@ -138,7 +148,29 @@ func (p *program) control() http.Handler {
 	})
 	handle(mux, StartLoadPath, p.replaceLoad)
 	handle(mux, StopLoadPath, func(struct{}) Tally { return p.replaceLoad(nil) })
+	handle(mux, OpenStreamsPath, p.openStreams)
+	handle(mux, FinishStreamsPath, p.finishStreams)
 	return mux
+}
+
+func (p *program) openStreams(urls []string) (failure string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var err error
+	if p.streams, err = streams.Open(urls...); err != nil {
+		return err.Error()
+	}
+	return ""
+}
+
+func (p *program) finishStreams(struct{}) streams.Report {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.streams == nil {
+		return streams.Report{Failures: "none is open"}
+	}
+	defer func() { p.streams = nil }()
+	return p.streams.Finish()
 }
 
 // replaceLoad returns the tally of the load that ran until now.

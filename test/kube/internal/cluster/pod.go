@@ -13,6 +13,7 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 
+	"shunt/test/internal/streams"
 	"shunt/test/kube/internal/app"
 )
 
@@ -125,6 +126,15 @@ func (p *Pod) StartLoad(orders ...app.Order) (stop func() app.Tally, err error) 
 		tally, err := tell[app.Tally](p, app.StopLoadPath, struct{}{})
 		return orFailure(tally, errors.Join(err, Unless(len(tally) > 0, "%s has lost its load", p)))
 	}, err
+}
+
+// OpenStreams has the pod keep checksummed streams open until finish is called, which fails unless all were intact.
+func (p *Pod) OpenStreams(urls ...string) (finish func() (streams.Report, error), err error) {
+	failure, err := tell[string](p, app.OpenStreamsPath, urls)
+	return func() (streams.Report, error) {
+		report, err := tell[streams.Report](p, app.FinishStreamsPath, struct{}{})
+		return report, errors.Join(err, Unless(report.Failures == "", "the streams of %s: %s", p, report.Failures))
+	}, errors.Join(err, Unless(failure == "", "%s: %s", p, failure))
 }
 
 func orFailure(tally app.Tally, err error) app.Tally {
