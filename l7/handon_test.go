@@ -25,6 +25,7 @@ import (
 	"shunt/l7"
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/certs/certtest"
+	"shunt/l7/tracing"
 )
 
 // lineage is a proxy, and those that take over from it in turn.
@@ -374,6 +375,33 @@ func chat(t *testing.T, c *client, between func()) {
 		equal(t, "the message", string(got), want)
 	}
 	must(t, conn.Close(websocket.StatusNormalClosure, ""))
+}
+
+func TestATunnelsSpanEndsOnceWhereTheTunnelDoes(t *testing.T) {
+	t.Parallel()
+	var exported list[string]
+	collector := serve(t, func(_ http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		exported.add(string(body))
+	})
+	traced := func(w *world) {
+		var err error
+		w.options.Tracer, err = tracing.New(tracing.Options{Endpoint: "http://" + collector.address, Ratio: 1})
+		must(t, err)
+	}
+	rules := service("HTTP", repeats(t, "HTTP", "a"))
+	l := startLineage(t, rules, traced)
+	s, _ := openStream(t, l.address, "HTTP")
+	l.handOn(rules, traced)
+	l.handOn(rules, traced)
+	must(t, s.Close())
+	l.settle(1)
+	var counts []int
+	for _, w := range l.all {
+		w.options.Tracer.Close(t.Context())
+		counts = append(counts, strings.Count(strings.Join(exported.all(), ""), "/tunnel"))
+	}
+	equal(t, "the spans after each proxy's", fmt.Sprint(counts), "[0 0 1]")
 }
 
 func TestAStreamThatTheProxyEncryptsStays(t *testing.T) {

@@ -140,7 +140,8 @@ func (p *pump) state() Direction {
 	return d
 }
 
-// Resume returns the Relay that goes on from a State. If that is Undecided, AwaitSpeaker comes before Run.
+// Resume returns the Relay that goes on from a State, out of which it takes the pending bytes.
+// If that is Undecided, AwaitSpeaker comes before Run.
 func Resume(client, server net.Conn, s *State) *Relay {
 	r := New(client, server, s.IdleTimeout)
 	r.start, r.shared = r.start.Add(-s.Quiet), true
@@ -153,7 +154,7 @@ func Resume(client, server net.Conn, s *State) *Relay {
 }
 
 func (p *pump) resume(d *Direction) {
-	p.stage, p.total, p.pending = d.Stage, d.Total, d.Pending
+	p.stage, p.total, p.pending, d.Pending = d.Stage, d.Total, d.Pending, nil
 	p.whole.Store(d.Stage == ended)
 	if socket := wire.Transport(p.dst); socket != nil && d.Blocked > 0 {
 		socket.SetBlocked(d.Blocked)

@@ -101,7 +101,7 @@ func (m *moving) take() (state *State) {
 	if result := <-m.done; !errors.Is(result.Err, ErrHandedOn) {
 		m.t.Errorf("a relay that was taken ended with %+v", result)
 	}
-	m.Relay = Resume(m.own(client), m.own(server), state)
+	m.Relay = Resume(m.own(client), m.own(server), new(*state))
 	return state
 }
 
