@@ -176,7 +176,7 @@ func TestAStreamIsAccountedForOnceAndWhole(t *testing.T) {
 			must(t, s.Close())
 			r := *l.onlyRecord()
 			equal(t, "the source", r.Source.String(), s.LocalAddr().String())
-			if r.Milliseconds < float64(lasted.Milliseconds())/2 {
+			if r.Milliseconds < float64(lasted.Milliseconds()-1) {
 				t.Errorf("it lasted %v, and the record says %v ms", lasted, r.Milliseconds)
 			}
 			r.Time, r.Milliseconds, r.Source, r.RequestID = time.Time{}, 0, netip.AddrPort{}, fmt.Sprint(len(r.RequestID))
@@ -471,7 +471,7 @@ func TestTheDrainDeadlineSparesAFinishedRelaysTail(t *testing.T) {
 func TestTheFirstFormOfAStreamsStateIsRead(t *testing.T) {
 	t.Parallel()
 	const state = `{"relay":{"up":{"total":10},"down":{"stage":"ended","total":20},"idleTimeout":3600000000000,"quiet":5},"pendingUp":4,"pendingDown":0,` +
-		`"ledger":{"key":{"service":"app.test:80","route":"main","destination":"app.test:80","relayed":true},"share":1,"age":60000000000,"upstream":"10.0.0.1:80"},` +
+		`"ledger":{"key":{"service":"app.test:80","route":"main","destination":"app.test:80","relayed":true},"share":1,"start":"2020-01-01T00:00:00Z","upstream":"10.0.0.1:80"},` +
 		`"account":7,"peer":{"caller":{"namespace":"shop"},"source":"10.0.0.2:1","destination":"10.96.0.1:80"},` +
 		`"facts":{"caller":{"namespace":"shop"},"source":"192.0.2.1:5000","destination":"192.0.2.2:443"},"renamed":true,"serverName":"app.test"}` + "\nheld"
 	w, accepted := start(t, ""), make(chan net.Conn, 2)

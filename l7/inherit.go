@@ -3,7 +3,6 @@ package l7
 import (
 	"errors"
 	"net"
-	"time"
 
 	"shunt/config/plan"
 	"shunt/internal/fair"
@@ -108,6 +107,6 @@ func (c *connection) resume(h *heritage, uncount func()) (net.Conn, *plan.Server
 		c.proxy.engine.ResumeTunnel(c, client, server, h.Relay, l)
 		return nil, nil
 	}
-	r := &relayed{connection: c, key: l.Key, share: l.Share, start: time.Now().Add(-l.Age), endpoint: upstream.Endpoint{Address: l.Upstream}}
+	r := &relayed{connection: c, key: l.Key, share: l.Share, start: l.Start, endpoint: upstream.Endpoint{Address: l.Upstream}}
 	return r.carry(relay.Resume(client, server, h.Relay), server, h.Relay.Undecided)
 }

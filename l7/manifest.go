@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"shunt/config/model"
 	"shunt/l7/internal/exchange"
@@ -39,6 +40,7 @@ type ends struct {
 }
 
 func (c *connection) pack(state *relay.State, ledger exchange.Ledger) ([]byte, error) {
+	ledger.Start = fromNow(ledger.Start)
 	line, err := json.Marshal(manifest{
 		Relay: state, PendingUp: len(state.Up.Pending), PendingDown: len(state.Down.Pending), Ledger: ledger,
 		Account: c.peer.Account, Listener: c.peer.Listener, Binding: c.peer.Binding,
@@ -57,7 +59,15 @@ func unpack(packed []byte) (*manifest, error) {
 	if m.Relay == nil || min(m.PendingUp, m.PendingDown) < 0 || m.PendingUp+m.PendingDown != len(pending) {
 		return nil, errors.New("the stream's state is not whole")
 	}
+	m.Ledger.Start = fromNow(m.Ledger.Start)
 	// Copies, so that one direction's bytes keep nothing else in memory.
 	m.Relay.Up.Pending, m.Relay.Down.Pending = bytes.Clone(pending[:m.PendingUp]), bytes.Clone(pending[m.PendingUp:])
 	return m, nil
+}
+
+// fromNow returns the moment that is as long ago by both of this process's clocks. Only the wall
+// clock travels, and this way it can falsify a stream's age only if it is set during the journey.
+func fromNow(moment time.Time) time.Time {
+	now := time.Now()
+	return now.Add(-max(0, now.Sub(moment)))
 }

@@ -83,7 +83,7 @@ func (r *relayed) carry(stream *relay.Relay, backend net.Conn, tentative bool) (
 }
 
 func (r *relayed) ledger() exchange.Ledger {
-	return exchange.Ledger{Key: r.key, Share: r.share, Age: time.Since(r.start), Upstream: r.endpoint.Address}
+	return exchange.Ledger{Key: r.key, Share: r.share, Start: r.start, Upstream: r.endpoint.Address}
 }
 
 func (r *relayed) hop() (hop, echo) {

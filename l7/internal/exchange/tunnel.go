@@ -24,7 +24,7 @@ type Carrier interface {
 type Ledger struct {
 	Key      stats.Key      `json:"key"`
 	Share    float64        `json:"share"`
-	Age      time.Duration  `json:"age"`
+	Start    time.Time      `json:"start"`
 	Upstream netip.AddrPort `json:"upstream"`
 
 	// Upgrade is the record so far of the request that made it a tunnel, if one did. The rest is about that too.
@@ -60,8 +60,8 @@ func endOfTunnel(result relay.Result, client, server net.Conn) reason {
 }
 
 func (x *exchange) ledger() Ledger {
-	l := Ledger{Key: x.leg.stats.Key, Share: x.leg.stats.Share(), Age: wire.Now() - x.start, Upstream: x.endpoint.Address}
-	l.Upgrade, l.HighPriority, l.Span = x.record(l.Age), x.policy.highPriority, x.span.Open()
+	l := Ledger{Key: x.leg.stats.Key, Share: x.leg.stats.Share(), Start: wire.Time(x.start), Upstream: x.endpoint.Address}
+	l.Upgrade, l.HighPriority, l.Span = x.record(wire.Now()-x.start), x.policy.highPriority, x.span.Open()
 	if x.upload != nil {
 		l.Upgrade.ReceivedBytes += x.upload.received
 	}
@@ -72,15 +72,11 @@ func (x *exchange) ledger() Ledger {
 func (e *Engine) ResumeTunnel(carrier Carrier, client, server net.Conn, state *relay.State, l Ledger) {
 	wire.Transport(client).SetPatience(e.IdleTimeout)
 	wire.Transport(server).SetPatience(e.IdleTimeout)
-	start := wire.Now() - l.Age
-	result := carrier.Carry(relay.Resume(client, server, state), func() Ledger {
-		l.Age = wire.Now() - start
-		return l
-	})
+	result := carrier.Carry(relay.Resume(client, server, state), func() Ledger { return l })
 	if errors.Is(result.Err, relay.ErrHandedOn) {
 		return
 	}
-	r, took := l.Upgrade, wire.Now()-start
+	r, took := l.Upgrade, time.Since(l.Start)
 	r.Reason, r.Milliseconds = string(endOfTunnel(result, client, server)), float64(took.Microseconds())/1000
 	r.ReceivedBytes, r.SentBytes = r.ReceivedBytes+result.Sent, result.Received
 	leg := e.Stats.Leg(l.Key)
