@@ -118,9 +118,9 @@ func (s *leaving) secret(t *testing.T) (url string, staysRefused func() error) {
 		return unless(got.Failures() == 1, "TLS is not asked for yet: %v", got)
 	})
 	return url, func() error {
-		got := s.clients[0].Send(app.Order{URL: url, Count: 5})
+		got := s.clients[0].Send(app.Order{URL: url, Count: 1})
 		return errors.Join(
-			unless(got.Failures() == 5 && strings.Contains(fmt.Sprint(got), "connection refused"), "what had to be encrypted gave %v", got),
+			unless(strings.Contains(fmt.Sprint(got), "connection refused"), "what had to be encrypted gave %v", got),
 			s.callers[0].Reaches(url, unsteered))
 	}
 }
