@@ -147,8 +147,6 @@ func (e *events) takeDue() map[string]dueEvent {
 		p.due, due[input] = time.Now().Add(retryTime), dueEvent{about, p}
 		if p.about != nil && p.level == warning {
 			e.warned[input] = true
-		} else {
-			delete(e.warned, input)
 		}
 	}
 	return due
@@ -157,8 +155,11 @@ func (e *events) takeDue() map[string]dueEvent {
 func (e *events) settle(input string, p *notice) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.pending[input] == p {
-		delete(e.pending, input)
+	if e.pending[input] != p {
+		return
+	}
+	if delete(e.pending, input); p.level == normal {
+		delete(e.warned, input)
 	}
 }
 
