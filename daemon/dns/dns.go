@@ -40,7 +40,7 @@ type Server struct {
 	Descriptors *fair.Pool
 
 	log             *slog.Logger
-	names           atomic.Pointer[map[string][]plan.Name]
+	names           names
 	timeout         time.Duration
 	slots           slots
 	search          searchList
@@ -54,16 +54,7 @@ type Server struct {
 func New(log *slog.Logger) *Server {
 	s := &Server{log: log, forwards: fair.New(maxForwards), conns: fair.New(maxConns)}
 	s.timeout, s.search.path = forwardTimeout, "/etc/resolv.conf"
-	s.SetNames(nil)
 	return s
-}
-
-// SetNames replaces the known names, which are in lower case with no final dot. The map must not change.
-func (s *Server) SetNames(names map[string][]plan.Name) { s.names.Store(&names) }
-
-// UpdateNames changes some of the known names, as plan.Renamed does. It is not to be called at once with itself or SetNames.
-func (s *Server) UpdateNames(changes map[string][]plan.Name) {
-	s.SetNames(plan.Renamed(*s.names.Load(), changes))
 }
 
 // Counts returns how many queries shunt has answered itself, has had answered
@@ -119,7 +110,7 @@ func (r *request) wantsAddress() bool {
 }
 
 func (s *Server) lookup(name string, caller model.Caller) (plan.Name, bool) {
-	meaning, ok := plan.Meaning(*s.names.Load(), name, caller)
+	meaning, ok := s.names.meaning(name, caller)
 	if ok && model.IsWildcard(meaning.Service) && s.mayBeSearched(name, meaning) {
 		return plan.Name{}, false
 	}
