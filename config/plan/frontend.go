@@ -149,7 +149,8 @@ func inSubnets(subnets []netip.Prefix, addr netip.Addr) bool {
 
 type frontendIndex struct {
 	once    sync.Once
-	byKey   map[FrontendKey]*Frontend
+	byKey   map[FrontendKey]*Frontend // It lacks the spared ones, which may be most.
+	spares  bool
 	lengths []int // The prefix lengths in use, longest first.
 }
 
@@ -162,9 +163,11 @@ func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *
 func (s Spared) Frontend(p *Plan, transport model.Transport, destination netip.AddrPort) *Frontend {
 	index := &p.index
 	index.once.Do(func() {
-		index.byKey = make(map[FrontendKey]*Frontend, len(p.Frontends))
+		index.byKey = map[FrontendKey]*Frontend{}
 		for _, f := range p.Frontends {
-			index.byKey[f.Key] = f
+			if index.spares = index.spares || f.Spared; !f.Spared {
+				index.byKey[f.Key] = f
+			}
 			if !slices.Contains(index.lengths, f.Key.Prefix.Bits()) {
 				index.lengths = append(index.lengths, f.Key.Prefix.Bits())
 			}
@@ -173,9 +176,7 @@ func (s Spared) Frontend(p *Plan, transport model.Transport, destination netip.A
 		slices.Reverse(index.lengths)
 	})
 	addr := destination.Addr().Unmap()
-	own := FrontendKey{transport, singleIP(addr), destination.Port()}
-	spared, changed := s[own]
-	if spared != nil {
+	if spared := s[FrontendKey{transport, singleIP(addr), destination.Port()}]; spared != nil {
 		return spared.unlessLocal(addr)
 	}
 	for _, bits := range index.lengths {
@@ -183,8 +184,12 @@ func (s Spared) Frontend(p *Plan, transport model.Transport, destination netip.A
 		if err != nil {
 			continue
 		}
-		f := index.byKey[FrontendKey{transport, prefix, destination.Port()}]
-		if prefix.IsSingleIP() && (f == nil || changed) {
+		key := FrontendKey{transport, prefix, destination.Port()}
+		f := index.byKey[key]
+		if f == nil && index.spares {
+			f = s.At(p, key)
+		}
+		if f == nil && prefix.IsSingleIP() {
 			f = index.byKey[FrontendKey{transport, prefix, model.OtherPorts}]
 		}
 		if !prefix.IsSingleIP() && addr.Is6() && addr.IsLinkLocalUnicast() {

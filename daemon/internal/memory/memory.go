@@ -18,31 +18,33 @@ const (
 	// The heap may grow by headroom between collections, but at most double, and at least by leastPercent.
 	headroom     = 32 << 20
 	leastPercent = 30
-	// frugalPercent replaces that where every node pays for a large cluster. It makes a large plan take a tenth longer.
-	frugalPercent = 20
+	// These replace them where every node pays for a large cluster, which takes more CPU time for a large plan.
+	frugalHeadroom, frugalPercent = 20 << 20, 10
 	// quietTime is how long the rules must stay as they are before their garbage is returned.
 	quietTime = time.Second
 	// restTime keeps a stream of changes from forcing a collection after each.
 	restTime = 30 * time.Second
 )
 
-func percentFor(live, least uint64) int { return int(min(100, max(least, 100*headroom/max(live, 1)))) }
+func percentFor(live, room, least uint64) int {
+	return int(min(100, max(least, 100*room/max(live, 1))))
+}
 
 // Pace sets the collector's pace after each collection, unless GOGC does.
 func Pace(frugal bool) {
 	if os.Getenv("GOGC") != "" {
 		return
 	}
-	least := uint64(leastPercent)
+	room, least := uint64(headroom), uint64(leastPercent)
 	if frugal {
-		least = frugalPercent
+		room, least = frugalHeadroom, frugalPercent
 	}
 	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	var again func(percent int)
 	again = func(percent int) {
 		metrics.Read(sample)
 		// Setting it stops the world, so small changes are not worth it.
-		if next := percentFor(sample[0].Value.Uint64(), least) / 10 * 10; next != percent {
+		if next := percentFor(sample[0].Value.Uint64(), room, least) / 10 * 10; next != percent {
 			percent = next
 			debug.SetGCPercent(percent)
 		}

@@ -121,7 +121,10 @@ func (p *Planes) Apply(next *plan.Plan) error {
 	defer notify(p.planned)
 	defer p.plans.Add(1)
 	return p.Tables.Apply(next, func() {
-		p.Proxy.Apply(next)
+		// The proxy keeps a plan for a while after the next, and the names are much of it.
+		nameless := next.WithClusters(next.Clusters)
+		nameless.Names = nil
+		p.Proxy.Apply(nameless)
 		p.Names.SetNames(next.Names)
 		p.setListeners(next.Listeners)
 		p.Workloads(next.Workloads)
