@@ -77,6 +77,9 @@ func (d *daemon) logRemnant() {
 	slices.Sort(pods)
 	d.Log.Warn("what had to be encrypted or refused stays refused to the pods that were steered",
 		"destinations", d.remnant.String(), "pods", strings.Join(pods, " "), "remedy", liftRemnant)
+	if d.Rules.AssignAddresses && d.remnant.rules.NamesGuard {
+		d.Log.Warn("with no daemon to answer DNS, a pod may be given another address for one of those, and reach it in the clear")
+	}
 	if d.pinsProblem != "" {
 		d.Log.Warn("those refusals will end with this container", "reason", d.pinsProblem)
 	}

@@ -9,7 +9,7 @@ import (
 // Refusals returns the plan for a kernel that no daemon will serve again. It refuses what this one encrypts or
 // refuses, for the same callers, and leaves all else alone. With denials, it also refuses where a route denies.
 func (p *Plan) Refusals(denials bool) *Plan {
-	left := new(Plan)
+	left := &Plan{NamesGuard: p.NamesGuard}
 	// One with no rules stays, since it keeps its addresses out of a wider one.
 	for _, f := range p.Frontends {
 		own := &Frontend{Key: f.Key, Origin: f.Origin, Service: f.Service, Loopback: f.Loopback}

@@ -34,15 +34,25 @@ func TestRemovalKeepsRefusingWhatHadToBeEncrypted(t *testing.T) {
 	daemon := n.start("a")
 	n.await("v1")
 	loads, secret := n.loads(), n.client().Load(harness.Request{URL: serviceTLS})
+	idle := n.client()
+	n.expectKept(idle, harness.Web, "v1")
 	n.api.Uninstall()
 	n.terminate(daemon)
 	daemon.AwaitOutput("tcp-secret.default.svc.cluster.local (tcp 10.97.0.4:80)")
+
+	// A successor that fails while the idle connection holds the drain open changes nothing.
+	n.install("second")
+	if code := n.spawn("failing", n.api, "--max-ports=1").Wait(); code != 1 {
+		t.Fatalf("the exit code is %d", code)
+	}
+	daemon.AwaitOutput("this one carries on")
+	n.c.Await(serviceTCP, kubeProxy)
+	idle.Close()
 	daemon.Succeeds()
 	n.expectRemnant()
 	stopLoads(t, loads, "v1", kubeProxy)
 
 	// A reinstall that cannot read the cluster lifts nothing, and neither does its removal.
-	n.install("second")
 	blind := n.spawn("b", n.blind)
 	blind.AwaitOutput("stays in charge")
 	n.terminate(blind)
@@ -63,6 +73,11 @@ func TestRemovalKeepsRefusingWhatHadToBeEncrypted(t *testing.T) {
 
 func TestRemovalByAPodThatIsNoLongerInChargeKeepsRefusing(t *testing.T) {
 	n := newLeasedNode(t)
+	// The Services lie within this range, and must stay out of its refusal.
+	const outside = "http://10.97.0.9"
+	n.HTTP(kubeProxy, "10.97.0.9:80")
+	n.Write("outside.yaml", harness.Istio("ServiceEntry", "outside", "{hosts: [outside.test], addresses: [10.97.0.0/24], ports: [{number: 80, name: http, protocol: HTTP}]}"))
+	n.Write("outside-tls.yaml", harness.Istio("DestinationRule", "outside", "{host: outside.test, trafficPolicy: {tls: {mode: SIMPLE}}}"))
 	old := n.start("a")
 	n.await("v1")
 	n.start("b").End(syscall.SIGKILL)
@@ -70,9 +85,11 @@ func TestRemovalByAPodThatIsNoLongerInChargeKeepsRefusing(t *testing.T) {
 	n.terminate(old)
 	old.Succeeds()
 	n.expectRemnant()
+	n.c.Expect(outside, "error")
 
 	n.Shunt("cleanup")
 	n.expectClean()
+	n.c.Expect(outside, kubeProxy)
 	n.c.Expect(serviceTLS, kubeProxy)
 }
 
