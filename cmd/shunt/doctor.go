@@ -1,10 +1,14 @@
 package main
 
 import (
+	"cmp"
+	"os"
 	"os/signal"
+	"path/filepath"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"shunt/cmd/shunt/internal/doctor"
 	"shunt/cmd/shunt/internal/style"
@@ -14,14 +18,16 @@ import (
 func newDoctor() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor",
-		Short: "Check that this host can steer traffic",
-		Long: `Check the kernel, privileges, cgroup2, bpffs, other programs on the cgroup and any
-running daemon. Then steer a real connection and a real request, in a throwaway network
-namespace and cgroup. Each failure comes with its remedy, and makes the exit code 1.`,
+		Short: "Check that this host can steer traffic, and say why shunt did not start",
+		Long: `Check the kernel, privileges, the settings, cgroup2, bpffs, other programs on the cgroup
+and any running daemon, and say why the systemd service or the last daemon did not start.
+Also steer a real connection and a real request, in a throwaway network namespace and
+cgroup. Each failure comes with its remedy, and makes the exit code 1.`,
 		Args: cobra.NoArgs,
 	}
 	format := withOutput(cmd, "the checks that fail")
-	s := withSettings(cmd, settings.RunDir, settings.Host)
+	s := new(settings.Settings)
+	load := s.Bind(cmd.Flags(), settings.RunDir, settings.Host)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 		defer stop()
@@ -32,7 +38,7 @@ namespace and cgroup. Each failure comes with its remedy, and makes the exit cod
 			Checks  []doctor.Check `json:"checks"`
 		}{Healthy: true}
 		var failed []string
-		for check := range doctor.Examine(ctx, s) {
+		for check := range doctor.Examine(ctx, subjectOf(cmd, s, load)) {
 			report.Healthy, report.Checks = report.Healthy && check.Result != doctor.Failed, append(report.Checks, check)
 			if check.Result == doctor.Failed {
 				failed = append(failed, check.Name)
@@ -56,4 +62,17 @@ namespace and cgroup. Each failure comes with its remedy, and makes the exit cod
 		return nil
 	}
 	return cmd
+}
+
+// subjectOf makes broken settings a finding, where for other commands they are the end.
+func subjectOf(cmd *cobra.Command, s *settings.Settings, load func() error) doctor.Subject {
+	subject := doctor.Subject{Settings: s, Daemon: new(settings.Settings)}
+	own, flags := load(), pflag.NewFlagSet("", pflag.ContinueOnError)
+	loadAll := subject.Daemon.Bind(flags, settings.All...)
+	_ = flags.Set("settings", cmd.Flag("settings").Value.String())
+	subject.Unsettled = cmp.Or(loadAll(), own)
+	// The service takes its run folder from the default settings file, and not from this command's flags or variables.
+	named := cmd.Flags().Changed("run-dir") || os.Getenv("SHUNT_RUN_DIR") != "" || s.File() != settings.DefaultFile
+	subject.OtherRunDir = named && filepath.Clean(s.RunDir) != cmd.Flag("run-dir").DefValue
+	return subject
 }

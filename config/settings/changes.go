@@ -30,7 +30,7 @@ func (s *Settings) File() string {
 // The error is the one that such a start would fail with.
 func (s *Settings) Changes() (keys []string, err error) {
 	o := s.origin
-	if o == nil || o.file.once {
+	if o == nil || o.file.once || readsOnce(o.file.path) {
 		return nil, nil
 	}
 	now, err := readFile(o.named)
@@ -55,5 +55,5 @@ func (s *Settings) Changes() (keys []string, err error) {
 // readsOnce reports whether a path is a pipe or the like, which would not give its text again.
 func readsOnce(path string) bool {
 	info, err := os.Stat(path)
-	return err == nil && !info.Mode().IsRegular()
+	return err == nil && !info.Mode().IsRegular() && !info.IsDir()
 }

@@ -98,3 +98,17 @@ func TestEveryListingTellsOfALastGoodVersion(t *testing.T) {
 		t.Errorf("after the repair:\n%s", text)
 	}
 }
+
+func TestDoctorKnowsWhyADaemonRunByHandGaveUp(t *testing.T) {
+	n := harness.New(t)
+	const address = "127.0.0.1:15099"
+	n.Listen(address)
+	if code := n.Spawn(n.Daemon("--metrics-addr", address)).Wait(); code != 1 {
+		t.Fatalf("the daemon exits with %d", code)
+	}
+	// A wrong --cgroup-root spares the test connection.
+	doctor := "doctor --cgroup-root " + n.Dir
+	says(t, n, 1, doctor, `^failed +daemon .*the last one gave up \w+ ago: .*address already in use.*\n +→ stop inspect.test \(pid \d+\)`)
+	n.Start().End(syscall.SIGTERM)
+	says(t, n, 1, doctor, "^warning +daemon +no daemon is running")
+}

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -46,18 +47,42 @@ type Check struct {
 	Remedy string `json:"remedy,omitempty"`
 }
 
-type examination struct {
+// patience bounds the wait for the daemon, and for systemd.
+const patience = 10 * time.Second
+
+// Subject is the installation to examine.
+type Subject struct {
+	// Settings say where things are, and have the command's flags.
 	*settings.Settings
+	// Daemon is all that a daemon with no flags would start with, and Unsettled what is wrong with that.
+	Daemon    *settings.Settings
+	Unsettled error
+	// OtherRunDir says that the run folder is not that of the systemd service.
+	OtherRunDir bool
+}
+
+type examination struct {
+	Subject
 	ctx context.Context
 	// cgroups is where the cgroup2 tree is mounted.
 	cgroups string
 	// status is the running daemon's, if it has answered.
 	status admin.Status
+	// ask fills in the status, the first time.
+	ask func() error
+	// explained says that the check of the service has told why no daemon runs.
+	explained bool
 }
 
 // Examine yields each check as it ends.
-func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
-	e := &examination{Settings: s, ctx: ctx}
+func Examine(ctx context.Context, s Subject) iter.Seq[Check] {
+	e := &examination{Subject: s, ctx: ctx}
+	e.ask = sync.OnceValue(func() (err error) {
+		ctx, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		e.status, err = admin.Call[admin.Status](ctx, e.RunDir, http.MethodGet, admin.StatusPath)
+		return err
+	})
 	return func(yield func(Check) bool) {
 		results := map[string]Result{}
 		for _, step := range []struct {
@@ -67,6 +92,8 @@ func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
 			{"kernel", "", kernel},
 			{"privileges", "", privileges},
 			{"ebpf", "privileges", bpfFeatures},
+			{"settings", "", e.settings},
+			{"service", "privileges", e.service},
 			{"cgroup2", "", e.cgroup2},
 			{"bpffs", "", e.bpffs},
 			{"neighbours", "privileges ebpf cgroup2", e.neighbours},
@@ -75,7 +102,7 @@ func Examine(ctx context.Context, s *settings.Settings) iter.Seq[Check] {
 			{"lease", "privileges", e.lease},
 			{"sources", "privileges", e.sources},
 			{"workloads", "privileges", e.workloads},
-			{"resolvers", "", func() Check { return resolvers(e.Rules.AssignAddresses, "/etc/resolv.conf") }},
+			{"resolvers", "", func() Check { return resolvers(e.Daemon.Rules.AssignAddresses, "/etc/resolv.conf") }},
 		} {
 			var check Check
 			for need := range strings.FieldsSeq(step.needs) {
@@ -205,13 +232,14 @@ func (e *examination) steering() Check {
 }
 
 func (e *examination) daemon() Check {
-	ctx, cancel := context.WithTimeout(e.ctx, 10*time.Second)
-	defer cancel()
-	status, err := admin.Call[admin.Status](ctx, e.RunDir, http.MethodGet, admin.StatusPath)
-	e.status = status
+	err := e.ask()
+	status, failed := &e.status, rundir.Dir(e.RunDir).Failure()
 	const start, look = `start it with "systemctl start shunt" or "shunt run"`, `"shunt status" has the details`
 	last, _ := rundir.Dir(e.RunDir).Cgroup()
 	switch broken := status.Rules.Count(model.Error); {
+	case errors.Is(err, admin.ErrDown) && failed != nil && !e.explained:
+		return failure(fmt.Errorf("%w; the last one gave up %v ago: %s", err, time.Since(failed.Time).Round(time.Second), failed.Error),
+			e.remedyFor(failed.Error, false)+"; then start it again")
 	case errors.Is(err, admin.ErrDown) && last.Pins != "" && loader.InUse(last.Pins):
 		return warning(err.Error()+", and the kernel still steers by its last rules", start+`, or stop steering with "shunt cleanup"`)
 	case errors.Is(err, admin.ErrDown):
@@ -220,6 +248,8 @@ func (e *examination) daemon() Check {
 		return failure(err, "read the daemon's log, and restart it")
 	case !status.Ready || status.Rules.Refused != "":
 		return failure(errors.New(cmp.Or(status.Reason, status.Rules.Refused)), look)
+	case len(status.Rules.Broken) == 1:
+		return warning(status.Rules.Broken[0].String(), "correct it; the daemon notices by itself")
 	case broken > 0:
 		return warning("the rules have errors, so some files keep their last good version", look)
 	}
