@@ -58,7 +58,7 @@ func withListing(cmd *cobra.Command, takesFiles bool, leading ...string) {
 	if takesFiles {
 		g.subject = withSubject(cmd)
 	} else {
-		g.subject = &subject{cmd: cmd, Settings: withSettings(cmd, settings.RunDir)}
+		g.subject = &subject{cmd: cmd, Settings: withDaemon(cmd)}
 	}
 	cmd.ValidArgsFunction = func(_ *cobra.Command, args []string, begun string) ([]string, cobra.ShellCompDirective) {
 		return g.complete(slices.Concat(leading, args), begun), cobra.ShellCompDirectiveNoFileComp

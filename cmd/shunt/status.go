@@ -9,7 +9,6 @@ import (
 
 	"shunt/cmd/shunt/internal/style"
 	"shunt/config/model"
-	"shunt/config/settings"
 	"shunt/daemon"
 	"shunt/daemon/admin"
 )
@@ -25,7 +24,7 @@ func newStatus() *cobra.Command {
 		Args:  cobra.NoArgs,
 	}
 	out := withOutput(cmd, "the files, sources and workloads in trouble")
-	s := withSettings(cmd, settings.RunDir)
+	s := withDaemon(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		status, err := ask[admin.Status](cmd.Context(), s.RunDir, admin.StatusPath)
 		if err == nil && s.Instance != "" && s.Instance != status.Instance {

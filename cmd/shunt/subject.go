@@ -32,7 +32,7 @@ type subject struct {
 func withSubject(cmd *cobra.Command) *subject {
 	s := &subject{cmd: cmd}
 	cmd.Flags().StringArrayVarP(&s.paths, "config", "c", nil, "read this rule file or folder, by its `path`, and ask no daemon; repeatable")
-	s.Settings = withSettings(cmd, settings.RunDir, settings.Rules)
+	s.Settings = withDaemon(cmd, settings.Rules)
 	return s
 }
 

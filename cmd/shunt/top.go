@@ -16,7 +16,6 @@ import (
 	"golang.org/x/term"
 
 	"shunt/cmd/shunt/internal/style"
-	"shunt/config/settings"
 	"shunt/daemon/admin"
 	"shunt/internal/inspect"
 )
@@ -47,7 +46,7 @@ measures for one interval and prints the result.`,
 	once := cmd.Flags().Bool("once", false, "print one table, even on a terminal")
 	out := withOutput(cmd, "the services with traffic")
 	namespace := withNamespace(cmd, "only the services of this `namespace`")
-	s := withSettings(cmd, settings.RunDir)
+	s := withDaemon(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if m.runDir, m.service = s.RunDir, strings.Join(args, ""); m.interval < 100*time.Millisecond || m.window <= 0 {
 			return usageError(errors.New("--interval must be at least 100ms, and --window above 0"))

@@ -48,7 +48,7 @@ A flow must pass every filter. Traffic never waits for a slow watcher, which los
 	flags.BoolVar(&filter.Handovers, "handovers", false, "also show the kernel handing each connection to the proxy")
 	count := flags.Uint("count", 0, "stop after this `number` of flows")
 	out := withOutput(cmd, "each flow's service")
-	s := withSettings(cmd, settings.RunDir)
+	s := withDaemon(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if filter.Service = strings.Join(args, ""); !statusPattern.MatchString(filter.Status) {
 			return usageError(fmt.Errorf("--status %q: want a status such as 503, or a class such as 5xx", filter.Status))

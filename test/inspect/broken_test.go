@@ -60,6 +60,8 @@ func TestReloadFailsUntilAllThatIsOnDiskIsInForce(t *testing.T) {
 	daemon.AwaitOutput(changed)
 	set("\nproxy-down: never\n")
 	says(t, n, 1, "reload", `the settings are broken.*shunt.yaml:2: proxy-down: invalid value "never"`)
+	says(t, n, 0, "status", "^state +steering", "^settings +the settings are broken")
+	says(t, n, 0, "get svc", "^warning: .*shunt.yaml:2: proxy-down", "^web.test")
 	set("# As at the start.\n")
 	says(t, n, 0, "reload")
 }
