@@ -17,18 +17,21 @@ import (
 
 func newDoctor() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "doctor",
+		Use:   "doctor [flags] [CHECK]...",
 		Short: "Check that this host can steer traffic, and say why shunt did not start",
 		Long: `Check the kernel, privileges, the settings, cgroup2, bpffs, other programs on the cgroup
 and any running daemon, and say why the systemd service or the last daemon did not start.
 Also steer a real connection and a real request, in a throwaway network namespace and
-cgroup. Each failure comes with its remedy, and makes the exit code 1.`,
-		Args: cobra.NoArgs,
+cgroup. Each failure comes with its remedy, and makes the exit code 1.
+
+With the names of some checks, it makes only those and the ones that they need.`,
+		Example: "  shunt doctor\n  shunt doctor service settings",
+		Args:    cobra.OnlyValidArgs, ValidArgs: doctor.Names(),
 	}
 	format := withOutput(cmd, "the checks that fail")
 	s := new(settings.Settings)
 	load := s.Bind(cmd.Flags(), settings.RunDir, settings.Host)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+	cmd.RunE = func(cmd *cobra.Command, only []string) error {
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 		defer stop()
 		out := format.sheet()
@@ -38,7 +41,7 @@ cgroup. Each failure comes with its remedy, and makes the exit code 1.`,
 			Checks  []doctor.Check `json:"checks"`
 		}{Healthy: true}
 		var failed []string
-		for check := range doctor.Examine(ctx, subjectOf(cmd, s, load)) {
+		for check := range doctor.Examine(ctx, subjectOf(cmd, s, load), only...) {
 			report.Healthy, report.Checks = report.Healthy && check.Result != doctor.Failed, append(report.Checks, check)
 			if check.Result == doctor.Failed {
 				failed = append(failed, check.Name)

@@ -128,7 +128,8 @@ func (g *getter) inNamespace() string {
 func (g *getter) printTables(found []listed, c caveats, several bool) error {
 	w, columns := g.cmd.OutOrStdout(), g.out.tableColumns()
 	paint := style.For(w)
-	var lines, absent, hidden, legends []string
+	var lines, absent, legends []string
+	abridged := false
 	for _, l := range found {
 		if len(l.rows) == 0 {
 			if len(l.missing) == 0 {
@@ -137,6 +138,7 @@ func (g *getter) printTables(found []listed, c caveats, several bool) error {
 			continue
 		}
 		table := l.table(look{Style: paint, caveats: c})
+		all := table.Shown(0)
 		if columns > 0 && table.Width() > columns {
 			table = l.table(look{Style: paint, caveats: c, narrow: true})
 		}
@@ -146,7 +148,8 @@ func (g *getter) printTables(found []listed, c caveats, several bool) error {
 		if table.NoHeadings = g.noHeaders; several && !g.noHeaders {
 			lines = append(lines, paint.Dim(l.plural+":"))
 		}
-		lines, hidden, legends = append(lines, table.Lines(columns)...), append(hidden, table.Hidden(columns)...), append(legends, l.legend...)
+		abridged = abridged || table.Shown(columns) < all
+		lines, legends = append(lines, table.Lines(columns)...), append(legends, l.legend...)
 	}
 	if err := printLines(w, lines); err != nil {
 		return err
@@ -155,8 +158,8 @@ func (g *getter) printTables(found []listed, c caveats, several bool) error {
 	if len(lines) == 0 && len(absent) > 0 {
 		notes.hang("", "No "+strings.Join(absent, " or ")+g.inNamespace()+".")
 	}
-	if slices.Sort(hidden); len(hidden) > 0 && style.Terminal(w) != nil {
-		legends = append(legends, "-o wide adds "+strings.Join(slices.Compact(hidden), ", ")+".")
+	if abridged && style.Terminal(w) != nil {
+		legends = append(legends, "-o wide has more columns.")
 	}
 	for _, legend := range legends {
 		notes.hang("", notes.Dim(legend))

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"path"
 	"slices"
 
 	"shunt/cmd/shunt/internal/style"
@@ -25,15 +26,29 @@ func workloads(provider string) listing[admin.Workload] {
 }
 
 func workloadTable(l look, all []admin.Workload) style.Table {
-	const namespace = 2
+	const namespace, cgroup = 2, 4
 	table := style.Table{Style: l.Style, Columns: []style.Column{
-		{Heading: "WORKLOAD", Spills: true}, {Heading: "PROVIDER", Rank: 4}, {Heading: "NAMESPACE", Rank: 1}, {Heading: "LABELS", Rank: 2, List: true},
-		{Heading: "CGROUP", Rank: 5}, {Heading: "STATE"},
+		{Heading: "WORKLOAD", Spills: true}, {Heading: "PROVIDER", Rank: 5}, {Heading: "NAMESPACE", Rank: 1, Spills: true}, {Heading: "LABELS", Rank: 3, List: true},
+		{Heading: "CGROUP", Rank: 2, Spills: true}, {Heading: "STATE"},
 	}}
-	namesakes := map[string]int{}
+	// One Workload may select several units, and several namespaces may have one of a name.
+	type inNamespace struct{ title, namespace string }
+	titles, namesakes, cgroups := map[string]int{}, map[inNamespace]int{}, map[string]int{}
 	for _, w := range all {
-		if namesakes[w.Title()]++; w.Provider == podProvider {
-			table.Columns[namespace].Rank = 3
+		key := inNamespace{w.Title(), w.Caller.Namespace}
+		titles[key.title]++
+		namesakes[key]++
+		cgroups[path.Base(w.Cgroup)]++
+	}
+	if slices.ContainsFunc(all, func(w admin.Workload) bool { return w.Provider == podProvider }) {
+		table.Columns[namespace].Rank = 4 // It begins their names.
+	}
+	for key, count := range namesakes {
+		if count > 1 {
+			table.Columns[cgroup].Rank = 0
+		}
+		if titles[key.title] > count {
+			table.Columns[namespace].Rank = 0
 		}
 	}
 	for _, w := range all {
@@ -42,11 +57,14 @@ func workloadTable(l look, all []admin.Workload) style.Table {
 			reason = w.Filter.Problem + "; " + w.Filter.Advice()
 		}
 		state, details := l.explained(workloadState(l.Style, &w), reason)
-		if l.narrow && namesakes[w.Title()] > 1 && w.Cgroup != "" {
-			details = slices.Insert(details, 0, l.Dim(cell(w.Cgroup)))
+		where := cell(w.Cgroup)
+		if unit := path.Base(w.Cgroup); l.narrow && w.Title() == w.Name && titles[w.Name] == 1 {
+			where = "" // The name says as much.
+		} else if l.narrow && w.Cgroup != "" && cgroups[unit] == 1 {
+			where = cell(unit)
 		}
 		table.Rows = append(table.Rows, style.Row{Details: details, Cells: []string{
-			cell(w.Title()), w.Provider, cell(w.Caller.Namespace), labelsCell(w.Caller.Labels), l.Dim(cell(w.Cgroup)), state,
+			cell(w.Title()), w.Provider, cell(w.Caller.Namespace), labelsCell(w.Caller.Labels), l.Dim(where), state,
 		}})
 	}
 	return table

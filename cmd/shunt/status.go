@@ -76,6 +76,9 @@ func troubled(s *admin.Status) (names []string) {
 	for _, fault := range s.Unsteered {
 		names = append(names, "workload/"+fault.Name)
 	}
+	for _, w := range s.Idle {
+		names = append(names, "workload/"+w.Name)
+	}
 	return names
 }
 

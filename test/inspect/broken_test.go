@@ -108,9 +108,7 @@ func TestDoctorKnowsWhyADaemonRunByHandGaveUp(t *testing.T) {
 	if code := n.Spawn(n.Daemon("--metrics-addr", address)).Wait(); code != 1 {
 		t.Fatalf("the daemon exits with %d", code)
 	}
-	// A wrong --cgroup-root spares the test connection.
-	doctor := "doctor --cgroup-root " + n.Dir
-	says(t, n, 1, doctor, `^failed +daemon .*the last one gave up \w+ ago: .*address already in use.*\n +→ stop inspect.test \(pid \d+\)`)
+	says(t, n, 1, "doctor daemon", `^failed +daemon .*the last one gave up \w+ ago: .*address already in use.*\n +→ stop inspect.test \(pid \d+\)`)
 	n.Start().End(syscall.SIGTERM)
-	says(t, n, 1, doctor, "^warning +daemon +no daemon is running")
+	says(t, n, 0, "doctor daemon", "^warning +daemon +no daemon is running")
 }

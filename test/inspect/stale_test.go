@@ -21,7 +21,7 @@ func TestEveryCommandShowsAStaleSource(t *testing.T) {
 	n.Start()
 	const stale = `shunt_config_source_stale{source="files"}`
 	// Each of these must succeed, stale or not.
-	commands := [][]string{{"status"}, {"explain", "web.test:80"}, {"doctor"}, {"get", "all"}, {"get", "endpoints", "-o", "json"}}
+	commands := [][]string{{"status"}, {"explain", "web.test:80"}, {"doctor", "sources"}, {"get", "all"}, {"get", "endpoints", "-o", "json"}}
 	expect := func(want bool) {
 		t.Helper()
 		for _, args := range commands {

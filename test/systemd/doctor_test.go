@@ -55,6 +55,7 @@ func TestReloadFailsOnWhatIsNotInForce(t *testing.T) {
 }
 
 func TestDoctorSaysWhyTheServiceDidNotStart(t *testing.T) {
+	t.Parallel()
 	dropIn := func(lines string) string {
 		return "mkdir -p /etc/systemd/system/shunt.service.d; printf '" + lines + "\\n' >/etc/systemd/system/shunt.service.d/x.conf; systemctl daemon-reload"
 	}
@@ -71,12 +72,17 @@ func TestDoctorSaysWhyTheServiceDidNotStart(t *testing.T) {
 		},
 		"sandbox": {
 			{dropIn(`[Service]\nCapabilityBoundingSet=~CAP_NET_ADMIN`), "has failed: steering needs CAP_NET_ADMIN", "CapabilityBoundingSet=.*x.conf"},
-			{dropIn(`[Service]\nSystemCallFilter=~bpf`), "has failed: .*operation not permitted", "SystemCallFilter="},
+			{dropIn(`[Service]\nSystemCallFilter=~bpf`), "has failed: .*denies bpf", "SystemCallFilter="},
 		},
 		"unit": {
 			{"systemctl mask shunt", "is masked", "unmask"},
 			{dropIn(`[Service]\nExecStart=\nExecStart=/usr/bin/gone\nRestart=no`), "has failed: .*/usr/bin/gone.*exited with 203", "ExecStart="},
-			{dropIn(`[Service]\nExecStart=\nExecStart=/bin/sh -c "kill -ABRT $$$$"\nRestartSec=1h`), "is in a crash loop.*SIGABRT", ""},
+			{dropIn(`[Service]\nExecStart=\nExecStart=/bin/sh -c "kill -ABRT $$$$"\nRestartSec=1h`), "has died, and is to be started again: .*SIGABRT", ""},
+			{
+				dropIn(`[Unit]\nStartLimitIntervalSec=0\n[Service]\nExecStart=\nExecStart=/bin/sh -c "echo shunt: woe; exit 3"\nRestartSec=0.3`) +
+					`; systemctl start --no-block shunt; until [ "$(systemctl show -P NRestarts shunt)" -ge 3 ]; do sleep 0.1; done`,
+				`is in a crash loop, after \d+ restarts: woe`, "",
+			},
 			{dropIn(`[Unit]\nConditionPathExists=/gone`), "did not start: .*ConditionPathExists=/gone", "condition"},
 			{dropIn(`[Service]\nExecStart=/bin/true`), "cannot be loaded", "daemon-reload"},
 		},
@@ -87,25 +93,25 @@ func TestDoctorSaysWhyTheServiceDidNotStart(t *testing.T) {
 			m.run("cp " + packagedSettings + " .")
 			for _, f := range faults {
 				m.run(f.cause)
-				m.try("systemctl start shunt")
-				m.reports(1, "shunt doctor", `^failed +service +shunt.service `+f.finding+`.*\n +→ .*`+f.remedy)
+				// A start by hand would reset the count of restarts.
+				m.try(`[ "$(systemctl is-active shunt)" = activating ] || systemctl start shunt`)
+				m.reports(1, "shunt doctor service", `^failed +service +shunt.service `+f.finding+`.*\n +→ .*`+f.remedy)
 				m.try("systemctl stop shunt squatter")
 				m.run("rm -rf /etc/systemd/system/shunt.service*; cp shunt.yaml " + packagedSettings + "; mkdir -p /etc/shunt/rules; systemctl daemon-reload; systemctl reset-failed")
 			}
-			m.reports(0, "systemctl start shunt; shunt doctor", "^ok +service", "^ok +settings", "^ok +daemon")
+			m.reports(0, "systemctl start shunt; shunt doctor settings service daemon", "^ok +service", "^ok +settings", "^ok +daemon")
 		})
 	}
-	t.Parallel()
 }
 
 func TestDoctorOnAServiceThatHasRun(t *testing.T) {
 	m := boot(t)
 	m.install(current)
-	m.reports(0, "shunt doctor", "^warning +service +shunt.service is inactive and disabled")
+	m.reports(0, "shunt doctor settings service", "^warning +service +shunt.service is inactive and disabled")
 	m.run("systemctl enable --now shunt; cp " + packagedSettings + " .; echo 'access-log: /etc/access.log' >>" + packagedSettings)
 	m.reports(1, "systemctl restart shunt")
 	m.await("systemctl is-active shunt")
-	m.reports(0, "shunt doctor", "^warning +settings .*only a restart applies that: access-log", "^warning +service +the last restart or upgrade failed.*read-only file system\n.*ReadWritePaths=")
+	m.reports(0, "shunt doctor settings service", "^warning +settings .*only a restart applies that: access-log", "^warning +service +the last restart or upgrade failed.*read-only file system\n.*ReadWritePaths=")
 
 	m.run("cp shunt.yaml " + packagedSettings + "; systemctl restart shunt")
 	for range 3 {
@@ -113,6 +119,6 @@ func TestDoctorOnAServiceThatHasRun(t *testing.T) {
 		m.await("shunt status")
 	}
 	m.await(`test "$(journalctl -u shunt | grep -c 'has stopped steering')" = 3`)
-	m.reports(1, "shunt doctor", "^failed +service +shunt.service is in a crash loop, with 3 daemons lost.*killed")
+	m.reports(1, "shunt doctor service", "^failed +service +shunt.service is in a crash loop, with 3 daemons lost.*killed")
 	m.reports(0, "systemctl stop shunt; shunt doctor", "^warning +service +shunt.service is inactive: it was stopped")
 }

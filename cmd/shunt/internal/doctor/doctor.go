@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -74,8 +75,47 @@ type examination struct {
 	explained bool
 }
 
-// Examine yields each check as it ends.
-func Examine(ctx context.Context, s Subject) iter.Seq[Check] {
+type step struct {
+	name, needs string
+	run         func() Check
+}
+
+func (e *examination) steps() []step {
+	return []step{
+		{"kernel", "", kernel},
+		{"privileges", "", privileges},
+		{"ebpf", "privileges", bpfFeatures},
+		{"settings", "", e.settings},
+		{"service", "privileges", e.service},
+		{"cgroup2", "", e.cgroup2},
+		{"bpffs", "", e.bpffs},
+		{"neighbours", "privileges ebpf cgroup2", e.neighbours},
+		{"steering", "kernel privileges ebpf cgroup2 bpffs", e.steering},
+		{"daemon", "privileges", e.daemon},
+		{"lease", "privileges", e.lease},
+		{"sources", "privileges", e.sources},
+		{"workloads", "privileges", e.workloads},
+		{"resolvers", "", func() Check { return resolvers(e.Daemon.Rules.AssignAddresses, "/etc/resolv.conf") }},
+	}
+}
+
+// isCalledForBy returns a test for a named step that is this one, or needs it.
+func (s step) isCalledForBy(names []string) func(step) bool {
+	return func(other step) bool {
+		return slices.Contains(names, other.name) && (other.name == s.name || slices.Contains(strings.Fields(other.needs), s.name))
+	}
+}
+
+// Names returns those of the checks.
+func Names() (names []string) {
+	for _, step := range new(examination).steps() {
+		names = append(names, step.name)
+	}
+	return names
+}
+
+// Examine yields each check as it ends. With some names, it makes only those checks and the ones that they need.
+func Examine(ctx context.Context, s Subject, only ...string) iter.Seq[Check] {
 	e := &examination{Subject: s, ctx: ctx}
 	e.ask = sync.OnceValue(func() (err error) {
 		ctx, cancel := context.WithTimeout(ctx, patience)
@@ -85,25 +125,10 @@ func Examine(ctx context.Context, s Subject) iter.Seq[Check] {
 	})
 	return func(yield func(Check) bool) {
 		results := map[string]Result{}
-		for _, step := range []struct {
-			name, needs string
-			run         func() Check
-		}{
-			{"kernel", "", kernel},
-			{"privileges", "", privileges},
-			{"ebpf", "privileges", bpfFeatures},
-			{"settings", "", e.settings},
-			{"service", "privileges", e.service},
-			{"cgroup2", "", e.cgroup2},
-			{"bpffs", "", e.bpffs},
-			{"neighbours", "privileges ebpf cgroup2", e.neighbours},
-			{"steering", "kernel privileges ebpf cgroup2 bpffs", e.steering},
-			{"daemon", "privileges", e.daemon},
-			{"lease", "privileges", e.lease},
-			{"sources", "privileges", e.sources},
-			{"workloads", "privileges", e.workloads},
-			{"resolvers", "", func() Check { return resolvers(e.Daemon.Rules.AssignAddresses, "/etc/resolv.conf") }},
-		} {
+		for _, step := range e.steps() {
+			if len(only) > 0 && !slices.ContainsFunc(e.steps(), step.isCalledForBy(only)) {
+				continue
+			}
 			var check Check
 			for need := range strings.FieldsSeq(step.needs) {
 				if results[need] == Failed {

@@ -36,8 +36,11 @@ func (e *examination) remedyFor(cause string, inUnit bool) string {
 		return "nothing listens on the port now; if that changes, set another metrics-addr in " + file
 	}
 	if match := missingRules.FindStringSubmatch(cause); match != nil {
-		if _, err := os.Stat(match[1]); err == nil {
-			return match[1] + " is there now" + either(", but the service has a /tmp and a /var/tmp of its own, and finds no rules in the host's", "")
+		switch _, err := os.Stat(match[1]); {
+		case inUnit && (strings.HasPrefix(match[1], "/tmp/") || strings.HasPrefix(match[1], "/var/tmp/")):
+			return "the service has a /tmp and a /var/tmp of its own: keep the rules elsewhere, and correct the setting config in " + file
+		case err == nil:
+			return "it is there now, so check only that the daemon may read it"
 		}
 		return "create " + match[1] + ", or correct the setting config in " + file
 	}
@@ -54,9 +57,9 @@ func (e *examination) remedyFor(cause string, inUnit bool) string {
 		return `systemd did not get as far as shunt: correct the unit, which "systemctl cat shunt" shows`
 	case has("read-only file system"):
 		return either("the service can write only to /run/shunt and /var/log/shunt: use a path there, or add ReadWritePaths=", "use a path that can be written")
-	case has("operation not permitted", "permission denied", "verifier", "not supported", "SIGSYS", "bad system call"):
+	case has("denies bpf", "operation not permitted", "permission denied", "verifier", "not supported", "SIGSYS", "bad system call"):
 		return `the kernel has refused it: if the checks ebpf and steering pass, look at ` + either("the unit's SystemCallFilter= and CapabilityBoundingSet=, and ", "") + `"dmesg" for a denial`
-	case has("want of memory", "SIGKILL", "signal: killed", "cannot allocate memory"):
+	case has("want of memory", "SIGKILL", "/KILL", "signal: killed", "cannot allocate memory"):
 		return `look in "dmesg" for the out-of-memory killer` + either(", and at the unit's MemoryMax=", "")
 	case has("panic: ", "fatal error: "):
 		return "this is a bug in shunt: report it, with the trace from " + either(`"journalctl -u shunt"`, "its log")

@@ -58,9 +58,10 @@ func (e *examination) judge(u *unit) Check {
 		return e.judgeInactive(u, serving)
 	case state == "deactivating":
 		return warning(unitName+" is stopping", "wait for it to drain, and then "+start)
-	case state == "activating" && (u.get("SubState") == "auto-restart" || u.number("NRestarts") >= loopLength),
-		u.number("NRestarts") >= loopLength && u.age() < settledAge:
+	case u.number("NRestarts") >= loopLength && (state == "activating" || u.age() < settledAge):
 		return fail(fmt.Sprintf("is in a crash loop, after %d restarts", u.number("NRestarts")), u.cause(), "")
+	case u.get("SubState") == "auto-restart":
+		return fail("has died, and is to be started again", u.cause(), "")
 	}
 	crashes := u.crashes()
 	switch status := u.get("StatusText"); {

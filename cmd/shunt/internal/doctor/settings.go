@@ -18,7 +18,7 @@ func (e *examination) settings() Check {
 	case running.Error != "":
 		return failure(errors.New(running.Trouble()), "correct "+running.Path)
 	case len(running.Changed) > 0:
-		return warning(running.Trouble(), `run "systemctl restart shunt", or start another "shunt run", which takes over`)
+		return warning(running.Trouble(), `run "systemctl restart shunt"; a daemon that was run by hand gives way to another "shunt run"`)
 	}
 	for _, path := range e.Daemon.Config {
 		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {

@@ -17,7 +17,7 @@ var remedies = map[source.Cause]string{
 
 // sources only warns, since traffic is still steered by the last rules.
 func (e *examination) sources() Check {
-	if len(e.status.Rules.Sources) == 0 {
+	if e.ask() != nil || len(e.status.Rules.Sources) == 0 {
 		return Check{Result: Skipped, Detail: "it needs a running daemon"}
 	}
 	var names, troubles, advice []string

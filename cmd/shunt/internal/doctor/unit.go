@@ -92,7 +92,7 @@ var (
 // lastWords returns the last fatal line of the latest attempt that has come to an end.
 func (u *unit) lastWords() string {
 	attempts := 1
-	if u.get("ActiveState") == "activating" && u.get("SubState") != "auto-restart" && u.number("NRestarts") > 0 {
+	if u.get("MainPID") != "0" && u.number("NRestarts") >= loopLength {
 		attempts++
 	}
 	for _, line := range slices.Backward(u.log) {
@@ -126,6 +126,12 @@ func (u *unit) ending() string {
 		return "it was started too often"
 	case result != "success":
 		return "systemd's result is " + result
+	}
+	// Another start has begun, and wiped the figures.
+	for _, line := range slices.Backward(u.log) {
+		if how, ok := strings.CutPrefix(line, unitName+": Main process exited, "); ok {
+			return "it ended with " + how
+		}
 	}
 	return ""
 }

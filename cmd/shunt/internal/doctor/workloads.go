@@ -10,7 +10,8 @@ import (
 const shownWorkloads = 3
 
 func (e *examination) workloads() Check {
-	if e.status.PID == 0 {
+	silence := e.ask()
+	if silence != nil {
 		return Check{Result: Skipped, Detail: "it needs a running daemon"}
 	}
 	faults, filtered, idle := e.status.Unsteered, e.status.Filtered, e.status.Idle

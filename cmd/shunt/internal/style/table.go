@@ -53,15 +53,9 @@ func (t *Table) Add(cells ...string) { t.Rows = append(t.Rows, Row{Cells: cells}
 // Width returns the columns that it takes with everything in line.
 func (t *Table) Width() int { return total(t.layOut(0)) }
 
-// Hidden returns the headings that there is no room for.
-func (t *Table) Hidden(columns int) (headings []string) {
-	all := t.layOut(0)
-	for i, width := range t.layOut(columns) {
-		if width == 0 && all[i] > 0 {
-			headings = append(headings, t.Columns[i].Heading)
-		}
-	}
-	return headings
+// Shown counts the Columns that there is room for.
+func (t *Table) Shown(columns int) int {
+	return len(slices.DeleteFunc(t.layOut(columns), func(width int) bool { return width == 0 }))
 }
 
 // Lines lays it out in some columns, or with 0 in as many as it takes.
