@@ -86,6 +86,8 @@ func printReload(s sheet, outcome *admin.Reload) {
 	case outcome.Refused != "":
 	case len(outcome.Broken) > 0:
 		s.hang("", "Any other rule file is in force as it is written.")
+	case !outcome.OK:
+		s.hang("", "Every rule file is in force as it is written.")
 	default:
 		s.hang(s.Good("ok")+": ", fmt.Sprintf("%s in force, generation %d", plural(outcome.Files, "rule file"), outcome.Generation))
 	}

@@ -60,8 +60,10 @@ func TestReloadFailsUntilAllThatIsOnDiskIsInForce(t *testing.T) {
 	daemon.AwaitOutput(changed)
 	set("\nproxy-down: never\n")
 	says(t, n, 1, "reload", `the settings are broken.*shunt.yaml:2: proxy-down: invalid value "never"`)
+	set("\nproxy-dwn: refuse\n")
+	says(t, n, 1, "reload", `shunt.yaml:2: unknown setting "proxy-dwn"`)
 	says(t, n, 0, "status", "^state +steering", "^settings +the settings are broken")
-	says(t, n, 0, "get svc", "^warning: .*shunt.yaml:2: proxy-down", "^web.test")
+	says(t, n, 0, "get svc", "^warning: .*shunt.yaml:2: unknown setting", "^web.test")
 	set("# As at the start.\n")
 	says(t, n, 0, "reload")
 }
