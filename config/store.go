@@ -50,6 +50,8 @@ type Update struct {
 	Clusters []*plan.Cluster
 	// Names are set if services that no rule concerns changed. Each replaces that of the plan, and one with no meaning is gone.
 	Names map[string][]plan.Name
+	// Spared is set if the addresses of such services lie where a rule captures a range.
+	Spared plan.Spared
 	// Peers are set if pods with an identity changed. Each replaces that of the plan, and a nil one is gone.
 	Peers plan.Peers
 	// Admitted, with a Plan, names the inputs that a conflict had kept out and no longer does.
@@ -72,7 +74,7 @@ func (s *Store) Put(input Input) {
 		u = &unit{name: input.Name}
 		s.units[input.Name] = u
 	}
-	if u.latest != nil && u.latest.input.FromAPI == input.FromAPI && bytes.Equal(u.latest.input.Data, input.Data) {
+	if u.latest != nil && sameInput(u.latest.input, input) {
 		return
 	}
 	awaited := u.awaitsRepair()
@@ -84,6 +86,8 @@ func (s *Store) Put(input Input) {
 	}
 	s.trackNoise(u)
 }
+
+func sameInput(a, b Input) bool { return a.FromAPI == b.FromAPI && bytes.Equal(a.Data, b.Data) }
 
 // Delete removes an input at the next Update.
 func (s *Store) Delete(name string) {

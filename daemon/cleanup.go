@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -22,7 +21,7 @@ func Cleanup(runDir, pins string) error {
 	dir := rundir.Dir(runDir)
 	switch lock, err := dir.Lock(); {
 	case errors.Is(err, rundir.ErrLocked):
-		return fmt.Errorf("a daemon is running in %s: stop it first", dir)
+		return inTheWay(dir)
 	case err == nil:
 		defer lock.Close()
 	}
@@ -48,6 +47,15 @@ func removeState(dir rundir.Dir, pins string, log *slog.Logger) error {
 		closeAll()
 	}
 	errs := []error{loader.Remove(steered.Pins, filepath.Base(steered.Pins) == pinsFolder && sameFolder(filepath.Dir(steered.Pins), string(dir)))}
+	if err := errors.Join(append(errs, removeCgroups(steered))...); err != nil {
+		return err
+	}
+	return dir.Remove()
+}
+
+// removeCgroups removes those that shunt has made.
+func removeCgroups(steered rundir.Cgroup) error {
+	var errs []error
 	if steered.Daemon != "" {
 		_ = cgroup.Remove(steered.Daemon) // A daemon that is draining, or another run folder's, may be in it.
 	}
@@ -57,10 +65,7 @@ func removeState(dir rundir.Dir, pins string, log *slog.Logger) error {
 	if steered.Own {
 		errs = append(errs, cgroup.Dissolve(steered.Path))
 	}
-	if err := errors.Join(errs...); err != nil {
-		return err
-	}
-	return dir.Remove()
+	return errors.Join(errs...)
 }
 
 func sameFolder(a, b string) bool {

@@ -17,6 +17,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/gate"
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/memory"
 	"shunt/daemon/internal/mesh"
@@ -26,6 +27,7 @@ import (
 	"shunt/daemon/internal/sdnotify"
 	"shunt/daemon/internal/sockets"
 	"shunt/daemon/internal/tenure"
+	"shunt/daemon/source/kubernetes"
 	"shunt/daemon/workload"
 	"shunt/daemon/workload/command"
 	"shunt/daemon/workload/host"
@@ -62,6 +64,7 @@ type daemon struct {
 	pipeline  *rules.Pipeline
 	providers []workload.Provider
 	host      *host.Provider
+	gates     *gate.Installer
 	sockets   *sockets.Table
 	planes    *planes.Planes
 	registry  *registry.Registry
@@ -78,6 +81,8 @@ type daemon struct {
 	resign    context.CancelCauseFunc
 	tasks     sync.WaitGroup
 	successor atomic.Pointer[handover.Successor]
+	// followed says that the keeper is starting another daemon, since this one has failed.
+	followed bool
 
 	// predecessor is the daemon that this one replaces, if any. inherited is closed once that has passed its last connection.
 	predecessor *handover.Predecessor
@@ -86,16 +91,22 @@ type daemon struct {
 	// tenure is nil unless the daemon knows its pod. removal is set, to the reason, once it hands the traffic back.
 	tenure  *tenure.Tenure
 	removal atomic.Pointer[string]
+	// remnant is what that leaves refused, if anything.
+	remnant *remnant
+	// cluster is nil without --kubernetes.
+	cluster *kubernetes.Source
 }
 
 // Run steers until ctx ends or another daemon takes over, and then drains.
 // The kernel's part carries on, unless the daemon's pod is being removed from its node for good.
 func Run(ctx context.Context, opts Options) error {
+	ctx, cancel := untilDismissed(ctx)
+	defer cancel()
 	if err := loader.Check(); err != nil {
 		return err
 	}
 	memory.Limit(ctx, opts.Log)
-	memory.Pace()
+	memory.Pace(opts.Kubernetes)
 	d := &daemon{Options: opts, dir: rundir.Dir(opts.RunDir), started: time.Now(), sockets: sockets.NewTable(opts.Log), admin: admin.NewMux()}
 	d.active, d.resign = context.WithCancelCause(context.WithoutCancel(ctx))
 	d.pipeline = rules.New(rules.Options{
@@ -114,6 +125,7 @@ func Run(ctx context.Context, opts Options) error {
 	defer stopMesh()
 	if err = d.start(ctx); err == nil {
 		err = d.serve(ctx)
+		d.takeLeave(err)
 	}
 	if err := d.stop(); err != nil {
 		return err
@@ -153,9 +165,12 @@ func (d *daemon) start(ctx context.Context) error {
 	if d.lock, err = d.dir.Take(); err != nil && !errors.Is(err, rundir.ErrLocked) {
 		return err
 	}
+	if err := d.spareService(); err != nil {
+		return err
+	}
 	// Once the rules are loaded, their sources must outlast ctx.
 	keepSources := context.AfterFunc(ctx, func() { d.resign(nil) })
-	if err = d.pipeline.Load(d.active, sources, d.alone); !keepSources() || err != nil {
+	if err = d.pipeline.Load(d.active, sources, d.mayStartUnread); !keepSources() || err != nil {
 		return cmp.Or(err, ctx.Err())
 	}
 	programs, err := d.takeCharge(ctx)
@@ -164,6 +179,9 @@ func (d *daemon) start(ctx context.Context) error {
 	}
 	if err := d.steer(programs); err != nil {
 		return err
+	}
+	if d.predecessor == nil {
+		d.gates.Sync(ctx)
 	}
 	// systemd must know the new main process before the old one can exit.
 	if err := sdnotify.Ready(); err != nil {
@@ -174,7 +192,9 @@ func (d *daemon) start(ctx context.Context) error {
 			return err
 		}
 	}
+	d.dir.ClearFailure()
 	d.sockets.Start()
+	d.lendSockets()
 	d.Log.Info("steering", "version", d.Version, "cgroup", d.steered.Path, "took", time.Since(d.started).Round(time.Millisecond))
 	return nil
 }
@@ -182,10 +202,12 @@ func (d *daemon) start(ctx context.Context) error {
 // steer fills the new programs' tables, and then puts them in force.
 func (d *daemon) steer(programs *loader.Programs) (err error) {
 	descriptors := fair.New(0)
+	d.gates = gate.NewInstaller(d.RunDir, d.Log)
 	d.planes, err = planes.New(planes.Options{
 		Programs: programs, Proxy: d.telemetry.newProxy(descriptors), Descriptors: descriptors,
 		Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
-		Workloads: d.host.Set, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
+		Workloads: d.selectWorkloads, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
+		RefuseWhileDown: d.RefuseWhileDown, Plan: d.pipeline.Plan, CgroupRoot: d.CgroupRoot,
 	})
 	if err != nil {
 		return err
@@ -199,6 +221,9 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	d.providers = append(d.providers, command.NewProvider(d.steered.Path, d.admin, adopt, d.Log))
 	// The admin socket comes first: a command that found none has left a record for Restore.
 	if err := d.listen(); err != nil {
+		return err
+	}
+	if err := d.serveUnits(); err != nil {
 		return err
 	}
 	if err := d.pipeline.Start(outer, d.predecessor == nil); err != nil {
@@ -238,24 +263,11 @@ func (d *daemon) serve(ctx context.Context) error {
 	}
 	d.tasks.Go(func() { d.registry.Run(enrolling) })
 	d.tasks.Go(func() { d.planes.Run(d.active) })
+	d.tasks.Go(func() { d.gates.Run(d.active) })
 	d.tasks.Go(d.reloadOnSignal)
 	d.tasks.Go(d.keepLease)
 	if err := d.pipeline.Run(d.active); err != nil {
 		return err
 	}
 	return context.Cause(d.active)
-}
-
-func (d *daemon) reloadOnSignal() {
-	for {
-		select {
-		case <-d.active.Done():
-			return
-		case <-d.Reload:
-			_ = sdnotify.Reloading() // A failure to notify was logged at the start.
-			d.telemetry.reopen()
-			d.pipeline.Reload(d.active)
-			_ = sdnotify.Reloaded()
-		}
-	}
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/gate"
 	"shunt/daemon/internal/handover"
 	"shunt/daemon/internal/metrics"
 	"shunt/daemon/internal/sockets"
@@ -26,8 +27,9 @@ func (d *daemon) listen() error {
 		if d.active.Err() != nil {
 			return admin.Status{}, admin.ErrUnavailable
 		}
-		return d.status(), nil
+		return d.detailedStatus(), nil
 	}))
+	d.admin.Handle("POST "+gate.Path, admin.JSON(d.admitUnit))
 	d.addInspection()
 	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
 	d.admin.Handle("GET /metrics", exported)
@@ -36,7 +38,7 @@ func (d *daemon) listen() error {
 		return err
 	}
 	listen := func() (net.Listener, error) { return d.dir.Listen(handover.Network, rundir.HandoverSocket) }
-	if _, err := d.sockets.Serve("handover", listen, func(conn net.Conn) { go d.handOver(conn) }); err != nil || d.MetricsAddr == "" {
+	if _, err := d.sockets.Serve(sockets.Handover, listen, func(conn net.Conn) { go d.handOver(conn) }); err != nil || d.MetricsAddr == "" {
 		return err
 	}
 
@@ -50,11 +52,11 @@ func (d *daemon) listen() error {
 			fmt.Fprintln(w, "ok")
 		}
 	})
-	address, err := d.serveHTTP("metrics "+d.MetricsAddr, public, func() (net.Listener, error) { return sockets.ListenTCP("tcp", d.MetricsAddr) })
+	address, err := d.serveMetrics(public)
 	if err != nil {
 		return fmt.Errorf("%w; choose another --metrics-addr, or an empty one for none", err)
 	}
-	d.metricsAddr = address.String()
+	d.metricsAddr = address
 	return nil
 }
 
@@ -93,11 +95,7 @@ func (d *daemon) status() admin.Status {
 		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(), PinsProblem: d.pinsProblem,
 		Lease: reportLease(d.planes.Tables.Lease()),
 	}
-	for _, w := range d.registry.List() {
-		if w.Skipped == "" && w.Provider != steeredProvider {
-			s.Workloads++
-		}
-	}
+	d.addWorkloads(&s)
 	if d.mesh != nil {
 		s.Identity = d.mesh.Status()
 	}
@@ -110,11 +108,11 @@ func (d *daemon) gather() metrics.Sample {
 	s := metrics.Sample{
 		Status: d.status(), Proxy: d.planes.Proxy.Report(), Tables: append(d.planes.Tables.Usage(), d.planes.State.Usage()...),
 		InsertFailures: d.planes.Tables.InsertFailures(), Strangers: d.planes.Strangers.Load(),
-		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(),
+		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(), FilterWarnings: d.planes.FilterWarnings.Load(),
 	}
 	s.Answered, s.Forwarded, s.Unanswered = d.planes.Names.Counts()
 	for _, w := range d.registry.List() {
-		if w.Skipped != "" && w.UnsteeredSince.IsZero() {
+		if w.Skipped != "" && w.UnsteeredSince.IsZero() && w.Idle == "" {
 			s.Skipped++
 		}
 	}

@@ -53,6 +53,7 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 			CgroupRoot: d.CgroupRoot, NRISocket: d.NRISocket, FetchNamespace: cluster.NamespaceLabels, Report: cluster.ReportPod, Logger: d.Log,
 			Identity: d.Rules.Identity,
 		})
+		d.cluster = cluster
 		sources, d.providers = append(sources, cluster), append(d.providers, cluster.Pods)
 	}
 	if c := &d.Consul; c.Address != "" {

@@ -53,7 +53,11 @@ func (d *daemon) takeCharge(ctx context.Context) (*loader.Programs, error) {
 			return nil, err
 		}
 	}
-	return d.load()
+	programs, err := d.load()
+	if err == nil {
+		d.borrowSockets(ctx)
+	}
+	return programs, err
 }
 
 func (d *daemon) predecessorListens(ctx context.Context) bool {
@@ -98,7 +102,7 @@ func (d *daemon) succeed(conn net.Conn) (*loader.Programs, error) {
 	return programs, nil
 }
 
-// replace tells the old daemon to give way, and takes its idle connections as it drains.
+// replace tells the old daemon to give way, and takes its idle connections and streams as it drains.
 func (d *daemon) replace() error {
 	if err := d.predecessor.Commit(); err != nil {
 		// If it has died, the lock is this daemon's alone.
@@ -114,7 +118,7 @@ func (d *daemon) replace() error {
 	d.inherited = make(chan struct{})
 	go func() {
 		defer close(d.inherited)
-		d.predecessor.Receive(d.planes.Resume)
+		d.predecessor.Receive(d.planes)
 		_ = d.predecessor.Close()
 	}()
 	return nil
@@ -167,7 +171,10 @@ func (d *daemon) reclaim() {
 	if err := errors.Join(d.planes.Reclaim(), d.dir.SetCgroup(d.steered), sdnotify.Ready()); err != nil {
 		d.Log.Error("cannot put this daemon's programs back", "error", err)
 	}
-	if d.removal.Load() != nil {
-		unenrol(d.planes.State)
+	if d.removal.Load() == nil {
+		return
+	}
+	if err := d.standAside(); err != nil {
+		d.Log.Error("cannot hand the traffic back again", "error", err)
 	}
 }

@@ -53,6 +53,10 @@ type Proxy struct {
 	loops       loops
 	// refusals counts the connections that were over their workload's limit.
 	refusals atomic.Uint64
+	// inherited and handedOn count the streams that came from other daemons, and that went to one.
+	inherited, handedOn atomic.Uint64
+	// keptFor has the reasons for which some could not go.
+	keptFor sync.Map
 
 	mu sync.Mutex
 	// editions are the plan in force, first, and those that the kernel may still be redirecting by.
@@ -184,12 +188,16 @@ type Peer struct {
 	Source, Destination netip.AddrPort
 	// Binding is that of its socket, which the connections made for it get too.
 	Binding model.Binding
+	// Filter, if set, says where those may lead.
+	Filter upstream.Filter
 	// Listener is the Address of the plan.Listener that accepted it, if one did. That gives the Caller.
 	Listener netip.AddrPort
 
 	// Pass, if set, hands the connection to another daemon while it is idle. That one sets Passed.
 	Pass   func(syscall.Conn) error
 	Passed bool
+	// Heir, if set, lets it go to that daemon in mid-stream, once it is a relay or a tunnel with no TLS of the proxy's.
+	Heir Heir
 }
 
 // onward returns where PASSTHROUGH leads. At a listener that is nowhere: the address is the proxy's own.
@@ -204,33 +212,39 @@ func (p *Peer) onward() netip.AddrPort {
 func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	a := p.accounts[peer.Account]
-	if a == nil {
-		a = new(account)
-		a.Budget.Limit, a.Budget.Descriptors = int64(p.limits.MaxBufferedBytes), p.descriptors.Of(peer.Account)
-	}
+	a := p.accountLocked(peer.Account)
 	if a.conns >= p.limits.MaxConnections || !a.Budget.Descriptors.Take() {
 		p.refusals.Add(1)
 		relay.Reset(conn)
 		return
 	}
-	c := &connection{proxy: p, peer: peer, account: a, socket: conn, winding: p.winding}
-	for _, e := range p.editions {
-		if found := e.find(&peer); found.server != nil {
-			c.entrance = &found
-			break
-		}
-	}
-	if c.entrance == nil {
+	c := &connection{peer: peer, socket: conn}
+	if c.entrance = p.enterLocked(&c.peer); c.entrance == nil {
 		a.Budget.Descriptors.Give()
 		relay.Reset(conn)
 		return
 	}
+	p.startLocked(c, a, func() { c.begin(conn) })
+}
+
+// accountLocked returns a new one for a workload with no connection.
+func (p *Proxy) accountLocked(id uint64) *account {
+	a := p.accounts[id]
+	if a == nil {
+		a = new(account)
+		a.Budget.Limit, a.Budget.Descriptors = int64(p.limits.MaxBufferedBytes), p.descriptors.Of(id)
+	}
+	return a
+}
+
+// startLocked takes a connection whose descriptor has been charged.
+func (p *Proxy) startLocked(c *connection, a *account, serve func()) {
+	c.proxy, c.account, c.winding, c.succeeded = p, a, p.winding, p.winding == passing
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	p.accounts[peer.Account], p.conns[c] = a, true
+	p.accounts[c.peer.Account], p.conns[c] = a, true
 	a.conns++
-	peer.Network.conns++
-	go c.run(conn)
+	c.peer.Network.conns++
+	go c.run(serve)
 }
 
 func (p *Proxy) forget(c *connection) {
@@ -252,10 +266,13 @@ func (p *Proxy) forget(c *connection) {
 }
 
 // Drain winds every connection down, and returns when none is left or ctx ends.
-// With a successor, idle HTTP/1.1 connections are passed on and not closed.
+// With a successor, idle HTTP/1.1 connections are passed on and not closed, and so are streams that have an Heir.
 func (p *Proxy) Drain(ctx context.Context, successor bool) {
 	if successor {
 		p.windDown(ctx, passing)
+		if count := p.handedOn.Swap(0); count > 0 {
+			p.engine.Log.Info("handed streams on", "count", count)
+		}
 	} else {
 		p.windDown(ctx, closing)
 	}
@@ -292,6 +309,8 @@ type Report struct {
 	Connections int
 	// Refusals counts the connections that were over their workload's limit.
 	Refusals, RateLimitFailures uint64
+	// Inherited counts the streams that earlier daemons have handed on.
+	Inherited uint64
 	// SpareBytes are in buffers that the process keeps for the next burst.
 	SpareBytes int
 	// Policies counts all that they have done but admit, and Keys are those that are fetched for tokens.
@@ -302,6 +321,7 @@ type Report struct {
 // Report returns the counters as they are now.
 func (p *Proxy) Report() Report {
 	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
+	r.Inherited = p.inherited.Load()
 	r.Policies, r.Keys = p.engine.Tally.Counts(), p.engine.Tokens.Status()
 	p.mu.Lock()
 	r.Connections = len(p.conns)

@@ -7,6 +7,7 @@ import (
 
 	"shunt/config/plan"
 	"shunt/l7/accesslog"
+	"shunt/l7/internal/exchange"
 	"shunt/l7/relay"
 	"shunt/l7/route"
 	"shunt/l7/stats"
@@ -50,21 +51,28 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (
 		return nil, nil
 	}
 	defer done()
-	if c.peer.Listener.IsValid() {
+	c.entrance = nil
+	return r.carry(relay.New(conn, backend, r.idle), backend, tentative)
+}
+
+// carry is the rest of relay, once there is a backend.
+func (r *relayed) carry(stream *relay.Relay, backend net.Conn, tentative bool) (net.Conn, *plan.Server) {
+	if r.peer.Listener.IsValid() {
 		h, e := r.hop()
-		defer c.proxy.loops.enter(h, e, linkOf(backend))()
+		defer r.proxy.loops.enter(h, e, linkOf(backend))()
 	}
-	if c.entrance = nil; tentative {
-		var clientFirst bool
-		if conn, backend, clientFirst = relay.FirstToSpeak(conn, backend, c.proxy.limits.IdleTimeout); clientFirst {
-			// If the port has left the proxy meanwhile, no rule is about the bytes.
-			if current := c.reenter(); current != nil {
-				_ = backend.Close()
-				return conn, current
-			}
+	r.become(&carried{Relay: stream, ledger: r.ledger})
+	if tentative && stream.AwaitSpeaker(r.proxy.limits.IdleTimeout) {
+		// If the port has left the proxy meanwhile, no rule is about the bytes.
+		if current := r.reenter(); current != nil {
+			r.become(nil)
+			return stream.Release(), current
 		}
 	}
-	switch r.result = relay.Run(c.ctx, conn, backend, r.idle); {
+	var why string
+	switch r.result = stream.Run(r.ctx); {
+	case errors.Is(r.result.Err, relay.ErrHandedOn):
+		return nil, nil
 	case r.result.Err == nil:
 	case errors.Is(r.result.Err, relay.ErrIdle):
 		why = "idle_timeout"
@@ -75,6 +83,10 @@ func (c *connection) relay(conn net.Conn, server *plan.Server, tentative bool) (
 	}
 	r.finish(why, r.result.Err)
 	return nil, nil
+}
+
+func (r *relayed) ledger() exchange.Ledger {
+	return exchange.Ledger{Key: r.key, Share: r.share, Start: r.start, Upstream: r.endpoint.Address}
 }
 
 func (r *relayed) hop() (hop, echo) {
@@ -124,12 +136,15 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 		return nil, nil, "no_endpoint", nil
 	}
 	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &upstream.Want{
-		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Budget: &r.account.Budget,
+		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Filter: r.peer.Filter, Budget: &r.account.Budget,
 	})
 	if errors.Is(err, upstream.ErrOverflow) {
 		return nil, nil, "overflow", nil
+	} else if errors.Is(err, upstream.ErrFiltered) {
+		return nil, nil, "connect_failure", err
 	}
 	if cluster.ReportConnect(&r.endpoint, err == nil); err != nil {
+		r.endpoint.Fail(upstream.FailedConnect, err.Error())
 		return nil, nil, "connect_failure", err
 	}
 	return backend, done, "", nil

@@ -9,7 +9,7 @@ import (
 )
 
 // access describes what the policies make of some traffic. With named, it says at which endpoints.
-func (s sheet) access(a *inspect.Access, named bool) (lines []string) {
+func (s sheet) access(answer *inspect.Answer, a *inspect.Access, named bool) (lines []string) {
 	if a == nil {
 		return nil
 	}
@@ -28,7 +28,7 @@ func (s sheet) access(a *inspect.Access, named bool) (lines []string) {
 			verdict += fmt.Sprintf(" and %d more", more)
 		}
 	}
-	lines = []string{strings.TrimSpace(verdict + ": " + style.Safe(a.Why) + "  " + s.origin(a.Origin))}
+	lines = []string{strings.TrimSpace(verdict + ": " + style.Safe(a.Why) + "  " + s.cite(answer, a.Origin))}
 	if a.Audit != "" {
 		lines = append(lines, "  audited by "+style.Safe(a.Audit))
 	}

@@ -57,7 +57,7 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 	flags.StringVar(&f.sni, "sni", "", "the TLS server `name` (default: the host, for https and tls)")
 	flags.BoolVar(&f.udp, "udp", false, "follow a datagram, as udp:// does")
 	flags.BoolVar(&f.gateway, "gateway", false, "arrive at the port of a Gateway or a listener, not from a workload")
-	asJSON := withOutput(cmd)
+	out := withOutput(cmd, "the destinations")
 	s := withSubject(cmd)
 	for _, other := range []string{"namespace", "label", "service-account", "config", "gateway"} {
 		cmd.MarkFlagsMutuallyExclusive("workload", other)
@@ -67,8 +67,9 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 		if err != nil {
 			return usageError(err)
 		}
+		var notes []string
 		if f.workload != "" {
-			if err := askAs(&q, s, f.workload); err != nil {
+			if notes, err = askAs(&q, s, f.workload); err != nil {
 				return err
 			}
 		}
@@ -76,11 +77,15 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), answer)
+		if answer.Notes = append(notes, answer.Notes...); out.isText() {
+			printAnswer(out.sheet(), &answer)
+			return nil
 		}
-		printAnswer(cmd.OutOrStdout(), &answer)
-		return nil
+		var names []string
+		for _, d := range answer.Destinations {
+			names = append(names, "endpoint/"+d.Name)
+		}
+		return printData(out, answer, names...)
 	}
 	return cmd
 }
@@ -140,19 +145,26 @@ func (f *questionFlags) addAddresses(q *inspect.Question) (err error) {
 	return nil
 }
 
-// askAs gives a question the identity of one of the daemon's workloads.
-func askAs(q *inspect.Question, s *subject, name string) error {
+// askAs gives a question the identity of one of the daemon's workloads, and returns what the answer should note of that.
+func askAs(q *inspect.Question, s *subject, name string) (notes []string, err error) {
 	workloads, err := ask[[]admin.Workload](s.cmd.Context(), s.RunDir, admin.WorkloadsPath)
-	if err != nil {
-		return err
+	if err == nil {
+		workloads, err = admin.FindWorkload(workloads, name)
 	}
+	if err != nil {
+		return nil, err
+	}
+	first := workloads[0]
+	if first.Idle != "" {
+		notes = []string{"no process has this identity now, since " + first.Title() + " " + first.Skipped}
+	} else if first.Skipped != "" {
+		return nil, fmt.Errorf("%s is not steered, so its traffic goes where it was dialled: %s", name, first.Skipped)
+	}
+	q.Caller, q.Sources = first.Caller, append(q.Sources, first.Addresses...)
 	for _, w := range workloads {
-		if w.Name == name && w.Skipped != "" {
-			return fmt.Errorf("%s is not steered, so its traffic goes where it was dialled: %s", name, w.Skipped)
-		} else if w.Name == name {
-			q.Caller, q.Sources = w.Caller, append(q.Sources, w.Addresses...)
-			return nil
+		if w.Skipped == "" {
+			q.Cgroups = append(q.Cgroups, w.CgroupID)
 		}
 	}
-	return fmt.Errorf(`no workload is called %q; "shunt get workloads" lists them`, name)
+	return notes, nil
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"io"
 	"slices"
 	"time"
 
@@ -10,7 +9,6 @@ import (
 
 	"shunt/cmd/shunt/internal/style"
 	"shunt/config/model"
-	"shunt/config/settings"
 	"shunt/daemon"
 	"shunt/daemon/admin"
 )
@@ -25,8 +23,8 @@ func newStatus() *cobra.Command {
 		Long:  "Report the state of the daemon. The exit code is 0 once it is steering traffic,\neven while a source of rules is stale or some workload cannot be steered.",
 		Args:  cobra.NoArgs,
 	}
-	asJSON := withOutput(cmd)
-	s := withSettings(cmd, settings.RunDir)
+	out := withOutput(cmd, "the files, sources and workloads in trouble")
+	s := withDaemon(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		status, err := ask[admin.Status](cmd.Context(), s.RunDir, admin.StatusPath)
 		if err == nil && s.Instance != "" && s.Instance != status.Instance {
@@ -36,17 +34,17 @@ func newStatus() *cobra.Command {
 			status.Lease, err = withLease(s.RunDir, err)
 		}
 		switch {
-		case *asJSON:
+		case !out.isText():
 			if err != nil {
 				status = admin.Status{Reason: err.Error(), Lease: status.Lease}
 			}
-			if err := printJSON(cmd.OutOrStdout(), status); err != nil {
+			if err := printData(out, status, troubled(&status)...); err != nil {
 				return err
 			}
 		case err != nil:
 			return err
 		default:
-			printStatus(cmd.OutOrStdout(), &status)
+			printStatus(out.sheet(), &status)
 		}
 		if !status.Ready {
 			return errReported
@@ -65,10 +63,29 @@ func withLease(runDir string, silence error) (*admin.Lease, error) {
 	return held, fmt.Errorf("%w; the lease %s", silence, held)
 }
 
-func printStatus(w io.Writer, s *admin.Status) {
-	paint := style.For(w)
+func troubled(s *admin.Status) (names []string) {
+	names = []string{s.Settings.Path}
+	for _, input := range s.Rules.Broken {
+		names = append(names, input.Name)
+	}
+	for _, source := range s.Rules.Sources {
+		if source.Stale {
+			names = append(names, "source/"+source.Name)
+		}
+	}
+	for _, fault := range s.Unsteered {
+		names = append(names, "workload/"+fault.Name)
+	}
+	for _, w := range s.Idle {
+		names = append(names, "workload/"+w.Name)
+	}
+	return names
+}
+
+func printStatus(out sheet, s *admin.Status) {
+	paint := out.Style
 	row := func(name, format string, args ...any) {
-		fmt.Fprintf(w, "%s %s\n", paint.Bold(fmt.Sprintf("%-10s", name)), fmt.Sprintf(format, args...))
+		out.hang(style.Pad(paint.Bold(name), 10)+" ", fmt.Sprintf(format, args...))
 	}
 	ago := func(t time.Time) time.Duration { return time.Since(t).Round(time.Second) }
 	switch {
@@ -80,6 +97,12 @@ func printStatus(w io.Writer, s *admin.Status) {
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not the cluster's Services"))
 	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
+	case len(s.Rules.Broken) > 0 || s.Rules.Refused != "":
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not by all the rules as they are written"))
+	case len(s.Filtered) > 0:
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but an IP filter stops some traffic"))
+	case len(s.Idle) > 0:
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn("with "+plural(len(s.Idle), "idle Workload")))
 	default:
 		row("state", "%s", paint.Good("steering"))
 	}
@@ -87,6 +110,20 @@ func printStatus(w io.Writer, s *admin.Status) {
 	row("cgroup", "%s, %s", s.Cgroup, plural(s.Workloads, "workload"))
 	for _, fault := range s.Unsteered {
 		row("unsteered", "%s, for %v: %s", cell(fault.Name), ago(fault.Since), paint.Bad(cell(fault.Reason)))
+	}
+	for _, loss := range s.Filtered {
+		row("filtered", "%s", paint.Warn(cell(loss.String())))
+	}
+	for _, w := range s.Idle {
+		row(string(w.State), "%s", paint.Warn(cell(w.String())))
+	}
+	if s.NRI != nil && s.NRI.Connected {
+		row("nri", "%s", cell(s.NRI.String()))
+	} else if s.NRI != nil {
+		row("nri", "%s", paint.Warn(cell(s.NRI.String())))
+	}
+	if trouble := s.Settings.Trouble(); trouble != "" {
+		row("settings", "%s", paint.Warn(cell(trouble)))
 	}
 	if s.PinsProblem != "" {
 		row("pins", "%s", paint.Warn(cell(s.PinsProblem)))
@@ -127,8 +164,11 @@ func printStatus(w io.Writer, s *admin.Status) {
 		}
 		row("listener", "%s (%s): %s", l.Address, style.Safe(l.Name), state)
 	}
+	for _, input := range rules.Broken {
+		row("broken", "%s", paint.Warn(cell(input.Consequence())))
+	}
 	if len(rules.Diagnostics) > 0 {
 		row("problems", "%s, %s", plural(rules.Count(model.Error), "error"), plural(rules.Count(model.Warning), "warning"))
-		printDiagnostics(w, rules.Diagnostics, nil)
+		printDiagnostics(out, rules.Diagnostics, nil)
 	}
 }

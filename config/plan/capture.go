@@ -64,24 +64,11 @@ func (p *Planner) buildFrontends() {
 			p.ranges[FrontendKey{Transport: key.Transport, Port: key.Port}] = true
 		}
 	}
-	// A service that is left alone must not fall into a range on its port.
-	for _, port := range leftAlone {
-		if !p.ranges[FrontendKey{Transport: port.Transport, Port: port.Number}] {
-			continue
-		}
-		for _, prefix := range port.part.Addresses {
-			if key := (FrontendKey{port.Transport, canonicalPrefix(prefix), port.Number}); frontends[key] == nil {
-				frontends[key] = &Frontend{
-					Key: key, Origin: port.part.Origin, Service: port.service.Name,
-					Reason: cmp.Or(port.part.LeftAlone, "no rule names the service"), Rules: []*L4Rule{passthroughRule()},
-				}
-			}
-		}
-	}
+	p.spare(leftAlone, frontends)
 	for _, f := range frontends {
 		p.plan.Frontends = append(p.plan.Frontends, f)
 	}
-	slices.SortFunc(p.plan.Frontends, func(a, b *Frontend) int { return a.Key.compare(b.Key) })
+	slices.SortFunc(p.plan.Frontends, byKey)
 }
 
 // claims returns the ports that claim each key, oldest first, and the ports that are not steered.
@@ -142,6 +129,8 @@ type handling struct {
 	reason string
 	// mayLapse says that the connections could be left alone, and denies that a route turns some requests away.
 	mayLapse, denies bool
+	// guarded says that the port's own policy asks for TLS or a PROXY header.
+	guarded bool
 }
 
 // assemble joins what each kind of caller gets into the Frontend's rules.
@@ -157,6 +146,8 @@ func (p *Planner) assemble(f *Frontend, variants []variant[handling], server Ser
 		}
 		if h.mayLapse {
 			rules = p.lapsing(rules, h)
+		} else if h.guarded {
+			rules = guarding(rules)
 		}
 		f.Rules = append(f.Rules, forCallers(rules, variant.callers)...)
 		server.Streams = append(server.Streams, forCallers(h.streams, variant.callers)...)
@@ -187,10 +178,11 @@ func (p *Planner) serviceFrontend(key FrontendKey, ports []*servicePort) *Fronte
 			return handling{streams: []*L4Rule{passthroughRule()}}
 		}
 		h := v.handlePort(port)
-		h.mayLapse = v.mayLapse(port, key.Prefix)
+		h.guarded = v.asksForProxy(port)
+		h.mayLapse = !h.guarded && port.isCarried(key.Prefix)
 		return h
 	})
-	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name}
+	f := &Frontend{Key: key, Origin: ports[0].part.Origin, Service: ports[0].service.Name, Namespace: ports[0].service.Namespace}
 	return p.assemble(f, variants, p.serviceServer(ports, false))
 }
 

@@ -41,8 +41,8 @@ func (k FrontendKey) compare(other FrontendKey) int {
 type Frontend struct {
 	Key    FrontendKey
 	Origin model.Origin
-	// Service is its name in metrics and reports.
-	Service string
+	// Service is its name in metrics and reports, and Namespace that of the service, if it has one.
+	Service, Namespace string
 	// Reason says in a phrase why the kernel or the proxy handles it.
 	Reason string
 	// Loopback also captures loopback destinations at which nothing listens.
@@ -50,6 +50,8 @@ type Frontend struct {
 	Loopback bool
 	// Again treats the endpoint that its one rule picks as the dialled address, for which another Frontend may have rules.
 	Again bool
+	// Spared says that it only keeps a service that is left alone out of a captured range.
+	Spared bool
 	// Rules are the kernel's. The first match decides; with none the socket is left alone.
 	Rules []*L4Rule
 	// Server is set if any rule hands connections to the proxy.
@@ -90,6 +92,8 @@ type L4Rule struct {
 	Targets     []Target // Each has a weight above 0 and a cluster in the Plan.
 	NeverBypass bool
 	Lapse       Lapse // Only in a Frontend's rules.
+	// Guarded, in a Frontend's rules, says that the dialled service's policy forbids a plain connection, wherever the rule leads.
+	Guarded bool
 	// Guard, if set, must admit the connection. Only a Listener's rules have one.
 	Guard *Guard
 }
@@ -147,17 +151,25 @@ func inSubnets(subnets []netip.Prefix, addr netip.Addr) bool {
 
 type frontendIndex struct {
 	once    sync.Once
-	byKey   map[FrontendKey]*Frontend
+	byKey   map[FrontendKey]*Frontend // It lacks the spared ones, which may be most.
+	spares  bool
 	lengths []int // The prefix lengths in use, longest first.
 }
 
 // Frontend returns the Frontend that captures a destination, or nil.
 func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *Frontend {
+	return Spared(nil).Frontend(p, transport, destination)
+}
+
+// Frontend is that of a plan with these changes.
+func (s Spared) Frontend(p *Plan, transport model.Transport, destination netip.AddrPort) *Frontend {
 	index := &p.index
 	index.once.Do(func() {
-		index.byKey = make(map[FrontendKey]*Frontend, len(p.Frontends))
+		index.byKey = map[FrontendKey]*Frontend{}
 		for _, f := range p.Frontends {
-			index.byKey[f.Key] = f
+			if index.spares = index.spares || f.Spared; !f.Spared {
+				index.byKey[f.Key] = f
+			}
 			if !slices.Contains(index.lengths, f.Key.Prefix.Bits()) {
 				index.lengths = append(index.lengths, f.Key.Prefix.Bits())
 			}
@@ -166,12 +178,19 @@ func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *
 		slices.Reverse(index.lengths)
 	})
 	addr := destination.Addr().Unmap()
+	if spared := s[FrontendKey{transport, singleIP(addr), destination.Port()}]; spared != nil {
+		return spared.unlessLocal(addr)
+	}
 	for _, bits := range index.lengths {
 		prefix, err := addr.Prefix(bits)
 		if err != nil {
 			continue
 		}
-		f := index.byKey[FrontendKey{transport, prefix, destination.Port()}]
+		key := FrontendKey{transport, prefix, destination.Port()}
+		f := index.byKey[key]
+		if f == nil && index.spares {
+			f = s.At(p, key)
+		}
 		if f == nil && prefix.IsSingleIP() {
 			f = index.byKey[FrontendKey{transport, prefix, model.OtherPorts}]
 		}
@@ -179,11 +198,15 @@ func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *
 			return nil // Its zone would be lost.
 		}
 		if f != nil {
-			if (addr.IsLoopback() || addr.IsUnspecified()) && !f.Loopback {
-				return nil
-			}
-			return f
+			return f.unlessLocal(addr)
 		}
 	}
 	return nil
+}
+
+func (f *Frontend) unlessLocal(addr netip.Addr) *Frontend {
+	if (addr.IsLoopback() || addr.IsUnspecified()) && !f.Loopback {
+		return nil
+	}
+	return f
 }

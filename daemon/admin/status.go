@@ -33,8 +33,15 @@ type Status struct {
 
 	// Unsteered lists the workloads that should be steered and are not. They leave the daemon Ready for the others.
 	Unsteered []Fault `json:"unsteered,omitempty"`
+	// Idle lists the Workloads that steer nothing, and Filtered the units that lose traffic to an IP filter.
+	Idle     []IdleWorkload `json:"idle,omitempty"`
+	Filtered []FilterLoss   `json:"filtered,omitempty"`
 	// PinsProblem is why steering will end with this daemon's container, if it will.
 	PinsProblem string `json:"pinsProblem,omitempty"`
+	// Settings is set if the settings file is no longer the one in force.
+	Settings SettingsFile `json:"settings,omitzero"`
+	// NRI is set on a node of a cluster.
+	NRI *NRI `json:"nri,omitempty"`
 }
 
 // Rules is the state of the configuration.
@@ -55,6 +62,7 @@ type Rules struct {
 	ProxyPorts  int `json:"proxyPorts"`
 
 	Diagnostics model.Diagnostics `json:"diagnostics,omitempty"`
+	Broken      []BrokenInput     `json:"broken,omitempty"`
 }
 
 // Count returns the number of diagnostics of a severity.

@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -30,6 +31,8 @@ const (
 	Inputs = "inputs.journal"
 	// Workloads is a folder with a file for each enrolled workload.
 	Workloads = "workloads"
+	// Selectors tells the systemd generator what the Workloads in force select.
+	Selectors = "selectors.json"
 )
 
 // unfinished marks the name of a file that is about to replace another.
@@ -54,11 +57,13 @@ func (d Dir) Create() error {
 	return os.MkdirAll(d.Path(Workloads), 0o700)
 }
 
-// Remove removes shunt's entries, and then the folder if that leaves it empty.
-func (d Dir) Remove() error {
+// Remove removes shunt's entries but for some, and then the folder if that leaves it empty.
+func (d Dir) Remove(except ...string) error {
 	var errs []error
-	for _, entry := range []string{AdminSocket, HandoverSocket, Inputs, Workloads, CgroupFile} {
-		errs = append(errs, os.RemoveAll(d.Path(entry)))
+	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, Selectors, CgroupFile, FailureFile} {
+		if !slices.Contains(except, entry) {
+			errs = append(errs, os.RemoveAll(d.Path(entry)))
+		}
 	}
 	// A daemon that was killed may have been writing these.
 	entries, _ := os.ReadDir(string(d))

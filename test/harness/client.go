@@ -16,10 +16,12 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"shunt/test/internal/streams"
 )
 
-// clientArgument makes the test binary a Client's process.
-const clientArgument = "harness-client"
+// ClientArgument makes the test binary a Client's process.
+const ClientArgument = "harness-client"
 
 // Request is traffic for a Client to send.
 type Request struct {
@@ -39,6 +41,8 @@ type Request struct {
 	Hold bool
 	// Load, if above zero, sends from that many goroutines at once, until Stop or for ten minutes.
 	Load int
+	// Streams, in place of all that, is for Caller.OpenStreams.
+	Streams []string
 }
 
 // Result is what came of a Request.
@@ -51,13 +55,15 @@ type Result struct {
 	Direct int
 	// Error is the first one.
 	Error string
+	// Streams is for Caller.FinishStreams.
+	Streams streams.Report
 }
 
 // Only reports whether every time had the one answer.
 func (r Result) Only(answer string) bool { return len(r.Answers) == 1 && r.Answers[answer] > 0 }
 
-// runClient carries out the Requests on standard input. An empty one ends a load.
-func runClient() {
+// RunClient carries out the Requests on standard input. An empty one ends a load.
+func RunClient() {
 	requests := make(chan Request)
 	go func() {
 		defer close(requests)
@@ -73,6 +79,8 @@ func runClient() {
 	for r := range requests {
 		t := &tally{Result: Result{Answers: map[string]int{}, Sources: map[string]int{}, Locals: map[string]int{}}}
 		switch {
+		case len(r.Streams) > 0:
+			t.Result = holdStreams(r.Streams, func() { _ = json.NewEncoder(os.Stdout).Encode(Result{}) }, requests)
 		case r.URL == "":
 		case r.Load > 0:
 			_ = json.NewEncoder(os.Stdout).Encode(Result{})

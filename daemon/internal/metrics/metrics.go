@@ -24,7 +24,7 @@ type Sample struct {
 	Tables   []maps.Usage
 	Proxy    l7.Report
 
-	InsertFailures, Strangers, AcceptErrors, LogDrops uint64
+	InsertFailures, Strangers, AcceptErrors, LogDrops, FilterWarnings uint64
 	// These count DNS queries.
 	Answered, Forwarded, Unanswered uint64
 }
@@ -95,6 +95,7 @@ var (
 	ejected       = define("ejected_endpoints", "Endpoints that are ejected now.", "destination")
 	connections   = define("proxy_connections", "Clients' connections that the proxy holds.")
 	spare         = define("proxy_spare_bytes", "Memory that the proxy keeps for the next burst of traffic, 5 MiB at most.")
+	inherited     = define("proxy_inherited_streams_total", "Relayed connections and WebSockets that earlier daemons handed to this one.")
 	turnedAway    = define("proxy_refusals_total", "Connections closed at a workload's limit, or for want of a redirect by the kernel.", "reason")
 	acceptErrors  = define("accept_errors_total", "Failures to accept a connection, as when descriptors run out.")
 	limiterErrors = define("ratelimit_failures_total", "Calls to an external rate limiter that failed, and let the request through.")
@@ -154,6 +155,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	put(out, insertFailures, s.InsertFailures)
 	put(out, connections, s.Proxy.Connections)
 	put(out, spare, s.Proxy.SpareBytes)
+	put(out, inherited, s.Proxy.Inherited)
 	put(out, turnedAway, s.Proxy.Refusals, "limit")
 	put(out, turnedAway, s.Strangers, "not_redirected")
 	put(out, acceptErrors, s.AcceptErrors)
@@ -171,6 +173,7 @@ func collectStatus(out sink, s *Sample) {
 	put(out, workloads, s.Status.Workloads, "steered")
 	put(out, workloads, s.Skipped, "skipped")
 	put(out, workloads, len(s.Status.Unsteered), "unsteered")
+	collectWorkloads(out, s)
 	put(out, generation, rules.Generation)
 	put(out, plans, rules.Plans)
 	put(out, applied, rules.Applied.Unix())

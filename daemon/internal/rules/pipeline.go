@@ -40,6 +40,7 @@ type Planes interface {
 	Apply(*plan.Plan) error
 	UpdateClusters([]*plan.Cluster) error
 	UpdateNames(map[string][]plan.Name)
+	UpdateSpared(plan.Spared) error
 }
 
 // Options configure a Pipeline.
@@ -204,14 +205,14 @@ func (p *Pipeline) step(ctx context.Context) {
 		p.forgetRealNames()
 		p.applyOnceWhole()
 		p.report()
-	} else if clusters := p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
-		p.wanted.update(clusters)
-		p.wanted.rename(update.Names)
+	} else if update.Clusters = p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
+		p.wanted.follow(update)
 		p.applyPeers(update.Peers)
 		p.applyOnceWhole()
 		p.report()
 	} else {
-		p.applyClusters(clusters)
+		p.applyClusters(update.Clusters)
+		p.applySpared(update.Spared)
 		p.applyNames(update.Names)
 		p.applyPeers(update.Peers)
 		if p.reports == nil {
@@ -232,14 +233,17 @@ func (p *Pipeline) Between(ctx context.Context, task func()) bool {
 	}
 }
 
-// Reload has the sources read everything afresh, and returns once that is in force. The context is that of Run.
+// Reload has the sources read everything afresh, and returns once that is in force and in State. The context is that of Run.
 func (p *Pipeline) Reload(ctx context.Context) {
 	for _, f := range p.feeds {
 		if reloader, ok := f.source.(source.Reloader); ok {
 			reloader.Reload(ctx)
 		}
 	}
-	p.Between(ctx, func() { p.step(ctx) })
+	p.Between(ctx, func() {
+		p.step(ctx)
+		p.report()
+	})
 }
 
 // Suspend lets go of the journal, for a successor. It is for a task of

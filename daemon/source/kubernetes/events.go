@@ -147,8 +147,6 @@ func (e *events) takeDue() map[string]dueEvent {
 		p.due, due[input] = time.Now().Add(retryTime), dueEvent{about, p}
 		if p.about != nil && p.level == warning {
 			e.warned[input] = true
-		} else {
-			delete(e.warned, input)
 		}
 	}
 	return due
@@ -157,8 +155,11 @@ func (e *events) takeDue() map[string]dueEvent {
 func (e *events) settle(input string, p *notice) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.pending[input] == p {
-		delete(e.pending, input)
+	if e.pending[input] != p {
+		return
+	}
+	if delete(e.pending, input); p.level == normal {
+		delete(e.warned, input)
 	}
 }
 
@@ -204,4 +205,11 @@ func (e *events) create(ctx context.Context, due dueEvent) error {
 	client := e.client.Resource(core("events", "Event").GroupVersionResource).Namespace(cmp.Or(about.Namespace, metav1.NamespaceDefault))
 	_, err = client.Create(ctx, &unstructured.Unstructured{Object: fields}, metav1.CreateOptions{})
 	return err
+}
+
+// WarnOfNode records an Event on this node at once, and tries only once. The source need not be running.
+func (s *Source) WarnOfNode(ctx context.Context, reason, message string) error {
+	// The kubelet gives the name as the UID too, and kubectl looks for that.
+	node := subject{resource: core("nodes", "Node"), name: s.opts.NodeName, uid: types.UID(s.opts.NodeName)}
+	return s.events.create(ctx, dueEvent{node, &notice{level: warning, reason: reason, message: message, occasion: fmt.Sprint(time.Now().UnixNano())}})
 }

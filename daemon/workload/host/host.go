@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"shunt/config/model"
+	"shunt/daemon/admin"
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
 )
@@ -29,16 +30,22 @@ type Options struct {
 
 // Provider is the workload.Provider of `kind: Workload`.
 type Provider struct {
-	root      string
-	log       *slog.Logger
-	rescan    time.Duration
-	workloads atomic.Pointer[[]*model.Workload]
-	changed   chan struct{}
+	root       string
+	log        *slog.Logger
+	rescan     time.Duration
+	workloads  atomic.Pointer[[]*model.Workload]
+	changed    chan struct{}
+	syncs      chan chan struct{}
+	admissions chan admission
+	idle       atomic.Pointer[[]admin.IdleWorkload]
 }
 
 // New returns a Provider that selects nothing.
 func New(opts Options) *Provider {
-	p := &Provider{root: opts.CgroupRoot, log: cmp.Or(opts.Log, slog.Default()), rescan: rescanEvery, changed: make(chan struct{}, 1)}
+	p := &Provider{
+		root: opts.CgroupRoot, log: cmp.Or(opts.Log, slog.Default()), rescan: rescanEvery,
+		changed: make(chan struct{}, 1), syncs: make(chan chan struct{}), admissions: make(chan admission),
+	}
 	p.workloads.Store(new([]*model.Workload))
 	return p
 }
@@ -57,6 +64,18 @@ func (p *Provider) Set(workloads []*model.Workload) {
 	}
 }
 
+// Sync returns once Run has enrolled all that the Workloads select now.
+func (p *Provider) Sync(ctx context.Context) error {
+	done := make(chan struct{})
+	select {
+	case p.syncs <- done:
+		<-done
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
 // Run keeps the registry up to date until ctx ends.
 func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err error) {
 	root := p.root
@@ -71,6 +90,7 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 	}
 	defer t.watches.close()
 	t.choose(*p.workloads.Load())
+	p.noteIdle(t, true)
 	registry.Synced()
 
 	rescan := time.NewTicker(p.rescan)
@@ -85,6 +105,19 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 			return nil
 		case <-p.changed:
 			t.choose(*p.workloads.Load())
+			p.noteIdle(t, true)
+		case done := <-p.syncs:
+			t.choose(*p.workloads.Load())
+			p.noteIdle(t, false)
+			close(done)
+		case a := <-p.admissions:
+			select {
+			case <-p.changed:
+				t.choose(*p.workloads.Load())
+				p.noteIdle(t, true)
+			default:
+			}
+			t.admit(a)
 		case <-rescanDue:
 			t.scanAll()
 		case <-t.watches.ready:
@@ -92,5 +125,6 @@ func (p *Provider) Run(ctx context.Context, registry workload.Registry) (err err
 		case <-t.nextProbe():
 			t.probeDue()
 		}
+		p.noteIdle(t, false)
 	}
 }

@@ -4,13 +4,11 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"shunt/l7/http1"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
-	"shunt/l7/relay"
 )
 
 // deliver passes the answer on. It returns a reason only if the client has been sent nothing.
@@ -29,7 +27,7 @@ func (x *exchange) deliver(began time.Duration) reason {
 	if !x.watch.answer(hasStatus) {
 		return x.watch.reason()
 	}
-	at := now()
+	at := wire.Now()
 	x.watch.moved.Store(int64(at))
 	if x.upload.commit(); x.request.HTTP2 && len(x.body) > 0 {
 		x.body = nil
@@ -42,7 +40,15 @@ func (x *exchange) deliver(began time.Duration) reason {
 	x.decorate()
 	x.outcome.Status = r.Status
 	x.client.Respond(r)
-	why := x.copyBody(stream, chunk, last)
+	var why reason
+	if hasStatus {
+		why = x.copyMessages(stream, chunk, last)
+	} else {
+		why = x.copyBody(stream, chunk, last)
+	}
+	if why != "" {
+		x.blame(why)
+	}
 	if why == "" && x.outcome.Status == http.StatusSwitchingProtocols {
 		why = x.tunnel()
 	} else if why != "" && (!hasStatus || !x.endWithStatus(why)) {
@@ -58,17 +64,10 @@ func (x *exchange) copyBody(stream message.Stream, chunk []byte, last bool) reas
 		x.watch.progress()
 	}
 	for {
-		var trailer message.Header
-		if last {
-			trailer = stream.Trailer()
-			x.noteGRPCStatus(trailer)
-		}
-		err := x.write(chunk, last, trailer)
+		err := x.pass(stream, chunk, last)
 		if err == nil && last {
-			x.sent += int64(len(chunk))
 			return ""
 		} else if err == nil {
-			moved(len(chunk))
 			err = http1.Splice(x.client, stream, moved)
 		}
 		if err != nil {
@@ -79,6 +78,41 @@ func (x *exchange) copyBody(stream message.Stream, chunk []byte, last bool) reas
 			return x.failure(err)
 		}
 	}
+}
+
+// copyMessages is copyBody for a gRPC answer.
+func (x *exchange) copyMessages(stream message.Stream, chunk []byte, last bool) reason {
+	m := messages{budget: &x.conn.Account.Budget}
+	defer m.drop()
+	write := func(chunk []byte, last bool) error { return x.pass(stream, chunk, last) }
+	for {
+		err := m.pass(chunk, last, write)
+		if err != nil {
+			x.watch.stop(departure(err))
+			return x.watch.reason()
+		} else if last {
+			return ""
+		}
+		if chunk, last, err = stream.Next(); err != nil {
+			return x.failure(err)
+		}
+	}
+}
+
+// pass writes a chunk of the answer, and counts it.
+func (x *exchange) pass(stream message.Stream, chunk []byte, last bool) error {
+	var trailer message.Header
+	if last {
+		trailer = stream.Trailer()
+		x.noteGRPCStatus(trailer)
+	}
+	if err := x.write(chunk, last, trailer); err != nil {
+		return err
+	}
+	if x.sent += int64(len(chunk)); !last {
+		x.watch.progress()
+	}
+	return nil
 }
 
 // write gives up on a client that takes nothing. In HTTP/1.1 its socket sees to that.
@@ -109,27 +143,4 @@ func (x *exchange) endWithStatus(why reason) bool {
 	}
 	x.grpcStatus = code
 	return true
-}
-
-// tunnel carries an upgraded connection, from the end of the request's body. Only the route's idle timeout holds for it.
-func (x *exchange) tunnel() reason {
-	if !x.upload.await() {
-		x.watch.stop(upstreamReset) // Unless it is the client that failed.
-		return x.watch.reason()
-	}
-	x.client.Watch(nil)
-	x.watch.end()
-	x.authority, x.target = strings.Clone(x.authority), strings.Clone(x.target)
-	x.request.Detach()
-	x.response.Reset(0)
-	client, fromClient := x.client.(message.Hijacker).Hijack()
-	server, fromServer := x.lease.Stream.(message.Hijacker).Hijack()
-	backend := wire.Transport(server)
-	backend.SetPatience(x.conn.Engine.IdleTimeout)
-	result := relay.Run(x.conn.Context, relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout)
-	x.received, x.sent = x.received+result.Sent, result.Received
-	if errors.Is(result.Err, relay.ErrIdle) || errors.Is(x.client.Err(), wire.ErrStalled) || backend.Stalled() {
-		return idleTimedOut
-	}
-	return ""
 }

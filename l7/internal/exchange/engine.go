@@ -74,13 +74,15 @@ type Conn struct {
 	// Context ends when the connection is cut.
 	Context context.Context
 	// Socket is only for questions to the kernel.
-	Socket net.Conn
+	Socket  net.Conn
+	Carrier Carrier
 
 	Caller              model.Caller
 	Source, Destination netip.AddrPort
 	// Peer is the other end of the socket. It differs from Source after a PROXY header.
 	Peer    netip.AddrPort
 	Binding model.Binding
+	Filter  upstream.Filter
 	// Listener is the address of the one that accepted it, if one did.
 	Listener netip.AddrPort
 	// Onward is where PASSTHROUGH leads, if anywhere.

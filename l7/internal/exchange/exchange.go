@@ -15,6 +15,7 @@ import (
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/route"
 	"shunt/l7/stats"
 	"shunt/l7/tracing"
@@ -81,6 +82,8 @@ type state struct {
 	cause          error
 	grpcStatus     string
 	received, sent int64
+	// handedOn says that its tunnel goes on in another daemon, which reports it.
+	handedOn bool
 }
 
 var exchanges = sync.Pool{New: func() any {
@@ -89,14 +92,9 @@ var exchanges = sync.Pool{New: func() any {
 	return x
 }}
 
-var epoch = time.Now()
-
-// now reads only the monotonic clock, at half the cost of time.Now. It is above 0.
-func now() time.Duration { return time.Since(epoch) }
-
 func begin(c *Conn, site *Site, client message.Client) *exchange {
 	x := exchanges.Get().(*exchange)
-	x.conn, x.site, x.client, x.request, x.start = c, site, client, client.Request(), now()
+	x.conn, x.site, x.client, x.request, x.start = c, site, client, client.Request(), wire.Now()
 	x.watch.begin(c, client, x.start)
 	return x
 }
@@ -126,7 +124,7 @@ func (x *exchange) end(report bool) {
 		x.received += x.upload.close()
 	}
 	x.watch.end()
-	if report {
+	if report && !x.handedOn {
 		x.report()
 	}
 	x.response.Reset(0)
@@ -208,7 +206,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 		x.destination, found = rules.Router.Target(x.route, req)
 	}
 	x.leg = rules.bind(engine, x.table, x.route).legs[x.destination.Cluster]
-	x.facts.Start = epoch.Add(x.start)
+	x.facts.Start = wire.Time(x.start)
 	if engine.Tracer != nil && !x.unnamed {
 		x.span = engine.Tracer.Start(req, rule.SpanName)
 	}
@@ -304,7 +302,7 @@ func (x *exchange) prepare(rule *model.HTTPRoute) {
 }
 
 func (x *exchange) report() {
-	engine, took := x.conn.Engine, now()-x.start
+	engine, took := x.conn.Engine, wire.Now()-x.start
 	if x.leg.stats == nil {
 		key := stats.Key{}
 		if x.table != nil {
@@ -320,9 +318,13 @@ func (x *exchange) report() {
 			Reason: x.outcome.Reason, Upstream: x.endpoint.Address, Tries: x.tries,
 		})
 	}
-	if !engine.Records.Active() {
-		return
+	if engine.Records.Active() {
+		engine.Records.Publish(x.record(took))
 	}
+}
+
+func (x *exchange) record(took time.Duration) *accesslog.Record {
+	key := &x.leg.stats.Key
 	path, _, _ := strings.Cut(x.target, "?")
 	r := &accesslog.Record{
 		Time: time.Now().Add(-took), Protocol: x.request.Protocol, Method: strings.Clone(x.request.Method),
@@ -339,5 +341,5 @@ func (x *exchange) report() {
 		r.Opaque = x.route.Rule.Opaque
 	}
 	x.ruling.Annotate(r, x.conn.Identity)
-	engine.Records.Publish(r)
+	return r
 }

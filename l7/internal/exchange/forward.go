@@ -8,6 +8,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/stats"
 	"shunt/l7/upstream"
 )
@@ -29,7 +30,7 @@ func (x *exchange) forward() {
 		// Few HTTP/2 backends take a WebSocket that way.
 		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
 		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination,
-		Binding: x.conn.Binding, Budget: &x.conn.Account.Budget,
+		Binding: x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget,
 	}
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"
@@ -37,9 +38,9 @@ func (x *exchange) forward() {
 	// Only a fault or a rate limiter can have taken time since the head came.
 	began := x.start
 	if x.route != nil && len(x.route.Rule.Faults)+len(x.route.Rule.RateLimits) > 0 {
-		began = now()
+		began = wire.Now()
 	}
-	for common, at, resends := len(req.Fields), began, 0; ; at = now() {
+	for common, at, resends := len(req.Fields), began, 0; ; at = wire.Now() {
 		x.tries++
 		why := x.try(common, at)
 		if why == upstreamReset && errors.Is(x.cause, message.ErrUnseen) && resends < maxResends && x.upload.rewind() {
@@ -60,6 +61,7 @@ func (x *exchange) forward() {
 			if why = x.deliver(began); why == "" {
 				return
 			}
+			x.blame(why)
 		}
 		x.release()
 		x.refuse(why)
@@ -153,21 +155,28 @@ func (x *exchange) failure(err error) reason {
 	return upstreamReset
 }
 
-// judge tells the outlier detector about a try.
+// judge tells the outlier detector about a try, and records a failed one.
 func (x *exchange) judge(why reason) {
+	if why == connectFailure && errors.Is(x.cause, upstream.ErrFiltered) {
+		return
+	}
 	switch why {
 	case "":
 		status := x.response.Status
 		if x.grpcStatus != "" && status == http.StatusOK {
 			status = max(status, httpEquivalents[x.grpcStatus])
 		}
-		x.leg.cluster.Report(&x.endpoint, status, false)
+		if x.leg.cluster.Report(&x.endpoint, status, false); status >= http.StatusInternalServerError {
+			x.blameAnswer()
+		}
+		return
 	case connectFailure, upstreamReset, refusedStream, protocolError:
 		x.leg.cluster.Report(&x.endpoint, http.StatusServiceUnavailable, true)
 	case timedOut, tryTimedOut:
 		x.leg.cluster.Report(&x.endpoint, http.StatusGatewayTimeout, true)
 	default:
 	}
+	x.blame(why)
 }
 
 // takeRetry reports whether there will be another try, and if so ends this one.

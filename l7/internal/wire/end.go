@@ -55,9 +55,6 @@ func (c *Conn) StopWaiting() {
 	c.out.notify()
 }
 
-// epoch lets a moment take 8 bytes, which keeps a Conn within an allocation of 512.
-var epoch = time.Now()
-
 // awaitRoom returns once a write may succeed. It cuts a connection whose patience runs out.
 func (c *Conn) awaitRoom() error {
 	if c.hurried.Load() {
@@ -69,10 +66,10 @@ func (c *Conn) awaitRoom() error {
 	}
 	// Whatever arrives wakes the writer too, so a wait goes on until a write has moved something.
 	if written := c.written.Load(); written != c.blockedAt || c.blockedSince == 0 {
-		c.blockedAt, c.blockedSince = written, time.Since(epoch)
+		c.blockedAt, c.blockedSince = written, Now()
 	}
 	for {
-		left := c.patience - (time.Since(epoch) - c.blockedSince)
+		left := c.patience - (Now() - c.blockedSince)
 		if left <= 0 {
 			_, quiet := Sending(c)
 			if left = c.patience - quiet; left <= 0 {
@@ -89,6 +86,19 @@ func (c *Conn) awaitRoom() error {
 		case <-timer.C:
 		}
 	}
+}
+
+// Blocked returns how much of its patience the last write has used up, if it was interrupted. It is for the writer.
+func (c *Conn) Blocked() time.Duration {
+	if c.blockedSince == 0 || c.blockedAt != c.written.Load() {
+		return 0
+	}
+	return Now() - c.blockedSince
+}
+
+// SetBlocked makes the next write go on with a wait that began in another process.
+func (c *Conn) SetBlocked(used time.Duration) {
+	c.blockedAt, c.blockedSince = c.written.Load(), Now()-used
 }
 
 // Stalled reports whether the connection was cut because its patience ran out.
