@@ -1,6 +1,7 @@
 package bpf_test
 
 import (
+	"maps"
 	"testing"
 
 	"github.com/cilium/ebpf/asm"
@@ -56,6 +57,11 @@ func TestStackFitsOlderKernels(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	inbound, err := bpf.LoadInbound()
+	if err != nil {
+		t.Fatal(err)
+	}
+	maps.Copy(spec.Programs, inbound.Programs)
 	for name, program := range spec.Programs {
 		chain, size := deepest(functions(program.Instructions), name)
 		if size > stackLimit {

@@ -45,6 +45,10 @@ var kinds = []*kind{
 		plural: "pods", aliases: []string{"pod", "po"}, needsDaemon: true, hasLabels: true, list: workloads(podProvider).list,
 		short: "List the workloads that are pods of this node",
 	},
+	{
+		plural: "identities", aliases: []string{"identity", "id"}, needsDaemon: true, list: identities.list,
+		short: "List the workloads' identities, and when their certificates expire",
+	},
 	istioKind("VirtualService", "VirtualServices", "vs"),
 	istioKind("DestinationRule", "DestinationRules", "dr"),
 	istioKind("ServiceEntry", "ServiceEntries", "se"),
@@ -67,6 +71,7 @@ var nearest = map[string]string{
 	"deployments": "workloads", "deploy": "workloads", "daemonsets": "workloads", "ds": "workloads", "statefulsets": "workloads", "sts": "workloads",
 	"replicasets": "workloads", "rs": "workloads", "jobs": "workloads", "units": "workloads", "cgroups": "workloads",
 	"ingresses": "gateways", "ingress": "gateways", "ing": "gateways", "listeners": "services",
+	"serviceaccounts": "identities", "sa": "identities", "certificates": "identities", "certs": "identities",
 	"httproutes": "routes", "routerules": "routes", "rules": "routes", "clusters": "endpoints", "destinations": "endpoints", "backends": "endpoints",
 }
 

@@ -93,6 +93,8 @@ func printStatus(out sheet, s *admin.Status) {
 		row("state", "%s: %s", paint.Bad("not ready"), s.Reason)
 	case len(s.Unsteered) > 0:
 		row("state", "%s: %s should be steered and cannot be", paint.Bad("degraded"), plural(len(s.Unsteered), "workload"))
+	case identityTrouble(s.Identity) != "":
+		row("state", "%s, %s", paint.Good("steering"), paint.Warn(identityTrouble(s.Identity)))
 	case s.Lease != nil && s.Lease.Expired:
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not the cluster's Services"))
 	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
@@ -134,6 +136,7 @@ func printStatus(out sheet, s *admin.Status) {
 	if s.Lease != nil {
 		row("lease", "%s", s.Lease)
 	}
+	printIdentity(row, paint, s.Identity)
 	rules := &s.Rules
 	for _, source := range rules.Sources {
 		note := ""

@@ -13,10 +13,12 @@ import (
 	"time"
 
 	"github.com/spf13/pflag"
+	"github.com/spiffe/go-spiffe/v2/spiffeid"
 
 	"shunt/config/model"
 	"shunt/config/settings"
 	"shunt/daemon/internal/systemd"
+	"shunt/internal/identity"
 	"shunt/internal/rundir"
 )
 
@@ -33,6 +35,7 @@ func (f *Flags) Bind(flags *pflag.FlagSet) {
 	flags.SetInterspersed(false)
 	flags.StringVarP(&f.Caller.Namespace, "namespace", "n", "default", "the workload's `namespace`")
 	flags.VarP(settings.Labels((*map[string]string)(&f.Caller.Labels)), "label", "l", "a label of the workload; repeatable")
+	flags.StringVar(&f.Caller.ServiceAccount, "service-account", "", "the `account` in the workload's identity (default \"default\")")
 	flags.StringVarP(&f.User, "user", "u", "", "run as this `user[:group]`, by name or number")
 	flags.DurationVar(&f.Wait, "wait", 15*time.Second, "how long a service's command waits for a daemon that is away, before it starts unsteered")
 	flags.BoolVar(&f.Required, "required", false, "fail a service's command that would start unsteered")
@@ -45,6 +48,9 @@ func (f *Flags) Check() error {
 		return errors.New("--namespace must not be empty")
 	case f.Wait < 0:
 		return errors.New("--wait must not be negative")
+	case f.Caller.ServiceAccount != "":
+		_, err := identity.Name(spiffeid.RequireTrustDomainFromString(model.DefaultTrustDomain), f.Caller.Namespace, f.Caller.ServiceAccount)
+		return err
 	}
 	return nil
 }

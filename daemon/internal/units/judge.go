@@ -64,5 +64,9 @@ func judge(a applicant, service *systemd.Service, dir rundir.Dir) string {
 }
 
 func describe(c model.Caller) string {
-	return strings.TrimSuffix("the namespace "+c.Namespace+" and the labels "+c.Labels.String(), " and the labels ")
+	text := "the namespace " + c.Namespace
+	if c.ServiceAccount != "" {
+		text += ", the service account " + c.ServiceAccount
+	}
+	return strings.TrimSuffix(text+" and the labels "+c.Labels.String(), " and the labels ")
 }

@@ -96,6 +96,7 @@ func TestUnitAt(t *testing.T) {
 func TestJudge(t *testing.T) {
 	const main, control, other = 10, 11, 12
 	shop, admin := model.Caller{Namespace: "shop"}, model.Caller{Namespace: "shop", Labels: model.Labels{"app": "admin"}}
+	db := model.Caller{Namespace: "shop", ServiceAccount: "db"}
 	asks, script := service("shunt exec -n shop -- app"), service("/usr/bin/script")
 	for name, c := range map[string]struct {
 		applicant
@@ -108,6 +109,8 @@ func TestJudge(t *testing.T) {
 		"root's child":                         {applicant{pid: other, root: true, wants: shop}, asks, false},
 		"other labels":                         {applicant{pid: main, alone: true, wants: admin}, asks, false},
 		"root's ExecReload= with other labels": {applicant{pid: control, root: true, wants: admin}, asks, false},
+		"another service account":              {applicant{pid: main, alone: true, wants: db}, asks, false},
+		"the declared service account":         {applicant{pid: main, wants: db}, service("shunt exec -n shop --service-account db app"), true},
 		"a script":                             {applicant{pid: main, alone: true, wants: shop}, script, false},
 		"root's script":                        {applicant{pid: main, root: true, alone: true, wants: shop}, script, true},
 		"root's script with neighbours":        {applicant{pid: main, root: true, wants: shop}, script, false},
