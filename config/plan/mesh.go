@@ -16,6 +16,8 @@ const ClientCertificateHeader = "x-forwarded-client-cert"
 // mesh is what a Planner keeps while identity is on.
 type mesh struct {
 	pods map[netip.Addr][]knownPod
+	// replicas holds a Peer for each kind of workload.
+	replicas map[string]*Peer
 	// changed holds the pods that the plan and its followers have not been told of.
 	changed Peers
 	// uncovered holds, by namespace, the names of the services that a new pod could make covered.
@@ -44,7 +46,7 @@ func (p *Planner) buildSecurity() {
 		TrustDomain: cmp.Or(p.opts.TrustDomain, model.DefaultTrustDomain), root: p.opts.RootNamespace, namespaces: map[string]*namespacePolicies{},
 	}
 	p.mesh = &mesh{
-		pods: map[netip.Addr][]knownPod{}, changed: Peers{}, uncovered: map[string]map[string]bool{},
+		pods: map[netip.Addr][]knownPod{}, replicas: map[string]*Peer{}, changed: Peers{}, uncovered: map[string]map[string]bool{},
 		unenforceable: map[*service]*model.Attachment{}, onRequests: map[string][]*model.Attachment{},
 	}
 	p.filePolicies()

@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"fmt"
 	"net/netip"
 	"slices"
 
@@ -89,9 +90,22 @@ func (p *Planner) peerOf(namespace string, e *model.Endpoint) *Peer {
 	return p.newPeer(namespace, e, nil)
 }
 
+// maxReplicaSets bounds the kinds of workload that are remembered, since pods with new labels may come for ever.
+const maxReplicaSets = 1 << 14
+
+// newPeer returns the same one for replicas, since finding their policies costs all those of a namespace.
 func (p *Planner) newPeer(namespace string, e *model.Endpoint, namedPorts map[string]uint16) *Peer {
 	workload := model.Caller{Namespace: namespace, Labels: e.Labels, ServiceAccount: e.ServiceAccount}
-	return &Peer{workload, workload.Identity(p.opts.TrustDomain), p.plan.Security.For(workload, namedPorts)}
+	key := fmt.Sprintf("%q %q %q %#v", namespace, e.ServiceAccount, map[string]string(e.Labels), namedPorts)
+	peer := p.mesh.replicas[key]
+	if peer == nil {
+		peer = &Peer{workload, workload.Identity(p.opts.TrustDomain), p.plan.Security.For(workload, namedPorts)}
+		if len(p.mesh.replicas) >= maxReplicaSets {
+			clear(p.mesh.replicas)
+		}
+		p.mesh.replicas[key] = peer
+	}
+	return peer
 }
 
 // knownPod is one of those that have an address. For a moment there may be two, while one of them ends.
