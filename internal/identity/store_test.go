@@ -140,11 +140,6 @@ func TestASuccessorServesWithTheSourceAway(t *testing.T) {
 			return store, err
 		}
 
-		// This source gives not even roots.
-		blind, err := inherit(&identity.CAFiles{Dir: t.TempDir()})
-		must(t, err)
-		must(t, call(t, blind, old))
-
 		calls := source.calls.Load()
 		next, err := inherit(source)
 		must(t, err)
@@ -155,6 +150,11 @@ func TestASuccessorServesWithTheSourceAway(t *testing.T) {
 		if pass(13 * time.Hour); expectState(t, next, web, identity.Valid).Serial == serial {
 			t.Error("the successor does not renew")
 		}
+
+		// This source gives not even roots.
+		blind, err := inherit(&identity.CAFiles{Dir: t.TempDir()})
+		must(t, err)
+		must(t, call(t, blind, old))
 
 		other := identitytest.NewCA(t)
 		moved, err := inherit(newRemote(t, other))

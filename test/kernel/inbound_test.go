@@ -19,6 +19,7 @@ import (
 	"shunt/config/plan"
 	"shunt/internal/sandbox"
 	"shunt/internal/sandbox/sandboxtest"
+	"shunt/internal/sockaddr"
 	"shunt/loader"
 	"shunt/maps"
 )
@@ -240,16 +241,17 @@ func TestSentryPassesTheKubeletsProbes(t *testing.T) {
 
 func TestServersSeeTheCallerBehindTheDaemon(t *testing.T) {
 	g := newGuarded(t)
-	g.node.activate() // The steering programs share the cgroup's hooks.
+	steered := prepare(t, loader.Options{})
+	steered.activate() // Its programs share the cgroup's hooks.
 	old := g.startDaemon()
-	check(t, old.ShowCallers(idOf(t, g.node.cgroup), g.node.cgroup.Path))
+	check(t, old.ShowCallers(idOf(t, steered.cgroup), steered.cgroup.Path))
 	// The old daemon goes on dialling as it drains, under its successor's programs.
 	next := g.startDaemon()
-	check(t, errors.Join(next.ShowCallers(idOf(t, g.node.cgroup), g.node.cgroup.Path), next.Commit()))
+	check(t, errors.Join(next.ShowCallers(idOf(t, steered.cgroup), steered.cgroup.Path), next.Commit()))
 	next.shared = true
 	next.guard(strict)
-	dual := openIn(t, g.node.cgroup, func() *socket { return g.listen("[::]:80") })
-	only4 := openIn(t, g.node.cgroup, func() *socket { return g.listen("0.0.0.0:81") })
+	dual := openIn(t, steered.cgroup, func() *socket { return g.listen("[::]:80") })
+	only4 := openIn(t, steered.cgroup, func() *socket { return g.listen("0.0.0.0:81") })
 	for _, c := range []struct {
 		listener    *socket
 		pod, caller netip.Addr
@@ -268,7 +270,7 @@ func TestServersSeeTheCallerBehindTheDaemon(t *testing.T) {
 		if c.listener == only4 && caller.Addr().Is6() {
 			caller = daemon.local(t) // Such a socket has no way to say it.
 		}
-		equal(t, "what accept tells", fromSockaddr(told), caller)
+		equal(t, "what accept tells", sockaddr.AddrPort(told), caller)
 		equal(t, "what getpeername tells", accepted.peer(t), caller)
 		accepted.close()
 		if left, err := old.Maps.StandIns.NextKeyBytes(nil); left != nil || err != nil {
@@ -299,10 +301,11 @@ func TestSentriesGoWithACommitOrACleanup(t *testing.T) {
 	g.expect(outside4, pod4, 80, server)
 
 	d.guard(strict)
-	check(t, d.ShowCallers(idOf(t, g.node.cgroup), g.node.cgroup.Path))
-	check(t, loader.Remove(g.node.opts.Pins, false))
+	cgroup := sandboxtest.Cgroup(t)
+	check(t, d.ShowCallers(idOf(t, cgroup), cgroup.Path))
+	check(t, loader.Remove(g.pins, false))
 	g.expect(outside4, pod4, 80, server)
-	if left, err := os.ReadDir(g.node.opts.Pins + "/inbound"); !errors.Is(err, fs.ErrNotExist) {
+	if left, err := os.ReadDir(g.pins + "/inbound"); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("these are left: %v, %v", left, err)
 	}
 }

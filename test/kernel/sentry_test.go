@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"shunt/config/plan"
@@ -29,18 +30,32 @@ type guarded struct {
 	t            *testing.T
 	pod, outside *sandbox.Netns
 	cookie       uint64
-	// node has the steering programs, and the pins.
-	node *node
+	pins         string
 }
 
 func newGuarded(t *testing.T) *guarded {
-	g := &guarded{t: t, pod: sandboxtest.Netns(t), outside: sandboxtest.Netns(t), node: prepare(t, loader.Options{Limits: loader.Limits{Ports: 8, Rules: 8, Endpoints: 8}})}
+	g := &guarded{t: t, pod: sandboxtest.Netns(t), outside: sandboxtest.Netns(t), pins: t.TempDir()}
+	check(t, unix.Mount("shunt", g.pins, "bpf", 0, ""))
+	t.Cleanup(func() { check(t, loader.Remove(g.pins, true)) })
 	check(t, g.outside.Do(sandbox.RouteLocally))
-	check(t, sandbox.Join(
+	for _, ns := range []*sandbox.Netns{g.pod, g.outside} { // Otherwise the first packet of IPv6 waits for two seconds.
+		check(t, ns.Do(func() error { return os.WriteFile("/proc/sys/net/ipv6/conf/default/accept_dad", []byte("0"), 0) }))
+	}
+	err := sandbox.Join(
 		sandbox.End{Netns: g.outside, Device: "pod", Addresses: []netip.Prefix{netip.PrefixFrom(pod4.Prev(), 24), netip.PrefixFrom(pod6.Prev(), 64)}},
 		sandbox.End{Netns: g.pod, Device: "eth0", Addresses: []netip.Prefix{netip.PrefixFrom(pod4, 24), netip.PrefixFrom(pod6, 64)}, DefaultRoute: true},
-	))
-	var err error
+	)
+	// The emulated machines have no veth. The programs look only at addresses, so there one namespace has both ends.
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		g.pod = g.outside
+		err = g.pod.Do(func() error {
+			loopback := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: 1, Name: "lo"}}
+			return errors.Join(
+				netlink.AddrAdd(loopback, &netlink.Addr{IPNet: netlink.NewIPNet(pod4.AsSlice())}),
+				netlink.AddrAdd(loopback, &netlink.Addr{IPNet: netlink.NewIPNet(pod6.AsSlice()), Flags: unix.IFA_F_NODAD}))
+		})
+	}
+	check(t, err)
 	g.cookie, err = unix.GetsockoptUint64(g.open(g.pod, ipv4, tcp).fd, unix.SOL_SOCKET, unix.SO_NETNS_COOKIE)
 	check(t, err)
 	return g
@@ -125,7 +140,7 @@ type meshDaemon struct {
 
 func (g *guarded) startDaemon() *meshDaemon {
 	g.t.Helper()
-	programs, err := loader.LoadInbound(g.node.opts.Pins)
+	programs, err := loader.LoadInbound(g.pins)
 	if rejection, ok := errors.AsType[*loader.Rejection](err); ok {
 		g.t.Log(strings.Join(rejection.Log[max(0, len(rejection.Log)-40):], "\n"))
 	}
