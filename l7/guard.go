@@ -81,14 +81,23 @@ type admission struct {
 
 // admit reports whether the connection goes on by a rule.
 func (r *relayed) admit(rule *plan.L4Rule) bool {
-	entered := r.entrance.edition
+	return r.admitBy(r.entrance.edition, rule.Guard)
+}
+
+// readmit reports whether a connection goes on that an earlier daemon has relayed, perhaps under other policies.
+func (r *relayed) readmit() bool {
+	e := r.proxy.current()
+	return r.admitBy(e, r.guardIn(e, &r.facts))
+}
+
+func (r *relayed) admitBy(entered *edition, guard *plan.Guard) bool {
 	if entered.plan.Security == nil || !r.peer.Listener.IsValid() {
 		return true
 	}
 	a := &admission{routed: r.facts, facts: access.Facts{
 		Peer: r.identity, Source: r.peer.Source.Addr(), Client: r.facts.Source.Addr(), Destination: r.facts.Destination.Addr(), ServerName: r.facts.SNI,
 	}}
-	a.ruling = access.Judge(r.ctx, rule.Guard, nil, a.facts)
+	a.ruling = access.Judge(r.ctx, guard, nil, a.facts)
 
 	// Under the lock, so that no plan passes it by.
 	r.proxy.mu.Lock()
@@ -105,24 +114,30 @@ func (c *connection) isDeniedLocked(e *edition) bool {
 	if a == nil || a.ruling.Refused() {
 		return false
 	}
-	server := e.find(&c.peer).server
-	if server != nil && c.tls != nil {
-		t := server.Terminates(&a.routed)
-		if server = nil; t != nil {
-			server = t.Server
-		}
-	}
-	if server == nil {
-		return false
-	}
-	rule := plan.FirstMatch(server.Streams, &a.routed)
-	if rule == nil {
-		return false
-	}
-	if ruling := access.Judge(c.ctx, rule.Guard, nil, a.facts); ruling.Refused() {
+	if ruling := access.Judge(c.ctx, c.guardIn(e, &a.routed), nil, a.facts); ruling.Refused() {
 		a.ruling = ruling
 	}
 	return a.ruling.Refused()
+}
+
+// guardIn returns the guard of the rule that a plan would relay a listener's connection by, or nil.
+func (c *connection) guardIn(e *edition, routed *plan.Connection) *plan.Guard {
+	l := e.listeners[c.peer.Listener]
+	if l == nil {
+		return nil
+	}
+	server := l.Server
+	if c.tls != nil {
+		t := server.Terminates(routed)
+		if t == nil {
+			return nil
+		}
+		server = t.Server
+	}
+	if rule := plan.FirstMatch(server.Streams, routed); rule != nil {
+		return rule.Guard
+	}
+	return nil
 }
 
 // rejudge cuts a relayed connection that a new plan denies. One that the plan has stranded
@@ -152,3 +167,6 @@ func (r *relayed) dismiss() access.Ruling {
 	r.admitted = nil
 	return r.admission.ruling
 }
+
+// Keys returns the state of those that are fetched for tokens.
+func (p *Proxy) Keys() []KeyStatus { return p.engine.Tokens.Status() }

@@ -209,6 +209,27 @@ func TestAGatewayResetsTheConnectionsThatAPolicyDeniesOrComesToDeny(t *testing.T
 	equal(t, "the count", w.decided("puts", "denied"), 2)
 }
 
+func TestARelayThatIsHandedOnMeetsTheSuccessorsPolicies(t *testing.T) {
+	t.Parallel()
+	rules, closed := relayedBy("TCP", repeats(t, "TCP", "a")), authorization("none", "")
+	for _, atOnce := range []bool{true, false} {
+		l := startLineage(t, rules, withIdentity)
+		s, _ := openStream(t, l.address, "TCP")
+		if atOnce {
+			l.handOn(rules+closed, withIdentity)
+		} else {
+			l.handOn(rules+authorization("all", "rules: [{}]"), withIdentity)
+			s.echoes("on")
+			l.apply(rules + closed)
+		}
+		if _, err := s.in.ReadByte(); !errors.Is(err, syscall.ECONNRESET) {
+			t.Errorf("the connection ended with %v, and not with a reset", err)
+		}
+		l.settle(1)
+		equal(t, "the policy in the record", l.records.all()[0].Policy, "default/none")
+	}
+}
+
 func TestWhatMustBeEncryptedIsNeverSentInTheClear(t *testing.T) {
 	t.Parallel()
 	b := serve(t, echo)

@@ -1,6 +1,7 @@
 package l7
 
 import (
+	"context"
 	"errors"
 	"net"
 
@@ -18,6 +19,7 @@ var errNoShare = errors.New("its workloads hold all the descriptors that it has 
 //
 // The sockets are not touched until settle is called, with whether that daemon has let go of them.
 // The stream goes on whatever the rules and the limits on connections now say, as it would after a change of those.
+// Only a policy that denies a relay ends it.
 func (p *Proxy) Inherit(client, server net.Conn, state []byte, place func(*Peer) error) (settle func(released bool), err error) {
 	h := &heritage{conns: [...]net.Conn{client, server}}
 	if err := h.prepare(p, state, place); err != nil {
@@ -108,5 +110,11 @@ func (c *connection) resume(h *heritage, uncount func()) (net.Conn, *plan.Server
 		return nil, nil
 	}
 	r := &relayed{connection: c, key: l.Key, share: l.Share, start: l.Start, endpoint: upstream.Endpoint{Address: l.Upstream}}
-	return r.carry(relay.Resume(client, server, h.Relay), server, h.Relay.Undecided)
+	stream := relay.Resume(client, server, h.Relay)
+	defer r.dismiss()
+	admitted := r.readmit()
+	if !admitted {
+		stream.Cut(context.Canceled)
+	}
+	return r.carry(stream, server, admitted && h.Relay.Undecided)
 }

@@ -322,7 +322,7 @@ type Report struct {
 func (p *Proxy) Report() Report {
 	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
 	r.Inherited = p.inherited.Load()
-	r.Policies, r.Keys = p.engine.Tally.Counts(), p.engine.Tokens.Status()
+	r.Policies, r.Keys = p.engine.Tally.Counts(), p.Keys()
 	p.mu.Lock()
 	r.Connections = len(p.conns)
 	p.mu.Unlock()
