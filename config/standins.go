@@ -35,3 +35,9 @@ func (u *unit) inForce() *version {
 	}
 	return u.good
 }
+
+// StandsIn reports whether no version of an input has loaded, so that Input gives the one whose policies deny.
+func (s *Store) StandsIn(name string) bool {
+	u := s.units[name]
+	return u != nil && u.inForce() != u.good
+}

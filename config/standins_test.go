@@ -82,6 +82,7 @@ func TestAPolicyKeepsItsLastGoodVersion(t *testing.T) {
 	good, broken := inShop("AuthorizationPolicy", selectsWeb+"rules: [{}]"), inShop("AuthorizationPolicy", selectsWeb+"rules: 1")
 
 	step("broken from the start", "a", broken, onlyWeb)
+	configtest.Equal(t, "whether it is stood in for", s.StandsIn("a"), true)
 	restored, _ := config.Load(opts, s.Inputs()...)
 	configtest.Equal(t, "after a restart", verdicts(restored), onlyWeb)
 	step("broken in another way", "a", inShop("AuthorizationPolicy", "rules: 1"), allOfShop)
@@ -89,6 +90,7 @@ func TestAPolicyKeepsItsLastGoodVersion(t *testing.T) {
 	step("broken again", "a", broken, onlyWeb)
 	step("mended", "a", good, nobody)
 	step("broken after a good version", "a", broken, nobody)
+	configtest.Equal(t, "whether that is stood in for", s.StandsIn("a"), false)
 	step("with a syntax error after a good version", "a", good+"[", nobody)
 	step("a broken twin elsewhere", "b", broken, nobody)
 	step("the twin alone", "a", "", onlyWeb)

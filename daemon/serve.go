@@ -98,6 +98,11 @@ func (d *daemon) status() admin.Status {
 	d.addWorkloads(&s)
 	if d.mesh != nil {
 		s.Identity = d.mesh.Status()
+		for _, keys := range d.planes.Proxy.Keys() {
+			if keys.Problem != "" {
+				s.Identity.Keys = append(s.Identity.Keys, admin.KeyFault(keys))
+			}
+		}
 	}
 	s.Reason = d.unready(s.Rules)
 	s.Ready = s.Reason == ""

@@ -83,6 +83,8 @@ func identityTrouble(s *admin.Identity) string {
 		return "with " + plural(s.Counts[svid.Overdue], "certificate") + " overdue for renewal"
 	case s.Problem != "":
 		return "but cannot follow the roots"
+	case len(s.Keys) > 0:
+		return "but cannot fetch the keys for some tokens"
 	}
 	return ""
 }
@@ -109,6 +111,13 @@ func printIdentity(row func(name, format string, args ...any), paint style.Style
 		} else {
 			row("missing", "%s has no valid certificate: %s", cell(info.Name), paint.Bad(cell(info.Problem)))
 		}
+	}
+	for _, keys := range s.Keys {
+		effect := paint.Bad("its tokens are refused")
+		if !keys.Fetched.IsZero() {
+			effect = paint.Warn("those fetched " + fromNow(keys.Fetched) + " stay")
+		}
+		row("keys", "%s: %s; %s", cell(keys.URL), cell(keys.Problem), effect)
 	}
 	for _, w := range s.Nameless {
 		row("nameless", "%s: %s", cell(w.Workload), paint.Warn(cell(w.Reason)))

@@ -54,6 +54,9 @@ var kinds = []*kind{
 	istioKind("ServiceEntry", "ServiceEntries", "se"),
 	istioKind("WorkloadEntry", "WorkloadEntries", "we"),
 	istioKind("Gateway", "Gateways", "gw"),
+	istioKind("PeerAuthentication", "PeerAuthentications", "pa"),
+	istioKind("AuthorizationPolicy", "AuthorizationPolicies", "ap"),
+	istioKind("RequestAuthentication", "RequestAuthentications", "ra"),
 }
 
 func istioKind(name, plural, short string) *kind {

@@ -102,7 +102,7 @@ func (r *reader) conditions(o *doc.Object, fields []conditionField) (all []model
 		return slices.ContainsFunc(all, func(c model.Condition) bool { return slices.Contains(attributes, c.Attribute) })
 	}
 	switch {
-	case o.Exists() && len(all) == 0:
+	case o.Exists() && !slices.ContainsFunc(o.Node().Children, func(n *doc.Node) bool { return len(n.Children) > 0 || n.Scalar() != "" }):
 		o.Errorf("this %s has no condition, and so would match everything; add one, or remove the entry", o.Key())
 	case has(model.PeerAccount) && has(model.PeerIdentity, model.PeerNamespace):
 		o.Errorf("serviceAccounts cannot go with principals or namespaces; keep one or the other")

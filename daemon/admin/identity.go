@@ -1,6 +1,10 @@
 package admin
 
-import "shunt/internal/identity"
+import (
+	"time"
+
+	"shunt/internal/identity"
+)
 
 // IdentitiesPath answers GET with a list of identity.Info.
 const IdentitiesPath = "/v1/identities"
@@ -11,6 +15,15 @@ type Identity struct {
 	Source string `json:"source"`
 	identity.Summary
 	Nameless []Nameless `json:"nameless,omitempty"`
+	// Keys lists the issuers of tokens whose keys cannot be fetched.
+	Keys []KeyFault `json:"keys,omitempty"`
+}
+
+// KeyFault is a key set that cannot be fetched. With none Fetched before, its tokens are refused.
+type KeyFault struct {
+	URL     string    `json:"url"`
+	Fetched time.Time `json:"fetched,omitzero"`
+	Problem string    `json:"problem"`
 }
 
 // Nameless is a steered workload that has no identity.

@@ -24,6 +24,7 @@ func (p *Pipeline) broken(byInput map[string]model.Diagnostics) (all []admin.Bro
 			input.Source = owner.source.Name()
 		}
 		switch _, inForce := p.store.Input(name); {
+		case p.store.StandsIn(name):
 		case p.store.Outdated(name), p.unreadable[name] != nil && (inForce || p.hasInputsBelow(name)):
 			input.InForce = admin.LastGoodVersion
 		case inForce:
