@@ -46,7 +46,7 @@ func Dial(ctx context.Context) (*Manager, error) {
 	if err != nil {
 		return nil, fmt.Errorf("ask systemd: %w", err)
 	}
-	bus, err := dbus.NewConn(conn, dbus.WithContext(ctx))
+	bus, err := dbus.NewConn(readWhole(conn), dbus.WithContext(ctx))
 	if err == nil {
 		err = bus.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(os.Geteuid()))})
 	}
