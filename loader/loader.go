@@ -99,7 +99,7 @@ func Load(opts Options) (_ *Programs, err error) {
 			p.unpinned[name] = m
 		}
 	}
-	if err := spec.LoadAndAssign(&p.ShuntObjects, &ebpf.CollectionOptions{MapReplacements: state}); err != nil {
+	if err := loadAndAssign(spec, &p.ShuntObjects, state); err != nil {
 		return nil, explain("load the programs", err)
 	}
 	return p, nil
