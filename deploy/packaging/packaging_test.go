@@ -27,6 +27,7 @@ func withBinary(t *testing.T, file, binary string) string {
 // standIns take the place of the commands that the scripts call. MAIN is the unit's main process, and STATUS its status once that has had a signal.
 var standIns = map[string]string{
 	"systemctl": `case $1$2 in
+show*=ActiveState) ;;
 show*=MainPID) echo ${MAIN:-0} ;;
 show*=StatusText) if grep -qs '^State:.[^Z]' /proc/$MAIN/status; then echo 'Steering (daemon 1)'; else printenv STATUS; fi ;;
 is-active*) [ -n "$MAIN" ] ;;

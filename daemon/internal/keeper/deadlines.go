@@ -8,6 +8,8 @@ import (
 const (
 	// awayPatience is how long the sockets are held while no daemon steers.
 	awayPatience = 10 * time.Second
+	// loadingPatience takes its place while one is loading its rules and programs, of which there may be many.
+	loadingPatience = 30 * time.Second
 	// answerPatience is for a daemon to answer its keeper. It leaves the time to start another.
 	answerPatience = awayPatience / 2
 	// borrowerPatience is for a daemon that has the sockets, and so keeps them open, to start steering.
@@ -56,8 +58,12 @@ func (k *keeper) enforceDeadlines() <-chan time.Time {
 		if k.awaySince.IsZero() {
 			k.awaySince = now
 		}
-		if overdue(k.awaySince.Add(awayPatience)) {
-			k.log.Error("no daemon has come, so the listeners are closed and proxy-down applies", "waited", awayPatience)
+		patience := awayPatience
+		if d := k.first((*daemon).starting); d != nil && d.report.State != "" {
+			patience = loadingPatience
+		}
+		if overdue(k.awaySince.Add(patience)) {
+			k.log.Error("no daemon has come, so the listeners are closed and proxy-down applies", "waited", now.Sub(k.awaySince).Round(time.Second))
 			k.store.keepOnly(nil)
 		}
 	}

@@ -7,6 +7,11 @@ case $1 in configure | [0-9]*) ;; *) exit 0 ;; esac
 
 show() { systemctl show --property="$1" --value shunt.service 2>/dev/null || true; }
 
+# A start that is under way may be of the old binary.
+for _ in $(seq 450); do
+	[ "$(show ActiveState)" = activating ] || break
+	sleep 0.2
+done
 main=$(show MainPID)
 [ -n "$main" ] || exit 0 # systemd is not running.
 systemctl daemon-reload || true
