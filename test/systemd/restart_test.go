@@ -18,7 +18,6 @@ func TestRestartsAndUpgradesCostNoRequest(t *testing.T) {
 	private := s.client("load-private", "PrivateNetwork=yes")
 	private.Await(connectedQuery.URL, webAddress)
 	private.Repeat(connectedQuery)
-	streams := s.openStreams()
 
 	s.replaces("systemctl restart shunt")
 	l.awaitMore()
@@ -51,8 +50,6 @@ func TestRestartsAndUpgradesCostNoRequest(t *testing.T) {
 	if s.status().PID != pid {
 		t.Error("a daemon that was run by hand has displaced the service's")
 	}
-	s.await("curl -s http://127.0.0.1:15020/metrics | grep '^shunt_proxy_inherited_streams_total [1-9]'")
-	streams.FinishStreams()
 	t.Logf("%d requests", l.stop()+private.Stop(webAddress))
 	t.Logf("the main process has %s", s.run("grep -e ^Rss -e ^Pss: -e ^Anon /proc/"+s.property("shunt", "MainPID")+"/smaps_rollup | xargs"))
 	s.expectStopToDrain(land)

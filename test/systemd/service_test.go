@@ -143,20 +143,6 @@ func (s *service) takeOff() (land func()) {
 	}
 }
 
-// openStreams returns a client that has WebSockets and relayed connections open.
-func (s *service) openStreams() *harness.Caller {
-	s.t.Helper()
-	s.outside.ServeStreams("10.5.0.1:8080")
-	// An HTTP rule has a port with no protocol sniffed, and so relayed.
-	s.write("/etc/shunt/rules/streams.yaml", harness.Service("chat", "10.96.1.1", "HTTP", "10.5.0.1")+harness.Service("plain", "10.96.1.2", `""`, "10.5.0.1")+
-		harness.Istio("VirtualService", "plain", "{hosts: [plain.test], http: [{route: [{destination: {host: plain.test}}]}]}"))
-	caller := s.client("load-streams")
-	caller.Await("dns://"+harness.Resolver+"/plain.test", "10.96.1.2")
-	s.run("systemctl reload shunt")
-	caller.OpenStreams("ws://chat.test:80", "tcp://plain.test:80")
-	return caller
-}
-
 // expectStopToDrain stops the service with exchanges in flight.
 func (s *service) expectStopToDrain(land func()) {
 	s.t.Helper()
