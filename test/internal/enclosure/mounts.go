@@ -79,9 +79,10 @@ func (m *Mounter) Isolate() {
 // Kernel shows the namespaces' own processes, devices and cgroups. Of the kernel's settings, only the network's can be changed.
 func (m *Mounter) Kernel() {
 	for _, path := range []string{"/proc", "/sys"} {
-		if unix.Unmount(path, unix.MNT_DETACH) != nil {
-			m.Mkdir(path) // A new root has neither.
+		if entries, _ := os.ReadDir(path); len(entries) > 0 { // A new root has neither mounted.
+			m.Unmount(path)
 		}
+		m.Mkdir(path)
 	}
 	m.Mount("proc", "/proc", "proc", 0, "")
 	m.Bind("/proc/sys", "/proc/sys")

@@ -9,11 +9,11 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
-	"strings"
 	"syscall"
 
 	"shunt/internal/cgroup"
 	"shunt/internal/sandbox"
+	"shunt/test/internal/enclosure"
 )
 
 // Enclosure is a cluster's namespaces and cgroup, seen from outside. The cgroup is its only trace on the machine.
@@ -29,8 +29,6 @@ const (
 	cgroupPrefix = "shunt-cluster-"
 	// temporary and a process's number name an enclosure that ends with that process.
 	temporary = "of-"
-
-	newNamespaces = syscall.CLONE_NEWNS | syscall.CLONE_NEWPID | syscall.CLONE_NEWUTS | syscall.CLONE_NEWIPC | syscall.CLONE_NEWCGROUP
 )
 
 // Find returns the enclosure of that name, whether or not it exists.
@@ -67,7 +65,7 @@ func Create(name string) (*Enclosure, error) {
 	if e.PID != 0 {
 		return nil, fmt.Errorf("the cluster %s is already up", name)
 	}
-	sweep(filepath.Dir(e.cgroup.Path))
+	enclosure.Sweep(filepath.Join(filepath.Dir(e.cgroup.Path), cgroupPrefix+temporary))
 	if err := errors.Join(e.cgroup.Close(), os.Mkdir(e.cgroup.Path, 0o755)); err != nil {
 		return nil, err
 	}
@@ -86,19 +84,8 @@ func (e *Enclosure) start(lasting bool) error {
 	if e.lifeline, err = cmd.StdinPipe(); err != nil {
 		return err
 	}
-	e.PID, err = startInit(cmd, e.cgroup, newNamespaces|syscall.CLONE_NEWNET)
+	e.PID, err = startInit(cmd, e.cgroup, enclosure.Namespaces|syscall.CLONE_NEWNET)
 	return err
-}
-
-// sweep removes the empty cgroups of temporary enclosures whose owners were killed.
-func sweep(root string) {
-	prefix := filepath.Join(root, cgroupPrefix+temporary)
-	left, _ := filepath.Glob(prefix + "*")
-	for _, path := range left {
-		if _, err := os.Stat("/proc/" + strings.TrimPrefix(path, prefix)); err != nil && !cgroup.Populated(path) {
-			_ = cgroup.Remove(path) // The next run tries again.
-		}
-	}
 }
 
 // Run runs a program inside, in the same folder and with the same streams.

@@ -15,6 +15,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	"shunt/internal/sandbox"
+	"shunt/test/internal/enclosure"
 )
 
 // Node runs containerd, the kubelet and kube-proxy. Its name is its zone too.
@@ -81,7 +82,9 @@ func (n *Node) bootID() string {
 	return string(text)
 }
 
-func (n *Node) cgroup() *sandbox.Cgroup { return &sandbox.Cgroup{Path: cgroupRoot + "/node-" + n.Name} }
+func (n *Node) cgroup() *sandbox.Cgroup {
+	return &sandbox.Cgroup{Path: enclosure.CgroupRoot + "/node-" + n.Name}
+}
 
 // IsOn reports whether the node has been powered on.
 func (n *Node) IsOn() bool { return n.firstProcess() != 0 }
@@ -117,7 +120,7 @@ func (n *Node) powerOn(options Options) error {
 		return err
 	}
 	return netns.Do(func() error {
-		pid, err := startInit(exec.Command(self, "init-node", n.Name), n.cgroup(), newNamespaces)
+		pid, err := startInit(exec.Command(self, "init-node", n.Name), n.cgroup(), enclosure.Namespaces)
 		if err != nil {
 			return err
 		}
