@@ -142,6 +142,17 @@ func TestGatesFollowTheWorkloads(t *testing.T) {
 	m.run("systemctl start shunt; systemctl restart app")
 	m.expectCalls(steered, 1, "app")
 
+	// As after an upgrade from a tarball that left the generator out.
+	const generator = "/usr/lib/systemd/system-generators/shunt-generator"
+	before := reloads()
+	m.run("mv " + generator + " /root")
+	m.selectUnits("unit: app", "unit: other")
+	m.run("systemctl reload shunt; mv /root/shunt-generator " + generator)
+	m.await("journalctl --unit=shunt | grep 'shunt-generator is not installed'")
+	if reloads() != before {
+		t.Error("systemd was reloaded with no generator to run")
+	}
+
 	m.run("dpkg --remove shunt; systemctl restart app")
 	m.expectCalls(unsteered, 1, "app")
 	if m.hasGate("app") {

@@ -96,6 +96,9 @@ func (i *Installer) install(ctx context.Context, list selectors) error {
 	if err != nil || isGenerated(list) {
 		return err
 	}
+	if len(list) > 0 && !hasGenerator() {
+		return errors.New("shunt-generator is not installed: copy it from the tarball to /etc/systemd/system-generators")
+	}
 	i.log.Info("having systemd read its units again, as the Workloads select others")
 	ctx, cancel := context.WithTimeout(ctx, reloadPatience)
 	defer cancel()
@@ -107,7 +110,14 @@ func (i *Installer) install(ctx context.Context, list selectors) error {
 	if err := manager.Reload(); err != nil || isGenerated(list) {
 		return err
 	}
-	return errors.New("systemd has not run shunt-generator: install it in /usr/lib/systemd/system-generators")
+	return errors.New(`shunt-generator has failed: see "journalctl -b --grep=shunt-generator"`)
+}
+
+func hasGenerator() bool {
+	return slices.ContainsFunc([]string{"/run", "/etc", "/usr/local/lib", "/usr/lib", "/lib"}, func(prefix string) bool {
+		_, err := os.Stat(prefix + "/systemd/system-generators/shunt-generator")
+		return err == nil
+	})
 }
 
 func isGenerated(list selectors) bool {
