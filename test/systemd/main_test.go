@@ -34,7 +34,8 @@ var programs = map[string]func(args []string) error{
 }
 
 func TestMain(m *testing.M) {
-	code, err := 0, error(nil)
+	var code int
+	var err error
 	if len(os.Args) > 1 && programs[os.Args[1]] != nil {
 		err = programs[os.Args[1]](os.Args[2:])
 	} else if flag.Parse(); *cache == "" || os.Geteuid() != 0 {
