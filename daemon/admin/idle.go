@@ -75,7 +75,7 @@ func FindWorkload(list []Workload, name string) ([]Workload, error) {
 		}
 		if len(choices) > 1 {
 			return nil, fmt.Errorf("%q could be %s: name one", name, strings.Join(choices, " or "))
-		} else if found := append(steered, others...); len(found) > 0 {
+		} else if found := slices.Concat(steered, others); len(found) > 0 {
 			return found, nil
 		}
 	}

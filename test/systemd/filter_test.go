@@ -106,7 +106,7 @@ func TestTheDaemonKeepsToAUnitsFilter(t *testing.T) {
 	m := boot(t)
 	m.install(current)
 	shop := m.serveShop()
-	m.write("/etc/shunt/rules/more.yaml", workload("units", `unit: "u-*"`)+
+	m.write("/etc/shunt/rules/more.yaml", workload("units", `unit: "u-*"`)+workload("apps", "slice: apps")+
 		harness.Istio("DestinationRule", "web", "{host: web.test, trafficPolicy: {outlierDetection: {consecutive5xxErrors: 1, maxEjectionPercent: 100, baseEjectionTime: 10m}}}")+
 		harness.Service("relayed", "10.96.0.4", "TCP", "10.2.0.1")+harness.Istio("DestinationRule", "relayed", "{host: relayed.test, trafficPolicy: {proxyProtocol: {version: V1}}}"))
 	m.run("systemctl start shunt")
@@ -132,6 +132,14 @@ func TestTheDaemonKeepsToAUnitsFilter(t *testing.T) {
 	m.awaitLoss("u-held.service")
 	held.Expect(webURL, ruled)
 	held.Expect("dns://"+outsideQuery, outsideAddress)
+
+	for _, unit := range []string{"u-first", "sliced-first"} {
+		const filtered = "--slice=apps -p IPAddressDeny=any -p IPAddressAllow=localhost"
+		if status, _ := m.once(unit, filtered, "curl -sS -o /dev/null -w '%{http_code}' "+webURL); status != "503" {
+			t.Errorf("the first request of %s: %s", unit, status)
+		}
+		m.await("journalctl --sync; journalctl -u shunt | grep " + unit + ".service | grep IPAddressAllow=10.1.0.1")
+	}
 
 	// A filter holds from when it is set, on connections that are open too, and under the next daemon.
 	kept := harness.Request{URL: webURL, Reuse: true}
