@@ -12,7 +12,7 @@ show kubectl create namespace shunt-system
 show kubectl label namespace shunt-system pod-security.kubernetes.io/enforce=privileged
 show helm install shunt deploy/chart -n shunt-system --set image.repository=registry.test/shunt,image.tag=demo
 show kubectl apply --server-side -f /run/cluster/tools/istio-crds.yaml
-show kubectl wait --for condition=established crd --all
+show kubectl wait --for condition=established crd --all --timeout 3m
 show kubectl apply -f test/kube/demo/shop.yaml -f test/kube/demo/canary.yaml
 show kubectl -n shunt-system rollout status daemonset/shunt --timeout 3m
 show kubectl -n shop rollout status deployment --timeout 3m

@@ -30,6 +30,8 @@ func main() {
 	}
 	if exit, ok := err.(*exec.ExitError); ok && exit.Exited() { //nolint:errorlint // Only a command that had our streams has said why.
 		os.Exit(exit.ExitCode())
+	} else if ok && exit.Sys().(syscall.WaitStatus).Signal() == syscall.SIGPIPE { // As in "kubectl get pods | head", of which a shell says nothing.
+		os.Exit(128 + int(syscall.SIGPIPE))
 	} else if err != nil {
 		fmt.Fprintln(os.Stderr, "cluster:", err)
 		os.Exit(1)
