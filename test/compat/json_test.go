@@ -121,7 +121,8 @@ func TestRareJSONFieldsRemain(t *testing.T) {
 		found := offer{}
 		for _, folder := range []string{"cmd", "config/model", "daemon/admin", "daemon/workload", "internal", "l7"} {
 			for _, name := range inSources(t, tree, "`json:\"(\\w+)", folder) {
-				found.add("%s in %s", name, folder)
+				// What only the commands use may be in either.
+				found.add("%s in %s", name, strings.Replace(folder, "internal", "cmd", 1))
 			}
 		}
 		return found
