@@ -24,7 +24,8 @@ and any running daemon, and say why the systemd service or the last daemon did n
 Also steer a real connection and a real request, in a throwaway network namespace and
 cgroup. Each failure comes with its remedy, and makes the exit code 1.
 
-With the names of some checks, it makes only those and the ones that they need.`,
+With the names of some checks, it makes only those and the ones that they need. With
+broken settings it checks only those and the service, and the exit code is 2.`,
 		Example: "  shunt doctor\n  shunt doctor service settings",
 		Args:    cobra.OnlyValidArgs, ValidArgs: doctor.Names(),
 	}
@@ -41,7 +42,12 @@ With the names of some checks, it makes only those and the ones that they need.`
 			Checks  []doctor.Check `json:"checks"`
 		}{Healthy: true}
 		var failed []string
-		for check := range doctor.Examine(ctx, subjectOf(cmd, s, load), only...) {
+		subject, verdict := subjectOf(cmd, s, load), errReported
+		// Broken settings may have said where things are, so the other checks could look in the wrong place.
+		if subject.Unsettled != nil {
+			only, verdict = []string{"settings", "service"}, exitError{code: exitUsage}
+		}
+		for check := range doctor.Examine(ctx, subject, only...) {
 			report.Healthy, report.Checks = report.Healthy && check.Result != doctor.Failed, append(report.Checks, check)
 			if check.Result == doctor.Failed {
 				failed = append(failed, check.Name)
@@ -60,7 +66,7 @@ With the names of some checks, it makes only those and the ones that they need.`
 			}
 		}
 		if !report.Healthy {
-			return errReported
+			return verdict
 		}
 		return nil
 	}

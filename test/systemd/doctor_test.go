@@ -4,6 +4,7 @@ package systemd
 
 import (
 	"regexp"
+	"strings"
 	"testing"
 )
 
@@ -95,7 +96,11 @@ func TestDoctorSaysWhyTheServiceDidNotStart(t *testing.T) {
 				m.run(f.cause)
 				// A start by hand would reset the count of restarts.
 				m.try(`[ "$(systemctl is-active shunt)" = activating ] || systemctl start shunt`)
-				m.reports(1, "shunt doctor service", `^failed +service +shunt.service `+f.finding+`.*\n +→ .*`+f.remedy)
+				code := 1
+				if strings.Contains(f.cause, packagedSettings) {
+					code = 2
+				}
+				m.reports(code, "shunt doctor service", `^failed +service +shunt.service `+f.finding+`.*\n +→ .*`+f.remedy)
 				m.try("systemctl stop shunt squatter")
 				m.run("rm -rf /etc/systemd/system/shunt.service*; cp shunt.yaml " + packagedSettings + "; mkdir -p /etc/shunt/rules; systemctl daemon-reload; systemctl reset-failed")
 			}

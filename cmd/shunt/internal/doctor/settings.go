@@ -11,7 +11,7 @@ import (
 // settings looks for what the next start would fail on. It only warns of what a flag of the daemon's may override.
 func (e *examination) settings() Check {
 	if e.Unsettled != nil {
-		return failure(e.Unsettled, "correct that; no daemon starts until then")
+		return failure(e.Unsettled, "correct that; no daemon starts until then, and the other checks wait for it")
 	}
 	silence := e.ask()
 	switch running := &e.status.Settings; {
