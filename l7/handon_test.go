@@ -307,10 +307,10 @@ func TestWhatBecomesAStreamDuringTheDrainIsHandedOn(t *testing.T) {
 	parallel(t, "within a CONNECT that is being sniffed", func(t *testing.T) {
 		rules := service(`""`, script(t, func(s *socket) { _, _ = io.Copy(s.Conn, s.in) })) + noRetries
 		l := startLineage(t, rules)
-		s := dial(t, l.address).send("CONN")
+		s := dial(t, l.address).send("CONNECT")
 		eventually(t, "it is accepted", func() bool { return l.Report().Connections == 1 })
 		emptied := l.replace(rules)
-		s.send("ECT a:1 HTTP/1.1\r\n\r\n")
+		s.send(" a:1 HTTP/1.1\r\n\r\n")
 		await(t, "the old proxy is empty", emptied)
 		equal(t, "the echo", s.through("\r\n\r\n"), "CONNECT a:1 HTTP/1.1\r\n\r\n")
 	})

@@ -259,7 +259,6 @@ func TestAFailureMovesWithTheBytesBeforeIt(t *testing.T) {
 			m.take()
 			Reset(m.outerServer)
 			m.run()
-			// No time passes for the grace while the relay rests between two runs.
 			var state *State
 			for state == nil || state.Up.Stage != want && state.Down.Stage != want {
 				if state != nil {

@@ -46,23 +46,24 @@ func (r *Relay) setUndecided(offered chan struct{}) {
 }
 
 func (r *Relay) listen(deadline time.Time, offered <-chan struct{}) (clientFirst, decided bool) {
-	listen := func(p *pump) chan error {
-		done := make(chan error, 1)
+	type look struct{ err error }
+	listen := func(p *pump) chan look {
+		done := make(chan look, 1)
 		go func() {
 			var err error
 			p.src, err = peek(p.src, deadline, func([]byte) bool { return true })
-			done <- err
+			done <- look{err}
 		}()
 		return done
 	}
 	// The interruption is repeated, because the other may not have set its own deadline yet.
-	interrupt := func(conn net.Conn, done chan error) error {
+	interrupt := func(conn net.Conn, done chan look) error {
 		defer func() { _ = conn.SetReadDeadline(time.Time{}) }()
 		for {
 			_ = conn.SetReadDeadline(time.Unix(1, 0))
 			select {
-			case err := <-done:
-				return err
+			case l := <-done:
+				return l.err
 			case <-time.After(time.Millisecond):
 			}
 		}
@@ -72,8 +73,8 @@ func (r *Relay) listen(deadline time.Time, offered <-chan struct{}) (clientFirst
 	case <-fromClient:
 		_ = interrupt(r.server, fromServer)
 		return true, true
-	case err := <-fromServer:
-		return interrupt(r.client, fromClient) == nil || os.IsTimeout(err), true
+	case l := <-fromServer:
+		return interrupt(r.client, fromClient) == nil || os.IsTimeout(l.err), true
 	case <-offered:
 		// A look that meets a failure takes it from the socket. Whoever goes on finds that no FIN came.
 		_, _ = interrupt(r.client, fromClient), interrupt(r.server, fromServer)

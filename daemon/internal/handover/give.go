@@ -35,12 +35,15 @@ type giver struct {
 
 	mu      sync.Mutex
 	offers  uint64
-	waiting map[uint64]chan error
+	waiting map[uint64]chan verdict
 }
+
+// verdict is an answer to an offer. With no refusal, the successor holds the stream.
+type verdict struct{ refusal error }
 
 func newGiver(c *channel) *giver {
 	g := &giver{
-		channel: c, patience: stepPatience, waiting: map[uint64]chan error{},
+		channel: c, patience: stepPatience, waiting: map[uint64]chan verdict{},
 		turns: make(chan struct{}, maxTurns), writing: make(chan struct{}, 1), gone: make(chan struct{}),
 	}
 	go g.readAnswers()
@@ -56,16 +59,16 @@ func (g *giver) readAnswers() {
 		delete(g.waiting, p.number)
 		g.mu.Unlock()
 		if answer != nil && p.step == stepHeld {
-			answer <- nil
+			answer <- verdict{}
 		} else if answer != nil {
-			answer <- fmt.Errorf("the new daemon refuses it: %s", p.body)
+			answer <- verdict{fmt.Errorf("the new daemon refuses it: %s", p.body)}
 		}
 	}
 }
 
 // expect returns where the next answer about an offer arrives.
-func (g *giver) expect(number uint64) <-chan error {
-	answer := make(chan error, 1)
+func (g *giver) expect(number uint64) <-chan verdict {
+	answer := make(chan verdict, 1)
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.waiting[number] = answer
@@ -119,10 +122,10 @@ func (t *Turn) Offer(ctx context.Context, client, server net.Conn, state []byte)
 		return errGone
 	case <-time.After(t.patience):
 		return errSlow
-	case refusal := <-answer:
-		if refusal != nil {
+	case v := <-answer:
+		if v.refusal != nil {
 			t.unsettled = false
-			return refusal
+			return v.refusal
 		}
 	}
 	err := t.inTime(ctx, func() error { return t.write(stepRelease, t.number, nil) })
