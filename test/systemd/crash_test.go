@@ -4,6 +4,7 @@ package systemd
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -33,17 +34,17 @@ var crashes = []string{"kill -KILL $pid", "systemctl kill -s KILL shunt"}
 
 func TestConnectionsWaitForTheNextDaemon(t *testing.T) {
 	s := startService(boot(t), current)
-	l := s.startLoad(s.shop, listenerTraffic...)
+	// A crash resets the connections that are kept, and a caller by name waits only as long as its resolver does.
+	l := s.startLoad(s.shop, slices.DeleteFunc(slices.Clone(listenerTraffic), func(kind traffic) bool {
+		return slices.Contains([]string{"kept", "h2", "new", "tcp"}, kind.name)
+	})...)
 	l.stop()
 	private := s.client("load-private", "PrivateNetwork=yes")
 	private.Await(connectedQuery.URL, webAddress)
 	waiting := map[*harness.Caller]traffic{private: {"private", connectedQuery, webAddress}}
 	for i, kind := range l.kinds {
-		// A crash resets the connections that the daemon has.
-		if !kind.request.Reuse || kind.request.URL == connectedQuery.URL {
-			waiting[l.callers[i]] = kind
-			l.callers[i].Send(kind.request)
-		}
+		waiting[l.callers[i]] = kind
+		l.callers[i].Send(kind.request)
 	}
 	private.Send(connectedQuery)
 
