@@ -367,6 +367,7 @@ const (
 	ShuntVarBypassProxy        = "bypass_proxy"
 	ShuntVarCanSetRetval       = "can_set_retval"
 	ShuntVarCaptureDns         = "capture_dns"
+	ShuntVarHasFilters         = "has_filters"
 	ShuntVarHasLease           = "has_lease"
 	ShuntVarInsertFailures     = "insert_failures"
 	ShuntVarNamesGuard         = "names_guard"
@@ -473,6 +474,7 @@ type ShuntVariableSpecs struct {
 	BypassProxy    *ebpf.VariableSpec `ebpf:"bypass_proxy"`
 	CanSetRetval   *ebpf.VariableSpec `ebpf:"can_set_retval"`
 	CaptureDns     *ebpf.VariableSpec `ebpf:"capture_dns"`
+	HasFilters     *ebpf.VariableSpec `ebpf:"has_filters"`
 	HasLease       *ebpf.VariableSpec `ebpf:"has_lease"`
 	InsertFailures *ebpf.VariableSpec `ebpf:"insert_failures"`
 	NamesGuard     *ebpf.VariableSpec `ebpf:"names_guard"`
@@ -573,6 +575,7 @@ type ShuntVariables struct {
 	BypassProxy    *ebpf.Variable `ebpf:"bypass_proxy"`
 	CanSetRetval   *ebpf.Variable `ebpf:"can_set_retval"`
 	CaptureDns     *ebpf.Variable `ebpf:"capture_dns"`
+	HasFilters     *ebpf.Variable `ebpf:"has_filters"`
 	HasLease       *ebpf.Variable `ebpf:"has_lease"`
 	InsertFailures *ebpf.Variable `ebpf:"insert_failures"`
 	NamesGuard     *ebpf.Variable `ebpf:"names_guard"`

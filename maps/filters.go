@@ -22,6 +22,9 @@ func (t *Tables) SetFilter(cgroup uint64, shut Ways) error {
 	if t.objects.Filters.Lookup(&cgroup, &old) == nil && Ways(old.Shut) == shut {
 		return nil
 	}
+	if err := t.objects.HasFilters.Set(uint32(1)); err != nil {
+		return err
+	}
 	return put(t.objects.Filters, "workloads with an IP filter", cgroup, bpf.ShuntFilter{Shut: uint32(shut)})
 }
 

@@ -17,9 +17,12 @@ struct filtered_peer {
 	struct address address;
 };
 
-MAP(filters, HASH, __u64, struct filter, 16384, BPF_F_NO_PREALLOC);
+// It stays 0 until a workload has a filter, so that no other host pays for a lookup.
+volatile __u32 has_filters;
+
+MAP(filters, HASH, __u64, struct filter, 4096, BPF_F_NO_PREALLOC);
 // The endpoints that such workloads have been sent to. The daemon takes them out, and asks the filter about each.
-MAP(filtered_peers, HASH, struct filtered_peer, __u8, 16384, BPF_F_NO_PREALLOC);
+MAP(filtered_peers, HASH, struct filtered_peer, __u8, 4096, BPF_F_NO_PREALLOC);
 
 // Reports whether the caller's filter would drop what is sent one way.
 __noinline int is_shut(const struct call *call, __u32 way)

@@ -116,7 +116,7 @@ OWN_FRAME bool to_proxy(struct bpf_sock_addr *ctx, struct call *call, const stru
 	struct socket_address proxy = {from_ipv4(bpf_htonl(0x7f000001)), network->proxy4};
 	if (!is_ipv4(&call->dialled.address) && network->proxy6)
 		proxy = (struct socket_address){{{0, 0, 0, bpf_htonl(1)}}, network->proxy6};
-	if (is_shut(call, is_ipv4(&proxy.address) ? WAY_PROXY4 : WAY_PROXY6))
+	if (has_filters && is_shut(call, is_ipv4(&proxy.address) ? WAY_PROXY4 : WAY_PROXY6))
 		return false;
 	if (!proxy.port || listener(ctx, IPPROTO_TCP, &proxy) != DAEMON || !take_binding(ctx, call))
 		return false;
@@ -173,7 +173,7 @@ OWN_FRAME bool to_resolver(struct bpf_sock_addr *ctx, struct call *call, const s
 	// What leaves from port 53 is a name server's reply.
 	if (is_link_local6(&call->chosen.address) || is_for_many(&call->chosen.address) || ctx->sk->src_port == DNS_PORT)
 		return false;
-	if (is_shut(call, WAY_DNS))
+	if (has_filters && is_shut(call, WAY_DNS))
 		return false;
 	if (connecting && call->protocol == IPPROTO_TCP)
 		return ctx->sk->bound_dev_if <= LOOPBACK_LINK && to_proxy(ctx, call, network);

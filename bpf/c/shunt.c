@@ -41,7 +41,7 @@ INLINE int steer(struct bpf_sock_addr *ctx, bool ipv6, bool connecting)
 	if (!connecting && !ipv6)
 		call.source = from_ipv4(ctx->msg_src_ip4);
 	enum result result = connecting ? on_connect(ctx, &call, ipv6) : on_send(ctx, &call);
-	if (result == REWRITE)
+	if (has_filters && result == REWRITE)
 		note_filtered_peer(&call);
 	if (result == REFUSE && can_set_retval) {
 		bpf_set_retval(-ECONNREFUSED);
