@@ -54,7 +54,7 @@ func (d *daemon) filterNotes(q inspect.Question, answer *inspect.Answer) (notes 
 	}
 	ends := answer.Ends()
 	for _, id := range q.Cgroups {
-		if loss := d.planes.FilterLoss(id, ways, ends); loss != nil {
+		if loss := d.planes.FilterLoss(id, answer.Dialled, ways, ends); loss != nil {
 			notes = append(notes, loss.String())
 		}
 	}

@@ -108,6 +108,7 @@ func TestTheDaemonKeepsToAUnitsFilter(t *testing.T) {
 	shop := m.serveShop()
 	m.write("/etc/shunt/rules/more.yaml", workload("units", `unit: "u-*"`)+workload("apps", "slice: apps")+
 		harness.Istio("DestinationRule", "web", "{host: web.test, trafficPolicy: {outlierDetection: {consecutive5xxErrors: 1, maxEjectionPercent: 100, baseEjectionTime: 10m}}}")+
+		harness.Istio("ServiceEntry", "named", "{hosts: [named.test], resolution: STATIC, ports: [{number: 8081, name: http, protocol: HTTP, targetPort: 8080}], endpoints: [{address: 10.1.0.1}]}")+
 		harness.Service("relayed", "10.96.0.4", "TCP", "10.2.0.1")+harness.Istio("DestinationRule", "relayed", "{host: relayed.test, trafficPolicy: {proxyProtocol: {version: V1}}}"))
 	m.run("systemctl start shunt")
 	free, held := m.client("u-free"), m.client("u-held", "IPAddressDeny=any", "IPAddressAllow=localhost")
@@ -132,6 +133,20 @@ func TestTheDaemonKeepsToAUnitsFilter(t *testing.T) {
 	m.awaitLoss("u-held.service")
 	held.Expect(webURL, ruled)
 	held.Expect("dns://"+outsideQuery, outsideAddress)
+
+	// To allow a service's own address is to allow that service, and no other.
+	listed := m.client("u-listed", "IPAddressDeny=any", "IPAddressAllow=localhost", "IPAddressAllow="+webAddress)
+	listed.Expect(webURL, ruled)
+	m.run("! shunt explain --workload u-listed " + webURL + " | grep IPAddressAllow=")
+	m.awaitLoss("u-listed.service")
+	listed.Expect("tcp://relayed.test", "error")
+	// Any other address is no way to a service that is chosen by its name.
+	const byName = "curl -sS -o /dev/null -w '%{http_code}' -H 'Host: named.test' http://10.3.0.1:8081/"
+	for allowed, want := range map[string]string{"10.1.0.1": "200", "10.3.0.1": "503"} {
+		if status, _ := m.once("u-named"+want, "-p IPAddressDeny=any -p IPAddressAllow=localhost -p IPAddressAllow="+allowed, byName); status != want {
+			t.Errorf("by name, with %s allowed: %s", allowed, status)
+		}
+	}
 
 	for _, unit := range []string{"u-first", "sliced-first"} {
 		const filtered = "--slice=apps -p IPAddressDeny=any -p IPAddressAllow=localhost"

@@ -17,10 +17,12 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
+
+	"shunt/daemon/internal/systemd"
 )
 
 // programName is that of the program for outgoing packets. The one for incoming packets has the same lists.
-// Before version 250, systemd gave them no name.
+// Before version 250, systemd gave them no name. With no systemd in sight, as in a pod, a nameless one is taken for another's.
 const programName = "sd_fw_egress"
 
 // maxVerdicts bounds those that a Filter remembers.
@@ -85,7 +87,7 @@ func read(cgroup string, last *Filter) (*Filter, error) {
 // deniesSomething tells systemd's filters from others' programs, and from those that only count for IPAccounting=.
 func deniesSomething(program *ebpf.Program) (bool, error) {
 	info, err := program.Info()
-	if err != nil || info.Name != programName && info.Name != "" {
+	if err != nil || info.Name != programName && (info.Name != "" || !systemd.Booted()) {
 		return false, err
 	}
 	// A list of addresses is a trie, and "any" is in the code.
@@ -130,6 +132,15 @@ func (f *Filter) Version() string {
 		return ""
 	}
 	return fmt.Sprint(f.ids)
+}
+
+// Lists reports whether an address passes only because it is allowed: the filter denies what it does not name.
+func (f *Filter) Lists(address netip.Addr) bool {
+	unnamed := netip.IPv6Unspecified()
+	if address.Unmap().Is4() {
+		unnamed = netip.IPv4Unspecified()
+	}
+	return !f.Admits(unnamed) && f.Admits(address)
 }
 
 // Admits reports whether packets to an address pass. If the kernel will not say, they do not.

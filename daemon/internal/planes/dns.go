@@ -88,7 +88,7 @@ func (p *Planes) asker(n *network, caller model.Caller, redirect maps.Redirect) 
 	return dns.Asker{
 		Workload: redirect.Workload, Caller: caller, Resolver: redirect.Resolver,
 		Dial: func(ctx context.Context, transport string, address netip.AddrPort) (net.Conn, error) {
-			if !p.filterOf(redirect.Workload).Admits(address.Addr()) {
+			if !p.gateOf(redirect.Workload).Admits(address.Addr()) {
 				return nil, upstream.ErrFiltered
 			}
 			return dial(ctx, n.ns, transport, address, redirect.Binding)

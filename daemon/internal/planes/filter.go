@@ -9,10 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"shunt/config/model"
 	"shunt/daemon/internal/ipfilter"
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
-	"shunt/l7/upstream"
 	"shunt/maps"
 )
 
@@ -50,13 +50,46 @@ type gate struct {
 	report
 }
 
-// Admits implements upstream.Filter.
+// Admits reports whether the daemon may dial an address.
 func (g *gate) Admits(address netip.Addr) bool {
 	if g.filter.Load().Admits(address) {
-		return g.daemon == nil || g.daemon.Admits(address)
+		return g.daemonAdmits(address)
 	}
 	g.noteDenied(address.Unmap())
 	return false
+}
+
+func (g *gate) daemonAdmits(address netip.Addr) bool {
+	return g.daemon == nil || g.daemon.Admits(address)
+}
+
+// passage is a gate as it holds for one proxied connection.
+type passage struct {
+	*gate
+	planes  *Planes
+	dialled netip.AddrPort
+}
+
+// Admits implements upstream.Filter.
+func (p *passage) Admits(address netip.Addr) bool {
+	if p.planes.allowsService(p.gate, p.dialled) {
+		return p.daemonAdmits(address)
+	}
+	return p.gate.Admits(address)
+}
+
+// allowsService reports whether a filter lists an address that is one service's, and so allows wherever the proxy takes it.
+// In a range the client would choose the service, by a name.
+func (p *Planes) allowsService(g *gate, dialled netip.AddrPort) bool {
+	if !g.filter.Load().Lists(dialled.Addr()) {
+		return false
+	}
+	applied := p.applied.Load()
+	if applied == nil {
+		return false
+	}
+	f := applied.Frontend(model.TCP, dialled)
+	return f != nil && f.Key.Prefix.IsSingleIP() && f.Server != nil && (f.Server.HTTP == nil || f.Server.HTTP.Outer == nil)
 }
 
 func (g *gate) noteDenied(address netip.Addr) {
@@ -94,8 +127,8 @@ func (g *gate) shutWays() maps.Ways {
 	return g.shut
 }
 
-// filterOf returns the filter for a workload's connections.
-func (p *Planes) filterOf(id uint64) upstream.Filter {
+// gateOf returns the gate for a workload's connections.
+func (p *Planes) gateOf(id uint64) *gate {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
 	if g := p.gates[id]; g != nil {

@@ -179,13 +179,16 @@ func (p *Planes) describeLoss(g *gate, shut maps.Ways, denied []netip.Addr) *adm
 }
 
 // FilterLoss returns what a workload's filter would stop of some traffic, or nil.
-// The traffic takes some ways to the daemon, and ends at one of some addresses.
-func (p *Planes) FilterLoss(id uint64, ways maps.Ways, ends []netip.Addr) *admin.FilterLoss {
+// The traffic is for one address, takes some ways to the daemon, and ends at one of some others.
+func (p *Planes) FilterLoss(id uint64, dialled netip.AddrPort, ways maps.Ways, ends []netip.Addr) *admin.FilterLoss {
 	p.mu.RLock()
 	g := p.gates[id]
 	p.mu.RUnlock()
 	if g == nil {
 		return nil
+	}
+	if ways&(maps.ToProxy4|maps.ToProxy6) != 0 && p.allowsService(g, dialled) {
+		ends = nil
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -160,7 +160,7 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 
 // place says from where the proxy dials for a workload's connection, and how that reaches the next daemon.
 func (p *Planes) place(peer *l7.Peer, n *network, kind string, arrival maps.Arrival, redirect maps.Redirect) {
-	peer.Network, peer.Filter, peer.Heir = n.proxy, p.filterOf(redirect.Workload), p.heir(n.ns.Cookie)
+	peer.Network, peer.Filter, peer.Heir = n.proxy, &passage{p.gateOf(redirect.Workload), p, redirect.Dialled}, p.heir(n.ns.Cookie)
 	peer.Pass = p.passer(n, kind, arrival, redirect)
 }
 

@@ -69,6 +69,8 @@ type Planes struct {
 	// plans counts those that were applied, and proxies says that the last one has a proxied port.
 	plans   atomic.Uint64
 	proxies atomic.Bool
+	// applied is the last one, as the proxy has it.
+	applied atomic.Pointer[plan.Plan]
 	ownGate gate
 
 	// changed wakes Run when endpoints may have left.
@@ -124,6 +126,7 @@ func (p *Planes) Apply(next *plan.Plan) error {
 		// The proxy keeps a plan for a while after the next, and the names are much of it.
 		nameless := next.WithClusters(next.Clusters)
 		nameless.Names = nil
+		p.applied.Store(nameless)
 		p.Proxy.Apply(nameless)
 		p.Names.SetNames(next.Names)
 		p.setListeners(next.Listeners)
