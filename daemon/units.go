@@ -16,7 +16,7 @@ func (d *daemon) serveUnits() error {
 	provider := units.NewProvider(units.Options{Dir: d.dir, CgroupRoot: d.CgroupRoot, Registry: d.registry, SyncWorkloads: d.host.Sync, Log: d.Log})
 	d.providers = append(d.providers, provider)
 	if err := d.dir.LetPass(); err != nil {
-		return err
+		d.Log.Warn(`services that are not root cannot use "shunt exec"`, "error", err)
 	}
 	_, err := d.sockets.Serve("unit", func() (net.Listener, error) { return d.dir.ListenToAll(rundir.UnitSocket) }, provider.Admit)
 	return err

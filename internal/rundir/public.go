@@ -2,20 +2,33 @@ package rundir
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"os"
+
+	"golang.org/x/sys/unix"
 )
 
 // UnitSocket is where a service's command asks to be steered. It is the one entry that any user can reach.
 const UnitSocket = "unit.sock"
 
-// LetPass lets any user reach an entry by its name, as far as the entry's own mode allows.
+// LetPass lets any user reach an entry by its name. It refuses if the folder's mode is all that guards a file of its owner's.
 func (d Dir) LetPass() error {
+	const pass = 0o011
 	info, err := os.Stat(string(d))
+	if err != nil || info.Mode()&pass == pass {
+		return err
+	}
+	entries, err := os.ReadDir(string(d))
 	if err != nil {
 		return err
 	}
-	return os.Chmod(string(d), info.Mode()|0o011)
+	for _, entry := range entries {
+		if inside, err := os.Stat(d.Path(entry.Name())); err == nil && inside.Mode()&0o077 != 0 && entry.Name() != UnitSocket {
+			return fmt.Errorf("opening the run folder would expose %s: move that, or run chmod go= on it, and restart the daemon", d.Path(entry.Name()))
+		}
+	}
+	return os.Chmod(string(d), info.Mode()|pass)
 }
 
 // ListenToAll is Listen for a stream socket that any user can connect to.
@@ -23,6 +36,10 @@ func (d Dir) ListenToAll(entry string) (net.Listener, error) {
 	listener, err := d.Listen("unix", entry)
 	if err != nil {
 		return nil, err
+	}
+	// Closing a descriptor that a stranger has sent can block for as long as the stranger likes. Before Linux 6.16 there is no such option.
+	if raw, err := listener.(*net.UnixListener).SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSRIGHTS, 0) })
 	}
 	if err := os.Chmod(d.Path(entry), 0o666); err != nil {
 		return nil, errors.Join(err, listener.Close())

@@ -7,7 +7,6 @@ import (
 	"regexp"
 	"strings"
 	"sync"
-	"syscall"
 )
 
 // maxFile bounds what is read of an environment file.
@@ -33,15 +32,14 @@ func (s *Service) Variables() Variables {
 }
 
 func readRoots(path string) string {
-	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
+	if !IsRootsFile(path) {
+		return ""
+	}
+	file, err := os.Open(path)
 	if err != nil {
 		return ""
 	}
 	defer file.Close()
-	info, err := file.Stat()
-	if err != nil || !info.Mode().IsRegular() || info.Mode()&0o022 != 0 || info.Sys().(*syscall.Stat_t).Uid != 0 {
-		return ""
-	}
 	text, _ := io.ReadAll(io.LimitReader(file, maxFile))
 	return string(text)
 }

@@ -94,8 +94,11 @@ func declared(service *systemd.Service, dir rundir.Dir) (callers []model.Caller)
 		if flags.Parse(args) != nil || f.Check() != nil {
 			continue
 		}
-		// A settings file that is broken elsewhere still names the folder.
-		if _ = load(); dir.Is(s.RunDir) {
+		// Another user's settings file could be a pipe, or have no end.
+		if named, _ := flags.GetString("settings"); named == "" || systemd.IsRootsFile(named) {
+			_ = load() // One that is broken elsewhere still names the folder.
+		}
+		if dir.Is(s.RunDir) {
 			callers = append(callers, f.Caller)
 		}
 	}

@@ -1,6 +1,7 @@
 package units
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -71,6 +72,38 @@ func TestOnlyRootsFilesGiveVariables(t *testing.T) {
 		t.Fatal(err)
 	}
 	if got := identities(s); got != "default/v=v2" {
+		t.Errorf("with a file that anyone can change: %q", got)
+	}
+}
+
+func TestOnlyRootsFoldersGiveVariables(t *testing.T) {
+	closed, open := t.TempDir(), t.TempDir()
+	if err := errors.Join(os.Chmod(closed, 0o700), os.Chmod(open, 0o777), os.WriteFile(closed+"/env", []byte("V=v3"), 0o600),
+		os.Symlink("env", closed+"/near"), os.Symlink(closed+"/env", open+"/link"), os.Symlink(open+"/link", closed+"/far"), os.Symlink("loop", closed+"/loop"),
+	); err != nil {
+		t.Fatal(err)
+	}
+	for path, read := range map[string]bool{closed + "/near": os.Geteuid() == 0, open + "/link": false, closed + "/far": false, closed + "/loop": false} {
+		s := service("shunt exec -l v=${V} -- app")
+		if s.Files = []string{path}; (identities(s) == "default/v=v3") != read {
+			t.Errorf("%s: got %q", path, identities(s))
+		}
+	}
+}
+
+func TestOnlyRootsSettingsAreRead(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "settings.yaml")
+	if err := os.WriteFile(file, []byte("run-dir: /run/test\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	s := service("shunt exec --settings " + file + " -- app")
+	if s.Environment = nil; (identities(s) != "") != (os.Geteuid() == 0) {
+		t.Errorf("with its owner's file: %q", identities(s))
+	}
+	if err := os.Chmod(file, 0o666); err != nil {
+		t.Fatal(err)
+	}
+	if got := identities(s); got != "" {
 		t.Errorf("with a file that anyone can change: %q", got)
 	}
 }
