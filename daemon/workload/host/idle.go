@@ -3,9 +3,9 @@ package host
 import (
 	"cmp"
 	"fmt"
-	"iter"
 	"slices"
 
+	"shunt/config/model"
 	"shunt/daemon/admin"
 )
 
@@ -30,23 +30,27 @@ func (p *Provider) noteIdle(t *tree, announce bool) {
 }
 
 func (t *tree) idle() (idle []admin.IdleWorkload) {
+	var selected []*node
+	owners := map[*model.Workload]bool{}
+	t.root.visit(func(n *node) {
+		if n.selected {
+			selected, owners[n.owner] = append(selected, n), true
+		}
+	})
 	for _, s := range t.selectors {
+		if owners[s.Workload] {
+			continue
+		}
 		w := admin.IdleWorkload{Name: s.Name, Caller: s.Caller, Origin: s.Origin, State: admin.Unmatched, Reason: "matches nothing: " + s.missing()}
-		for n := range t.root.all() {
-			if n.selected && n.owner == s.Workload {
-				w.State = ""
-				break
-			}
-			if n.selected && s.selects(n.names) {
+		for _, n := range selected {
+			if s.selects(n.names) {
 				reason := fmt.Sprintf("is shadowed: the Workload %s/%s selects %s too, and comes first", n.owner.Caller.Namespace, n.owner.Name, n.name())
 				if w.State != admin.Shadowed || reason < w.Reason {
 					w.State, w.Reason = admin.Shadowed, reason
 				}
 			}
 		}
-		if w.State != "" {
-			idle = append(idle, w)
-		}
+		idle = append(idle, w)
 	}
 	slices.SortFunc(idle, func(a, b admin.IdleWorkload) int {
 		return cmp.Or(cmp.Compare(a.Caller.Namespace, b.Caller.Namespace), cmp.Compare(a.Name, b.Name))
@@ -65,19 +69,10 @@ func (s *selector) missing() string {
 	return "there is no cgroup " + s.Cgroup
 }
 
-// all yields a node and those below it.
-func (n *node) all() iter.Seq[*node] {
-	return func(yield func(*node) bool) { n.visit(yield) }
-}
-
-func (n *node) visit(yield func(*node) bool) bool {
-	if !yield(n) {
-		return false
-	}
+// visit calls f for a node and those below it.
+func (n *node) visit(f func(*node)) {
+	f(n)
 	for _, child := range n.children {
-		if !child.visit(yield) {
-			return false
-		}
+		child.visit(f)
 	}
-	return true
 }
