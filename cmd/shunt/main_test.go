@@ -77,8 +77,10 @@ func TestEveryCommandHasHelpAndAManualEntry(t *testing.T) {
 		if _, code := call(t, append(words, "--no-such-flag")...); code != exitUsage {
 			t.Errorf("%s exits with %d for an unknown flag", cmd.CommandPath(), code)
 		}
-		if listed := strings.Contains(page, ".SS "+cmd.CommandPath()); cmd.HasParent() && listed == cmd.Hidden {
-			t.Errorf("%s: hidden is %v, and in the manual %v", cmd.CommandPath(), cmd.Hidden, listed)
+		hidden := cmd.Hidden
+		cmd.VisitParents(func(parent *cobra.Command) { hidden = hidden || parent.Hidden })
+		if listed := strings.Contains(page, ".SS "+cmd.CommandPath()); cmd.HasParent() && listed == hidden {
+			t.Errorf("%s: hidden is %v, and in the manual %v", cmd.CommandPath(), hidden, listed)
 		}
 		for line := range strings.Lines(cmd.Example) {
 			for _, example := range shuntCalls(line) {
