@@ -53,7 +53,7 @@ func objectTable(l look, all []config.Object) style.Table {
 			Servers         []struct{ Hosts []string }
 		}
 		_ = json.Unmarshal(o.Spec, &spec) // A rejected one shows what it can.
-		hosts, subsets := append(spec.Hosts, spec.Host), []string{}
+		hosts, subsets := append([]string{spec.Host}, spec.Hosts...), []string{}
 		for _, server := range spec.Servers {
 			hosts = append(hosts, server.Hosts...)
 		}
@@ -75,11 +75,12 @@ func objectTable(l look, all []config.Object) style.Table {
 }
 
 func objectState(l look, o *config.Object) string {
-	switch {
-	case o.State == config.Rejected:
+	switch o.State {
+	case config.Rejected:
 		return l.Bad(string(o.State))
-	case o.State == config.InForce:
+	case config.InForce:
 		return l.Good(string(o.State))
+	default:
+		return l.Warn(string(o.State))
 	}
-	return l.Warn(string(o.State))
 }

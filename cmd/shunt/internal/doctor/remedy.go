@@ -87,8 +87,8 @@ func portHolder(address string) *holder {
 	if err != nil {
 		return nil
 	}
-	v4, _ := proc.NetTCP()
-	v6, _ := proc.NetTCP6()
+	v4, _ := proc.NetTCP()  //nolint:staticcheck // Netlink, which it recommends, needs inet_diag, and a kernel may lack that.
+	v6, _ := proc.NetTCP6() //nolint:staticcheck // As above.
 	var sockets []string
 	for _, s := range append(v4, v6...) {
 		ip := net.ParseIP(host)
