@@ -24,6 +24,8 @@ type fakeAPI struct {
 	objects       map[string]json.RawMessage
 	changed       chan struct{}
 	calls         int
+	// slow holds up the lists for as long as it is locked.
+	slow sync.RWMutex
 }
 
 func newFakeAPI(t *testing.T) *fakeAPI {
@@ -78,6 +80,8 @@ func (a *fakeAPI) review(w http.ResponseWriter, r *http.Request) {
 }
 
 func (a *fakeAPI) list(w http.ResponseWriter, r *http.Request) {
+	a.slow.RLock()
+	defer a.slow.RUnlock()
 	var pods []string
 	a.locked(func() {
 		a.calls++

@@ -28,17 +28,6 @@ func refuse(code int, format string, args ...any) error {
 // account is a service account.
 type account struct{ namespace, name string }
 
-// inTurn bounds the calls that are under way to the API server, when all nodes ask at once.
-func inTurn[T any](ctx context.Context, s *server, call func() (T, error)) (none T, _ error) {
-	select {
-	case s.turns <- struct{}{}:
-		defer func() { <-s.turns }()
-		return call()
-	case <-ctx.Done():
-		return none, refuse(http.StatusServiceUnavailable, "the signer is too busy")
-	}
-}
-
 // nodeOf returns the node of the daemon whose token a request has.
 func (s *server) nodeOf(ctx context.Context, r *http.Request) (string, error) {
 	asked := tokenReview{APIVersion: "authentication.k8s.io/v1", Kind: "TokenReview"}
@@ -47,9 +36,7 @@ func (s *server) nodeOf(ctx context.Context, r *http.Request) (string, error) {
 		return "", refuse(http.StatusUnauthorized, "the request has no token")
 	}
 	asked.Spec.Token, asked.Spec.Audiences = token, []string{audience}
-	review, err := inTurn(ctx, s, func() (*tokenReview, error) {
-		return kubeapi.Send(ctx, s.api, http.MethodPost, "/apis/authentication.k8s.io/v1/tokenreviews", nil, &asked)
-	})
+	review, err := kubeapi.Send(ctx, s.api, http.MethodPost, "/apis/authentication.k8s.io/v1/tokenreviews", nil, &asked)
 	if err != nil {
 		return "", err
 	}
@@ -87,7 +74,7 @@ func (s *server) listPods(ctx context.Context, path, field, value string, fromCa
 	if fromCache {
 		query.Set("resourceVersion", "0")
 	}
-	list, err := inTurn(ctx, s, func() (*podList, error) { return kubeapi.Get[podList](ctx, s.api, path, query) })
+	list, err := kubeapi.Get[podList](ctx, s.api, path, query)
 	if err != nil {
 		return nil, err
 	}

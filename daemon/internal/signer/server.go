@@ -25,9 +25,11 @@ import (
 )
 
 const (
-	// maxCalls bounds those to the API server at one time.
-	maxCalls = 32
-	// nodeRate and nodeBurst are each node's share of them.
+	// maxReviews and maxGrants bound the requests at each stage. Those that find no turn within queuePatience
+	// are sent away, so that when all nodes ask at once, the work that is begun ends before its daemon gives up.
+	maxReviews, maxGrants = 32, 8
+	queuePatience         = 3 * time.Second
+	// nodeRate and nodeBurst are each node's share of the calls to the API server.
 	nodeRate, nodeBurst = 5, 50
 	// answerPatience is shorter than a daemon's, which so learns the reason.
 	answerPatience = 8 * time.Second
@@ -48,8 +50,9 @@ type Options struct {
 
 type server struct {
 	Options
-	api   *kubeapi.Client
-	turns chan struct{}
+	api *kubeapi.Client
+	// reviews and grants hold a token for each request at that stage.
+	reviews, grants chan struct{}
 	// signing is nil until the CA has been read.
 	signing atomic.Pointer[signing]
 
@@ -63,7 +66,7 @@ func Serve(ctx context.Context, listener net.Listener, opts Options) error {
 	if err != nil {
 		return errors.Join(err, listener.Close())
 	}
-	s := &server{Options: opts, api: api, turns: make(chan struct{}, maxCalls), shares: map[string]*rate.Limiter{}}
+	s := &server{Options: opts, api: api, reviews: make(chan struct{}, maxReviews), grants: make(chan struct{}, maxGrants), shares: map[string]*rate.Limiter{}}
 	mux := http.NewServeMux()
 	mux.HandleFunc("POST "+signPath, s.handle)
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
@@ -127,7 +130,9 @@ func (s *server) handle(w http.ResponseWriter, r *http.Request) {
 func (s *server) answer(w http.ResponseWriter, r *http.Request) (*answer, error) {
 	ctx, cancel := context.WithTimeout(r.Context(), answerPatience)
 	defer cancel()
-	node, err := s.nodeOf(ctx, r)
+	queueing, stop := context.WithTimeout(ctx, queuePatience)
+	defer stop()
+	node, err := inTurn(queueing, s.reviews, func() (string, error) { return s.nodeOf(ctx, r) })
 	if err != nil {
 		return nil, err
 	}
@@ -141,6 +146,25 @@ func (s *server) answer(w http.ResponseWriter, r *http.Request) (*answer, error)
 	if len(asked.Certificates) > identity.MaxBatch {
 		return nil, refuse(http.StatusBadRequest, "a request may have %d names at most", identity.MaxBatch)
 	}
+	return inTurn(queueing, s.grants, func() (*answer, error) { return s.grant(ctx, node, asked) })
+}
+
+// inTurn waits for a turn until ctx ends. A free one is taken even then, since the API server may have been what was slow.
+func inTurn[T any](ctx context.Context, turns chan struct{}, work func() (T, error)) (none T, _ error) {
+	select {
+	case turns <- struct{}{}:
+	default:
+		select {
+		case turns <- struct{}{}:
+		case <-ctx.Done():
+			return none, refuse(http.StatusServiceUnavailable, "the signer is too busy")
+		}
+	}
+	defer func() { <-turns }()
+	return work()
+}
+
+func (s *server) grant(ctx context.Context, node string, asked request) (*answer, error) {
 	var wanted []account
 	for _, wish := range asked.Certificates {
 		if _, a, err := s.parseName(wish.Name); err == nil {

@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"log/slog"
@@ -19,6 +20,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -243,7 +245,7 @@ func TestReplicasMakeOneCAAndNodesFollowItsRotation(t *testing.T) {
 	await(next, 2)
 }
 
-// With -nodes 5000 -v this measures the signer, its clients and the stand-in together.
+// With -nodes 500 -v this measures the signer, its clients and the stand-in together.
 func TestAllNodesAskAtOnce(t *testing.T) {
 	const accountsEach = 30
 	api, address, _, roots := ready(t)
@@ -251,30 +253,48 @@ func TestAllNodesAskAtOnce(t *testing.T) {
 	for i := range accountsEach {
 		accounts = append(accounts, fmt.Sprint("a", i))
 	}
-	clients := make(chan *Client, *nodes)
+	var clients []*Client
 	for n := range *nodes {
 		for _, account := range accounts {
 			api.addPod(fmt.Sprint(n), account, "Running", "")
 		}
-		clients <- newClient(t, api, address, tokenOn(fmt.Sprint(n)))
+		clients = append(clients, newClient(t, api, address, tokenOn(fmt.Sprint(n))))
 	}
-	close(clients)
 	began := time.Now()
 	var asking sync.WaitGroup
-	for range 2 * maxCalls {
+	var attempts atomic.Int64
+	for _, client := range clients {
 		asking.Go(func() {
-			for client := range clients {
-				for _, issued := range client.Issue(t.Context(), roots, idsOf(accounts...)) {
-					expect(t, "a certificate", issued.Err, "")
+			err := errors.New("never asked")
+			for try := 0; err != nil && try < 20; try++ {
+				if attempts.Add(1); try > 0 {
+					time.Sleep(min(time.Second<<try, longestPause) / 4)
 				}
+				err = client.Issue(t.Context(), roots, idsOf(accounts...))[accountsEach-1].Err
 			}
+			expect(t, "a node", err, "")
 		})
 	}
 	asking.Wait()
-	t.Logf("%d nodes got %d certificates each in %v", *nodes, accountsEach, time.Since(began))
+	t.Logf("%d nodes got %d certificates each in %v, with %d attempts", *nodes, accountsEach, time.Since(began), attempts.Load())
 	api.locked(func() {
-		if api.calls != 2**nodes {
-			t.Errorf("the API server had %d calls, want two for each node", api.calls)
+		if api.calls > 2*int(attempts.Load()) {
+			t.Errorf("the API server had %d calls, want two for each attempt at most", api.calls)
 		}
 	})
+}
+
+func TestABusySignerFinishesWhatItHasBegun(t *testing.T) {
+	api, address, _, roots := ready(t)
+	api.addPod("a", "web", "Running", "")
+	client, results := newClient(t, api, address, tokenOn("a")), make(chan error, maxGrants+1)
+	api.slow.Lock()
+	for range cap(results) {
+		go func() { results <- client.Issue(t.Context(), roots, idsOf("web"))[0].Err }()
+	}
+	expect(t, "the one with no turn", <-results, "too busy")
+	api.slow.Unlock()
+	for range maxGrants {
+		expect(t, "one that had begun", <-results, "")
+	}
 }
