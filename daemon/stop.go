@@ -7,6 +7,9 @@ import (
 	"shunt/daemon/internal/sdnotify"
 )
 
+// offerGrace is how long past the drain's deadline a stream may wait for its first offer to the successor.
+const offerGrace = 5 * time.Second
+
 // stop undoes as much of start as was done. After a removal, it cleans the node.
 func (d *daemon) stop() error {
 	d.resign(nil)
@@ -83,15 +86,18 @@ func (d *daemon) awaitPredecessor(ctx context.Context) {
 
 func (d *daemon) drain(successor bool, timeout time.Duration) {
 	d.Log.Info("draining", "successor", successor, "timeout", timeout)
-	ctx, cancel := d.untilForced(context.Background())
+	unforced, cancel := d.untilForced(context.Background())
 	defer cancel()
-	ctx, cancel = context.WithTimeout(ctx, timeout)
+	ctx, cancel := context.WithTimeout(unforced, timeout)
 	defer cancel()
 	d.planes.Proxy.Drain(ctx, successor)
 	// An older daemon that is still draining reaches the successor only through this one.
 	if successor {
 		d.awaitPredecessor(ctx)
 		d.planes.Proxy.Drain(ctx, successor)
+		offers, cancel := context.WithTimeout(unforced, offerGrace)
+		defer cancel()
+		d.planes.Proxy.AwaitOffers(offers)
 	}
 	d.planes.FinishQueries(ctx)
 	// Requests that were accepted a moment ago get their answer.

@@ -3,6 +3,7 @@ package l7
 import (
 	"context"
 	"net"
+	"sync"
 	"time"
 
 	"shunt/l7/internal/exchange"
@@ -25,8 +26,9 @@ type Turn interface {
 // carried is the relay that a connection has become.
 type carried struct {
 	*relay.Relay
-	ledger  func() exchange.Ledger
-	offered bool
+	ledger func() exchange.Ledger
+	// answered is made when the handing on begins, and closed once the first offer has an outcome.
+	answered chan struct{}
 }
 
 // Carry implements exchange.Carrier.
@@ -45,13 +47,15 @@ func (c *connection) become(stream *carried) {
 
 // offerLocked starts to hand the connection on, once it is a relay and there is a successor.
 func (c *connection) offerLocked() {
-	if s := c.stream; s != nil && c.succeeded && !s.offered && c.peer.Heir != nil && s.Movable() {
-		s.offered = true
+	if s := c.stream; s != nil && c.succeeded && s.answered == nil && c.peer.Heir != nil && s.Movable() {
+		s.answered = make(chan struct{})
 		go c.handOn(s)
 	}
 }
 
 func (c *connection) handOn(s *carried) {
+	answered := sync.OnceFunc(func() { close(s.answered) })
+	defer answered()
 	for pause := firstReoffer; ; pause = min(2*pause, lastReoffer) {
 		turn, err := c.peer.Heir(c.ctx)
 		if err != nil {
@@ -72,11 +76,39 @@ func (c *connection) handOn(s *carried) {
 			return
 		}
 		c.noteKept(err)
+		answered()
 		select {
 		case <-c.ctx.Done():
 			return
 		case <-time.After(pause):
 		}
+	}
+}
+
+// AwaitOffers follows a Drain with a successor. It returns once each stream has been taken or turned down, or ctx ends.
+func (p *Proxy) AwaitOffers(ctx context.Context) {
+	var answers []chan struct{}
+	p.mu.Lock()
+	for c := range p.conns {
+		c.mu.Lock()
+		if c.stream != nil && c.stream.answered != nil {
+			answers = append(answers, c.stream.answered)
+		}
+		c.mu.Unlock()
+	}
+	p.mu.Unlock()
+	for _, answered := range answers {
+		select {
+		case <-answered:
+		case <-ctx.Done():
+		}
+	}
+	p.logHandedOn()
+}
+
+func (p *Proxy) logHandedOn() {
+	if count := p.handedOn.Swap(0); count > 0 {
+		p.engine.Log.Info("handed streams on", "count", count)
 	}
 }
 

@@ -260,6 +260,7 @@ func TestAStreamStaysUntilTheSuccessorHasRoom(t *testing.T) {
 		s, _ := openStream(t, l.address, protocol)
 		emptied := l.replace(rules, func(w *world) { w.options.Descriptors = pool })
 		eventually(t, "the refusal is logged", func() bool { return strings.Contains(strings.Join(log.all(), ""), "descriptors") })
+		l.all[0].AwaitOffers(t.Context()) // One that was turned down holds up no exit.
 		s.echoes("with the old one")
 		pool.Resize(2)
 		await(t, "the old proxy is empty", emptied)

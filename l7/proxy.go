@@ -268,9 +268,7 @@ func (p *Proxy) forget(c *connection) {
 func (p *Proxy) Drain(ctx context.Context, successor bool) {
 	if successor {
 		p.windDown(ctx, passing)
-		if count := p.handedOn.Swap(0); count > 0 {
-			p.engine.Log.Info("handed streams on", "count", count)
-		}
+		p.logHandedOn()
 	} else {
 		p.windDown(ctx, closing)
 	}

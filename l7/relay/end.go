@@ -83,6 +83,7 @@ func (r *Relay) closeLocked(cause error, each func(*pump)) {
 // Release ends a relay that has not been Run. It closes the server's connection, and returns the one that replaces the client's.
 func (r *Relay) Release() (client net.Conn) {
 	r.close(nil, func(p *pump) {
+		_ = p.dst.SetDeadline(time.Time{}) // An offer may have come too late to be served.
 		if r.shared {
 			setLinger(p.dst, closeInOrder)
 		}

@@ -349,6 +349,21 @@ func TestARelayMovesBeforeEitherSideHasSpoken(t *testing.T) {
 	}
 }
 
+func TestAnOfferThatComesTooLateLeavesTheReleasedClientUsable(t *testing.T) {
+	m, goesOn := newMoving(t, false, 0), make(chan bool)
+	go func() { goesOn <- m.Offer(decline) }()
+	for !m.pausing.Load() {
+		time.Sleep(time.Millisecond)
+	}
+	client := m.Release()
+	if <-goesOn {
+		t.Error("the relay goes on")
+	}
+	_, err := io.WriteString(client, "hello")
+	check(t, err)
+	expect(t, m.outerClient, "hello")
+}
+
 func (m *moving) isReset() {
 	m.t.Helper()
 	for _, conn := range []net.Conn{m.outerClient, m.outerServer} {

@@ -60,6 +60,17 @@ func TestManyStreamsSurviveTakeoversThatOverlap(t *testing.T) {
 	client.FinishStreams()
 }
 
+func TestStreamsMoveThoughTheDrainHasNoTime(t *testing.T) {
+	n := harness.New(t)
+	n.Write("streams.yaml", n.ServeStreams())
+	first := n.Start("--drain-timeout", "0s")
+	client := n.Client()
+	client.OpenStreams(harness.Streams[0]+"?idle=20", harness.Streams[0], harness.Streams[1])
+	n.Start()
+	first.Succeeds()
+	client.FinishStreams()
+}
+
 func TestStreamsStayWithTheOldDaemonWhileTheSuccessorCannotTakeThem(t *testing.T) {
 	n := harness.New(t)
 	n.Write("streams.yaml", n.ServeStreams())
