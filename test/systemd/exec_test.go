@@ -153,6 +153,11 @@ func TestExecSteersNoNeighbour(t *testing.T) {
 	// After an upgrade, the run folder is one that only root could enter.
 	m.install(released)
 	m.run("systemctl start shunt")
+	// That daemon has no unit socket, and steers root's command all the same.
+	m.run("dpkg-deb -x " + current.file() + " /root/new")
+	if output, code := m.once("older", "", "/root/new/usr/bin/shunt exec --wait 0 --required -- grep -c shunt-exec /proc/self/cgroup"); code != 0 {
+		t.Errorf("under the last release's daemon: exit code %d:\n%s", code, output)
+	}
 	m.serveWho()
 	if who := m.run(asCart + askWho + "; ! " + askWho + " 2>/dev/null"); who != "cart" {
 		t.Errorf("from a shell: %s", who)

@@ -7,12 +7,14 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"net/http"
 	"os"
 	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"shunt/daemon/admin"
 	"shunt/daemon/internal/systemd"
 	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
@@ -48,7 +50,14 @@ func (c *Command) Steer(ctx context.Context) error {
 	var waited bool
 	var triedAlone time.Time
 	for deadline := time.Now().Add(c.Wait); ; time.Sleep(askEvery) {
-		a, err := c.ask(ctx, max(time.Until(deadline), answerPatience))
+		patience := max(time.Until(deadline), answerPatience)
+		a, err := c.ask(ctx, patience)
+		if isAbsent(err) && c.adminAnswers(ctx) {
+			// Unless it has only just started, this daemon takes no units: it is an older one, or in a container.
+			if a, err = c.ask(ctx, patience); isAbsent(err) {
+				return &ApartError{}
+			}
+		}
 		switch {
 		case a.Outcome == steered:
 			if a.Reason != "" {
@@ -63,7 +72,7 @@ func (c *Command) Steer(ctx context.Context) error {
 			err = errors.New(a.Reason)
 		case errors.Is(err, unix.EAFNOSUPPORT), errors.Is(err, unix.EPERM):
 			deadline, err = time.Time{}, errors.New("the unit may not open a Unix socket: add AF_UNIX to its RestrictAddressFamilies=")
-		case errors.Is(err, fs.ErrNotExist), errors.Is(err, unix.ECONNREFUSED):
+		case isAbsent(err):
 			err = fmt.Errorf("no daemon is running in %s", c.Dir)
 		}
 		if a.Outcome == "" && time.Since(triedAlone) > time.Second {
@@ -109,6 +118,18 @@ func (c *Command) ask(ctx context.Context, patience time.Duration) (a answer, er
 		return answer{again, "the daemon does not answer"}, nil
 	}
 	return a, nil
+}
+
+func isAbsent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, unix.ECONNREFUSED)
+}
+
+// adminAnswers reports whether a daemon is steering, which only root can tell.
+func (c *Command) adminAnswers(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, answerPatience)
+	defer cancel()
+	_, err := admin.Call[struct{}](ctx, string(c.Dir), http.MethodGet, admin.StatusPath)
+	return err == nil
 }
 
 // withoutDaemon does what root can while none can be reached, and reports whether that settles the matter.
