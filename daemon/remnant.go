@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/netip"
 	"slices"
 	"strings"
 
@@ -30,6 +31,8 @@ type remnant struct {
 	pods  []registry.Record
 	// destinations are those that are refused to any of the pods.
 	destinations []string
+	// wholePorts are those among them that are refused at every address.
+	wholePorts []string
 }
 
 // findRemnant returns nil if a removal is to leave nothing. The daemon must have a plan.
@@ -37,7 +40,15 @@ func (d *daemon) findRemnant(removal string) *remnant {
 	if removal == tenure.Uninstalling {
 		return nil
 	}
-	r, pods := &remnant{rules: d.pipeline.Plan().Refusals(d.RefuseWhileDown)}, savedPods(d.dir)
+	pods := savedPods(d.dir)
+	podsAt := func(port uint16) [][]netip.Addr {
+		groups := d.cluster.PodsAt(port)
+		for _, pod := range pods {
+			groups = append(groups, pod.Addresses)
+		}
+		return groups
+	}
+	r := &remnant{rules: d.pipeline.Plan().Refusals(d.RefuseWhileDown, podsAt)}
 	kept := map[uint64]bool{}
 	for _, f := range r.rules.Frontends {
 		refused := false
@@ -48,6 +59,9 @@ func (d *daemon) findRemnant(removal string) *remnant {
 		}
 		if refused {
 			r.destinations = append(r.destinations, fmt.Sprintf("%s (%s)", f.Service, f.Key))
+		}
+		if port := fmt.Sprint(f.Key.Transport, " ", f.Key.Port); refused && f.Key.Prefix.Bits() == 0 && !slices.Contains(r.wholePorts, port) {
+			r.wholePorts = append(r.wholePorts, port)
 		}
 	}
 	if r.pods = slices.DeleteFunc(pods, func(pod registry.Record) bool { return !kept[pod.CgroupID] }); len(r.pods) == 0 {
@@ -65,6 +79,9 @@ func (r *remnant) String() string {
 	named := strings.Join(r.destinations[:min(len(r.destinations), maxNamed)], ", ")
 	if more := len(r.destinations) - maxNamed; more > 0 {
 		named += fmt.Sprintf(" and %d more", more)
+	}
+	if len(r.wholePorts) > 0 {
+		return fmt.Sprintf("the whole of %s, for other outside hosts and new Services and pods too; %s", strings.Join(r.wholePorts, ", "), named)
 	}
 	return named
 }

@@ -38,7 +38,7 @@ func TestWhatARemovalLeavesRefused(t *testing.T) {
 			tcp, web("TCP"), policy(simple), shopRules("tcp: [{match: [{sourceLabels: {app: till}}], " + toShop + "}, {" + toWeb + "}]"),
 		}},
 	} {
-		left := fromCluster(t, config.Options{}, c.texts...).Refusals(c.denials)
+		left := fromCluster(t, config.Options{}, c.texts...).Refusals(c.denials, func(uint16) [][]netip.Addr { return nil })
 		var got []string
 		for _, caller := range []model.Caller{stranger, bank} {
 			var refused []string
@@ -61,6 +61,49 @@ func TestWhatARemovalLeavesRefused(t *testing.T) {
 		}
 		if strings.Join(got, "|") != c.want {
 			t.Errorf("%s: got %q, want %q", name, got, c.want)
+		}
+	}
+}
+
+func TestPodsStayOutOfAWholePortsRefusal(t *testing.T) {
+	host := func(protocol, rest string) string {
+		return resource("ServiceEntry", "web", "{hosts: [web.test], ports: [{number: 80, name: p"+protocol+"}], "+rest+"}")
+	}
+	const http, outside = ", protocol: HTTP", "resolution: STATIC, endpoints: [{address: 192.0.2.1}]"
+	const all = "10.1.0.1 10.1.0.2 10.2.0.1 fd00::1 10.9.0.1 192.0.2.1"
+	cluster := resource("ServiceEntry", "cluster", "{hosts: [cluster.test], addresses: [10.0.0.0/8], ports: [{number: 80, name: p, protocol: TCP}], resolution: NONE}")
+	a := netip.MustParseAddr
+	pods := func(uint16) [][]netip.Addr {
+		return [][]netip.Addr{{a("10.1.0.1"), a("10.1.0.2")}, {a("10.1.0.2")}, {a("10.2.0.1"), a("fd00::1")}, {a("10.2.0.1")}}
+	}
+	for name, c := range map[string]struct {
+		refused string
+		texts   []string
+	}{
+		"an outside host":      {"10.9.0.1 192.0.2.1", []string{host(http, outside)}},
+		"a host that is a pod": {"10.1.0.1 10.1.0.2 10.9.0.1 192.0.2.1", []string{host(http, "resolution: STATIC, endpoints: [{address: 10.1.0.1}]")}},
+		"wherever it is":       {all, []string{host(http, "resolution: NONE")}},
+		"TCP":                  {all, []string{host(", protocol: TCP", outside)}},
+		"no protocol":          {all, []string{host("", outside)}},
+		"a range of its own":   {"10.1.0.1 10.1.0.2", []string{host(http, "addresses: [10.1.0.0/16], "+outside)}},
+		"the cluster's ranges": {"fd00::1 192.0.2.1", []string{host(http, "resolution: NONE"), cluster}},
+	} {
+		left := fromCluster(t, config.Options{}, append(c.texts, policy("tls: {mode: SIMPLE}"))...).Refusals(false, pods)
+		var refused []string
+		for address := range strings.FieldsSeq(all) {
+			if f := left.Frontend(model.TCP, netip.AddrPortFrom(a(address), 80)); f != nil && f.MayRefuse(stranger) {
+				refused = append(refused, address)
+			}
+		}
+		if got := strings.Join(refused, " "); got != c.refused {
+			t.Errorf("%s: %q are refused, want %q", name, got, c.refused)
+		}
+		keys := map[plan.FrontendKey]bool{}
+		for _, f := range left.Frontends {
+			keys[f.Key] = true
+		}
+		if len(keys) != len(left.Frontends) {
+			t.Errorf("%s: a key repeats", name)
 		}
 	}
 }

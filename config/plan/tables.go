@@ -157,13 +157,22 @@ func (p *Planner) catchAllTargets(table *RouteTable) []Target {
 
 // guarded reports whether any request of the table must not go around the proxy.
 func (p *Planner) guarded(table *RouteTable) bool {
-	reaches := func(route *Route) bool {
+	return p.anyCluster(table.destinations(), mustNotBypass)
+}
+
+// destinations returns the targets and choices of all its routes.
+func (t *RouteTable) destinations() (all []Target) {
+	add := func(route *Route) {
+		all = append(all, route.Targets...)
 		for _, choice := range route.Choices {
-			if p.anyCluster([]Target{choice}, mustNotBypass) {
-				return true
-			}
+			all = append(all, choice)
 		}
-		return p.anyCluster(route.Targets, mustNotBypass)
 	}
-	return slices.ContainsFunc(table.Routes, reaches) || table.Default != nil && reaches(table.Default)
+	for _, route := range t.Routes {
+		add(route)
+	}
+	if t.Default != nil {
+		add(t.Default)
+	}
+	return all
 }

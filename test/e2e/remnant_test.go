@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"shunt/internal/apisim"
 	"shunt/internal/kubetest"
 	"shunt/internal/rundir"
 	"shunt/test/harness"
@@ -91,6 +92,32 @@ func TestRemovalByAPodThatIsNoLongerInChargeKeepsRefusing(t *testing.T) {
 	n.expectClean()
 	n.c.Expect(outside, kubeProxy)
 	n.c.Expect(serviceTLS, kubeProxy)
+}
+
+func TestRemovalKeepsServicesAndTheirPodsOutOfAWholePortsRefusal(t *testing.T) {
+	n := newLeasedNode(t)
+	const plain, pod, unselected, outside = "10.97.0.5", "10.97.0.6", "10.97.0.7", "10.97.0.8"
+	for _, address := range []string{plain, pod, unselected, outside} {
+		n.HTTP(kubeProxy, address+":80")
+	}
+	slice := apisim.Slice("default", "plain", apisim.Pod("default", "plain", "other", pod, nil))
+	byHand := apisim.Slice("default", "by-hand", apisim.Pod("default", "by-hand", "other", unselected, nil))
+	*slice.Ports[0].Port, *byHand.Ports[0].Port = 80, 80
+	delete(byHand.Labels, "endpointslice.kubernetes.io/managed-by")
+	n.api.Put(apisim.Service("default", "plain", plain), slice, byHand)
+	n.Write("outside.yaml", harness.Istio("ServiceEntry", "outside",
+		"{hosts: [outside.test], ports: [{number: 80, name: http, protocol: HTTP}], resolution: STATIC, endpoints: [{address: "+outside+"}]}"))
+	n.Write("outside-tls.yaml", harness.Istio("DestinationRule", "outside", "{host: outside.test, trafficPolicy: {tls: {mode: SIMPLE}}}"))
+	daemon := n.start("a")
+	n.await("v1")
+	n.api.Uninstall()
+	n.terminate(daemon)
+	daemon.AwaitOutput("the whole of tcp 80, for other outside hosts")
+	daemon.Succeeds()
+	n.expectRemnant()
+	for address, want := range map[string]string{plain: kubeProxy, pod: kubeProxy, unselected: "error", outside: "error"} {
+		n.c.Expect("http://"+address, want)
+	}
 }
 
 func TestRemovalLeavesNothingForOtherCallersRefusals(t *testing.T) {

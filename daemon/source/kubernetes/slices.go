@@ -5,6 +5,7 @@ import (
 	"compress/flate"
 	"encoding/json"
 	"io"
+	"net/netip"
 	"slices"
 	"sync"
 
@@ -109,4 +110,41 @@ func (s *sliceFacts) without(indexes []int) []byte {
 	}
 	input, _ := json.Marshal(&d)
 	return input
+}
+
+// podsAt returns the addresses of its pods, if it lists a port or none at all.
+func (s *sliceFacts) podsAt(port uint16) (all []netip.Addr) {
+	if !s.controlled {
+		return nil // Its addresses may be anyone's.
+	}
+	d := s.decoded()
+	listed := len(d.Ports) == 0
+	for _, p := range d.Ports {
+		listed = listed || p.Port == nil || *p.Port == int32(port)
+	}
+	if !listed {
+		return nil
+	}
+	for _, e := range d.Endpoints {
+		for _, text := range e.Addresses {
+			if addr, err := netip.ParseAddr(text); err == nil {
+				all = append(all, addr)
+			}
+		}
+	}
+	return all
+}
+
+// PodsAt is a plan.PodsAt for every Service, as last seen. It reads all the slices, and the source need not be running.
+func (s *Source) PodsAt(port uint16) (groups [][]netip.Addr) {
+	s.cluster.mu.Lock()
+	defer s.cluster.mu.Unlock()
+	for _, service := range s.cluster.services {
+		var group []netip.Addr
+		for _, o := range service.slices {
+			group = append(group, o.slice.podsAt(port)...)
+		}
+		groups = append(groups, group)
+	}
+	return groups
 }
