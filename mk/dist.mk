@@ -7,4 +7,4 @@ dist: release-binaries $(NFPM) ## Write tarballs, .deb and .rpm packages and the
 	deploy/packaging/build.sh $(NFPM) dist $(VERSION) $(ARCHES)
 
 $(NFPM):
-	GOBIN=$(CURDIR)/$(@D) go install github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)
+	$(PLAIN) GOBIN=$(CURDIR)/$(@D) go install -ldflags=-s github.com/goreleaser/nfpm/v2/cmd/nfpm@$(NFPM_VERSION)

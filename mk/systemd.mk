@@ -1,7 +1,7 @@
 SYSTEMD_CACHE := .cache/systemd
 HOST_ARCH := $(shell go env GOHOSTARCH)
 # A package is built again only when one of these has changed.
-PACKAGED = go.mod $(shell find bpf cmd config daemon deploy/packaging internal l7 loader maps -type f ! -name '*_test.go' ! -path '*/testdata/*')
+PACKAGED = go.mod go.sum $(shell find bpf cmd config daemon deploy/packaging internal l7 loader maps -type f ! -name '*_test.go' ! -path '*/testdata/*')
 
 .PHONY: test-systemd
 

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -56,6 +57,7 @@ func readWorkloads() ([]*model.Workload, error) {
 func warnInJournal(reason error) {
 	own, _ := cgroup.Of(os.Getpid())
 	if journal, err := net.Dial("unixgram", "/run/systemd/journal/socket"); err == nil {
+		_ = journal.SetDeadline(time.Now().Add(100 * time.Millisecond)) // A journald that is stuck must not hold up the service.
 		fmt.Fprintf(journal, "PRIORITY=4\nSYSLOG_IDENTIFIER=shunt\nOBJECT_SYSTEMD_UNIT=%s\nMESSAGE=%[1]s goes on without waiting for shunt: %s\n",
 			cgroup.UnitOf(own), style.Safe(reason.Error()))
 		journal.Close()

@@ -3,12 +3,14 @@ package gate
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"os"
 	"path"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"sync"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -44,6 +46,9 @@ ExecStart=-/usr/bin/shunt systemd gate %i
 	everyService = "service"
 	// anyName stands for a part of a unit's name that is not known yet. No pattern spells it out.
 	anyName = "\x01"
+
+	// readPatience is for the generator to read the rule files.
+	readPatience = 10 * time.Second
 )
 
 // plumbing is left out of everyService. What sets up the network calls these, with no ordering to show it.
@@ -57,7 +62,7 @@ var runtimes = map[string]string{"docker": "docker.service", "libpod": "podman-r
 func Generate(dir string, read func() ([]*model.Workload, error)) error {
 	p, ok := readPublished()
 	if !ok {
-		workloads, err := read()
+		workloads, err := inTime(read)
 		if err != nil {
 			return err
 		}
@@ -72,6 +77,23 @@ func Generate(dir string, read func() ([]*model.Workload, error)) error {
 		errs = append(errs, os.MkdirAll(filepath.Dir(file), 0o755), os.WriteFile(file, []byte(text), 0o644))
 	}
 	return errors.Join(errs...)
+}
+
+// inTime gives up on a file that blocks, as one on a network file system can. All of systemd waits for a generator.
+func inTime(read func() ([]*model.Workload, error)) ([]*model.Workload, error) {
+	var workloads []*model.Workload
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		workloads, err = read()
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return workloads, err
+	case <-time.After(readPatience):
+		return nil, fmt.Errorf("the settings and rules were not read in %s, so no service has a gate until the daemon has started", readPatience)
+	}
 }
 
 func dropIn(unit string) string { return unit + ".d/50-shunt-gate.conf" }
@@ -115,6 +137,7 @@ func (list selectors) files(installed unitFiles) map[string]string {
 	if files[sliceService] != "" {
 		files[dropIn(sliceService)] = noGate
 	}
+	spareUnfit(files, installed)
 	files[dropIn(service)] = list.stamp()
 	return files
 }

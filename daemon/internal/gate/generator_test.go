@@ -86,6 +86,30 @@ func TestWhichUnitsGetAGate(t *testing.T) {
 	}
 }
 
+func TestAServiceThatCannotRunAGateHasNone(t *testing.T) {
+	for lines, fit := range map[string]bool{
+		"RootDirectory=/srv/a": false, "RootImage=/a.raw": false, "RootImage=/a.raw\nRootDirectoryStartOnly=no": false,
+		"RootDirectory=/srv/a\nRootDirectoryStartOnly=True": true, "RootDirectory=/srv/a\nRootDirectory=": true, "#RootImage=/a.raw": true,
+		"TasksMax=1": false, "TasksMax=512": true, "TasksMax=10%": true, "TasksMax=infinity": true,
+		"MemoryMax=8M": false, "MemoryLimit=4096K": false, "MemoryMax=0.5G": true, "MemoryMax=16M": true,
+	} {
+		dir := t.TempDir()
+		for _, unit := range []string{"app-a.service", "app-b@.service"} {
+			if err := os.WriteFile(filepath.Join(dir, unit), []byte("[Service]\n"+lines), 0o644); err != nil {
+				t.Fatal(err)
+			}
+		}
+		for s, unit := range map[selector]string{
+			{Unit: "app-a.service"}: "app-a.service", {Unit: "app-*.service"}: "app-a.service", {WholeHost: true}: "app-a.service",
+			{Unit: "app-b@1.service"}: "app-b@1.service", {Unit: "app-b@eu-*.service"}: "app-b@eu-1.service", {Slice: "system.slice"}: "app-b@1.service",
+		} {
+			if gated := hasGate(selectors{s}.files(readUnitFiles(dir)), unit); gated != fit {
+				t.Errorf("%s with %q, selected by %+v: gate: %v", unit, lines, s, gated)
+			}
+		}
+	}
+}
+
 func TestOnlySelectorsChangeTheStamp(t *testing.T) {
 	stamp := func(workloads ...*model.Workload) string { return selectorsOf(workloads).stamp() }
 	a, b := &model.Workload{Unit: "a.service"}, &model.Workload{WholeHost: true}

@@ -32,8 +32,17 @@ func Outlast(ctx context.Context) error {
 	if err != nil || jobs[service].Type != "stop" {
 		return err
 	}
-	steered, later := steeredUnits(), manager.HeldUpBy(jobs[service])
-	for ; ; time.Sleep(pause) {
+	steered := steeredUnits()
+	var later map[string]bool
+	for newest := uint32(0); ; time.Sleep(pause) {
+		// A stop that was asked for meanwhile, such as a shutdown's, may be ordered after shunt's too.
+		seen := newest
+		for _, job := range jobs {
+			newest = max(newest, job.ID)
+		}
+		if newest != seen {
+			later = manager.HeldUpBy(jobs[service])
+		}
 		var stopping []string
 		for unit, job := range jobs {
 			if job.Type == "stop" && steered[unit] && !later[unit] && unit != service {

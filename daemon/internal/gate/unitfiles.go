@@ -54,16 +54,23 @@ func templateOf(unit string) string {
 	return unit
 }
 
-// sliceOf returns the slice that a service runs in.
-func (u unitFiles) sliceOf(unit string) (slice string) {
+// settingsOf returns the last value of each of a service's keys.
+func (u unitFiles) settingsOf(unit string) map[string]string {
+	settings := map[string]string{}
 	for _, file := range u.filesOf(unit) {
 		text, _ := os.ReadFile(file)
 		for line := range strings.Lines(string(text)) {
-			if key, value, _ := strings.Cut(line, "="); strings.TrimSpace(key) == "Slice" {
-				slice = cmp.Or(strings.TrimSpace(value), slice)
+			if key, value, ok := strings.Cut(line, "="); ok {
+				settings[strings.TrimSpace(key)] = strings.TrimSpace(value)
 			}
 		}
 	}
+	return settings
+}
+
+// sliceOf returns the slice that a service runs in.
+func (u unitFiles) sliceOf(unit string) string {
+	slice := u.settingsOf(unit)["Slice"]
 	stem := strings.TrimSuffix(unit, ".service")
 	prefix, instance, isInstance := strings.Cut(stem, "@")
 	if slice == "" && isInstance {
@@ -72,8 +79,8 @@ func (u unitFiles) sliceOf(unit string) (slice string) {
 	return strings.NewReplacer("%i", cmp.Or(instance, anyName), "%p", prefix, "%N", stem).Replace(cmp.Or(slice, systemSlice))
 }
 
-// filesOf returns a service's files, in the order in which systemd reads them.
-func (u unitFiles) filesOf(unit string) []string {
+// dropInNames returns the names whose drop-ins apply to a service, the strongest first.
+func dropInNames(unit string) []string {
 	names := []string{unit, templateOf(unit)}
 	prefix, _, _ := strings.Cut(unit, "@")
 	for i := len(prefix) - 1; i > 0; i-- {
@@ -81,8 +88,13 @@ func (u unitFiles) filesOf(unit string) []string {
 			names = append(names, prefix[:i+1]+".service")
 		}
 	}
+	return append(names, everyService)
+}
+
+// filesOf returns a service's files, in the order in which systemd reads them.
+func (u unitFiles) filesOf(unit string) []string {
 	byName := map[string]string{}
-	for _, name := range append(names, everyService) {
+	for _, name := range dropInNames(unit) {
 		for _, folder := range u.dropIns[name] {
 			entries, _ := os.ReadDir(folder)
 			for _, entry := range entries {
