@@ -153,7 +153,12 @@ func TestGatesFollowTheWorkloads(t *testing.T) {
 		t.Error("systemd was reloaded with no generator to run")
 	}
 
-	m.run("dpkg --remove shunt; systemctl restart app")
+	m.selectUnits("unit: app", "slice: apps.slice")
+	m.run("systemctl reload shunt; systemctl start apps.slice; systemctl is-active shunt-gate@apps.slice.service")
+	m.run("dpkg --remove shunt; systemctl restart app; systemctl is-active apps.slice")
+	if left := m.run("systemctl list-units --no-legend 'shunt*'"); left != "" {
+		t.Errorf("the removal left:\n%s", left)
+	}
 	m.expectCalls(unsteered, 1, "app")
 	if m.hasGate("app") {
 		t.Error("the gate outlasts the package")

@@ -10,7 +10,7 @@ systemctl disable shunt.service 2>/dev/null || true
 if systemd-detect-virt --quiet --chroot 2>/dev/null; then
 	exit 0
 fi
-systemctl stop shunt.service 2>/dev/null || true
+systemctl stop shunt.service 'shunt-gate@*' 2>/dev/null || true
 
 # The second try is for a settings file that does not load. If both fail, the package
 # stays: without its binary, nothing short of a reboot would stop the steering.
