@@ -30,7 +30,7 @@ type Object struct {
 	Name      string       `json:"name"`
 	State     Standing     `json:"state"`
 	Origin    model.Origin `json:"origin"`
-	// Spec is as it was written.
+	// Spec is as it was written, but for any private key.
 	Spec json.RawMessage `json:"spec,omitempty"`
 }
 
@@ -127,6 +127,9 @@ func appendJSON(out []byte, n *doc.Node) []byte {
 			out = appendJSON(out, child)
 		}
 		return append(out, brackets[1])
+	case doc.HoldsKey(n.Text):
+		quote(doc.Withheld)
+		return out
 	case n.Kind != doc.String && json.Valid([]byte(n.Text)):
 		return append(out, n.Text...)
 	}

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 	"sigs.k8s.io/yaml"
@@ -71,8 +73,8 @@ func printData[T any](o *output, report T, names ...string) error {
 		return printLines(w, lines)
 	}
 	text, err := marshal(report)
-	if err == nil && o.format == asYAML {
-		text, err = yaml.JSONToYAML(escapeControls(text))
+	if text = escapeControls(text); err == nil && o.format == asYAML {
+		text, err = yaml.JSONToYAML(text)
 	}
 	if err == nil {
 		_, err = w.Write(text)
@@ -89,13 +91,13 @@ func marshal[T any](report T) ([]byte, error) {
 	return text.Bytes(), err
 }
 
-// escapeControls rewrites the characters that JSON allows in a string and a YAML parser does not.
+// escapeControls rewrites the characters that JSON allows in a string and that a YAML parser refuses or a terminal obeys.
 func escapeControls(text []byte) (escaped []byte) {
 	for _, r := range string(text) {
-		if 0x7f <= r && r <= 0x9f || r == 0xfffe || r == 0xffff {
+		if 0x7f <= r && r <= 0x9f || r == 0xfffe || r == 0xffff || unicode.Is(unicode.Bidi_Control, r) {
 			escaped = fmt.Appendf(escaped, `\u%04x`, r)
 		} else {
-			escaped = append(escaped, string(r)...)
+			escaped = utf8.AppendRune(escaped, r)
 		}
 	}
 	return escaped

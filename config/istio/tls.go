@@ -14,6 +14,11 @@ import (
 // file reads the path of key material. A tenant must not make the node read just any file.
 func (r *reader) file(v doc.Value) model.PEM {
 	path := v.Text()
+	if doc.HoldsKey(path) {
+		// An error would drop the rule, and its encryption with it. As a path, the key would be logged.
+		v.Warnf("this must be the path of a file, and not the key itself, so no handshake will succeed; put the key in a file, or use credentialName")
+		path = doc.Withheld
+	}
 	if hint := doc.TemplateHint(path); hint != "" {
 		v.Errorf("%s", hint)
 	}
