@@ -24,8 +24,8 @@ var endpoints = listing[inspect.Endpoint]{
 
 func endpointTable(l look, all []inspect.Endpoint) style.Table {
 	table := style.Table{Style: l.Style, Columns: []style.Column{
-		{Heading: "DESTINATION", Spills: true}, {Heading: "ENDPOINT", Spills: true}, {Heading: "STATE"}, {Heading: "FAILURES"},
-		{Heading: "WEIGHT", Rank: 1}, {Heading: "TIER", Rank: 2}, {Heading: "LABELS", Rank: 3, List: true}, versionColumn,
+		{Heading: "DESTINATION", Spills: true}, {Heading: "ENDPOINT", Spills: true}, {Heading: "STATE"},
+		{Heading: "WEIGHT", Rank: 1}, {Heading: "TIER", Rank: 2}, {Heading: "LABELS", Rank: 3, List: true}, {Heading: "FAILURES"}, versionColumn,
 	}}
 	for _, e := range all {
 		state, details := l.explained(paintState(l.Style, e.State), e.Problem)
@@ -40,7 +40,7 @@ func endpointTable(l look, all []inspect.Endpoint) style.Table {
 			failures += ": " + strings.Join(kinds, "; ")
 		}
 		table.Rows = append(table.Rows, style.Row{Details: details, Cells: []string{
-			cell(e.Destination), cell(strings.TrimSpace(e.Address + " " + e.Hostname)), state, failures, weight, tier, labelsCell(e.Labels), l.version(e.Origin.File),
+			cell(e.Destination), cell(strings.TrimSpace(e.Address + " " + e.Hostname)), state, weight, tier, labelsCell(e.Labels), failures, l.version(e.Origin.File),
 		}})
 	}
 	return table

@@ -40,23 +40,27 @@ var routes = listing[inspect.Route]{
 	table: routeTable,
 }
 
-// routeTable, if it is narrow, has each service and port as a title.
+// routeTable has each service and port as a title, if it is narrow and the names would take half of it.
 func routeTable(l look, all []inspect.Route) style.Table {
-	const to = 4
+	const route, to = 2, 4
 	table := style.Table{Style: l.Style, Columns: []style.Column{
-		{Heading: "SERVICE"}, {Heading: "PORT"}, {Heading: "ROUTE", Spills: true}, {Heading: "MATCH", Spills: true}, {Heading: "TO", Spills: true},
+		{Heading: "SERVICE"}, {Heading: "PORT"}, {Heading: "ROUTE"}, {Heading: "MATCH", Spills: true}, {Heading: "TO", Spills: true},
 		{Heading: "SOURCE", Rank: 1}, versionColumn,
 	}}
-	if l.narrow {
-		table.Columns[2].Heading = "  ROUTE"
+	names := style.Table{Columns: table.Columns[:route+1]}
+	for _, r := range all {
+		names.Add(cell(r.Service), fmt.Sprintf("%d/%s", r.Port, r.Kind), cell(r.Name))
+	}
+	titled := l.narrow && names.Width() > l.columns/2
+	if table.Columns[route].Spills = titled; titled {
+		table.Columns[route].Heading = "  ROUTE"
 	}
 	above := ""
 	for i, source := range sources(l, all, func(r inspect.Route) model.Origin { return r.Origin }) {
 		r := &all[i]
-		port := fmt.Sprintf("%d/%s", r.Port, r.Kind)
-		row := style.Row{Cells: []string{cell(r.Service), port, cell(r.Name), cell(r.Match), cell(r.Action), source, l.version(r.Origin.File)}}
-		if l.narrow {
-			if title := l.Bold(cell(r.Service)) + "  " + port; title != above {
+		row := style.Row{Cells: append(names.Rows[i].Cells, cell(r.Match), cell(r.Action), source, l.version(r.Origin.File))}
+		if titled {
+			if title := l.Bold(row.Cells[0]) + "  " + row.Cells[1]; title != above {
 				row.Title, above = title, title
 			}
 			row.Cells[0], row.Cells[1], row.Cells[2] = "", "", "  "+cell(r.Name)
@@ -75,7 +79,7 @@ func routeTable(l look, all []inspect.Route) style.Table {
 	return table
 }
 
-// relativeTo leaves out of a destination what the title above it says: "v1" is a subset on the same port, and ":81/v1" one on another.
+// relativeTo leaves out of a destination what its row or title says: "v1" is a subset on the same port, and ":81/v1" one on another.
 func relativeTo(service string, port uint16, destination string) string {
 	own, ok := strings.CutPrefix(destination, service+":")
 	if !ok {

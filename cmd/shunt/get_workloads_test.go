@@ -38,6 +38,9 @@ workers   shop       app=web,+2      checkout-background-worker.service  steered
 			unit("workers", "jobs", "system-worker.slice/worker@thumbnails.service"),
 			unit("workers", "shop", "checkout-background-worker.service"),
 		},
+		`
+WORKLOAD  PROVIDER  NAMESPACE  LABELS                      CGROUP        STATE
+cart      host      shop       app=web,+2                  cart.service  steered`: {unit("cart", "shop", "cart.service")},
 	} {
 		table := workloadTable(look{narrow: true}, all)
 		if got := "\n" + strings.Join(table.Lines(80), "\n"); got != want {

@@ -103,8 +103,9 @@ func isShortFor(name, short string) bool {
 type look struct {
 	style.Style
 	caveats
-	// narrow says that there is no room for all of it in line.
-	narrow bool
+	// narrow says that there is no room for all of it in line, within columns.
+	narrow  bool
+	columns int
 }
 
 // versionColumn is empty, and so not shown, while every file is good.

@@ -20,8 +20,8 @@ func TestEndpointsShowTheirFailures(t *testing.T) {
 	client.Send(harness.Request{URL: harness.Web, Times: 10})
 	client.Send(harness.Request{URL: harness.DB, Times: 3})
 	const failures = `connect ×5, last \w+ ago \(connection refused\)`
-	says(t, n, 0, "get ep", `10.1.0.1:8080 +ready +0 `, `10.1.0.2:8080 +ready +5 .*\n +`+failures, `10.2.0.1:8080 +ready +unseen `, "^unseen: the kernel")
-	says(t, n, 0, "get ep -o wide", `10.1.0.2:8080 +ready +5: `+failures)
+	says(t, n, 0, "get ep", `10.1.0.1:8080 +ready +1 +0 +\S+ +0$`, `10.1.0.2:8080 +ready .* 5\n +`+failures, `10.2.0.1:8080 +ready .* unseen$`, "^unseen: the kernel")
+	says(t, n, 0, "get ep -o wide", `10.1.0.2:8080 +ready .* 5: `+failures)
 	says(t, n, 0, "explain http://web.test/", `10.1.0.2:8080 +ready .*\n +`+failures)
 	got := ask[[]inspect.Endpoint](t, n, "get", "ep")
 	if len(got) != 3 || got[0].FailuresSeen != inspect.SeesNone || got[2].FailuresSeen != inspect.SeesAll || len(got[2].Failures) != 1 || got[2].Failures[0].Count != 5 {

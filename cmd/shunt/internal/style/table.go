@@ -2,6 +2,7 @@ package style
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 )
@@ -147,11 +148,33 @@ func (t *Table) layOut(columns int) []int {
 	}
 	slices.SortStableFunc(optional, func(a, b int) int { return t.Columns[a].Rank - t.Columns[b].Rank })
 	for _, i := range optional {
-		if room := columns - total(widths) - gap; steps[i][0] <= room || t.Columns[i].List && room >= narrowestList {
-			widths[i] = min(steps[i][0], room)
+		want, isList := steps[i][0], t.Columns[i].List
+		if isList {
+			want = min(want, t.firstItemWidth(i))
+		}
+		if room := columns - total(widths) - gap; want <= room || isList && room >= narrowestList {
+			widths[i] = min(want, room)
+		}
+	}
+	// The further items of a list get only the room that no column wants.
+	for _, i := range optional {
+		if t.Columns[i].List && widths[i] > 0 {
+			widths[i] = min(steps[i][0], widths[i]+columns-total(widths))
 		}
 	}
 	return widths
+}
+
+// firstItemWidth is the room in which each cell of a list shows one item, and counts the rest.
+func (t *Table) firstItemWidth(column int) int {
+	width := narrowestList
+	for _, row := range t.Rows {
+		if column < len(row.Cells) {
+			items := strings.Split(row.Cells[column], itemBreak)
+			width = max(width, Width(fmt.Sprintf("%s,+%d", items[0], len(items)-1)))
+		}
+	}
+	return width
 }
 
 // place returns the lines of one row.
