@@ -29,7 +29,7 @@ func (d *daemon) addInspection() {
 // detailedStatus adds what only an operator asks for, and a scrape of the metrics need not pay for.
 func (d *daemon) detailedStatus() admin.Status {
 	s := d.status()
-	s.Settings = d.settingsFile()
+	s.API, s.DNS, s.Settings = admin.Revision, d.Rules.AssignAddresses, d.settingsFile()
 	for _, p := range d.providers {
 		if node, ok := p.(*pods.Provider); ok {
 			s.NRI = node.NRI()

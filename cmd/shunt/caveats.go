@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 
 	"shunt/daemon/admin"
@@ -23,6 +24,9 @@ func (g *getter) caveats(found []listed) (c caveats, err error) {
 	status, err := ask[admin.Status](g.cmd.Context(), g.RunDir, admin.StatusPath)
 	cited := map[string]bool{}
 	for _, l := range found {
+		if err == nil && g.namespace() != "" && !l.needsDaemon {
+			err = knowsNamespaces(&status)
+		}
 		for _, row := range l.rows {
 			cited[row.file] = true
 		}
@@ -32,6 +36,14 @@ func (g *getter) caveats(found []listed) (c caveats, err error) {
 		c.lastGood[input.Name] = input.InForce == admin.LastGoodVersion
 	}
 	return c, err
+}
+
+// knowsNamespaces fails for a daemon of which --namespace would seem to find nothing.
+func knowsNamespaces(status *admin.Status) error {
+	if status.API == 0 {
+		return errors.New("the daemon is older than this command, and does not tell services' namespaces: restart it, or leave out --namespace")
+	}
+	return nil
 }
 
 func (c caveats) isLastGood(file string) bool { return file != "" && (c.refused || c.lastGood[file]) }

@@ -97,7 +97,7 @@ func printStatus(out sheet, s *admin.Status) {
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not the cluster's Services"))
 	case slices.ContainsFunc(s.Rules.Sources, func(source admin.Source) bool { return source.Stale }):
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("by rules that may be out of date"))
-	case len(s.Rules.Broken) > 0 || s.Rules.Refused != "":
+	case len(s.Rules.Broken) > 0 || s.Rules.Count(model.Error) > 0 || s.Rules.Refused != "":
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but not by all the rules as they are written"))
 	case len(s.Filtered) > 0:
 		row("state", "%s, %s", paint.Good("steering"), paint.Warn("but an IP filter stops some traffic"))

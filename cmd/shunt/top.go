@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -51,7 +52,12 @@ measures for one interval and prints the result.`,
 		if m.runDir, m.service = s.RunDir, strings.Join(args, ""); m.interval < 100*time.Millisecond || m.window <= 0 {
 			return usageError(errors.New("--interval must be at least 100ms, and --window above 0"))
 		}
-		m.namespace = namespace()
+		if m.namespace = namespace(); m.namespace != "" {
+			status, err := ask[admin.Status](cmd.Context(), s.RunDir, admin.StatusPath)
+			if err = cmp.Or(err, knowsNamespaces(&status)); err != nil {
+				return err
+			}
+		}
 		if err := m.sample(cmd.Context()); err != nil {
 			return err
 		}

@@ -59,6 +59,9 @@ func (r *Rules) Caveats(cited func(input string) bool) (notes []string) {
 		notes = append(notes, "the newest rules were refused, so the last good ones are in force: "+r.Refused)
 	}
 	var others []string
+	if len(r.Broken) == 0 && r.Count(model.Error) > 0 && r.Refused == "" {
+		others = append(others, `the rules have errors, so some files may keep their last good version; "shunt status" lists them`)
+	}
 	for _, input := range r.Broken {
 		if cited(input.Name) {
 			notes = append(notes, input.String())

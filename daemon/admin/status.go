@@ -10,6 +10,9 @@ import (
 // StatusPath answers GET with a Status.
 const StatusPath = "/v1/status"
 
+// Revision is that of the admin API. Before 1, a daemon tells neither a service's namespace nor which inputs are Broken.
+const Revision = 1
+
 // Status is the state of a daemon.
 type Status struct {
 	// Ready says that traffic is being steered. Otherwise Reason says why not.
@@ -22,6 +25,9 @@ type Status struct {
 	Started  time.Time `json:"started,omitzero"`
 	Cgroup   string    `json:"cgroup,omitempty"`
 	Metrics  string    `json:"metrics,omitempty"`
+	// API is the daemon's Revision, and DNS says that it answers workloads' queries.
+	API int  `json:"api,omitempty"`
+	DNS bool `json:"dns,omitempty"`
 	// Lease is nil if there is none. "shunt status" fills it in with no daemon too.
 	Lease *Lease `json:"lease,omitempty"`
 

@@ -95,7 +95,7 @@ func (e *examination) steps() []step {
 		{"lease", "privileges", e.lease},
 		{"sources", "privileges", e.sources},
 		{"workloads", "privileges", e.workloads},
-		{"resolvers", "", func() Check { return resolvers(e.Daemon.Rules.AssignAddresses, "/etc/resolv.conf") }},
+		{"resolvers", "", func() Check { return resolvers(e.capturesDNS(), "/etc/resolv.conf") }},
 	}
 }
 

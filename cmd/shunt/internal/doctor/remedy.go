@@ -15,6 +15,7 @@ import (
 var (
 	busyPort     = regexp.MustCompile(`listen tcp\d? (\S+): .*address already in use`)
 	missingRules = regexp.MustCompile(`cannot read rules from (.*?): `)
+	outOfMemory  = []string{"want of memory", "out of memory", "cannot allocate memory", "SIGKILL", "/KILL", "signal: killed"}
 )
 
 // remedyFor says what to do about the error that a daemon ended with, under systemd or not.
@@ -45,6 +46,8 @@ func (e *examination) remedyFor(cause string, inUnit bool) string {
 		return "create " + match[1] + ", or correct the setting config in " + file
 	}
 	switch {
+	case has("panic: ", "fatal error: ") && !has(outOfMemory...):
+		return "this is a bug in shunt: report it, with the trace from " + either(`"journalctl -u shunt"`, "its log")
 	case has(file, "unknown setting", "read settings", "name the rules to follow"):
 		return "correct " + file
 	case has("unknown flag", "unknown shorthand", "invalid argument \"", "SHUNT_"):
@@ -59,10 +62,8 @@ func (e *examination) remedyFor(cause string, inUnit bool) string {
 		return either("the service can write only to /run/shunt and /var/log/shunt: use a path there, or add ReadWritePaths=", "use a path that can be written")
 	case has("denies bpf", "operation not permitted", "permission denied", "verifier", "not supported", "SIGSYS", "bad system call"):
 		return `the kernel has refused it: if the checks ebpf and steering pass, look at ` + either("the unit's SystemCallFilter= and CapabilityBoundingSet=, and ", "") + `"dmesg" for a denial`
-	case has("want of memory", "SIGKILL", "/KILL", "signal: killed", "cannot allocate memory"):
+	case has(outOfMemory...):
 		return `look in "dmesg" for the out-of-memory killer` + either(", and at the unit's MemoryMax=", "")
-	case has("panic: ", "fatal error: "):
-		return "this is a bug in shunt: report it, with the trace from " + either(`"journalctl -u shunt"`, "its log")
 	}
 	return "remove that cause; " + either(`"journalctl -u shunt"`, "its log") + " has more"
 }

@@ -6,6 +6,11 @@ import (
 	"github.com/miekg/dns"
 )
 
+// capturesDNS asks the daemon too, since a flag of its own may say what the settings do not.
+func (e *examination) capturesDNS() bool {
+	return e.Daemon.Rules.AssignAddresses || e.ask() == nil && e.status.DNS
+}
+
 // resolvers looks for one whose queries the kernel has to leave alone.
 func resolvers(captured bool, path string) Check {
 	if !captured {
