@@ -140,7 +140,7 @@ func (g *getter) printTables(found []listed, c caveats, several bool) error {
 		table := l.table(look{Style: paint, caveats: c})
 		all := table.Shown(0)
 		if columns > 0 && table.Width() > columns {
-			table = l.table(look{Style: paint, caveats: c, narrow: true, columns: columns})
+			table = l.table(look{Style: paint, caveats: c, narrow: true, columns: columns, piped: style.Terminal(w) == nil})
 		}
 		if len(lines) > 0 {
 			lines = append(lines, "")

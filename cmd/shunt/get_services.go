@@ -40,7 +40,7 @@ var routes = listing[inspect.Route]{
 	table: routeTable,
 }
 
-// routeTable has each service and port as a title, if it is narrow and the names would take half of it.
+// routeTable, if it is narrow, has each service and port as a title. In a pipe, short ones stay in their rows.
 func routeTable(l look, all []inspect.Route) style.Table {
 	const route, to = 2, 4
 	table := style.Table{Style: l.Style, Columns: []style.Column{
@@ -51,7 +51,7 @@ func routeTable(l look, all []inspect.Route) style.Table {
 	for _, r := range all {
 		names.Add(cell(r.Service), fmt.Sprintf("%d/%s", r.Port, r.Kind), cell(r.Name))
 	}
-	titled := l.narrow && names.Width() > l.columns/2
+	titled := l.narrow && (!l.piped || names.Width() > l.columns/2)
 	if table.Columns[route].Spills = titled; titled {
 		table.Columns[route].Heading = "  ROUTE"
 	}

@@ -106,6 +106,8 @@ type look struct {
 	// narrow says that there is no room for all of it in line, within columns.
 	narrow  bool
 	columns int
+	// piped says that a program may read the rows by their first columns.
+	piped bool
 }
 
 // versionColumn is empty, and so not shown, while every file is good.
