@@ -74,8 +74,8 @@ func TestEveryListingTellsOfALastGoodVersion(t *testing.T) {
 	n.Write("web.yaml", web)
 	n.Write("db.yaml", harness.Service("db", "10.96.0.2", "TCP", "10.2.0.1"))
 	n.Start()
-	n.Write("web.yaml", strings.Replace(web, "name: all", "nmae: all", 1)+harness.Istio("VirtualService", "new", "{hosts: [db.test], tcp: [{route: [{destination: {host: db.test}}]}]}"))
-	const note = `web.yaml has an error, so its last good version is in force: line \d+: spec.http\[0\].nmae`
+	n.Write("web.yaml", strings.Replace(web, "name: all", "nane: all", 1)+harness.Istio("VirtualService", "new", "{hosts: [db.test], tcp: [{route: [{destination: {host: db.test}}]}]}"))
+	const note = `web.yaml has an error, so its last good version is in force: line \d+: spec.http\[0\].nane`
 	says(t, n, 1, "reload", "web.yaml has an error, so its last good version is in force")
 	for _, kind := range strings.Fields("svc routes ep vs dr se") {
 		if text := says(t, n, 0, "get "+kind, note, " last good"); regexp.MustCompile(`db.* last good`).MatchString(text) {
@@ -92,7 +92,7 @@ func TestEveryListingTellsOfALastGoodVersion(t *testing.T) {
 	if a := ask[inspect.Answer](t, n, "explain", "http://web.test/"); !slices.Equal(a.LastGood, []string{filepath.Join(n.Rules, "web.yaml")}) {
 		t.Errorf("explain cites %q as last good", a.LastGood)
 	}
-	if got := ask[[]config.Object](t, n, "get", "vs"); len(got) != 2 || got[0].State != config.Rejected || got[1].State != config.LastGood || strings.Contains(string(got[1].Spec), "nmae") {
+	if got := ask[[]config.Object](t, n, "get", "vs"); len(got) != 2 || got[0].State != config.Rejected || got[1].State != config.LastGood || strings.Contains(string(got[1].Spec), "nane") {
 		t.Errorf("the VirtualServices are %s", n.Shunt("get", "vs", "-o", "yaml"))
 	}
 
