@@ -90,6 +90,8 @@ func TestAServiceThatCannotRunAGateHasNone(t *testing.T) {
 	for lines, fit := range map[string]bool{
 		"RootDirectory=/srv/a": false, "RootImage=/a.raw": false, "RootImage=/a.raw\nRootDirectoryStartOnly=no": false,
 		"RootDirectory=/srv/a\nRootDirectoryStartOnly=True": true, "RootDirectory=/srv/a\nRootDirectory=": true, "#RootImage=/a.raw": true,
+		"BindPaths=/srv/a:/usr/bin/\nBindPaths=/b:/c": false, "BindReadOnlyPaths=/b \\\n -/srv/a:/usr:rbind": false, "ExtensionImages=/a.raw": false,
+		"BindReadOnlyPaths=/usr /usr/bin:/usr/bin /a:/usr/lib": true, "MountImages=/a.raw:/usr\nMountImages=": true,
 		"TasksMax=1": false, "TasksMax=512": true, "TasksMax=10%": true, "TasksMax=infinity": true,
 		"MemoryMax=8M": false, "MemoryLimit=4096K": false, "MemoryMax=0.5G": true, "MemoryMax=16M": true,
 	} {

@@ -17,6 +17,9 @@ var needs = []struct {
 	{"TasksMax", 32}, {"MemoryMax", 16 << 20}, {"MemoryLimit", 16 << 20}, {"MemoryHigh", 16 << 20},
 }
 
+// mountKeys list what is mounted for all of a service's commands, as SOURCE:PLACE. An extension has no place, and overlays /usr.
+var mountKeys = []string{"BindPaths", "BindReadOnlyPaths", "MountImages", "ExtensionDirectories", "ExtensionImages"}
+
 // spareUnfit hides the gate from each service that it would harm.
 func spareUnfit(files map[string]string, installed unitFiles) {
 	units := installed.services()
@@ -52,12 +55,29 @@ func unfitBy(settings map[string]string) string {
 			return key
 		}
 	}
+	for _, key := range mountKeys {
+		for mount := range strings.FieldsSeq(settings[key]) {
+			if strings.HasPrefix(key, "Extension") || hidesShunt(mount) {
+				return key
+			}
+		}
+	}
 	for _, need := range needs {
 		if limit(settings[need.key]) < need.least {
 			return need.key
 		}
 	}
 	return ""
+}
+
+// hidesShunt reports whether a mount puts something else where the gate's command is.
+func hidesShunt(mount string) bool {
+	parts := strings.Split(strings.Trim(mount, `"'-`), ":")
+	if len(parts) < 2 {
+		return false
+	}
+	place := filepath.Clean(parts[1])
+	return place != filepath.Clean(parts[0]) && slices.Contains([]string{"/", "/usr", "/usr/bin", "/usr/bin/shunt", "/bin", "/bin/shunt"}, place)
 }
 
 // limit reads one such as "8" or "1.5G". A percentage, or none, is no limit here.

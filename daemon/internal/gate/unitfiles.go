@@ -54,14 +54,18 @@ func templateOf(unit string) string {
 	return unit
 }
 
-// settingsOf returns the last value of each of a service's keys.
+// settingsOf returns the last value of each of a service's keys, and all those of its mountKeys.
 func (u unitFiles) settingsOf(unit string) map[string]string {
 	settings := map[string]string{}
 	for _, file := range u.filesOf(unit) {
 		text, _ := os.ReadFile(file)
-		for line := range strings.Lines(string(text)) {
+		for line := range strings.Lines(strings.ReplaceAll(string(text), "\\\n", " ")) {
 			if key, value, ok := strings.Cut(line, "="); ok {
-				settings[strings.TrimSpace(key)] = strings.TrimSpace(value)
+				key, value = strings.TrimSpace(key), strings.TrimSpace(value)
+				if value != "" && slices.Contains(mountKeys, key) {
+					value = settings[key] + " " + value
+				}
+				settings[key] = value
 			}
 		}
 	}
