@@ -185,3 +185,18 @@ func TestRestartsWithTheWholeHostSelected(t *testing.T) {
 		t.Errorf("a stop and a cleanup left %s", left)
 	}
 }
+
+// Waiting out both daemons' minute would use up systemd's time for a start, and that stops the running daemon too.
+func TestARestartGetsPastADaemonThatCannotStart(t *testing.T) {
+	s := startService(boot(t), current)
+	pid := s.status().PID
+	const nobody = "127.0.0.1:8599"
+	s.configure("consul-addr: " + nobody)
+	s.run("systemctl restart --no-block shunt")
+	s.await("journalctl -u shunt | grep -F -e 'has not been read yet' -e " + nobody)
+	s.configure("")
+	// systemd would give up on a start that had to wait for the whole takeover.
+	s.writeUnit("shunt.service.d/patience.conf", "[Service]\nTimeoutStartSec=55\n")
+	s.replaces("systemctl restart shunt")
+	s.await(fmt.Sprintf("! kill -0 %d", pid))
+}

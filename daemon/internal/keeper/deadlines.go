@@ -16,6 +16,9 @@ const (
 	borrowerPatience = 30 * time.Second
 	// takeoverPatience ends before systemd's time for a start does, which would stop the running daemon too.
 	takeoverPatience = time.Minute
+	// leftOverPatience is for a daemon that was starting under the last keeper, with settings that may since have been mended.
+	// It comes before a takeoverPatience, within the same time.
+	leftOverPatience = 15 * time.Second
 	// exitPatience is for a daemon to exit after its drain.
 	exitPatience = 15 * time.Second
 	// unkeptDrain is for a daemon that cannot tell its drain-timeout, which its unit had kept under 90 seconds.
@@ -31,6 +34,8 @@ func (k *keeper) deadline(d *daemon) (since time.Time, patience time.Duration, t
 	case !d.starting():
 	case d.adopted && d.report.State == "":
 		return d.found, answerPatience, "answer"
+	case d.adopted:
+		return d.found, leftOverPatience, "start"
 	case !d.borrowed.IsZero():
 		return d.borrowed, borrowerPatience, "start"
 	case k.inCharge() != nil:
