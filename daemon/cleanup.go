@@ -41,6 +41,9 @@ func removeState(dir rundir.Dir, pins string, log *slog.Logger) error {
 	case err != nil:
 		return err
 	}
+	if err := sparePins(dir, steered.Pins); err != nil {
+		return err
+	}
 	if pinned, closeAll, err := loader.OpenState(steered.Pins); err == nil {
 		unenrol(maps.State{Maps: pinned})
 		reconnectPods(context.Background(), dir, maps.State{Maps: pinned}, log)

@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 
+	"shunt/config/settings"
 	"shunt/daemon/internal/process"
 	"shunt/daemon/internal/sdnotify"
 	"shunt/internal/rundir"
@@ -41,4 +42,17 @@ func inTheWay(dir rundir.Dir) error {
 		return fmt.Errorf(running+` (pid %d): stop it first, with "kill %[2]d"`, dir, h.pid)
 	}
 	return fmt.Errorf(running+`, out of this process's sight: stop it first; on the host, "shunt status" shows its pid`, dir)
+}
+
+// sparePins refuses the pins of the daemon in the default run folder to another folder, which gets them from the same settings file.
+func sparePins(dir rundir.Dir, pins string) error {
+	const usual = rundir.Dir(settings.DefaultRunDir)
+	theirs, _ := usual.Cgroup()
+	if !sameFolder(pins, theirs.Pins) || sameFolder(string(dir), string(usual)) {
+		return nil
+	}
+	if h := findHolder(usual); h.pid != 0 {
+		return fmt.Errorf("the daemon in %s (pid %d) has its programs pinned in %s: give %s another --bpffs", usual, h.pid, pins, dir)
+	}
+	return nil
 }

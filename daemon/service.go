@@ -98,8 +98,11 @@ func (d *daemon) takeLeave(err error) {
 
 // spareService refuses to take over from a systemd service from outside it, which would leave that without its daemon.
 func (d *daemon) spareService() error {
-	if d.lock != nil || d.OwnPod != "" || keeper.Kept() != nil {
+	switch {
+	case d.OwnPod != "" || keeper.Kept() != nil:
 		return nil
+	case d.lock != nil:
+		return sparePins(d.dir, d.Pins)
 	}
 	running := findHolder(d.dir)
 	if running.unit == "" || running.unit == process.Unit(os.Getpid()) {

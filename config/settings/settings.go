@@ -62,9 +62,12 @@ type Consul struct {
 // All is the groups of "shunt run", which has every setting.
 var All = []Group{Daemon, RunDir, Host, Rules, Sources, Telemetry, Limits}
 
+// DefaultRunDir is the run folder unless the settings name another.
+const DefaultRunDir = "/run/shunt"
+
 // RunDir is for the commands that find a daemon.
 func RunDir(s *Settings, f *pflag.FlagSet) {
-	f.Var(folder(&s.RunDir, "/run/shunt"), "run-dir", "folder of the daemon's sockets and saved state")
+	f.Var(folder(&s.RunDir, DefaultRunDir), "run-dir", "folder of the daemon's sockets and saved state")
 	f.StringVar(&s.Instance, "instance", "", "a `name` for the daemon: \"status\" then fails while one of another name serves")
 }
 

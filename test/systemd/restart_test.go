@@ -200,3 +200,16 @@ func TestARestartGetsPastADaemonThatCannotStart(t *testing.T) {
 	s.replaces("systemctl restart shunt")
 	s.await(fmt.Sprintf("! kill -0 %d", pid))
 }
+
+// A command with a run folder of its own still reads the service's settings, and so its bpffs.
+func TestAnotherRunFolderLeavesTheServicesPinsAlone(t *testing.T) {
+	s := startService(boot(t), current)
+	s.write("/etc/shunt/rules/load.yaml", workload("load", `unit: "load-*"`))
+	caller := s.client("load-one")
+	caller.Await(webURL, ruled)
+	for _, command := range []string{"timeout 30 shunt run --metrics-addr=", "shunt cleanup"} {
+		s.expectFailure(command+" --run-dir /run/other", fmt.Sprint("pid ", s.status().PID), "/sys/fs/bpf/shunt", "--bpffs")
+		caller.Expect(webURL, ruled)
+	}
+	s.run("shunt cleanup --run-dir /run/other --bpffs /sys/fs/bpf/other; test ! -e /run/other")
+}
