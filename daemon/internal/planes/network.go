@@ -24,6 +24,8 @@ const (
 	closeGrace = 30 * time.Second
 	// sourcesLast is how long a namespace's addresses are taken to hold.
 	sourcesLast = 5 * time.Second
+	// loopbackPatience is how long a namespace without ::1 is taken to be still in the making.
+	loopbackPatience = time.Minute
 )
 
 // The kinds of a namespace's sockets.
@@ -40,6 +42,8 @@ type network struct {
 	proxy     *l7.Network
 	queries   *net.UDPConn
 	sourcesAt time.Time
+	// retry6Until is zero unless the namespace lacked ::1 when it was opened.
+	retry6Until time.Time
 }
 
 func (n *network) key(kind string) string { return kind + " " + strconv.FormatUint(n.ns.Cookie, 10) }
@@ -72,11 +76,37 @@ func (p *Planes) Open(ns *netns.Namespace) (err error) {
 		n.proxy.Close(0, func() {})
 		return fmt.Errorf("listen on the workload's loopback: %w", err)
 	}
-	n.Proxy6, _ = p.listen(n, kindProxy6, "tcp6", "[::1]:0") // IPv6 may be off.
+	// IPv6 may be off, or loopback not yet up.
+	if n.Proxy6, err = p.listen6(n); errors.Is(err, unix.EADDRNOTAVAIL) {
+		n.retry6Until = time.Now().Add(loopbackPatience)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.networks[ns.Cookie] = n
 	return nil
+}
+
+func (p *Planes) listen6(n *network) (uint16, error) {
+	return p.listen(n, kindProxy6, "tcp6", "[::1]:0")
+}
+
+// retryLoopbacks listens on each ::1 that has appeared since its namespace was opened.
+func (p *Planes) retryLoopbacks() {
+	for cookie, n := range p.networks {
+		if n.Proxy6 != 0 || time.Now().After(n.retry6Until) {
+			continue
+		}
+		port, err := p.listen6(n)
+		if err != nil {
+			continue
+		}
+		p.mu.Lock()
+		n.Proxy6 = port
+		p.mu.Unlock()
+		if err := p.State.SetNetwork(cookie, n.Network); err != nil {
+			p.Log.Warn("cannot tell the kernel of a namespace's IPv6 listener", "error", err)
+		}
+	}
 }
 
 func (p *Planes) listen(n *network, kind, transport, address string) (uint16, error) {

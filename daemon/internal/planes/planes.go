@@ -168,6 +168,7 @@ func (p *Planes) Run(ctx context.Context) {
 			time.Sleep(settleTime) // A burst of changes needs only one look.
 		case <-retries.C:
 			p.whileInCharge(p.retryListeners)
+			p.whileInCharge(p.retryLoopbacks)
 			p.sizeDescriptors()
 			p.FilterLosses()
 		case <-sweeps.C:

@@ -29,11 +29,12 @@ func (p *Planes) Inherit(key uint64, client, server net.Conn, state []byte) (set
 		}
 		p.mu.RLock()
 		n := p.networks[key]
-		p.mu.RUnlock()
 		if n == nil {
+			p.mu.RUnlock()
 			return errors.New("it has no workload in that network namespace")
 		}
 		kind, port := kindProxy6, n.Proxy6
+		p.mu.RUnlock()
 		if peer.Source.Addr().Is4() {
 			kind, port = kindProxy4, n.Proxy4
 		}
