@@ -127,3 +127,12 @@ func TestDoctorOnAServiceThatHasRun(t *testing.T) {
 	m.reports(1, "shunt doctor service", "^failed +service +shunt.service is in a crash loop, with 3 daemons lost.*killed")
 	m.reports(0, "systemctl stop shunt; shunt doctor", "^warning +service +shunt.service is inactive: it was stopped")
 }
+
+// journald finds a line's unit from its process, which here has gone before the line is read.
+func TestDoctorFindsWhatJournaldReadLate(t *testing.T) {
+	m := boot(t)
+	m.install(current)
+	m.write("/etc/systemd/system/shunt.service.d/x.conf", "[Service]\nExecStart=\nExecStart=/usr/bin/gone\nRestart=no\n")
+	m.run("systemctl daemon-reload; systemctl kill -s STOP systemd-journald; ! systemctl start shunt; systemctl kill -s CONT systemd-journald")
+	m.reports(1, "shunt doctor service", `^failed +service +shunt.service has failed: .*/usr/bin/gone`)
+}

@@ -35,7 +35,9 @@ func readUnit(ctx context.Context) (*unit, error) {
 		u.properties[name] = value
 	}
 	journal := []string{"--quiet", "--boot", "--output=cat", "--lines=2000"}
-	u.log, _ = output(ctx, "journalctl", append(journal, "--unit="+unitName)...)
+	_, _ = output(ctx, "journalctl", "--sync")
+	// --unit would miss what systemd's child says before it exits, if journald reads that once the child has gone.
+	u.log, _ = output(ctx, "journalctl", append(journal, "_SYSTEMD_UNIT="+unitName, "+", "UNIT="+unitName, "_UID=0")...)
 	if pid := u.get("MainPID"); pid != "0" {
 		u.recent, _ = output(ctx, "journalctl", append(journal, fmt.Sprintf("--since=-%.0fs", crashWindow.Seconds()), "_PID="+pid)...)
 	}
