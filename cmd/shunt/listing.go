@@ -103,8 +103,11 @@ func isShortFor(name, short string) bool {
 type look struct {
 	style.Style
 	caveats
-	// narrow says that there is no room for all of it in line.
-	narrow bool
+	// narrow says that there is no room for all of it in line, within columns.
+	narrow  bool
+	columns int
+	// piped says that a program may read the rows by their first columns.
+	piped bool
 }
 
 // versionColumn is empty, and so not shown, while every file is good.
