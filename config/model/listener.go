@@ -50,6 +50,8 @@ type Listener struct {
 	TLS  *ServerTLS
 	// ProxyHeader makes each connection begin with a PROXY header, whose addresses replace its own.
 	ProxyHeader bool
+	// ConnectionRate, if set, limits its new connections.
+	ConnectionRate *ConnectionRate
 
 	// HTTP is set when it serves VirtualHosts.
 	HTTP         *HTTPOptions
@@ -108,6 +110,8 @@ type HTTPOptions struct {
 	IdleTimeout time.Duration
 	// RateLimitStages enforce the RateLimits of routes, in order.
 	RateLimitStages []RateLimitStage
+	// UnroutedLimits are the LocalLimits of the requests that match no route.
+	UnroutedLimits []*LocalLimit
 }
 
 // MeshHTTP returns the options for requests between workloads.

@@ -16,6 +16,8 @@ type Config struct {
 	Secrets   []*Secret
 	Workloads []*Workload
 
+	UDPListeners []*UDPListener
+
 	// These are about incoming traffic, and are empty while identity is off.
 	PeerPolicies   []*PeerPolicy
 	AccessPolicies []*AccessPolicy

@@ -39,6 +39,7 @@ type TrafficPolicy struct {
 	Balancer *Balancer
 	Pool     *Pool
 	Outlier  *Outlier
+	Health   *Health `json:",omitempty"`
 	TLS      *ClientTLS
 	// ProxyProtocol is the version of the PROXY header that starts each upstream connection, or 0.
 	ProxyProtocol uint8
@@ -54,6 +55,9 @@ func (p TrafficPolicy) Over(base TrafficPolicy) TrafficPolicy {
 	}
 	if p.Outlier != nil {
 		base.Outlier = p.Outlier
+	}
+	if p.Health != nil {
+		base.Health = p.Health
 	}
 	if p.TLS != nil {
 		base.TLS = p.TLS
@@ -159,8 +163,10 @@ type Pool struct {
 	Limits
 	// High holds for HighPriority routes, which have their own connections.
 	High Limits
-	// RetryBudget, if set, replaces MaxRetries.
-	RetryBudget *RetryBudget
+	// RetryBudget, if set, replaces MaxRetries, and HighRetryBudget that of High.
+	RetryBudget, HighRetryBudget *RetryBudget
+	// MaxEndpointConnections bounds the proxy's connections to each endpoint. Zero is unlimited.
+	MaxEndpointConnections uint32
 
 	ConnectTimeout           time.Duration // Zero means DefaultConnectTimeout in the proxy, none in the kernel.
 	IdleTimeout              time.Duration // Of a pooled HTTP connection. Zero means the proxy's default.
@@ -212,4 +218,28 @@ type Outlier struct {
 	MaxEjectionPercent     uint32
 	// MinHealthPercent is the healthy share under which ejections are ignored.
 	MinHealthPercent uint32
+
+	// These are the percentages of the ejections by each count that are not carried out.
+	Spare5xx, SpareGateway, SpareLocal uint32
+	// SuccessRate ejects an endpoint whose rate is more than Threshold standard deviations under the mean.
+	// FailureRate ejects one that fails Threshold percent of its requests, or more.
+	SuccessRate, FailureRate *RateTest
+	// MaxEjection bounds the growth of an ejection's length. Zero means 300 s, or BaseEjection if that is longer.
+	MaxEjection time.Duration
+	// EjectionJitter lengthens each ejection by a random time below it.
+	EjectionJitter time.Duration
+	// AlwaysOne lets one endpoint be ejected whatever MaxEjectionPercent says.
+	AlwaysOne bool
+	// CheckEnds ends an ejection when the endpoint passes a HealthCheck.
+	CheckEnds bool
+}
+
+// RateTest judges endpoints by their requests of one Interval.
+type RateTest struct {
+	Threshold float64
+	// It is made if MinEndpoints have had MinRequests each, and only on those.
+	MinEndpoints, MinRequests uint32
+	// Enforced is the percentage of its ejections that are carried out. EnforcedLocal
+	// is that of the same test on connect failures, resets and timeouts, with SplitLocal.
+	Enforced, EnforcedLocal uint32
 }

@@ -127,6 +127,8 @@ type HTTPRoute struct {
 	Hash         []HashKey
 	HighPriority bool
 	RateLimits   []RateLimit
+	// LocalLimits must all admit a request, before anything else is done with it.
+	LocalLimits []*LocalLimit
 
 	// SpanName names the request's span when tracing is on.
 	SpanName string
