@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"net/http"
 	"net/netip"
 	"time"
@@ -11,6 +12,8 @@ import (
 	"shunt/daemon/internal/netns"
 	"shunt/daemon/workload/pods"
 	"shunt/internal/inspect"
+	"shunt/l7/stats"
+	"shunt/maps"
 )
 
 // addInspection adds the admin routes that show what the daemon steers, and why.
@@ -21,7 +24,10 @@ func (d *daemon) addInspection() {
 	d.admin.Handle("GET "+admin.EndpointsPath, table(d, inspect.View.Endpoints))
 	d.admin.Handle("GET "+admin.ExplainPath, viewing(d, d.explain))
 	d.admin.Handle("GET "+admin.CountersPath, viewing(d, d.sample))
-	d.admin.Handle("GET "+admin.FlowsPath, &flows{daemon: d})
+	d.admin.Handle("GET "+admin.ServicePath, viewing(d, detail))
+	watched := &flows{daemon: d}
+	d.admin.Handle("GET "+admin.FlowsPath, watched)
+	d.admin.HandleFunc("GET "+admin.TrafficPath, watched.serveTraffic)
 	d.admin.Handle("GET "+admin.ObjectsPath, admin.JSON(d.objects))
 	d.admin.Handle("POST "+admin.ReloadPath, admin.JSON(d.reloadOnRequest))
 }
@@ -50,22 +56,36 @@ func (d *daemon) objects(r *http.Request) ([]config.Object, error) {
 	return all, nil
 }
 
+// view returns the plan in force, with what the proxy knows of its endpoints.
+func (d *daemon) view() (inspect.View, error) {
+	view := inspect.View{Plan: d.pipeline.Plan(), Ejected: map[plan.ClusterID][]netip.AddrPort{}}
+	if view.Plan == nil || d.active.Err() != nil {
+		return view, admin.ErrUnavailable
+	}
+	for _, e := range d.planes.Proxy.Report().Ejections {
+		view.Ejected[e.Cluster] = e.Now
+	}
+	return view.WithFailures(d.planes.Proxy.Failures()), nil
+}
+
 // viewing serves a report on the plan in force.
 func viewing[T any](d *daemon, report func(inspect.View, *http.Request) (T, error)) http.Handler {
 	return admin.JSON(func(r *http.Request) (none T, _ error) {
-		view := inspect.View{Plan: d.pipeline.Plan(), Ejected: map[plan.ClusterID][]netip.AddrPort{}}
-		if view.Plan == nil || d.active.Err() != nil {
-			return none, admin.ErrUnavailable
+		view, err := d.view()
+		if err != nil {
+			return none, err
 		}
-		for _, e := range d.planes.Proxy.Report().Ejections {
-			view.Ejected[e.Cluster] = e.Now
-		}
-		return report(view.WithFailures(d.planes.Proxy.Failures()), r)
+		return report(view, r)
 	})
 }
 
 func table[T any](d *daemon, list func(inspect.View) []T) http.Handler {
 	return viewing(d, func(view inspect.View, _ *http.Request) ([]T, error) { return list(view), nil })
+}
+
+func detail(view inspect.View, r *http.Request) (inspect.Detail, error) {
+	name, err := admin.Argument[string](r)
+	return view.Detail(name), err
 }
 
 // explain takes a caller that gives no address to be in the daemon's network namespace.
@@ -99,8 +119,14 @@ func (d *daemon) explain(view inspect.View, r *http.Request) (inspect.Answer, er
 // sample reads the counters of both planes.
 func (d *daemon) sample(view inspect.View, _ *http.Request) (inspect.Sample, error) {
 	now := time.Now()
-	counters, err := d.kernelCounters()
-	for _, row := range d.planes.Proxy.Report().Rows {
+	draws, drawsErr := d.planes.Tables.Draws()
+	verdicts, verdictsErr := d.planes.Tables.Counts()
+	counters := append(kernelCounters(draws, verdicts), proxyCounters(d.planes.Proxy.Report().Rows)...)
+	return inspect.Sample{Time: now, Counters: view.Complete(counters)}, errors.Join(drawsErr, verdictsErr)
+}
+
+func proxyCounters(rows []stats.Row) (counters []inspect.Counter) {
+	for _, row := range rows {
 		c := inspect.Counter{Leg: inspect.Leg{Service: row.Service, Kind: inspect.Relay, Route: row.Route, Destination: string(row.Destination)}}
 		if !row.Relayed {
 			c.Kind, c.Buckets = inspect.HTTP, row.Buckets
@@ -112,21 +138,16 @@ func (d *daemon) sample(view inspect.View, _ *http.Request) (inspect.Sample, err
 		}
 		counters = append(counters, c)
 	}
-	return inspect.Sample{Time: now, Counters: view.Complete(counters)}, err
+	return counters
 }
 
 // kernelCounters joins verdicts, which are counted by rule, with draws, which only a rule with several destinations has.
-func (d *daemon) kernelCounters() (counters []inspect.Counter, err error) {
-	draws, err := d.planes.Tables.Draws()
-	if err != nil {
-		return nil, err
-	}
+func kernelCounters(draws []maps.Draw, verdicts []maps.Count) (counters []inspect.Counter) {
 	splits := map[inspect.Leg]bool{}
 	for _, draw := range draws {
 		leg := inspect.Leg{Service: draw.Service, Port: draw.Port, Kind: inspect.Kind(draw.Transport.String()), Route: draw.Rule, Destination: string(draw.Destination)}
 		splits[leg.Rule()], counters = true, append(counters, inspect.Counter{Leg: leg, Count: draw.Count})
 	}
-	verdicts, err := d.planes.Tables.Counts()
 	for _, v := range verdicts {
 		c := inspect.Counter{Leg: inspect.Leg{Service: v.Service, Port: v.Port, Kind: inspect.Kind(v.Transport.String()), Route: v.Rule}, Count: v.Count}
 		switch {
@@ -139,5 +160,5 @@ func (d *daemon) kernelCounters() (counters []inspect.Counter, err error) {
 		}
 		counters = append(counters, c)
 	}
-	return counters, err
+	return counters
 }

@@ -45,10 +45,21 @@ func (f *flows) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, admin.ErrUnavailable.Error(), http.StatusServiceUnavailable)
 		return
 	}
-	var lost atomic.Uint64
+	var lost, passed atomic.Uint64
+	var second atomic.Int64
+	withinLimit := func() bool {
+		if now := time.Now().Unix(); second.Swap(now) != now {
+			passed.Store(0)
+		}
+		return passed.Add(1) <= filter.PerSecond
+	}
 	backlog := make(chan admin.Flow, flowBacklog)
 	offer := func(record *accesslog.Record) {
-		if filter.Admits(record) {
+		switch {
+		case !filter.Admits(record):
+		case filter.PerSecond > 0 && !withinLimit():
+			lost.Add(1)
+		default:
 			flow := admin.Flow{Record: *record, Lost: lost.Swap(0)}
 			select {
 			case backlog <- flow:
@@ -64,10 +75,8 @@ func (f *flows) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		defer f.verdicts.Listen(offer)()
 		defer f.join()()
 	}
-	control := http.NewResponseController(w)
-	// A watcher that has stopped reading must not hold up a takeover.
-	defer context.AfterFunc(f.active, func() { _ = control.SetWriteDeadline(time.Now().Add(time.Second)) })()
-	w.Header().Set("Content-Type", "application/x-ndjson")
+	control, stop := f.beginStream(w)
+	defer stop()
 	for encoder := json.NewEncoder(w); err == nil; {
 		if len(backlog) == 0 {
 			_ = control.Flush() // A broken connection ends the request's context.
@@ -81,6 +90,13 @@ func (f *flows) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			return
 		}
 	}
+}
+
+// beginStream prepares an answer of JSON lines. A watcher that has stopped reading it cannot hold up a takeover.
+func (f *flows) beginStream(w http.ResponseWriter) (control *http.ResponseController, stop func() bool) {
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	control = http.NewResponseController(w)
+	return control, context.AfterFunc(f.active, func() { _ = control.SetWriteDeadline(time.Now().Add(time.Second)) })
 }
 
 // join returns once the kernel reports its verdicts.

@@ -16,12 +16,16 @@ const (
 	ServicesPath  = "/v1/services"
 	RoutesPath    = "/v1/routes"
 	EndpointsPath = "/v1/endpoints"
+	// ServicePath takes the name of a service or a listener, and gives a Detail.
+	ServicePath = "/v1/service"
 	// ObjectsPath takes one of Istio's kinds, and gives a list of config.Object.
 	ObjectsPath = "/v1/objects"
 	// CountersPath gives a Sample.
 	CountersPath = "/v1/counters"
 	// FlowsPath takes a Filter, and streams a line for each Flow until the daemon gives way.
 	FlowsPath = "/v1/flows"
+	// TrafficPath streams an empty Traffic, and then one for each second until the daemon gives way.
+	TrafficPath = "/v1/traffic"
 )
 
 // Flow is a request, a relayed connection or a verdict of the kernel.

@@ -86,10 +86,8 @@ func (v View) Complete(counters []Counter) []Counter {
 			}
 		}
 		sum := leg(c.Leg)
-		sum.Count, sum.Errors, sum.Drawn = sum.Count+c.Count, sum.Errors+c.Errors, c.Drawn
-		for i, n := range c.Buckets {
-			sum.Buckets[i] += n
-		}
+		sum.Add(&c)
+		sum.Drawn = c.Drawn
 	}
 	all, namespaces := make([]Counter, 0, len(legs)), v.namespaces()
 	for _, c := range legs {

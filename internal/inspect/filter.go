@@ -19,6 +19,8 @@ type Filter struct {
 	Errors bool
 	// Handovers includes the kernel's verdicts that only send a connection to the proxy.
 	Handovers bool
+	// PerSecond, unless it is 0, is the most flows that a daemon sends in a second. It counts the rest as lost.
+	PerSecond uint64 `json:",omitempty"`
 }
 
 // Admits reports whether the flow is wanted.
