@@ -122,7 +122,7 @@ func (s *swapping) swap(old, next dialect.Object) bool {
 // touchPod returns the effect on the pod's namespace.
 func (s *swapping) touchPod(p *pod) *Effect {
 	for _, ref := range p.refs() {
-		for _, user := range s.users[ref] {
+		for _, user := range s.users[s.hash(ref)] {
 			s.touched[user] = true
 		}
 	}

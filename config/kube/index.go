@@ -2,6 +2,7 @@ package kube
 
 import (
 	"cmp"
+	"hash/maphash"
 	"net/netip"
 	"slices"
 
@@ -16,8 +17,10 @@ type Index struct {
 	slices   map[key][]*slice // By service, in order of name.
 	pods     map[podRef]*pod
 	nodes    map[string]*node
-	// users lists a service once for each of its endpoints that refers to a pod.
-	users     map[podRef][]key
+	// users lists a service once for each of its endpoints that refers to a pod. It goes by
+	// the reference's hash, which is smaller. A collision only has a service defined again.
+	users     map[uint64][]key
+	seed      maphash.Seed
 	instances map[key][]*model.Instance
 	// onNode counts the endpoints and the pods of each node.
 	onNode map[string]int
@@ -48,8 +51,8 @@ func (p *pod) refs() []podRef {
 func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config) *Index {
 	x := &Index{
 		nodeName: opts.NodeName, services: map[key]*service{}, slices: map[key][]*slice{},
-		pods: map[podRef]*pod{}, nodes: map[string]*node{}, users: map[podRef][]key{}, instances: map[key][]*model.Instance{},
-		onNode: map[string]int{},
+		pods: map[podRef]*pod{}, nodes: map[string]*node{}, users: map[uint64][]key{}, instances: map[key][]*model.Instance{},
+		onNode: map[string]int{}, seed: maphash.MakeSeed(),
 	}
 	for _, object := range objects {
 		if n, ok := object.(*node); ok {
@@ -85,12 +88,14 @@ func (x *Index) HasService(name model.ObjectName) (loaded, fromAPI bool) {
 	return s != nil, s != nil && s.fromAPI
 }
 
+func (x *Index) hash(ref podRef) uint64 { return maphash.Comparable(x.seed, ref) }
+
 func (x *Index) addSlice(s *slice) {
 	owner := s.serviceKey()
 	at, _ := slices.BinarySearchFunc(x.slices[owner], s, func(a, b *slice) int { return cmp.Compare(a.name, b.name) })
 	x.slices[owner] = slices.Insert(x.slices[owner], at, s)
 	for i := range s.endpoints {
-		ref := s.endpoints[i].ref(s.namespace)
+		ref := x.hash(s.endpoints[i].ref(s.namespace))
 		x.users[ref] = append(x.users[ref], owner)
 		x.count(s.endpoints[i].node, 1)
 	}
@@ -100,7 +105,7 @@ func (x *Index) removeSlice(s *slice) {
 	owner := s.serviceKey()
 	removeOne(x.slices, owner, func(other *slice) bool { return other.ID() == s.ID() })
 	for i := range s.endpoints {
-		removeOne(x.users, s.endpoints[i].ref(s.namespace), func(k key) bool { return k == owner })
+		removeOne(x.users, x.hash(s.endpoints[i].ref(s.namespace)), func(k key) bool { return k == owner })
 		x.count(s.endpoints[i].node, -1)
 	}
 }

@@ -2,6 +2,7 @@ package kube
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"shunt/config/internal/dialect"
@@ -50,7 +51,9 @@ func readSlice(r reading) dialect.Object {
 	}
 	names := r.body.Require("addressType").Enum("IPv4", "IPv6", "FQDN") == "FQDN"
 	ports := readPorts(r, r.body.Get("ports"))
-	for _, item := range r.body.Get("endpoints").List() {
+	items := r.body.Get("endpoints").List()
+	s.endpoints = make([]endpoint, 0, len(items))
+	for _, item := range items {
 		o := item.Object()
 		conditions := o.Get("conditions").Object()
 		ready := conditions.Get("ready").BoolOr(true)
@@ -98,7 +101,9 @@ func readEndpoints(r reading) dialect.Object {
 	for _, item := range r.body.Get("subsets").List() {
 		subset := item.Object()
 		ports := readPorts(r, subset.Get("ports"))
-		for _, address := range subset.Get("addresses").List() {
+		addresses := subset.Get("addresses").List()
+		s.endpoints = slices.Grow(s.endpoints, len(addresses))
+		for _, address := range addresses {
 			o := address.Object()
 			s.endpoints = append(s.endpoints, endpoint{
 				address: o.Require("ip").Addr(), name: strings.ToLower(o.Get("hostname").Text()),

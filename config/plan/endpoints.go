@@ -68,7 +68,7 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			tier++
 		}
 		if e.Priority = tier; e.Address.Addr().IsValid() {
-			static = append(static, e.Endpoint)
+			static = append(slices.Grow(static, len(all)-i), e.Endpoint)
 		} else {
 			lookups = append(lookups, e.Endpoint)
 		}
