@@ -129,7 +129,7 @@ func (c *connection) follow(e *edition) {
 
 // within returns the server inside the TLS that has been terminated, if any, or nil if a plan would not have terminated it so.
 func (c *connection) within(e *edition, server *plan.Server) *plan.Server {
-	if server == nil || c.tls == nil {
+	if server = server.For(&c.facts); server == nil || c.tls == nil {
 		return server
 	}
 	if t := server.Terminates(&c.facts); t != nil && e.tls[t] == c.tls {
@@ -197,7 +197,9 @@ func (c *connection) begin(conn net.Conn) {
 	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {
 		return
 	}
-	c.serve(conn, c.entrance.server, silenceWait)
+	if conn, server := c.branch(conn, c.entrance.server); server != nil {
+		c.serve(conn, server, silenceWait)
+	}
 }
 
 // serve gives the client a time to wait for its first byte.
@@ -263,6 +265,9 @@ func (c *connection) classify(conn net.Conn, server *plan.Server, wait time.Dura
 
 func (c *connection) readHello(conn net.Conn, server *plan.Server, wait time.Duration) (_ net.Conn, t *plan.Termination, silent bool, err error) {
 	hello, conn, err := relay.PeekHello(conn, wait, c.proxy.limits.HeaderTimeout)
+	if len(server.Branches) > 0 {
+		c.facts.TLS, c.facts.ALPN = hello.IsTLS, hello.ALPN
+	}
 	if c.facts.SNI = hello.ServerName; err == nil && hello.IsTLS {
 		if t = server.Terminates(&c.facts); t == nil && c.peer.Listener.IsValid() {
 			c.random = new([32]byte)

@@ -56,11 +56,15 @@ func (e *edition) find(peer *Peer) entrance {
 
 // eachServer visits the servers of a plan, with their names, those inside TLS too.
 func eachServer(p *plan.Plan, visit func(name string, s *plan.Server)) {
-	walk := func(name string, s *plan.Server) {
+	var walk func(string, *plan.Server)
+	walk = func(name string, s *plan.Server) {
 		if s != nil {
 			visit(name, s)
 			for _, t := range s.Terminations {
 				visit(name, t.Server)
+			}
+			for _, b := range s.Branches {
+				walk(name, b.Server)
 			}
 		}
 	}

@@ -6,7 +6,6 @@
 package envoy
 
 import (
-	"path"
 	"slices"
 	"strings"
 
@@ -137,6 +136,3 @@ func readBootstrap(root *doc.Object) *bootstrap {
 	b.limiter = readLimitService(root.Get("rate_limit_service").Object(), defined)
 	return b
 }
-
-// stem returns a file's name without its folder and extension.
-func stem(file string) string { return strings.TrimSuffix(path.Base(file), path.Ext(file)) }

@@ -11,16 +11,10 @@ import (
 )
 
 type linker struct {
-	cfg    *model.Config
-	diags  *model.Diagnostics
-	domain string
-
-	services envoyv1.Services          // Those of other dialects.
-	own      map[string]*model.Service // Those made of clusters.
-	taken    map[string]bool
-	scopes   []*scope
-	tables   []*table
-	adopted  map[*table]bool // The tables that a listener uses.
+	*envoyv1.Linker
+	scopes  []*scope
+	tables  []*table
+	adopted map[*table]bool // The tables that a listener uses.
 }
 
 // Link adds the objects to the model. It should run after the readers that
@@ -29,10 +23,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 	if len(objects) == 0 {
 		return
 	}
-	l := &linker{
-		cfg: cfg, diags: diags, domain: opts.ClusterDomain, services: envoyv1.IndexServices(cfg),
-		own: map[string]*model.Service{}, taken: map[string]bool{}, adopted: map[*table]bool{},
-	}
+	l := &linker{Linker: envoyv1.NewLinker(cfg, diags, opts.ClusterDomain), adopted: map[*table]bool{}}
 	for _, object := range objects {
 		switch o := object.(type) {
 		case *bootstrap:
@@ -53,21 +44,23 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 	}
 	for _, t := range l.tables {
 		if !l.adopted[t] {
-			l.applyToServices(t)
+			l.ApplyToServices(&envoyv1.Table{Origin: t.origin, Hosts: t.hosts, InternalOnly: t.internalOnly, Resolve: l.bareRoute})
 		}
 	}
 }
 
-// A resolver turns a destination that names a cluster into one that names a service.
-type resolver func(model.Destination) model.Destination
-
 func (l *linker) listener(from *listener, s *scope) *model.Listener {
-	resolve := func(d model.Destination) model.Destination { return l.undialled(l.destination(d, s), from) }
+	resolve := func(d model.Destination) model.Destination {
+		if d = l.destination(d, s); from.Bind {
+			return l.Undialled(d)
+		}
+		return d
+	}
 	linked := from.Listener
 	linked.Streams = nil
 	for _, route := range from.Streams {
 		own := *route
-		own.Destinations = resolveAll(route.Destinations, resolve)
+		own.Destinations = envoyv1.ResolveAll(route.Destinations, resolve)
 		linked.Streams = append(linked.Streams, &own)
 	}
 	m := from.manager
@@ -93,7 +86,7 @@ func (l *linker) listener(from *listener, s *scope) *model.Listener {
 					choices[c.name] = resolve(model.Destination{Host: c.name})
 				}
 			}
-			resolved := resolveRoute(route, resolve, choices)
+			resolved := envoyv1.ResolveRoute(route, resolve, choices)
 			resolved.RateLimits = s.limitsOf(route)
 			l.applyFilters(resolved, m, resolve)
 			own.Routes = append(own.Routes, resolved)
@@ -111,37 +104,16 @@ func (l *linker) tableOf(m *connectionManager) *table {
 	var found *table
 	beside := func(t *table) bool { return path.Dir(t.origin.File) == path.Dir(m.tableAt.File) }
 	for _, t := range l.tables {
-		if stem(t.origin.File) == m.tableName && (found == nil || beside(t) && !beside(found)) {
+		if envoyv1.Stem(t.origin.File) == m.tableName && (found == nil || beside(t) && !beside(found)) {
 			found = t
 		}
 	}
 	if found == nil {
-		l.diags.Warnf(m.tableAt, "rds.route_config_name", "no route table %q is loaded, so every request gets 404; save one as %[1]s.json", m.tableName)
+		l.Diags.Warnf(m.tableAt, "rds.route_config_name", "no route table %q is loaded, so every request gets 404; save one as %[1]s.json", m.tableName)
 		return &table{}
 	}
 	l.adopted[found] = true
 	return found
-}
-
-// resolveRoute returns a copy of the route that names services.
-func resolveRoute(route *model.HTTPRoute, resolve resolver, choices map[string]model.Destination) *model.HTTPRoute {
-	own := *route
-	own.Destinations, own.Mirrors = resolveAll(route.Destinations, resolve), slices.Clone(route.Mirrors)
-	for i := range own.Mirrors {
-		own.Mirrors[i].Destination = resolve(own.Mirrors[i].Destination)
-	}
-	if route.ByHeader != nil {
-		own.ByHeader = &model.HeaderChoice{Header: route.ByHeader.Header, Choices: choices}
-	}
-	return &own
-}
-
-func resolveAll(destinations []model.WeightedDestination, resolve resolver) []model.WeightedDestination {
-	destinations = slices.Clone(destinations)
-	for i := range destinations {
-		destinations[i].Destination = resolve(destinations[i].Destination)
-	}
-	return destinations
 }
 
 // limitsOf returns a route's limits, with descriptors that spell clusters as this configuration does.
@@ -152,7 +124,7 @@ func (s *scope) limitsOf(route *model.HTTPRoute) []model.RateLimit {
 		for j := range limits[i].Actions {
 			switch a := &limits[i].Actions[j]; {
 			case a.Source == model.FromCaller:
-				a.Value = cmp.Or(s.localCluster, stem(s.origin.File))
+				a.Value = cmp.Or(s.localCluster, envoyv1.Stem(s.origin.File))
 			case a.Source == model.FromDestination && len(route.Destinations) == 1:
 				a.Source, a.Value = model.FromValue, route.Destinations[0].Host
 			case a.Source == model.FromDestination:
@@ -164,7 +136,7 @@ func (s *scope) limitsOf(route *model.HTTPRoute) []model.RateLimit {
 }
 
 // applyFilters gives a route what the manager's filters add, and takes away what no filter enforces.
-func (l *linker) applyFilters(route *model.HTTPRoute, m *connectionManager, resolve resolver) {
+func (l *linker) applyFilters(route *model.HTTPRoute, m *connectionManager, resolve envoyv1.Resolver) {
 	route.RequestHeaders = slices.Concat(m.requestHeaders, route.RequestHeaders)
 	route.ResponseHeaders = slices.Concat(route.ResponseHeaders, m.responseHeaders)
 	for _, fault := range m.faults {
@@ -174,13 +146,13 @@ func (l *linker) applyFilters(route *model.HTTPRoute, m *connectionManager, reso
 		route.Faults = append(route.Faults, fault)
 	}
 	if route.CORS != nil && !m.cors {
-		l.diags.Warnf(route.Origin, "cors", "this has no effect without the cors filter; add it before router")
+		l.Diags.Warnf(route.Origin, "cors", "this has no effect without the cors filter; add it before router")
 		route.CORS = nil
 	}
 	route.RateLimits = slices.DeleteFunc(route.RateLimits, func(limit model.RateLimit) bool {
 		enforced := slices.ContainsFunc(m.options.RateLimitStages, func(s model.RateLimitStage) bool { return s.Stage == limit.Stage })
 		if !enforced {
-			l.diags.Warnf(route.Origin, "rate_limits", "stage %d has no effect without a rate_limit filter of that stage; add one before router", limit.Stage)
+			l.Diags.Warnf(route.Origin, "rate_limits", "stage %d has no effect without a rate_limit filter of that stage; add one before router", limit.Stage)
 		}
 		return !enforced
 	})

@@ -11,11 +11,13 @@ import (
 // HeaderAction is a change to a header.
 type HeaderAction uint8
 
-// The changes to a header. Set and Add do nothing if the value comes out empty.
+// The changes to a header. All but the first do nothing if the value comes out empty.
 const (
 	RemoveHeader HeaderAction = iota
 	SetHeader
-	AddHeader // One more line.
+	AddHeader        // One more line.
+	AddMissingHeader // Only if the message has none.
+	ReplaceHeader    // Only if the message has one.
 )
 
 // HeaderOp is one change to a message's headers.

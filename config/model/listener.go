@@ -38,7 +38,7 @@ type GatewayHost struct {
 	Namespace string
 }
 
-// Listener is an address with rules of its own. It has VirtualHosts, Streams or Service.
+// Listener is an address with rules of its own. It has VirtualHosts, Streams, Service or Chains.
 type Listener struct {
 	Origin Origin
 	// Name labels it in metrics and logs.
@@ -60,13 +60,17 @@ type Listener struct {
 	Streams []*StreamRoute
 	// Service makes it a way in to that service's first port, with the service's rules.
 	Service string
+
+	Chains []Chain
+	// Silence is how long Chains wait for a ClientHello before they take the client for a plain one. With 0 it is closed in the end.
+	Silence time.Duration
 }
 
 // VirtualHost is the routes of some Host values.
 type VirtualHost struct {
 	Origin Origin
 	Name   string
-	// Domains are host patterns in lower case.
+	// Domains are host patterns in lower case. One may also end in a star, and is then tried after those that start with one.
 	Domains []string
 	Routes  []*HTTPRoute
 	// RequireTLS redirects plain requests to https with a 301.
@@ -87,19 +91,31 @@ const (
 type HTTPOptions struct {
 	// NormalizePath resolves dot segments, backslashes and needless escapes.
 	NormalizePath bool
+	// EscapedSlashes are %2F and %5C in the path, which are treated before NormalizePath. MergeSlashes acts after it.
+	EscapedSlashes Treatment
+	MergeSlashes   bool
+	// Underscores are those in the names of headers. To Mend one is to remove the header.
+	Underscores Treatment
+	// StripPort and StripHostDot, for a dot that ends the name, change the Host header itself.
+	StripPort    PortStripping
+	StripHostDot bool
 	// PortInHost keeps the port of the Host header when a virtual host is picked.
 	PortInHost bool
 	// Edge trusts the peer's address, not the request's headers: the peer is
 	// appended to x-forwarded-for, and x-forwarded-proto is overwritten.
 	Edge bool
 	// TrustedProxies counts the HTTP proxies before an Edge. With any, the client is that many
-	// addresses from the end of x-forwarded-for, and x-forwarded-proto is believed.
+	// addresses from the end of x-forwarded-for, and x-forwarded-proto is believed. With no Edge, it is one further.
 	TrustedProxies int
 	// AllowInternal lets a request count as internal, and so steer its own
 	// timeouts and retries by x-envoy-* headers. An internal request has exactly
 	// one private address in x-forwarded-for; with Edge, none and a private peer.
 	// An external request at an Edge gets x-envoy-external-address and a new x-request-id.
 	AllowInternal bool
+	// InternalSubnets, if not empty, are the addresses that count as private.
+	InternalSubnets []netip.Prefix
+	// KeepRequestID and NoForwardedFor make an Edge leave x-request-id and x-forwarded-for as they are.
+	KeepRequestID, NoForwardedFor bool
 	// InternalOnlyHeaders are removed from external requests.
 	InternalOnlyHeaders []string
 	// NoRequestID adds no x-request-id.
@@ -113,6 +129,26 @@ type HTTPOptions struct {
 	// UnroutedLimits are the LocalLimits of the requests that match no route.
 	UnroutedLimits []*LocalLimit
 }
+
+// Treatment is what becomes of a spelling that backends could read in another way than rules do.
+type Treatment uint8
+
+// The treatments of such a spelling.
+const (
+	Keep   Treatment = iota
+	Reject           // With a 400.
+	Mend
+)
+
+// PortStripping says which port is taken off a Host header.
+type PortStripping uint8
+
+// The ports that are taken off.
+const (
+	StripNoPort  PortStripping = iota
+	StripOwnPort               // The one that was dialled.
+	StripAnyPort
+)
 
 // MeshHTTP returns the options for requests between workloads.
 func MeshHTTP() HTTPOptions { return HTTPOptions{NormalizePath: true, AttemptCount: true} }

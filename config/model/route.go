@@ -163,6 +163,8 @@ type Rewrite struct {
 	Regex        *regexp.Regexp
 	Substitution string
 	Authority    string
+	// AuthorityRegex, if set, makes the Host of the path: Authority is then its substitution.
+	AuthorityRegex *regexp.Regexp
 	// AutoAuthority takes the Host from the endpoint, if that has a Hostname.
 	AutoAuthority bool
 }
@@ -184,6 +186,8 @@ type Redirect struct {
 	Scheme, Authority, Path string
 	// PathIsPrefix makes Path replace only the prefix that matched.
 	PathIsPrefix bool
+	// Regex, if set, makes Path the substitution for its matches in the path, as in a Rewrite.
+	Regex *regexp.Regexp
 	// DropQuery leaves out the request's query. A query in Path does so too.
 	DropQuery  bool
 	PortChoice PortChoice
@@ -249,6 +253,10 @@ type Retry struct {
 	// SteepBackoff below Backoff * (2^n - 1); at most 10 * Backoff. Zero means 25 ms.
 	Backoff      time.Duration
 	SteepBackoff bool
+	// MaxBackoff, unless it is 0, replaces that bound.
+	MaxBackoff time.Duration
+	// OnlyIf, if not empty, limits retries to the requests that meet any of these.
+	OnlyIf []HeaderMatch
 	// AvoidTried redraws to find an endpoint that has not been tried.
 	AvoidTried bool
 	// KeepAffinity suspends that where the route's one destination is balanced by a consistent hash.
@@ -290,4 +298,8 @@ type Mirror struct {
 	Chance Chance
 	// HostSuffix is added to the Host, before any port.
 	HostSuffix string
+	// Authority, if set, replaces the Host.
+	Authority string
+	// If, where set, limits it to the requests that meet it as they are forwarded.
+	If *HeaderMatch
 }

@@ -112,6 +112,10 @@ type Connection struct {
 	Caller              model.Caller
 	Source, Destination netip.AddrPort
 	SNI                 string // In lower case.
+	// Only a Branch sees these: whether a ClientHello came, what it offers, and the socket's other end, which is Source's if it is not set.
+	TLS  bool
+	ALPN []string
+	Peer netip.Addr
 }
 
 // Miss returns the first condition that the connection does not meet, or "" if it matches.

@@ -11,6 +11,8 @@ type HTTPServer struct {
 	Options model.HTTPOptions
 	// Hosts holds, for each name or wildcard, the tables to try in order.
 	Hosts map[string][]*RouteTable
+	// Starts are the keys of Hosts that end in a star, longest first.
+	Starts []string
 	// Outer, if set, has more Hosts: those of a wider range of addresses.
 	Outer *HTTPServer
 	// Nameless serves the other Host values that are IP addresses.
@@ -76,6 +78,11 @@ func (s *HTTPServer) Table(caller model.Caller, host string) *RouteTable {
 		}
 		if table := at.wildcardTable(caller, host); table != nil {
 			return table
+		}
+	}
+	for _, pattern := range s.Starts {
+		if len(host) >= len(pattern) && strings.HasPrefix(host, pattern[:len(pattern)-1]) {
+			return tableFor(s.Hosts[pattern], caller)
 		}
 	}
 	if table := tableFor(s.Nameless, caller); table != nil && isAddress(host) {

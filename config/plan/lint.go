@@ -24,15 +24,21 @@ func (p *Planner) lint() {
 		}
 	}
 	for _, listener := range p.cfg.Listeners {
-		v := &view{Planner: p, caller: listenerCaller}
-		for _, host := range listener.VirtualHosts {
-			v.lintHTTP(host.Routes)
-		}
-		v.lintStreams(listener.Streams)
+		(&view{Planner: p, caller: listenerCaller}).lintListener(listener)
 	}
 	p.lintClaims()
 	for _, policy := range p.cfg.Policies {
 		p.lintPolicy(policy)
+	}
+}
+
+func (v *view) lintListener(listener *model.Listener) {
+	for _, host := range listener.VirtualHosts {
+		v.lintHTTP(host.Routes)
+	}
+	v.lintStreams(listener.Streams)
+	for _, chain := range listener.Chains {
+		v.lintListener(chain.Serves)
 	}
 }
 

@@ -3,6 +3,7 @@ package plan
 import (
 	"net/netip"
 	"slices"
+	"strings"
 
 	"shunt/config/model"
 )
@@ -36,6 +37,8 @@ func (p *Planner) listenerServer(listener *model.Listener) *Server {
 	at := arrival{port: listener.Address.Port()}
 	server := &Server{}
 	switch {
+	case len(listener.Chains) > 0:
+		server = p.branches(listener)
 	case listener.Service != "":
 		server = v.serviceEntrance(listener)
 	case listener.HTTP != nil:
@@ -48,11 +51,15 @@ func (p *Planner) listenerServer(listener *model.Listener) *Server {
 			for _, domain := range host.Domains {
 				if domain == "*" {
 					server.HTTP.Fallback = tables
-				} else {
-					server.HTTP.addHost(domain, tables)
+					continue
+				}
+				server.HTTP.addHost(domain, tables)
+				if !model.IsWildcard(domain) && strings.HasSuffix(domain, "*") {
+					server.HTTP.Starts = append(server.HTTP.Starts, domain)
 				}
 			}
 		}
+		slices.SortStableFunc(server.HTTP.Starts, func(a, b string) int { return len(b) - len(a) })
 	default:
 		server.Streams = append(v.streamRules(nil, listener.Name, listener.Streams, at),
 			&L4Rule{Origin: listener.Origin, Name: "unmatched", Verdict: Refuse})
@@ -103,6 +110,8 @@ func (p *Planner) interceptListener(listener *model.Listener, frontends map[Fron
 	}
 	h := handling{streams: server.Streams, reason: "no rule needs to see what is sent"}
 	switch {
+	case len(server.Branches) > 0:
+		h.http, h.reason = &L4Rule{Name: "chains", NeverBypass: true}, "the listener chooses among filter chains"
 	case len(server.Terminations) > 0:
 		h.http, h.reason = &L4Rule{Name: "tls", NeverBypass: true}, "the listener terminates TLS"
 	case server.ProxyHeader:

@@ -2,6 +2,7 @@ package plan
 
 import (
 	"slices"
+	"time"
 
 	"shunt/config/model"
 )
@@ -9,6 +10,7 @@ import (
 // Server is what the proxy does with a connection.
 //
 // With ProxyHeader it first takes a PROXY header off, or closes the connection.
+// With Branches it leaves the rest to the Server that For returns, after a look at the ClientHello if ReadsHello.
 // If ReadsHello, it then peeks at the ClientHello and asks Terminates; a
 // Termination's own Server then takes the decrypted stream. Otherwise HTTP
 // serves the connection, if it is set and, with Sniff, the first bytes are
@@ -20,6 +22,10 @@ type Server struct {
 	Sniff        bool
 	// Streams have the verdicts Balance, Passthrough and Refuse.
 	Streams []*L4Rule
+
+	Branches []*Branch
+	// Silence is as in model.Listener.
+	Silence time.Duration
 }
 
 // Termination opens the TLS connections for some server names.
@@ -29,9 +35,10 @@ type Termination struct {
 	Server *Server
 }
 
-// ReadsHello reports whether the server name has a say.
+// ReadsHello reports whether the ClientHello has a say.
 func (s *Server) ReadsHello() bool {
-	return len(s.Terminations) > 0 || slices.ContainsFunc(s.Streams, func(r *L4Rule) bool { return len(r.SNI) > 0 })
+	return len(s.Terminations) > 0 || slices.ContainsFunc(s.Streams, func(r *L4Rule) bool { return len(r.SNI) > 0 }) ||
+		slices.ContainsFunc(s.Branches, func(b *Branch) bool { return b.Match.ReadsHello() })
 }
 
 // Terminates returns the Termination with the most specific pattern for the

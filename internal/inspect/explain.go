@@ -137,6 +137,12 @@ func (e *explanation) serve(server *plan.Server) {
 	if server.ProxyHeader {
 		e.Notes = append(e.Notes, "the port closes a connection that does not begin with a PROXY header; --source stands for the client that it names")
 	}
+	if len(server.Branches) > 0 {
+		if server = e.branch(server); server == nil {
+			return
+		}
+		encrypted = e.q.speaksTLS() || e.q.Scheme == "" && len(server.Terminations) > 0
+	}
 	if encrypted && server.ReadsHello() {
 		if e.conn.SNI = e.q.SNI; e.q.Scheme == "" {
 			e.Notes = append(e.Notes, "the port expects TLS; write tls://HOST:PORT or give --sni to send a server name")
@@ -153,6 +159,26 @@ func (e *explanation) serve(server *plan.Server) {
 	case !e.connect(server.Streams):
 		e.Outcome, e.Reason = Refused, "no rule matches"
 	}
+}
+
+// branch returns the server of the chain that takes the connection, or nil.
+func (e *explanation) branch(server *plan.Server) *plan.Server {
+	if e.conn.TLS = e.q.speaksTLS(); e.conn.TLS {
+		e.conn.SNI = e.q.SNI
+	}
+	if e.q.Scheme == "https" {
+		e.conn.ALPN = []string{"h2", "http/1.1"}
+	}
+	if slices.ContainsFunc(server.Branches, func(b *plan.Branch) bool { return b.Match != nil && len(b.Match.ALPN) > 0 }) {
+		e.Notes = append(e.Notes, "a filter chain tests ALPN: https stands for a client that offers h2 and http/1.1, and tls for one that offers nothing")
+	}
+	b := server.Branch(&e.conn)
+	if b == nil {
+		e.Outcome, e.Reason = Refused, "no filter chain matches"
+		return nil
+	}
+	e.Notes = append(e.Notes, fmt.Sprintf("the filter chain %s, at %s, takes the connection", b.Name, b.Origin))
+	return b.Server
 }
 
 // connect walks the rules for a whole connection, and reports whether one matches.

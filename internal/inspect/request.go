@@ -55,6 +55,9 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	}
 	for i, mirror := range rule.Mirrors {
 		to := cmp.Or(string(p.Route.Mirrors[i]), mirror.Host+", which is not defined")
+		if only := mirror.If; only != nil && !only.Holds(p.Request.Get(only.Name)) {
+			continue
+		}
 		e.Mirrors = append(e.Mirrors, fmt.Sprintf("%s to %s", e.chance(mirror.Chance), to))
 	}
 }

@@ -129,6 +129,9 @@ func (l *routeList) addServer(name string, port uint16, s *plan.Server) {
 	for _, t := range s.Terminations {
 		l.addServer(name, port, t.Server)
 	}
+	for _, b := range s.Branches {
+		l.addServer(name, port, b.Server)
+	}
 	if s.HTTP != nil && !l.servers[s.HTTP] {
 		l.servers[s.HTTP] = true
 		var tables []*plan.RouteTable

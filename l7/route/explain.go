@@ -55,7 +55,10 @@ func Explain(server *plan.HTTPServer, runtime map[string]int64, req Request) Exp
 	req.Method, req.Scheme, req.Target = cmp.Or(req.Method, http.MethodGet), cmp.Or(req.Scheme, "http"), cmp.Or(req.Target, "/")
 	req.Header = copyOf(req.Header)
 	var err error
-	if req.Target, err = Clean(&server.Options, req.Target); err != nil {
+	if req.Target, err = Clean(&server.Options, req.Target); err == nil {
+		err = CleanNames(&server.Options, req.Header)
+	}
+	if err != nil {
 		return Explanation{Status: http.StatusBadRequest, Reason: err.Error()}
 	}
 	internal := IsInternal(&server.Options, &req)

@@ -52,8 +52,12 @@ func (s *scope) apply(h Header, ops []model.HeaderOp) {
 		case value == "":
 		case op.Action == model.SetHeader:
 			set(h, op.Name, value)
-		default:
+		case op.Action == model.AddHeader:
 			h.Add(op.Name, value)
+		default:
+			if _, present := joined(h, op.Name); present == (op.Action == model.ReplaceHeader) {
+				set(h, op.Name, value)
+			}
 		}
 	}
 }

@@ -14,11 +14,17 @@ var ErrNullInPath = errors.New("the path contains %00")
 
 // Clean returns the form of a target that is matched and forwarded. It always
 // drops a fragment, which a backend would take off a path that rules saw with it.
-func Clean(options *model.HTTPOptions, target string) (string, error) {
-	if target, _, _ = strings.Cut(target, "#"); !options.NormalizePath {
-		return target, nil
+func Clean(options *model.HTTPOptions, target string) (_ string, err error) {
+	if target, _, _ = strings.Cut(target, "#"); options.EscapedSlashes != model.Keep {
+		target, err = unescapeSlashes(options.EscapedSlashes, target)
 	}
-	return normalize(target)
+	if err == nil && options.NormalizePath {
+		target, err = normalize(target)
+	}
+	if options.MergeSlashes {
+		target = mergeSlashes(target)
+	}
+	return target, err
 }
 
 // normalize turns "\" into "/", decodes escapes of letters, digits and "-._~", and

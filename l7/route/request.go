@@ -88,6 +88,16 @@ func (r *Request) Get(name string) (value string, present bool) {
 // Holds reports whether the request meets all of the conditions.
 func (r *Request) Holds(conditions []model.HeaderMatch) bool { return r.failing(conditions) < 0 }
 
+// HoldsAny reports whether the request meets one of the conditions.
+func (r *Request) HoldsAny(conditions []model.HeaderMatch) bool {
+	for i := range conditions {
+		if r.meets(&conditions[i]) {
+			return true
+		}
+	}
+	return false
+}
+
 // failing returns the index of the first condition that does not hold, or -1.
 func (r *Request) failing(conditions []model.HeaderMatch) int {
 	for i := range conditions {

@@ -22,7 +22,11 @@ func Forward(req *Request, route *plan.Route, target plan.Target, facts *Facts) 
 		req.SetAuthority(target.Spec.Authority)
 	}
 	scope.apply(req.Header, route.Rule.RequestHeaders)
-	req.SetAuthority(route.Rule.Rewrite.Authority)
+	if rewrite := &route.Rule.Rewrite; rewrite.AuthorityRegex != nil {
+		req.SetAuthority(rewrite.AuthorityRegex.ReplaceAllString(req.Path(), rewrite.Authority))
+	} else {
+		req.SetAuthority(rewrite.Authority)
+	}
 	if rewritten, ok := rewriteTarget(route, req); ok {
 		set(req.Header, "x-envoy-original-path", req.Target)
 		req.Target = rewritten
@@ -107,6 +111,8 @@ func Location(route *plan.Route, req *Request) string {
 
 	path, query := splitTarget(req.Target)
 	switch {
+	case redirect.Regex != nil:
+		path = redirect.Regex.ReplaceAllString(path, redirect.Path)
 	case redirect.Path == "":
 	case redirect.PathIsPrefix:
 		path, query = splitTarget(replaceMatched(route.Match, req.Target, redirect.Path))

@@ -2,6 +2,7 @@ package route
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"shunt/config/model"
@@ -22,16 +23,18 @@ func IsInternal(options *model.HTTPOptions, req *Request) bool {
 	case present:
 		addr, _ = netip.ParseAddr(strings.TrimSpace(forwarded)) // A list is not valid, and so not private.
 	}
+	if len(options.InternalSubnets) > 0 {
+		return slices.ContainsFunc(options.InternalSubnets, func(subnet netip.Prefix) bool { return subnet.Contains(addr.Unmap()) })
+	}
 	return addr.Unmap().IsPrivate() || addr.Unmap().IsLoopback()
 }
 
 // ClientIP returns the trusted address of the client: at an edge the Source, and
-// elsewhere the last address in x-forwarded-for, if there is one.
+// elsewhere the last address in x-forwarded-for before the TrustedProxies, if there is one.
 func ClientIP(options *model.HTTPOptions, req *Request) netip.Addr {
 	if forwarded, present := req.Get("x-forwarded-for"); present && !options.Edge {
-		last := forwarded[strings.LastIndexByte(forwarded, ',')+1:]
-		if addr, err := netip.ParseAddr(strings.TrimSpace(last)); err == nil {
-			return addr.Unmap()
+		if addr, ok := ForwardedClient(forwarded, options.TrustedProxies+1); ok {
+			return addr
 		}
 	}
 	return req.Source.Addr().Unmap()

@@ -162,6 +162,10 @@ func (x *exchange) serve() {
 		x.refuse(badRequest)
 		return
 	}
+	if x.cause = route.CleanNames(options, req.Header); x.cause != nil {
+		x.refuse(badRequest)
+		return
+	}
 	if !x.admit() {
 		return
 	}

@@ -11,6 +11,7 @@ import (
 	"time"
 	"unsafe"
 
+	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/l7/internal/message"
 	"shunt/l7/route"
@@ -61,6 +62,7 @@ func (x *exchange) identify(server *plan.HTTPServer) {
 		req.Authority = c.Destination.String()
 	}
 	x.authority, x.target, x.internal = req.Authority, req.Target, route.IsInternal(options, &req.Request)
+	req.Authority = route.CleanHost(options, &req.Request)
 	if x.table = server.Table(req.Caller, req.Authority); x.table != nil && x.table.Unnamed {
 		x.unnamed = true
 		x.grpc, req.Scheme = isGRPC(message.Get(req.Fields, "content-type")), cmp.Or(req.Scheme, "http")
@@ -78,7 +80,7 @@ func (x *exchange) identify(server *plan.HTTPServer) {
 		case name[0]|0x20 != 'x':
 			x.grpc = x.grpc || message.Is(name, "content-type") && isGRPC(f.Value)
 		case message.Is(name, "x-request-id"):
-			keep = !fromOutside || options.NoRequestID
+			keep = !fromOutside || options.NoRequestID || options.KeepRequestID
 			hasID = keep
 		case message.Is(name, "x-forwarded-proto"):
 			if options.Edge {
@@ -115,7 +117,7 @@ func (x *exchange) identify(server *plan.HTTPServer) {
 		req.Fields.Add("x-request-id", x.newRequestID())
 	}
 	if options.Edge {
-		x.findClient(options.TrustedProxies, fromOutside)
+		x.findClient(options, fromOutside)
 	}
 	if x.internal {
 		req.Fields.Add("x-envoy-internal", "true")
@@ -132,16 +134,19 @@ func isGRPC(contentType string) bool {
 }
 
 // findClient settles an edge's Source, which hashes, rate limits, header values and records then use.
-func (x *exchange) findClient(trustedProxies int, external bool) {
+func (x *exchange) findClient(options *model.HTTPOptions, external bool) {
 	req := x.request
 	peer := req.Source.Addr().Unmap().String()
 	client := peer
 	before, _ := req.Get("x-forwarded-for")
-	if addr, ok := route.ForwardedClient(before, trustedProxies); ok {
+	if addr, ok := route.ForwardedClient(before, options.TrustedProxies); ok {
 		req.Source, client = netip.AddrPortFrom(addr, 0), addr.String()
 	}
 	if external {
 		req.Fields.Add("x-envoy-external-address", client)
+	}
+	if options.NoForwardedFor {
+		return
 	}
 	if before != "" {
 		peer = before + "," + peer

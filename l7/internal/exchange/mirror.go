@@ -37,11 +37,14 @@ func (x *exchange) drawMirrors(rule *model.HTTPRoute) (mirrors []*mirror) {
 		if cluster == nil || x.request.Upgrade != "" || !x.site.Rules.Router.Draw(rule.Mirrors[i].Chance) {
 			continue
 		}
+		if only := rule.Mirrors[i].If; only != nil && !only.Holds(x.request.Get(only.Name)) {
+			continue
+		}
 		m := &mirror{conn: x.conn, cluster: cluster, stats: x.leg.stats, countsAttempts: x.countsAttempts, request: *x.request}
 		m.policy = policy{timeout: cmp.Or(x.policy.timeout, mirrorTimeout), highPriority: x.policy.highPriority}
 		m.request.Detach()
 		m.request.Fields.Del("expect")
-		m.request.Authority = route.ShadowAuthority(m.request.Authority, rule.Mirrors[i].HostSuffix)
+		m.request.Authority = cmp.Or(rule.Mirrors[i].Authority, route.ShadowAuthority(m.request.Authority, rule.Mirrors[i].HostSuffix))
 		mirrors = append(mirrors, m)
 	}
 	return mirrors

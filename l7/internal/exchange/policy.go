@@ -46,6 +46,9 @@ func (x *exchange) choosePolicy(rule *model.HTTPRoute) {
 		p.quietTimeout = x.asked.quietTimeout
 		x.asked.extend(&p.retry)
 	}
+	if len(p.retry.OnlyIf) > 0 && !x.request.HoldsAny(p.retry.OnlyIf) {
+		p.retry.Attempts = 0
+	}
 	if p.timeout > 0 && p.tryTimeout >= p.timeout {
 		p.tryTimeout = 0
 	}
@@ -154,5 +157,6 @@ func (p *policy) backoff(n int) time.Duration {
 	if p.retry.SteepBackoff {
 		factor = 2*factor - 1
 	}
-	return rand.N(cmp.Or(p.retry.Backoff, defaultBackoff) * time.Duration(min(factor, ceiling)))
+	base := cmp.Or(p.retry.Backoff, defaultBackoff)
+	return rand.N(min(base*time.Duration(factor), cmp.Or(p.retry.MaxBackoff, base*ceiling)))
 }

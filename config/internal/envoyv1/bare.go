@@ -1,4 +1,4 @@
-package envoy
+package envoyv1
 
 import (
 	"cmp"
@@ -11,13 +11,22 @@ import (
 	"shunt/config/model"
 )
 
-// applyToServices makes a table that no listener uses the rules of the services that its domains name.
-func (l *linker) applyToServices(t *table) {
+// Table is a route table that no listener uses. Each route has one match.
+type Table struct {
+	Origin       model.Origin
+	Hosts        []*model.VirtualHost
+	InternalOnly []string
+	// Resolve returns a copy of a route that names services.
+	Resolve func(*model.HTTPRoute) *model.HTTPRoute
+}
+
+// ApplyToServices makes a table that no listener uses the rules of the services that its domains name.
+func (l *Linker) ApplyToServices(t *Table) {
 	claims := map[string]map[uint16]*model.VirtualHost{} // By service and port; port 0 is any.
-	for _, host := range t.hosts {
+	for _, host := range t.Hosts {
 		for _, domain := range host.Domains {
 			name, port := splitDomain(domain)
-			if name = l.serviceName(name); name == "*" {
+			if name = l.ServiceName(name); name == "*" {
 				continue
 			}
 			if claims[name] == nil {
@@ -26,7 +35,7 @@ func (l *linker) applyToServices(t *table) {
 			if earlier := claims[name][port]; earlier == nil {
 				claims[name][port] = host
 			} else if earlier != host {
-				l.diags.Warnf(host.Origin, "domains", "the virtual host at %s also names the service %s, and wins", earlier.Origin, name)
+				l.Diags.Warnf(host.Origin, "domains", "the virtual host at %s also names the service %s, and wins", earlier.Origin, name)
 			}
 		}
 	}
@@ -34,7 +43,7 @@ func (l *linker) applyToServices(t *table) {
 
 	routes := map[*model.VirtualHost][]*model.HTTPRoute{}
 	for _, name := range slices.Sorted(maps.Keys(claims)) {
-		set := &model.RouteSet{Kind: "route table", Name: stem(t.origin.File), Rank: model.RankRouteTable, Hosts: []string{name}, KnownHostsOnly: true}
+		set := &model.RouteSet{Kind: "route table", Name: Stem(t.Origin.File), Rank: model.RankRouteTable, Hosts: []string{name}, KnownHostsOnly: true}
 		for _, port := range slices.Backward(slices.Sorted(maps.Keys(claims[name]))) {
 			host := claims[name][port]
 			if port != 0 && host == claims[name][0] {
@@ -45,26 +54,26 @@ func (l *linker) applyToServices(t *table) {
 			}
 			set.Origin, set.HTTP = host.Origin, append(set.HTTP, onPort(routes[host], port)...)
 		}
-		l.cfg.RouteSets = append(l.cfg.RouteSets, set)
+		l.Config.RouteSets = append(l.Config.RouteSets, set)
 	}
 }
 
 // claimForStar gives the domain "*" to the service that the file is named for.
 // Were it given to all, a table whose listener is missing would take over the node.
-func (l *linker) claimForStar(t *table, claims map[string]map[uint16]*model.VirtualHost) {
-	i := slices.IndexFunc(t.hosts, func(host *model.VirtualHost) bool { return slices.Contains(host.Domains, "*") })
+func (l *Linker) claimForStar(t *Table, claims map[string]map[uint16]*model.VirtualHost) {
+	i := slices.IndexFunc(t.Hosts, func(host *model.VirtualHost) bool { return slices.Contains(host.Domains, "*") })
 	if i < 0 {
 		return
 	}
-	service := l.services.Named(l.serviceName(stem(t.origin.File)))
+	service := l.services.Named(l.ServiceName(Stem(t.Origin.File)))
 	switch {
 	case service == nil:
-		l.diags.Warnf(t.hosts[i].Origin, "domains", `"*" applies to nothing here; list the services' names, `+
-			"name the file for a service, or set a listener's rds.route_config_name to %q", stem(t.origin.File))
+		l.Diags.Warnf(t.Hosts[i].Origin, "domains", `"*" applies to nothing here; list the services' names, `+
+			"name the file for a service, or set a listener's rds.route_config_name to %q", Stem(t.Origin.File))
 	case claims[service.Name] == nil:
-		claims[service.Name] = map[uint16]*model.VirtualHost{0: t.hosts[i]}
+		claims[service.Name] = map[uint16]*model.VirtualHost{0: t.Hosts[i]}
 	default:
-		claims[service.Name][0] = cmp.Or(claims[service.Name][0], t.hosts[i])
+		claims[service.Name][0] = cmp.Or(claims[service.Name][0], t.Hosts[i])
 	}
 }
 
@@ -78,7 +87,7 @@ func splitDomain(domain string) (name string, port uint16) {
 }
 
 // meshRoutes returns a virtual host's routes for steered workloads, whose requests all count as external.
-func (l *linker) meshRoutes(t *table, host *model.VirtualHost) []*model.HTTPRoute {
+func (l *Linker) meshRoutes(t *Table, host *model.VirtualHost) []*model.HTTPRoute {
 	var routes []*model.HTTPRoute
 	if host.RequireTLS != model.TLSOptional {
 		plain := model.HeaderMatch{
@@ -90,24 +99,23 @@ func (l *linker) meshRoutes(t *table, host *model.VirtualHost) []*model.HTTPRout
 		})
 	}
 	var removals []model.HeaderOp
-	for _, name := range t.internalOnly {
+	for _, name := range t.InternalOnly {
 		removals = append(removals, model.HeaderOp{Action: model.RemoveHeader, Name: name})
 	}
-	isInternal := func(m model.HeaderMatch) bool { return slices.Contains(t.internalOnly, m.Name) }
+	isInternal := func(m model.HeaderMatch) bool { return slices.Contains(t.InternalOnly, m.Name) }
 
 	for _, route := range host.Routes {
 		if slices.ContainsFunc(route.Matches[0].Headers, isInternal) {
-			l.diags.Warnf(route.Origin, "headers", "this route tests one of the internal_only_headers, which only a listener lets through, so it is left out")
+			l.Diags.Warnf(route.Origin, "headers", "this route tests one of the internal_only_headers, which only a listener lets through, so it is left out")
 			continue
 		}
-		var choices map[string]model.Destination
-		if route.ByHeader != nil && !slices.Contains(t.internalOnly, route.ByHeader.Header) {
-			choices = l.everyDestination()
+		own := t.Resolve(route)
+		if own.ByHeader != nil && slices.Contains(t.InternalOnly, own.ByHeader.Header) {
+			own.ByHeader = &model.HeaderChoice{Header: own.ByHeader.Header}
 		}
-		own := resolveRoute(route, func(d model.Destination) model.Destination { return l.destination(d, nil) }, choices)
 		own.RequestHeaders = slices.Concat(removals, own.RequestHeaders)
 		if len(own.RateLimits) > 0 {
-			l.diags.Warnf(route.Origin, "rate_limits", "these have no effect unless a listener with a rate_limit filter uses this table")
+			l.Diags.Warnf(route.Origin, "rate_limits", "these have no effect unless a listener with a rate_limit filter uses this table")
 			own.RateLimits = nil
 		}
 		routes = append(routes, own)
@@ -117,23 +125,6 @@ func (l *linker) meshRoutes(t *table, host *model.VirtualHost) []*model.HTTPRout
 		Origin: host.Origin, Name: "unmatched", Implicit: true,
 		Matches: []model.HTTPMatch{{Origin: host.Origin}}, Direct: &model.DirectResponse{Status: http.StatusNotFound},
 	})
-}
-
-// everyDestination returns what cluster_header may name: any cluster, and any service with one port, for HTTP.
-func (l *linker) everyDestination() map[string]model.Destination {
-	choices := map[string]model.Destination{}
-	for name, service := range l.services.All() {
-		if len(service.Ports) == 1 && service.Ports[0].Protocol.IsHTTP() {
-			choices[name] = model.Destination{Host: service.Name}
-			if short, ok := l.shortName(name); ok {
-				choices[short] = choices[name]
-			}
-		}
-	}
-	for _, s := range slices.Backward(l.scopes) {
-		maps.Copy(choices, s.clusters)
-	}
-	return choices
 }
 
 // onPort returns the routes for one port alone, or as they are for port 0.
