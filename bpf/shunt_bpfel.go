@@ -64,6 +64,13 @@ type ShuntCounter struct {
 	Outcomes [6]uint64
 }
 
+type ShuntCoveredPort struct {
+	_       structs.HostLayout
+	Address ShuntAddress
+	Port    uint16
+	Exempt  uint16
+}
+
 type ShuntDatagramPeer struct {
 	_        structs.HostLayout
 	Netns    uint64
@@ -330,6 +337,7 @@ const (
 	ShuntMapAskers             = "askers"
 	ShuntMapClusters           = "clusters"
 	ShuntMapCounters           = "counters"
+	ShuntMapCoveredPorts       = "covered_ports"
 	ShuntMapDatagramPeers      = "datagram_peers"
 	ShuntMapDraws              = "draws"
 	ShuntMapEndpoints          = "endpoints"
@@ -368,6 +376,7 @@ const (
 	ShuntVarCanSetRetval       = "can_set_retval"
 	ShuntVarCaptureDns         = "capture_dns"
 	ShuntVarHasFilters         = "has_filters"
+	ShuntVarHasIdentity        = "has_identity"
 	ShuntVarHasLease           = "has_lease"
 	ShuntVarInsertFailures     = "insert_failures"
 	ShuntVarNamesGuard         = "names_guard"
@@ -442,6 +451,7 @@ type ShuntMapSpecs struct {
 	Askers           *ebpf.MapSpec `ebpf:"askers"`
 	Clusters         *ebpf.MapSpec `ebpf:"clusters"`
 	Counters         *ebpf.MapSpec `ebpf:"counters"`
+	CoveredPorts     *ebpf.MapSpec `ebpf:"covered_ports"`
 	DatagramPeers    *ebpf.MapSpec `ebpf:"datagram_peers"`
 	Draws            *ebpf.MapSpec `ebpf:"draws"`
 	Endpoints        *ebpf.MapSpec `ebpf:"endpoints"`
@@ -475,6 +485,7 @@ type ShuntVariableSpecs struct {
 	CanSetRetval   *ebpf.VariableSpec `ebpf:"can_set_retval"`
 	CaptureDns     *ebpf.VariableSpec `ebpf:"capture_dns"`
 	HasFilters     *ebpf.VariableSpec `ebpf:"has_filters"`
+	HasIdentity    *ebpf.VariableSpec `ebpf:"has_identity"`
 	HasLease       *ebpf.VariableSpec `ebpf:"has_lease"`
 	InsertFailures *ebpf.VariableSpec `ebpf:"insert_failures"`
 	NamesGuard     *ebpf.VariableSpec `ebpf:"names_guard"`
@@ -510,6 +521,7 @@ type ShuntMaps struct {
 	Askers           *ebpf.Map `ebpf:"askers"`
 	Clusters         *ebpf.Map `ebpf:"clusters"`
 	Counters         *ebpf.Map `ebpf:"counters"`
+	CoveredPorts     *ebpf.Map `ebpf:"covered_ports"`
 	DatagramPeers    *ebpf.Map `ebpf:"datagram_peers"`
 	Draws            *ebpf.Map `ebpf:"draws"`
 	Endpoints        *ebpf.Map `ebpf:"endpoints"`
@@ -542,6 +554,7 @@ func (m *ShuntMaps) Close() error {
 		m.Askers,
 		m.Clusters,
 		m.Counters,
+		m.CoveredPorts,
 		m.DatagramPeers,
 		m.Draws,
 		m.Endpoints,
@@ -576,6 +589,7 @@ type ShuntVariables struct {
 	CanSetRetval   *ebpf.Variable `ebpf:"can_set_retval"`
 	CaptureDns     *ebpf.Variable `ebpf:"capture_dns"`
 	HasFilters     *ebpf.Variable `ebpf:"has_filters"`
+	HasIdentity    *ebpf.Variable `ebpf:"has_identity"`
 	HasLease       *ebpf.Variable `ebpf:"has_lease"`
 	InsertFailures *ebpf.Variable `ebpf:"insert_failures"`
 	NamesGuard     *ebpf.Variable `ebpf:"names_guard"`

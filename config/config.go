@@ -35,6 +35,8 @@ type Options struct {
 	Identity bool
 	// TrustDomain is the first part of each identity. Empty means "cluster.local".
 	TrustDomain string
+	// GatewayAccount, as NAMESPACE/NAME, is the identity that Gateways prove. Empty means the default account of each one's namespace.
+	GatewayAccount string
 	// Locality is this node's. Empty means that of the Node object named NodeName.
 	Locality model.Locality
 	NodeName string
@@ -74,7 +76,7 @@ func (o Options) forPlan() plan.Options {
 	return plan.Options{
 		ClusterDomain: o.ClusterDomain, RootNamespace: o.RootNamespace, Locality: o.Locality,
 		PlaintextMeshIdentity: o.PlaintextMeshIdentity, AssignAddresses: o.AssignAddresses, Assigned: o.Assigned,
-		Identity: o.Identity, TrustDomain: o.TrustDomain, GatewayLabels: o.GatewayLabels,
+		Identity: o.Identity, TrustDomain: o.TrustDomain, GatewayAccount: o.GatewayAccount, GatewayLabels: o.GatewayLabels,
 	}
 }
 

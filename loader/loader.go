@@ -53,6 +53,8 @@ type Options struct {
 	CaptureDNS bool
 	// Lease makes the programs heed their lease, which has run out until maps.Tables grants it.
 	Lease bool
+	// Identity hands connections to the pods that take mutual TLS to the daemon. Limits.Endpoints bounds those too.
+	Identity bool
 	// Oldest uses only what the oldest supported kernel has.
 	Oldest bool
 }
@@ -108,7 +110,7 @@ func Load(opts Options) (_ *Programs, err error) {
 // Verify has the kernel check every program, and keeps nothing. The verifier skips the code of a
 // setting that is off, so this takes the settings that leave the most for it to see.
 func Verify() error {
-	spec, err := configure(Options{Limits: Limits{1, 1, 1}, BypassProxy: true, CaptureDNS: true, Lease: true})
+	spec, err := configure(Options{Limits: Limits{1, 1, 1}, BypassProxy: true, CaptureDNS: true, Lease: true, Identity: true})
 	if err != nil {
 		return err
 	}
@@ -138,6 +140,9 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 			spec.Maps[name].MaxEntries = uint32(*limit) + 1
 		}
 	}
+	if opts.Identity {
+		spec.Maps["covered_ports"].MaxEntries = uint32(opts.Limits.Endpoints)
+	}
 	var tick unix.Timespec
 	if err := unix.ClockGetres(unix.CLOCK_MONOTONIC_COARSE, &tick); err != nil {
 		return nil, fmt.Errorf("read the kernel's tick: %w", err)
@@ -147,6 +152,7 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 		spec.Variables["can_set_retval"].Set(flag[!opts.Oldest && CanSetErrno()]),
 		spec.Variables["bypass_proxy"].Set(flag[opts.BypassProxy]),
 		spec.Variables["capture_dns"].Set(flag[opts.CaptureDNS]),
+		spec.Variables["has_identity"].Set(flag[opts.Identity]),
 		spec.Variables["has_lease"].Set(flag[opts.Lease]),
 		spec.Variables["ticks_per_second"].Set(uint32((1e9+tick.Nano()/2)/tick.Nano())),
 	)

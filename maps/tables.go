@@ -35,6 +35,7 @@ type Tables struct {
 	counters  map[RuleKey]counter
 	// names holds the rule of each counter.
 	names map[uint32]RuleKey
+	cover coverage
 	// retired are no longer published, but a program may still be reading them.
 	retired []extent
 	// reclaiming is held from taking the retired extents until they are free. It comes before mu.
@@ -85,6 +86,7 @@ func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 		endpoints: newArena(size(objects.Endpoints), "max-endpoints", "endpoints"),
 	}}
 	t.frontends, t.counters = map[plan.FrontendKey]*frontend{}, map[RuleKey]counter{}
+	t.cover.pods = map[netip.Addr]*plan.Protection{}
 	var errs [5]error
 	t.heads, errs[0] = mapWords(objects.Heads)
 	t.cursors, errs[1] = mapWords(objects.Clusters)

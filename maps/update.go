@@ -187,6 +187,10 @@ func (u *update) apply(p *plan.Plan, before func()) (err error) {
 			return err
 		}
 	}
+	cover, err := u.stageCover(p.Peers, true)
+	if err != nil {
+		return err
+	}
 	if err := u.flush(); err != nil {
 		return err
 	}
@@ -198,7 +202,8 @@ func (u *update) apply(p *plan.Plan, before func()) (err error) {
 		before()
 	}
 	u.publish(frontends)
-	return nil
+	u.taken = nil // They are in force, whatever becomes of the pods.
+	return u.publishCover(cover)
 }
 
 // addKeys indexes the new frontends, with heads that change nothing yet.

@@ -26,6 +26,7 @@
 #define TCP_USER_TIMEOUT 18
 #define ECONNREFUSED 111
 #define DNS_PORT 53
+#define TUNNEL_PORT 15008
 
 #define INLINE static __always_inline
 // For a function whose locals and spills would otherwise swell its caller's frame. It may take the context.

@@ -3,7 +3,6 @@
 
 char licence[] SEC("license") = "Apache-2.0";
 
-#define TUNNEL_PORT 15008
 // A port's table has a rule for each bit of a struct matches, at most.
 #define MATCH_WORDS 4
 

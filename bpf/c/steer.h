@@ -2,6 +2,7 @@
 #pragma once
 
 #include "balance.h"
+#include "covered.h"
 #include "lease.h"
 #include "redirect.h"
 
@@ -101,7 +102,8 @@ INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 he
 	if (head && is_loopback(&call->dialled.address) &&
 	    (!(head & FLAG_LOOPBACK) || listener(ctx, call->protocol, &call->dialled) != NOBODY))
 		head = 0;
-	if ((!head && !dns) || !identify(call))
+	bool covered = has_identity && connecting && is_covered(call);
+	if ((!head && !dns && !covered) || !identify(call))
 		return LEAVE;
 
 	call->netns = bpf_get_netns_cookie(ctx);
@@ -112,9 +114,12 @@ INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 he
 
 	__u32 index = walk(call, head & ~FLAG_LOOPBACK);
 	struct action *action = index ? bpf_map_lookup_elem(&actions, &index) : 0;
-	enum outcome outcome = OUTCOME_PASSED;
+	enum outcome outcome = action ? act(ctx, call, action, network, connecting) : OUTCOME_PASSED;
+	if (covered && outcome != OUTCOME_PROXIED && outcome != OUTCOME_REFUSED && goes_as_dialled(call)) {
+		call->pool = 0;
+		outcome = to_proxy(ctx, call, network) ? OUTCOME_PROXIED : OUTCOME_REFUSED;
+	}
 	if (action) {
-		outcome = act(ctx, call, action, network, connecting);
 		if (connecting && call->pool && call->protocol == IPPROTO_TCP && outcome != OUTCOME_REFUSED) {
 			struct pool *pool = bpf_map_lookup_elem(&pools, &call->pool);
 			if (pool && counts_loads(pool) && !take_hold(ctx, call, pool))

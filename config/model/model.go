@@ -45,6 +45,8 @@ type Workload struct {
 	Origin Origin
 	Name   string
 	Caller Caller
+	// Ports are the TCP ports that it serves, which policies about incoming traffic then guard.
+	Ports []uint16
 
 	Unit      string // A systemd unit name, or a glob of them.
 	Slice     string // A systemd slice.

@@ -83,6 +83,11 @@ func readWorkload(d *doc.Document, spec *doc.Object, opts dialect.Options) *work
 	} else if account.Account() != "" {
 		account.Warnf("serviceAccount has no effect while identity is off; set --identity")
 	}
+	if ports := spec.Get("ports"); opts.Identity {
+		w.Ports = doc.Each(ports, doc.Value.Port)
+	} else if len(doc.Each(ports, doc.Value.Port)) > 0 {
+		ports.Warnf("ports has no effect while identity is off; set --identity")
+	}
 	switch field, value := spec.OneOf("unit", "slice", "cgroup", "wholeHost"); field {
 	case "unit":
 		if w.Unit = readGlob(value); !strings.Contains(w.Unit, ".") {

@@ -22,6 +22,8 @@ type Options struct {
 	// Identity says that workloads have identities, in TrustDomain. Empty means "cluster.local".
 	Identity    bool
 	TrustDomain string
+	// GatewayAccount, as NAMESPACE/NAME, is the service account of every Listener, if it is set.
+	GatewayAccount string
 	// GatewayLabels are those that policies see at a Gateway, beside its own.
 	GatewayLabels model.Labels
 	// AssignAddresses gives an address in AssignedRange to services that have none.

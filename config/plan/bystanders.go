@@ -83,7 +83,7 @@ func (p *Planner) isInert(d *model.Service) bool {
 	switch {
 	case d.Capture == model.CaptureAlways, d.Capture == model.CaptureInKernel && !d.Headless:
 		return false
-	case len(d.Aliases)+len(d.LocalAliases) > 0, model.IsWildcard(d.Name), p.declaresPorts(d), p.needsCapture(d):
+	case len(d.Aliases)+len(d.LocalAliases) > 0, model.IsWildcard(d.Name), p.declaresPorts(d), p.mayListCovered(d), p.needsCapture(d):
 		return false
 	case len(d.Addresses) == 0:
 		return d.Headless || d.AliasOf != ""

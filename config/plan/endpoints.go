@@ -28,13 +28,13 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 		return nil, nil
 	}
 	var all []located
-	add := func(e *model.Endpoint, port model.Port, key string) {
+	add := func(part *model.Service, e *model.Endpoint, port model.Port, key string) {
 		number, listed := e.Ports[key]
 		if !listed && e.OnlyListedPorts || !selects(recipe.selectors[0], e) || !selects(recipe.selectors[1], e) {
 			return
 		}
 		address := netip.AddrPortFrom(e.Address.Unmap(), cmp.Or(number, e.Port, port.TargetPort, port.Number))
-		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels, p.peerOf(s.Namespace, e)}, e.Locality, e.Node, e.Remoteness})
+		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels, p.listedPeer(part, e)}, e.Locality, e.Node, e.Remoteness})
 	}
 	for _, part := range s.parts {
 		port, ok := partPort(part, recipe.port)
@@ -42,17 +42,17 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			continue
 		}
 		for i := range part.Endpoints {
-			add(&part.Endpoints[i], port, port.Name)
+			add(part, &part.Endpoints[i], port, port.Name)
 		}
 		for _, instance := range p.selected(part) {
 			if _, named := instance.Ports[port.TargetName]; named && port.TargetName != "" {
-				add(&instance.Endpoint, port, port.TargetName)
+				add(part, &instance.Endpoint, port, port.TargetName)
 			} else if !instance.Pod {
-				add(&instance.Endpoint, port, port.Name)
+				add(part, &instance.Endpoint, port, port.Name)
 			} else if port.TargetName == "" { // A pod's own names count only where the service asks for one.
 				nameless := instance.Endpoint
 				nameless.Ports = nil
-				add(&nameless, port, "")
+				add(part, &nameless, port, "")
 			}
 		}
 	}

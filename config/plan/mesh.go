@@ -22,6 +22,8 @@ type mesh struct {
 	changed Peers
 	// uncovered holds, by namespace, the names of the services that a new pod could make covered.
 	uncovered map[string]map[string]bool
+	// listed holds the addresses at which a service with no selector has looked for a pod.
+	listed map[netip.Addr]bool
 	// unenforceable holds the services that a policy names and that select no workload to enforce it at.
 	unenforceable map[*service]*model.Attachment
 	// onRequests are the policies for which it matters what a port speaks, by their namespace.
@@ -44,10 +46,11 @@ func (p *Planner) buildSecurity() {
 	}
 	p.plan.Security = &Security{
 		TrustDomain: cmp.Or(p.opts.TrustDomain, model.DefaultTrustDomain), root: p.opts.RootNamespace, namespaces: map[string]*namespacePolicies{},
+		gateways: p.opts.GatewayAccount,
 	}
 	p.mesh = &mesh{
 		pods: map[netip.Addr][]knownPod{}, replicas: map[string]*Peer{}, changed: Peers{}, uncovered: map[string]map[string]bool{},
-		unenforceable: map[*service]*model.Attachment{}, onRequests: map[string][]*model.Attachment{},
+		unenforceable: map[*service]*model.Attachment{}, onRequests: map[string][]*model.Attachment{}, listed: map[netip.Addr]bool{},
 	}
 	p.filePolicies()
 	for _, s := range p.services.all {
@@ -155,7 +158,7 @@ func (p *Planner) CoveredPods() []model.PodSelector {
 	return p.mesh.wanted
 }
 
-// declaresPorts reports whether a Guard may depend on what a definition says of its ports.
+// declaresPorts reports whether a Guard, or the end of a tunnel, may depend on what a definition says of its ports.
 func (p *Planner) declaresPorts(d *model.Service) bool {
 	if p.mesh == nil || len(d.Selector) == 0 {
 		return false
@@ -165,8 +168,13 @@ func (p *Planner) declaresPorts(d *model.Service) bool {
 		_, possible := narrow(model.Source{Labels: a.Labels}, model.Source{Labels: d.Selector})
 		return s.reaches(a, d.Namespace) && possible
 	}
+	mayTunnel := func(pods model.PodSelector) bool {
+		_, possible := narrow(model.Source{Namespace: pods.Namespace, Labels: pods.Labels}, model.Source{Namespace: d.Namespace, Labels: d.Selector})
+		return possible
+	}
 	named := s.attachedTo(d)
-	return !named.isEmpty() || slices.ContainsFunc(p.mesh.onRequests[d.Namespace], mayShare) || slices.ContainsFunc(p.mesh.onRequests[s.root], mayShare)
+	return !named.isEmpty() || slices.ContainsFunc(p.mesh.wanted, mayTunnel) ||
+		slices.ContainsFunc(p.mesh.onRequests[d.Namespace], mayShare) || slices.ContainsFunc(p.mesh.onRequests[s.root], mayShare)
 }
 
 // asWorkload returns a Gateway as policies see it.

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"reflect"
 	"slices"
+	"strings"
 	"sync"
 
 	"shunt/config/model"
@@ -18,6 +19,7 @@ type Security struct {
 	AsksForTunnels bool
 
 	root       string
+	gateways   string
 	namespaces map[string]*namespacePolicies
 	// protections holds a *Protection for each selection that has been asked about.
 	protections sync.Map
@@ -46,7 +48,7 @@ type Inbound struct {
 	ModePolicy *model.PeerPolicy
 	// Tunnel says that callers with an identity come through the tunnel, with no rule of their own.
 	Tunnel bool
-	// Protocol is what services declare of the port, where a Guard needs to know.
+	// Protocol is what services declare of the port, where a Guard or a tunnel needs to know.
 	Protocol model.Protocol
 	// Guard is nil if everything is admitted.
 	Guard *Guard
@@ -301,4 +303,35 @@ func (s *Security) DecidesAs(other *Security) bool {
 		return true
 	}
 	return other != nil && within(s, other) && within(other, s)
+}
+
+// GatewayCaller returns who a Listener with a Caller is to the workloads that it calls.
+func (s *Security) GatewayCaller(listener model.Caller) model.Caller {
+	if namespace, account, given := strings.Cut(s.gateways, "/"); given {
+		return model.Caller{Namespace: namespace, ServiceAccount: account}
+	}
+	listener.Namespace = cmp.Or(listener.Namespace, "default")
+	return listener
+}
+
+// GatewayIdentity returns the identity of GatewayCaller.
+func (s *Security) GatewayIdentity(listener model.Caller) string {
+	return s.GatewayCaller(listener).Identity(s.TrustDomain)
+}
+
+// Restriction returns a policy of a workload's own namespace that selects it and would keep some traffic out, or nil.
+func (s *Security) Restriction(workload model.Caller) *model.Attachment {
+	own := s.in(workload.Namespace)
+	for _, policy := range own.peers {
+		strict := policy.Mode == model.MutualMode || slices.Contains(slices.Collect(maps.Values(policy.Ports)), model.MutualMode)
+		if strict && s.selects(&policy.Attachment, workload) {
+			return &policy.Attachment
+		}
+	}
+	for _, policy := range own.access {
+		if policy.Action != model.Audit && !policy.DryRun && s.selects(&policy.Attachment, workload) {
+			return &policy.Attachment
+		}
+	}
+	return nil
 }

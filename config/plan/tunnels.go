@@ -121,17 +121,21 @@ func (p *Planner) addPeer(instance *model.Instance) {
 	}
 }
 
-// setPods gives an address to the last pod that is ready, or else to the last.
 func (m *mesh) setPods(address netip.Addr, pods []knownPod) {
-	if m.pods[address], m.changed[address] = pods, nil; len(pods) == 0 {
+	if m.pods[address], m.changed[address] = pods, ownerOf(pods); len(pods) == 0 {
 		delete(m.pods, address)
 	}
+}
+
+// ownerOf gives an address to the last pod that is ready, or else to the last.
+func ownerOf(pods []knownPod) (owner *Peer) {
 	ready := false
 	for _, pod := range pods {
 		if !pod.Unready || !ready {
-			m.changed[address], ready = pod.peer, !pod.Unready
+			owner, ready = pod.peer, !pod.Unready
 		}
 	}
+	return owner
 }
 
 // swapPeers follows pods, and notes if one makes a service need the tunnel that nothing steers yet.
@@ -147,6 +151,10 @@ func (p *Planner) swapPeers(namespace string, removed, added []*model.Instance) 
 			p.mesh.setPods(instance.Address, those(pods, func(pod knownPod) bool { return pod.Instance != instance }))
 		}
 	}
+	isListed := func(instance *model.Instance) bool {
+		return instance.ServiceAccount != "" && p.mesh.listed[instance.Address]
+	}
+	p.outgrown = p.outgrown || slices.ContainsFunc(added, isListed) || slices.ContainsFunc(removed, isListed)
 	added = those(added, func(instance *model.Instance) bool { return instance.ServiceAccount != "" })
 	if len(added) == 0 {
 		return
@@ -183,7 +191,7 @@ func (p *Planner) needsCapture(d *model.Service) bool {
 	}
 	for i := range d.Endpoints {
 		e := &d.Endpoints[i]
-		if takesTunnel(d, p.peerOf(d.Namespace, e), func(port model.Port) uint16 { return e.Ports[port.Name] }) {
+		if takesTunnel(d, p.listedPeer(d, e), func(port model.Port) uint16 { return e.Ports[port.Name] }) {
 			return true
 		}
 	}

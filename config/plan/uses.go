@@ -37,7 +37,7 @@ func (p *Planner) Uses() (uses []Use) {
 			}
 		}
 		for _, use.Service = range s.parts {
-			if listed {
+			if listed || p.mayListCovered(use.Service) {
 				uses = append(uses, use)
 			}
 		}

@@ -26,6 +26,8 @@ type Identity struct {
 	Lifetime time.Duration
 	// SignerRoots is NAMESPACE/NAME.
 	SignerAddr, SignerTokenFile, SignerRoots string
+	// KubeletCgroup is a path below the cgroup root. Empty means wherever the kubelet is found.
+	KubeletCgroup string
 }
 
 // identityRules is the part of Rules that turns identity on.
@@ -36,6 +38,7 @@ func identityRules(s *Settings, f *pflag.FlagSet) {
 		}
 	}, "off", FromCA, FromFiles, FromSigner), "identity", "give workloads identities, with certificates from a CA in files, from files that others rotate, or from a signer")
 	f.Var(TrustDomain(&s.Rules.TrustDomain), "trust-domain", "the first part of each identity")
+	f.Var(podName(&s.Rules.GatewayAccount), "gateway-account", "the service account that Gateways prove to workloads, in place of \"default\" in each one's namespace")
 }
 
 // Certificates are the details of the source that --identity names.
@@ -46,6 +49,7 @@ func Certificates(s *Settings, f *pflag.FlagSet) {
 	f.Var(address(&i.SignerAddr, ""), "signer-addr", "`address` of the cluster's signer")
 	f.StringVar(&i.SignerTokenFile, "signer-token-file", "", "`file` with the pod's token for the audience shunt-signer")
 	f.Var(podName(&i.SignerRoots), "signer-roots", "the ConfigMap in which the signer publishes the roots")
+	f.StringVar(&i.KubeletCgroup, "kubelet-cgroup", "", "the cgroup whose connections are probes and pass every policy, as a `path` below the cgroup root (default: the kubelet's own)")
 }
 
 // TrustDomain is a flag that takes the name of one.

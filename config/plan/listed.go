@@ -1,0 +1,19 @@
+package plan
+
+import "shunt/config/model"
+
+// A cluster's Service with no selector may list any pod's address, of another namespace too.
+
+// mayListCovered reports whether only a definition's endpoints can tell if it must be steered.
+func (p *Planner) mayListCovered(d *model.Service) bool {
+	return p.mesh != nil && len(p.mesh.wanted) > 0 && len(d.Selector) == 0 && d.AliasOf == "" && capturedOnDemand(d)
+}
+
+// listedPeer is peerOf for an endpoint that a definition lists.
+func (p *Planner) listedPeer(d *model.Service, e *model.Endpoint) *Peer {
+	if p.mesh == nil || e.ServiceAccount != "" || len(d.Selector) > 0 || !d.ListsPods {
+		return p.peerOf(d.Namespace, e)
+	}
+	p.mesh.listed[e.Address] = true
+	return ownerOf(p.mesh.pods[e.Address])
+}
