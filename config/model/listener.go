@@ -13,6 +13,8 @@ type Gateway struct {
 	// Labels are those of its selector: what a rule's Source sees at this gateway.
 	Labels  Labels
 	Servers []GatewayServer
+	// Closed says that no RouteSet binds to it, as each of its servers has Rules.
+	Closed bool
 	// TrustedProxies and ProxyHeader describe what stands before its ports, as in HTTPOptions and Listener.
 	TrustedProxies int
 	ProxyHeader    bool
@@ -29,6 +31,16 @@ type GatewayServer struct {
 	TLS      *ServerTLS
 	// HTTPSRedirect is the status that sends plain requests to https, or 0.
 	HTTPSRedirect int
+	// Rules, if set, serve in place of the RouteSets that name the Gateway.
+	Rules *ServerRules
+}
+
+// ServerRules are the rules of a GatewayServer that has its own: VirtualHosts if it serves HTTP, and else Streams.
+type ServerRules struct {
+	// VirtualHosts are in their final order. One with no routes keeps its Domains from wider ones.
+	VirtualHosts []*VirtualHost
+	// Streams that pass TLS through each have one server name, and on a port the most specific is tried first.
+	Streams []*StreamRoute
 }
 
 // GatewayHost admits the hosts of RouteSets that overlap Pattern.

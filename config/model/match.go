@@ -17,13 +17,15 @@ const (
 	MatchSuffix
 	MatchRegex
 	MatchRange // A decimal integer in [Min, Max).
+	// MatchSegments is a prefix that ends where a segment of a path does. Its Value does not end in "/".
+	MatchSegments
 )
 
 // StringMatch is a condition on a string. The zero value matches anything.
 type StringMatch struct {
 	Kind       MatchKind
 	Value      string
-	IgnoreCase bool // For MatchExact, MatchPrefix and MatchSuffix.
+	IgnoreCase bool // For MatchExact, MatchPrefix, MatchSuffix and MatchSegments.
 	Pattern    *Pattern
 	Min, Max   int64
 }
@@ -38,6 +40,10 @@ func (m *StringMatch) Matches(value string) bool {
 	case MatchRange:
 		n, err := strconv.ParseInt(value, 10, 64)
 		return err == nil && m.Min <= n && n < m.Max
+	case MatchSegments:
+		if len(value) > len(m.Value) && value[len(m.Value)] == '/' {
+			value = value[:len(m.Value)]
+		}
 	case MatchPrefix:
 		value = value[:min(len(value), len(m.Value))]
 	case MatchSuffix:
@@ -57,7 +63,7 @@ func (m *StringMatch) String() string {
 	case MatchRange:
 		return "in [" + strconv.FormatInt(m.Min, 10) + ", " + strconv.FormatInt(m.Max, 10) + ")"
 	default:
-		text := [...]string{MatchExact: "exact ", MatchPrefix: "prefix ", MatchSuffix: "suffix "}[m.Kind] + strconv.Quote(m.Value)
+		text := [...]string{MatchExact: "exact ", MatchPrefix: "prefix ", MatchSuffix: "suffix ", MatchSegments: "at or below "}[m.Kind] + strconv.Quote(m.Value)
 		if m.IgnoreCase {
 			text += " in any case"
 		}

@@ -10,11 +10,13 @@ type Config struct {
 	Services  []*Service
 	Instances []*Instance
 	RouteSets []*RouteSet
-	Policies  []*Policy
-	Gateways  []*Gateway
-	Listeners []*Listener
-	Secrets   []*Secret
-	Workloads []*Workload
+	// PortRoutes take over single ports of services.
+	PortRoutes []*PortRoutes
+	Policies   []*Policy
+	Gateways   []*Gateway
+	Listeners  []*Listener
+	Secrets    []*Secret
+	Workloads  []*Workload
 
 	UDPListeners []*UDPListener
 
@@ -27,6 +29,8 @@ type Config struct {
 	Copied []*Service
 	// Sought are the names of services that a reader has looked for, whether or not they exist. "*" is all.
 	Sought []string
+	// Wanted has the Secrets, ConfigMaps and Namespaces that a reader has looked for.
+	Wanted Needs
 
 	// These describe this node, as far as it is known.
 	NodeName     string

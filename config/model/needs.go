@@ -9,6 +9,9 @@ type Needs struct {
 	Pods []PodSelector
 	// Nodes says that it matters where other nodes are.
 	Nodes bool
+	// Secrets and ConfigMaps are those that a reader looks up by name, and Namespaces says that one reads their labels.
+	Secrets, ConfigMaps []ObjectName
+	Namespaces          bool
 }
 
 // ObjectName names a Kubernetes object of a known kind.

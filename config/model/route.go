@@ -66,6 +66,8 @@ type Destination struct {
 	Policy TrafficPolicy
 	// Balancer, if set, replaces the Service's as the proxy's default.
 	Balancer Algorithm
+	// Version, if set, replaces the HTTP version that the port's protocol implies.
+	Version HTTPVersion
 }
 
 // WeightedDestination is a Destination with its share.
@@ -80,11 +82,21 @@ type WeightedDestination struct {
 	RequestHeaders, ResponseHeaders []HeaderOp
 	// Authority replaces the Host header, unless the route's Rewrite does.
 	Authority string
+	// Rule, if set, treats this share of the requests in place of the route, but for its Matches and Destinations.
+	// If it has a Redirect or Direct, the Destination is only a name in reports.
+	Rule *HTTPRoute
+}
+
+// Forwards reports whether the share reaches its Destination.
+func (d *WeightedDestination) Forwards() bool {
+	return d.Rule == nil || d.Rule.Redirect == nil && d.Rule.Direct == nil
 }
 
 // StreamRoute steers whole connections.
 type StreamRoute struct {
 	Origin Origin
+	// Name, if set, labels its counters in place of its position.
+	Name string
 	// Matches are alternatives. None matches everything.
 	Matches []StreamMatch
 	// Destinations may be empty, which refuses the connection.
@@ -123,6 +135,7 @@ type HTTPRoute struct {
 	CORS    *CORS
 	Mirrors []Mirror
 	Upgrade UpgradeMode
+	Session *Session
 	// Hash replaces the Balancer's keys.
 	Hash         []HashKey
 	HighPriority bool
@@ -158,6 +171,8 @@ type Rewrite struct {
 	// Path replaces the prefix that matched, or the whole path after an exact
 	// or regex match. With no path condition the prefix is "/".
 	Path string
+	// WholePath makes Path replace all of the path, whatever matched.
+	WholePath bool
 	// Regex, if set, has all its matches in the path replaced by
 	// Substitution, which is in the syntax of regexp.Regexp.Expand.
 	Regex        *regexp.Regexp
@@ -198,6 +213,10 @@ type Redirect struct {
 type DirectResponse struct {
 	Status int
 	Body   []byte
+	// Problem, if set, is why the answer stands in for what was written. A gRPC caller gets it as a status of gRPC.
+	Problem string
+	// Guards says that it stands in for a check or for encryption, so that no request may go around the proxy.
+	Guards bool
 }
 
 // RetryOn is a set of conditions for a retry.
@@ -253,6 +272,8 @@ type Retry struct {
 	// SteepBackoff below Backoff * (2^n - 1); at most 10 * Backoff. Zero means 25 ms.
 	Backoff      time.Duration
 	SteepBackoff bool
+	// MinBackoff is added to each wait.
+	MinBackoff time.Duration
 	// MaxBackoff, unless it is 0, replaces that bound.
 	MaxBackoff time.Duration
 	// OnlyIf, if not empty, limits retries to the requests that meet any of these.

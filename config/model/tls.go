@@ -5,6 +5,8 @@ package model
 type PEM struct {
 	File string
 	Data []byte `json:"-"`
+	// From names the object that Data was taken from, where nothing else tells two sets of settings apart.
+	From string `json:",omitempty"`
 }
 
 // IsZero reports whether there is neither a file nor data.

@@ -116,6 +116,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	for _, instance := range cfg.Instances {
 		p.addInstance(instance)
 	}
+	p.filePortRoutes()
 	p.buildSecurity()
 	p.builtin(OriginalDestination) // The proxy relays to it where a rule says Passthrough.
 	p.assignAddresses()
@@ -123,6 +124,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	p.buildFrontends()
 	p.buildListeners()
 	p.lint()
+	p.lintPortRoutes()
 	p.lintAliases()
 	p.lintLeftAlone()
 	p.lintSecurity()

@@ -80,17 +80,18 @@ func (p *Planner) claims() (claims map[FrontendKey][]*servicePort, leftAlone []*
 		}
 	}
 	for _, s := range p.services.all {
-		if !p.isCaptured(s) {
-			leftAlone = append(leftAlone, s.ports...)
-			continue
-		}
+		captured := p.isCaptured(s)
 		for _, port := range s.ports {
+			if !captured && !port.isRouted() {
+				leftAlone = append(leftAlone, port)
+				continue
+			}
 			for _, prefix := range p.claimedBy(port) {
 				key := FrontendKey{port.Transport, prefix, port.Number}
 				claims[key] = append(claims[key], port)
 			}
 		}
-		if inner := p.services.find(s.EntranceTo, s.Namespace); inner != nil && s.assigned.IsValid() {
+		if inner := p.services.find(s.EntranceTo, s.Namespace); inner != nil && captured && s.assigned.IsValid() {
 			for _, port := range those(inner.ports, func(port *servicePort) bool { return s.port(port.Transport, port.Number) == nil }) {
 				key := FrontendKey{port.Transport, singleIP(s.assigned), port.Number}
 				claims[key] = append(claims[key], port)
@@ -165,8 +166,13 @@ func (p *Planner) assemble(f *Frontend, variants []variant[handling], server Ser
 
 // viaProxy reports whether connections to the port's own addresses are served as HTTP.
 func (p *Planner) viaProxy(port *servicePort) bool {
+	return port.routesRequests() || p.servesHTTP(port) && p.wantsRequests(port)
+}
+
+// wantsRequests reports whether HTTP on a port is for the proxy even where no PortRoutes say so.
+func (p *Planner) wantsRequests(port *servicePort) bool {
 	s := port.service
-	return p.servesHTTP(port) && (s.Capture != model.CaptureInKernel && !s.covered || s.Capture == model.CaptureAlways || p.isNamed(s))
+	return s.Capture != model.CaptureInKernel && !s.covered && !port.isRouted() || s.Capture == model.CaptureAlways || p.isNamed(s)
 }
 
 // serviceFrontend handles an address that one service claims, or that several dispute.
@@ -193,14 +199,14 @@ func (p *Planner) serviceServer(ports []*servicePort, ignoreHost bool) Server {
 		return Server{}
 	}
 	port := ports[i]
-	if port.Protocol.IsHTTP() && !port.part.IgnoreHost && !ignoreHost {
+	if port.Protocol.IsHTTP() && !port.ignoresHost() && !ignoreHost {
 		return Server{HTTP: p.portServer(port.Number)}
 	}
 	server := &HTTPServer{Options: model.MeshHTTP(), Fallback: p.rivalTables(ports)}
 	if port.part.HTTP != nil {
 		server.Options = *port.part.HTTP
 	}
-	return Server{HTTP: server, Sniff: !port.Protocol.IsHTTP()}
+	return Server{HTTP: server, Sniff: !port.Protocol.IsHTTP() || port.routesStreams()}
 }
 
 // whySniffed returns what needs to see the caller's requests on a port that declares no protocol, or "".
@@ -216,9 +222,16 @@ func (v *view) whySniffed(port *servicePort) string {
 }
 
 func (v *view) handlePort(port *servicePort) handling {
-	why := v.whySniffed(port)
+	why, set := v.whySniffed(port), v.portRoutes(port)
+	switch {
+	case set == nil:
+	case !hasHTTP(set):
+		return handling{streams: v.portStreams(port, set), reason: "no rule needs to see what is sent"}
+	case !port.Protocol.IsHTTP():
+		why = "an HTTP rule names the service"
+	}
 	sniffed := why != ""
-	if !v.viaProxy(port) || !sniffed && !port.Protocol.IsHTTP() {
+	if set == nil && (!v.servesHTTP(port) || !v.wantsRequests(port) || !sniffed && !port.Protocol.IsHTTP()) {
 		h := handling{streams: v.serviceStreams(port), reason: "no rule needs to see what is sent"}
 		if port.Protocol.IsHTTP() {
 			h.reason = "no rule names the service"
@@ -247,7 +260,7 @@ func (v *view) handlePort(port *servicePort) handling {
 func (p *Planner) warnOfRivals(key FrontendKey, ports []*servicePort) {
 	for i, port := range ports {
 		first := ports[0]
-		sharesByHost := first.Protocol.IsHTTP() && port.Protocol.IsHTTP() && !port.part.IgnoreHost ||
+		sharesByHost := first.Protocol.IsHTTP() && port.Protocol.IsHTTP() && !port.ignoresHost() ||
 			p.isNamedByCaller(first) && p.isNamedByCaller(port) && first.service.Name != port.service.Name
 		if i == 0 || sharesByHost || port.part.Headless || port.part.Origin == first.part.Origin ||
 			port.service.ExportTo.Private || first.service.ExportTo.Private || key.Prefix == everyAddress[1] {

@@ -105,6 +105,8 @@ type Target struct {
 	Weight  uint32
 	// Spec is the destination as it was written. It is never nil.
 	Spec *model.WeightedDestination
+	// Route is set if Spec has a Rule, and then treats the request from here on.
+	Route *Route
 }
 
 // Connection is what an L4Rule can see.

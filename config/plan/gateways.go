@@ -28,6 +28,14 @@ func (s gatewayServer) view(p *Planner) *view {
 	return &view{Planner: p, gateway: s.gateway, caller: model.Caller{Namespace: s.gateway.Namespace, Labels: s.gateway.Labels}}
 }
 
+// rules returns the server's own, which may be none.
+func (s gatewayServer) rules() *model.ServerRules { return cmp.Or(s.Rules, new(model.ServerRules)) }
+
+// scope stands for the set that binds the server's own rules to its Gateway.
+func (s gatewayServer) scope() *model.RouteSet {
+	return &model.RouteSet{Gateways: []string{gatewayName(s.gateway)}}
+}
+
 // buildGateways opens a Listener for each address, merging the servers on it, oldest Gateway first.
 func (p *Planner) buildGateways() {
 	gateways := slices.Clone(p.cfg.Gateways)
@@ -63,8 +71,12 @@ func (p *Planner) gatewayPort(servers []gatewayServer) *Server {
 	}
 	port := &Server{}
 	owners := map[string]model.Origin{}
+	var bySpecificity []*L4Rule
 	for _, s := range servers {
-		if s.TLS == nil {
+		if s.TLS == nil && s.Rules != nil {
+			bySpecificity = append(bySpecificity, p.gatewayStreams(s)...)
+			continue
+		} else if s.TLS == nil {
 			port.Streams = append(port.Streams, p.gatewayStreams(s)...)
 			continue
 		}
@@ -87,6 +99,8 @@ func (p *Planner) gatewayPort(servers []gatewayServer) *Server {
 		}
 		port.Terminations = append(port.Terminations, t)
 	}
+	slices.SortStableFunc(bySpecificity, func(a, b *L4Rule) int { return slices.CompareFunc(a.SNI, b.SNI, mostSpecificFirst) })
+	port.Streams = append(port.Streams, bySpecificity...)
 	return port
 }
 
@@ -94,7 +108,7 @@ func (p *Planner) gatewayPort(servers []gatewayServer) *Server {
 func (p *Planner) boundSets(s gatewayServer) func(yield func(*model.RouteSet, []string) bool) {
 	return func(yield func(*model.RouteSet, []string) bool) {
 		for _, set := range p.sets.byGateway[gatewayName(s.gateway)] {
-			if !set.ExportTo.Includes(s.gateway.Namespace) {
+			if s.gateway.Closed || !set.ExportTo.Includes(s.gateway.Namespace) {
 				continue
 			}
 			if hosts := admittedHosts(s.GatewayServer, set); len(hosts) > 0 && !yield(set, hosts) {
@@ -151,7 +165,19 @@ func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
 	}
 	bound := map[binding]bool{}
 	owners := map[string][]*model.Gateway{}
+	// ordered holds the routes of the hosts that one server's own rules have to themselves.
+	ordered := map[string][]*Route{}
 	for _, s := range servers {
+		for _, host := range s.rules().VirtualHosts {
+			routes := s.view(p).routes(s.scope(), host.Routes, arrival{port: s.Address.Port()})
+			for _, domain := range host.Domains {
+				table := tableOf(domain, s, host.Origin)
+				if len(routes) > 0 || len(table.Routes) == 0 {
+					table.Routes, ordered[domain] = append(table.Routes, routes...), routes
+				}
+				owners[domain] = appendNew(owners[domain], s.gateway)
+			}
+		}
 		for set, hosts := range p.boundSets(s) {
 			routes := s.view(p).routes(set, set.HTTP, arrival{port: s.Address.Port()})
 			if len(routes) == 0 {
@@ -171,8 +197,10 @@ func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
 			}
 		}
 	}
-	for _, tables := range server.Hosts {
-		tables[0].Routes = catchAllsLast(tables[0].Routes)
+	for host, tables := range server.Hosts {
+		if len(tables[0].Routes) > len(ordered[host]) {
+			tables[0].Routes = catchAllsLast(tables[0].Routes)
+		}
 	}
 	p.guardGateways(server, servers, owners)
 	return server
@@ -192,8 +220,8 @@ func catchAllsLast(routes []*Route) []*Route {
 
 // gatewayStreams returns a server's TLS rules if it passes TLS through, else its TCP rules.
 func (p *Planner) gatewayStreams(s gatewayServer) []*L4Rule {
-	var rules []*L4Rule
 	v, at := s.view(p), arrival{port: s.Address.Port()}
+	rules := v.streamRules(s.scope(), s.gateway.Name, s.rules().Streams, at)
 	for set, hosts := range p.boundSets(s) {
 		if s.Protocol != model.TLS || s.TLS != nil {
 			rules = append(rules, v.streamRules(set, set.Name+".tcp", set.TCP, at)...)

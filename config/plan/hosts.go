@@ -15,6 +15,9 @@ const plainHTTPPort = 80
 
 // servesHTTP reports whether requests on the port can be routed by HTTP rules.
 func (p *Planner) servesHTTP(port *servicePort) bool {
+	if port.routesRequests() {
+		return true
+	}
 	if port.Transport != model.TCP || port.Protocol != model.Undeclared {
 		return port.Transport == model.TCP && port.Protocol.IsHTTP()
 	}
@@ -26,7 +29,7 @@ func (p *Planner) servesHTTP(port *servicePort) bool {
 func (p *Planner) portServer(number uint16) *HTTPServer {
 	if p.portServers[number] == nil {
 		p.portServers[number] = p.hostServer(number, those(p.portsByNumber[number], func(port *servicePort) bool {
-			return p.isCaptured(port.service) && p.servesHTTP(port) && !port.part.IgnoreHost
+			return p.isCaptured(port.service) && p.servesHTTP(port) && !port.ignoresHost()
 		}))
 	}
 	return p.portServers[number]

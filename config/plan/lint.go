@@ -12,7 +12,9 @@ import (
 func (p *Planner) lint() {
 	gateways := map[string]*model.Gateway{}
 	for _, gateway := range p.cfg.Gateways {
-		gateways[gatewayName(gateway)] = gateway
+		if !gateway.Closed {
+			gateways[gatewayName(gateway)] = gateway
+		}
 	}
 	for _, set := range p.cfg.RouteSets {
 		p.lintGateways(set, gateways)
@@ -46,7 +48,9 @@ func (v *view) lintHTTP(routes []*model.HTTPRoute) {
 	v.lintShadowedRequests(routes)
 	for _, route := range routes {
 		for i := range route.Destinations {
-			v.lintDestination(&route.Destinations[i].Destination)
+			if route.Destinations[i].Forwards() {
+				v.lintDestination(&route.Destinations[i].Destination)
+			}
 		}
 		for i := range route.Mirrors {
 			v.lintDestination(&route.Mirrors[i].Destination)

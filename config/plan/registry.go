@@ -28,6 +28,7 @@ type servicePort struct {
 	model.Port
 	service *service
 	part    *model.Service
+	routes  []*model.PortRoutes
 }
 
 type registry struct {
@@ -92,7 +93,7 @@ func (r *registry) add(definition *model.Service, clusterDomain string) {
 	s.localAliases = appendNew(s.localAliases, definition.LocalAliases...)
 	for _, port := range definition.Ports {
 		if s.port(port.Transport, port.Number) == nil {
-			s.ports = append(s.ports, &servicePort{port, s, definition})
+			s.ports = append(s.ports, &servicePort{Port: port, service: s, part: definition})
 		}
 	}
 	r.trackPods(s)

@@ -83,6 +83,7 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 	}
 	c.chooseAlgorithms(cmp.Or(d.Balancer, port.part.Balancer), traits.toDialled)
 	c.chooseVersion(port.Protocol, traits.atGateway)
+	c.Version = cmp.Or(d.Version, c.Version)
 	tunnel := v.tunnelOf(c, port)
 	v.settleTLS(c, port.part.SubjectAltNames)
 	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}, near: traits.near, tunnel: tunnel}
@@ -164,6 +165,7 @@ func (v *view) clusterID(port *servicePort, d *model.Destination, group policyGr
 	qualify(d.Balancer != model.DefaultAlgorithm && d.Balancer != port.part.Balancer, d.Balancer.String)
 	qualify(d.Policy != model.TrafficPolicy{}, func() string { return fingerprint(d.Policy) })
 	qualify(traits.toDialled && !port.part.Passthrough, func() string { return "headless" })
+	qualify(d.Version != model.VersionOfPort, func() string { return "http" + strconv.Itoa(int(d.Version)) })
 	qualify(traits.atGateway, func() string { return "gateway" })
 	qualify(len(traits.near) > 0, func() string { return "near:" + traits.near.String() })
 	if len(qualifiers) > 0 {
@@ -238,7 +240,9 @@ func (v *view) targets(destinations []model.WeightedDestination, at arrival) []T
 	targets := make([]Target, len(destinations))
 	for i := range destinations {
 		d := &destinations[i]
-		targets[i] = Target{Cluster: v.cluster(&d.Destination, at), Weight: d.Weight, Spec: d}
+		if targets[i] = (Target{Weight: d.Weight, Spec: d}); d.Forwards() {
+			targets[i].Cluster = v.cluster(&d.Destination, at)
+		}
 	}
 	if len(targets) == 1 {
 		targets[0].Weight = max(targets[0].Weight, 1)

@@ -94,6 +94,8 @@ func coversStrings(a, b *model.StringMatch) bool {
 		return false
 	case b.Kind == model.MatchExact:
 		return a.Matches(b.Value)
+	case b.Kind == model.MatchSegments:
+		return (a.Kind == model.MatchSegments || a.Kind == model.MatchPrefix) && a.Matches(b.Value)
 	case a.Kind != b.Kind:
 		return false
 	case a.Kind == model.MatchPrefix || a.Kind == model.MatchSuffix:

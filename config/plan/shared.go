@@ -16,7 +16,7 @@ import (
 // A tcp rule declares an undeclared port to be one where it does not.
 func (p *Planner) isNamedByCaller(port *servicePort) bool {
 	name := port.service.Name
-	if port.Transport != model.TCP || port.part.IgnoreHost || port.part.Headless || !isDNSName(name) && !isWildcardName(name) {
+	if port.Transport != model.TCP || port.ignoresHost() || port.part.Headless || !isDNSName(name) && !isWildcardName(name) {
 		return false
 	}
 	return port.Protocol != model.Opaque && (port.Protocol != model.Undeclared || !p.sets.claimed(name, hasTCP))
@@ -89,7 +89,7 @@ func (p *Planner) sharingOf(key FrontendKey, claims map[FrontendKey][]*servicePo
 	single := key.Prefix.IsSingleIP()
 	for _, port := range claims[key] {
 		named, undeclared := p.isNamedByCaller(port), port.Protocol == model.Undeclared
-		if p.servesHTTP(port) && !port.part.IgnoreHost || named && undeclared && single {
+		if p.servesHTTP(port) && !port.ignoresHost() || named && undeclared && single {
 			s.byHost = append(s.byHost, port)
 		}
 		if named && !port.Protocol.IsHTTP() {

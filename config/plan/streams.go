@@ -1,6 +1,7 @@
 package plan
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -23,7 +24,7 @@ func (v *view) streamRules(set *model.RouteSet, prefix string, routes []*model.S
 				continue
 			}
 			rule := v.connectTo(route.Destinations, at)
-			rule.Origin, rule.Name = match.Origin, fmt.Sprintf("%s[%d]", prefix, i)
+			rule.Origin, rule.Name = match.Origin, cmp.Or(route.Name, fmt.Sprintf("%s[%d]", prefix, i))
 			rule.Source, rule.SourcePorts, rule.SNI = source, match.SourcePorts, match.SNI
 			for _, subnet := range match.DestinationSubnets {
 				rule.DestinationSubnets = append(rule.DestinationSubnets, canonicalPrefix(subnet))
@@ -55,6 +56,13 @@ func isPlainPassthrough(c *Cluster) bool {
 
 // serviceStreams returns the rules for whole connections to a port. The last has no condition.
 func (v *view) serviceStreams(port *servicePort) []*L4Rule {
+	switch set := v.portRoutes(port); {
+	case set == nil:
+	case !hasHTTP(set):
+		return v.portStreams(port, set)
+	case v.guarded(v.portTable(port, set)): // What is not HTTP must not get past rules that check or encrypt.
+		return []*L4Rule{{Origin: set.Origin, Name: "not-http", Verdict: Refuse}}
+	}
 	var rules []*L4Rule
 	add := func(host, field string, kind ruleKind, routes func(*model.RouteSet) []*model.StreamRoute) {
 		for _, set := range v.streamSets(host, kind) {

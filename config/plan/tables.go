@@ -35,6 +35,7 @@ func (v *view) routes(set *model.RouteSet, rules []*model.HTTPRoute, at arrival)
 			if rule.Name != "" && match.Name != "" {
 				route.Name += "." + match.Name
 			}
+			v.routeShares(&route, at)
 			routes = append(routes, &route)
 		}
 	}
@@ -54,6 +55,21 @@ func (v *view) route(rule *model.HTTPRoute, at arrival) *Route {
 		}
 	}
 	return route
+}
+
+// routeShares gives a Route to each of a route's targets that has a rule of its own.
+func (v *view) routeShares(route *Route, at arrival) {
+	if !slices.ContainsFunc(route.Targets, func(t Target) bool { return t.Spec.Rule != nil }) {
+		return
+	}
+	route.Targets = slices.Clone(route.Targets)
+	for i, target := range route.Targets {
+		if target.Spec.Rule != nil {
+			own := v.route(target.Spec.Rule, at)
+			own.Name, own.Match, own.Targets = route.Name, route.Match, []Target{target}
+			route.Targets[i].Route = own
+		}
+	}
 }
 
 var everyRequest = &model.HTTPMatch{}
@@ -95,6 +111,9 @@ func (v *view) hostTable(host string, origin model.Origin, at arrival, otherwise
 }
 
 func (v *view) serviceTable(port *servicePort) *RouteTable {
+	if set := v.portRoutes(port); set != nil {
+		return v.portTable(port, set)
+	}
 	return v.hostTable(port.service.Name, port.part.Origin, port.arrival(), func() *Route { return v.defaultRoute(port) })
 }
 
@@ -146,7 +165,7 @@ func isCatchAll(m *model.HTTPMatch) bool {
 func (p *Planner) catchAllTargets(table *RouteTable) []Target {
 	for _, route := range table.Routes {
 		if isCatchAll(route.Match) {
-			if route.Rule.Rewrite != (model.Rewrite{}) {
+			if route.anyRule(func(rule *model.HTTPRoute) bool { return rule.Rewrite != model.Rewrite{} }) {
 				return nil
 			}
 			return p.connectionTargets(route.Targets)
@@ -157,7 +176,13 @@ func (p *Planner) catchAllTargets(table *RouteTable) []Target {
 
 // guarded reports whether any request of the table must not go around the proxy.
 func (p *Planner) guarded(table *RouteTable) bool {
-	return p.anyCluster(table.destinations(), mustNotBypass)
+	guards := func(rule *model.HTTPRoute) bool { return rule.Direct != nil && rule.Direct.Guards }
+	return p.anyCluster(table.destinations(), mustNotBypass) || slices.ContainsFunc(table.Routes, func(r *Route) bool { return r.anyRule(guards) })
+}
+
+// anyRule reports whether the route's rule, or that of one of its shares, passes a test.
+func (r *Route) anyRule(test func(*model.HTTPRoute) bool) bool {
+	return test(r.Rule) || slices.ContainsFunc(r.Targets, func(t Target) bool { return t.Route != nil && test(t.Route.Rule) })
 }
 
 // destinations returns the targets and choices of all its routes.

@@ -43,6 +43,9 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	for _, share := range p.Shares {
 		d := e.destination(share.Target, share.Percent)
 		d.Authority, d.Path, d.Changes = share.Authority, share.Path, changes(&p.Request, &share)
+		if share.Answer != "" {
+			d.Problem = "this share gets " + share.Answer
+		}
 		if d.Access = e.reachEndpoints(share.Target.Cluster, e.asForwarded(&share)); rule.Rewrite.AutoAuthority {
 			d.Changes = append(d.Changes, "host: that of the endpoint, if it has a name")
 		}
@@ -53,12 +56,28 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	if p.Retry.Attempts > 0 && len(p.Retry.Statuses) < len(rule.Retry.Statuses) {
 		e.Notes = append(e.Notes, fmt.Sprintf("a %s is not idempotent, so an answer of %d is not retried unless retryOn lists it", req.Method, rule.Retry.Statuses[0]))
 	}
-	for i, mirror := range rule.Mirrors {
-		to := cmp.Or(string(p.Route.Mirrors[i]), mirror.Host+", which is not defined")
+	if session := rule.Session; session != nil && session.InHeader {
+		e.Notes = append(e.Notes, "a request with a session in the header "+session.Name+" keeps its endpoint, whatever the shares")
+	} else if session != nil {
+		e.Notes = append(e.Notes, "a request with a session in the cookie "+session.Name+" keeps its endpoint, whatever the shares")
+	}
+	e.mirrors(&p, p.Route, 0, "")
+	for _, target := range p.Route.Targets {
+		if target.Route != nil && target.Spec.Forwards() {
+			e.mirrors(&p, target.Route, len(rule.Mirrors), " for "+nameOf(target))
+		}
+	}
+}
+
+// mirrors lists those of a route from an index on.
+func (e *explanation) mirrors(p *l7.Preview, r *plan.Route, from int, whose string) {
+	for i := from; i < len(r.Mirrors); i++ {
+		mirror := &r.Rule.Mirrors[i]
+		to := cmp.Or(string(r.Mirrors[i]), mirror.Host+", which is not defined")
 		if only := mirror.If; only != nil && !only.Holds(p.Request.Get(only.Name)) {
 			continue
 		}
-		e.Mirrors = append(e.Mirrors, fmt.Sprintf("%s to %s", e.chance(mirror.Chance), to))
+		e.Mirrors = append(e.Mirrors, fmt.Sprintf("%s%s to %s", e.chance(mirror.Chance), whose, to))
 	}
 }
 

@@ -45,6 +45,8 @@ type Share struct {
 	// Authority, Path (with the query) and Header are as the route leaves them.
 	Authority, Path string
 	Header          Fields
+	// Answer, if set, is what the proxy answers in place of forwarding this share.
+	Answer string
 }
 
 // Explain follows a request through a server by the code that live traffic
@@ -108,7 +110,7 @@ func (e *Explanation) act(router *Router, req *Request) {
 	case rule.Redirect != nil:
 		e.Status, e.Reason, e.Location = rule.Redirect.Status, "the route redirects", Location(e.Route, req)
 	case rule.Direct != nil:
-		e.Status, e.Reason = rule.Direct.Status, "the route has a direct response"
+		e.Status, e.Reason = rule.Direct.Status, cmp.Or(rule.Direct.Problem, "the route has a direct response")
 	case Preflight(rule.CORS, req, &Fields{}):
 		e.Status, e.Reason = http.StatusOK, "the route answers CORS preflights"
 	case rule.ByHeader != nil || len(e.Route.Targets) <= 1:
@@ -131,8 +133,16 @@ func (e *Explanation) act(router *Router, req *Request) {
 func (e *Explanation) share(target plan.Target, percent float64, req Request) {
 	header := copyOf(req.Header)
 	req.Header = header
-	Forward(&req, e.Route, target, &Facts{})
-	e.Shares = append(e.Shares, Share{Target: target, Percent: percent, Authority: req.Authority, Path: req.Target, Header: *header})
+	route, answer := cmp.Or(target.Route, e.Route), ""
+	switch rule := route.Rule; {
+	case rule.Redirect != nil:
+		answer = fmt.Sprintf("a redirect with %d to %s", rule.Redirect.Status, Location(route, &req))
+	case rule.Direct != nil:
+		answer = fmt.Sprintf("%d, as %s", rule.Direct.Status, cmp.Or(rule.Direct.Problem, "its rule says"))
+	default:
+		Forward(&req, route, target, &Facts{})
+	}
+	e.Shares = append(e.Shares, Share{Target: target, Percent: percent, Authority: req.Authority, Path: req.Target, Header: *header, Answer: answer})
 }
 
 func copyOf(h Header) *Fields {

@@ -38,7 +38,7 @@ func newIndex(routes []*plan.Route) *index {
 // requiredPrefix returns what every matching path starts with, and whether in any case.
 func requiredPrefix(m *model.StringMatch) (prefix string, folds bool) {
 	switch m.Kind {
-	case model.MatchExact, model.MatchPrefix:
+	case model.MatchExact, model.MatchPrefix, model.MatchSegments:
 		return m.Value, m.IgnoreCase
 	case model.MatchRegex:
 		re, err := syntax.Parse(m.Pattern.String(), syntax.Perl)

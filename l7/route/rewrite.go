@@ -45,6 +45,9 @@ func rewriteTarget(route *plan.Route, req *Request) (string, bool) {
 	case rewrite.Regex != nil:
 		path, query := splitTarget(req.Target)
 		return asTarget(rewrite.Regex.ReplaceAllString(path, rewrite.Substitution) + query), true
+	case rewrite.WholePath:
+		_, query := splitTarget(req.Target)
+		return asTarget(rewrite.Path + query), true
 	case rewrite.Path != "":
 		return asTarget(replaceMatched(route.Match, req.Target, rewrite.Path)), true
 	}
@@ -60,6 +63,10 @@ func replaceMatched(m *model.HTTPMatch, target, with string) string {
 		matched = min(1, matched)
 	case model.MatchPrefix:
 		matched = min(len(m.Path.Value), len(target))
+	case model.MatchSegments:
+		if matched = min(len(m.Path.Value), len(path)); matched < len(path) {
+			with = strings.TrimSuffix(with, "/")
+		}
 	default:
 	}
 	rest := target[matched:]

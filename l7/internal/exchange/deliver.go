@@ -37,6 +37,7 @@ func (x *exchange) deliver(began time.Duration) reason {
 		r.Fields.Del("x-envoy-upstream-service-time")
 		r.Fields.Add("x-envoy-upstream-service-time", milliseconds(x.scratch.took[:0], at-began))
 	}
+	x.keepSession()
 	x.decorate()
 	x.outcome.Status = r.Status
 	x.client.Respond(r)

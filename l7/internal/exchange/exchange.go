@@ -62,7 +62,9 @@ type state struct {
 	// origin is the request's, if CORS allows it.
 	origin   string
 	affinity route.Affinity
-	span     *tracing.Span
+	// session is the key of the endpoint that the client has a session with, or 0.
+	session uint64
+	span    *tracing.Span
 
 	// body is all of it, unless upload is set.
 	body    []byte
@@ -209,7 +211,13 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	if forwards {
 		x.destination, found = rules.Router.Target(x.route, req)
 	}
+	if rule.Session != nil {
+		x.resumeSession(rule.Session)
+	}
 	x.leg = rules.bind(engine, x.table, x.route).legs[x.destination.Cluster]
+	if own := x.destination.Route; own != nil {
+		x.route, rule = own, own.Rule
+	}
 	x.facts.Start = wire.Time(x.start)
 	if engine.Tracer != nil && !x.unnamed {
 		x.span = engine.Tracer.Start(req, rule.SpanName)
@@ -221,6 +229,8 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	switch {
 	case rule.Redirect != nil:
 		x.redirect(rule.Redirect.Status, route.Location(x.route, req))
+	case rule.Direct != nil && rule.Direct.Problem != "":
+		x.standIn(rule.Direct)
 	case rule.Direct != nil:
 		x.response.Reset(rule.Direct.Status)
 		x.answer(direct, rule.Direct.Body)

@@ -71,9 +71,8 @@ func (x *exchange) forward() {
 
 // try returns "" once x.response holds a backend's head.
 func (x *exchange) try(common int, at time.Duration) reason {
-	var ok bool
 	x.cause, x.grpcStatus = nil, ""
-	if x.endpoint, ok = x.leg.cluster.Pick(&x.choice); !ok {
+	if !x.pick() {
 		if refusal := x.leg.cluster.Spec().Refusal; refusal != "" {
 			x.cause = errors.New(refusal)
 		}

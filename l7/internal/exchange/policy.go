@@ -158,5 +158,5 @@ func (p *policy) backoff(n int) time.Duration {
 		factor = 2*factor - 1
 	}
 	base := cmp.Or(p.retry.Backoff, defaultBackoff)
-	return rand.N(min(base*time.Duration(factor), cmp.Or(p.retry.MaxBackoff, base*ceiling)))
+	return p.retry.MinBackoff + rand.N(min(base*time.Duration(factor), cmp.Or(p.retry.MaxBackoff, base*ceiling)))
 }

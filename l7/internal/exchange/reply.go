@@ -116,6 +116,16 @@ func (x *exchange) refuse(why reason) {
 	}
 }
 
+// standIn answers for a rule that cannot do what was written. Why is for the log, and not for the client.
+func (x *exchange) standIn(answer *model.DirectResponse) {
+	x.cause = errors.New(answer.Problem)
+	if x.response.Reset(answer.Status); x.grpc {
+		x.answerGRPC(noDestination, grpcCode(answer.Status), "")
+	} else {
+		x.answer(noDestination, nil)
+	}
+}
+
 func (x *exchange) abortByFault(f *model.Fault) {
 	const text = "fault filter abort"
 	x.response.Reset(f.AbortStatus)
