@@ -35,13 +35,18 @@ func (d *daemon) admitUnit(r *http.Request) (gate.Answer, error) {
 	if err != nil {
 		return gate.Answer{}, fmt.Errorf("pid: %w", err)
 	}
-	ctx, cancel := context.WithCancel(r.Context())
+	unready, err := d.admitGate(r.Context(), r.FormValue("cgroup"), pid)
+	return gate.Answer{Unready: unready}, err
+}
+
+func (d *daemon) admitGate(ctx context.Context, cgroup string, pid int) (unready string, err error) {
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(d.active, cancel)()
-	answer := gate.Answer{Unready: d.unready(d.pipeline.State())}
+	unready = d.unready(d.pipeline.State())
 	// A daemon that has given way meanwhile has enrolled nothing.
-	if d.host.Admit(ctx, r.FormValue("cgroup"), pid) != nil || d.active.Err() != nil || d.successor.Load() != nil {
-		return gate.Answer{}, admin.ErrUnavailable
+	if d.host.Admit(ctx, cgroup, pid) != nil || d.active.Err() != nil || d.successor.Load() != nil {
+		return "", admin.ErrUnavailable
 	}
-	return answer, nil
+	return unready, nil
 }

@@ -13,7 +13,9 @@ func (d *daemon) serveUnits() error {
 	if !systemd.Booted() {
 		return nil
 	}
-	provider := units.NewProvider(units.Options{Dir: d.dir, CgroupRoot: d.CgroupRoot, Registry: d.registry, SyncWorkloads: d.host.Sync, Log: d.Log})
+	provider := units.NewProvider(units.Options{
+		Dir: d.dir, CgroupRoot: d.CgroupRoot, Registry: d.registry, SyncWorkloads: d.host.Sync, AdmitGate: d.admitGate, Log: d.Log,
+	})
 	d.providers = append(d.providers, provider)
 	if err := d.dir.LetPass(); err != nil {
 		d.Log.Warn(`services that are not root cannot use "shunt exec"`, "error", err)

@@ -104,6 +104,12 @@ func TestFirstRequestsAreSteered(t *testing.T) {
 		fmt.Sprintf(transient, "--unit=once-$i", "once"), fmt.Sprintf(transient, "--slice=batch-late.slice", "batch")))
 	m.expectCalls(steered, restarts, "once", "batch")
 
+	// The gate of one that has no file runs as its user, and waits for a shunt that is yet to start.
+	m.run(fmt.Sprintf(transient, "--unit=once-user -p User=nobody", "user"))
+	m.write("/run/systemd/system/shunt.service.d/slow.conf", "[Service]\nExecStartPre=sleep 1\n")
+	m.run("systemctl stop shunt; systemctl daemon-reload; systemctl start --no-block shunt; " + fmt.Sprintf(transient, "--unit=once-user -p User=nobody", "user"))
+	m.expectCalls(steered, 2, "user")
+
 	// A service that systemd itself starts again.
 	m.addCaller("crashing-glob", selfAddress, "Type=simple", "Restart=always", "RestartSec=0")
 	m.run("systemctl daemon-reload; systemctl start crashing-glob")

@@ -7,12 +7,12 @@ import (
 	"testing"
 )
 
-// A gate runs as root, with its service's root directory and streams.
+// A gate runs with its service's root directory and streams.
 func TestAGateLeavesItsServiceAsItWas(t *testing.T) {
 	m := bootWithCaller(t, `unit: "app-*"`)
 	// The service's user owns its root directory, and has a program of the same name there.
 	m.run(`mkdir -p /var/jail/usr/{bin,lib,lib64}; cp -P /lib /lib64 /var/jail; cp /usr/bin/{dash,echo} /var/jail/usr/bin
-		printf '#!/usr/bin/dash\necho the wrong shunt\n' >/var/jail/usr/bin/shunt; chmod +x /var/jail/usr/bin/shunt; chown -R nobody /var/jail`)
+		printf '#!/usr/bin/dash\necho the wrong shunt; [ ! -w /marker ] || echo as root\n' >/var/jail/usr/bin/shunt; chmod +x /var/jail/usr/bin/shunt; chown -R nobody /var/jail; touch /var/jail/marker`)
 	const jail = "User=nobody\nRootDirectory=/var/jail\nBindReadOnlyPaths=/usr/lib -/usr/lib64\n"
 	services := map[string]string{
 		"app-jailed": jail, "app-jailed-late": jail + "RootDirectoryStartOnly=yes\n",
@@ -29,6 +29,12 @@ func TestAGateLeavesItsServiceAsItWas(t *testing.T) {
 	}
 	if !m.hasGate("app-plain") || !m.hasGate("app-jailed-late") {
 		t.Error("a service that could run its gate has none")
+	}
+
+	// The generator has not read this one's settings.
+	if got := m.run(`systemd-run --quiet --wait --pipe --unit=app-unseen -p User=nobody -p RootDirectory=/var/jail \
+		-p 'BindReadOnlyPaths=/usr/lib -/usr/lib64' /usr/bin/echo its own`); got != "the wrong shunt\nits own" {
+		t.Errorf("the gate of a transient service did not run as its user:\n%s", got)
 	}
 
 	// With the journal's socket full, a gate cannot say why it gave up.

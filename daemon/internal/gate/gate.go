@@ -20,6 +20,7 @@ import (
 
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/systemd"
+	"shunt/daemon/internal/units"
 	"shunt/internal/cgroup"
 )
 
@@ -80,7 +81,11 @@ func Pass(ctx context.Context, slice string) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, startPatience+answerPatience)
 	defer cancel()
-	manager, err := systemd.Dial(ctx)
+	dial := systemd.Dial
+	if os.Geteuid() != 0 {
+		dial = systemd.DialBus
+	}
+	manager, err := dial(ctx)
 	if err != nil {
 		return err
 	}
@@ -121,6 +126,10 @@ func (g gate) wait(ctx context.Context, manager *systemd.Manager) error {
 func (g gate) ask(ctx context.Context, patience time.Duration) (Answer, error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
+	if os.Geteuid() != 0 {
+		unready, err := units.AskAsGate(ctx, serviceDir)
+		return Answer{unready}, err
+	}
 	query := url.Values{"cgroup": {g.cgroup}, "pid": {strconv.Itoa(os.Getpid())}}
 	return admin.Call[Answer](ctx, runDir(), http.MethodPost, Path+"?"+query.Encode())
 }

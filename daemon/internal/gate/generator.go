@@ -21,8 +21,10 @@ import (
 const (
 	header = "# Written by shunt-generator, for the Workloads in shunt's rules.\n"
 
-	// ExecCondition comes before ExecStartPre. With "-" the service starts whatever becomes of the gate, and with "+" that runs as root.
-	serviceGate = header + "[Service]\nExecCondition=-+/usr/bin/shunt systemd gate\n"
+	// ExecCondition comes before ExecStartPre. With "-" the service starts whatever becomes of the gate.
+	serviceGate = header + "[Service]\nExecCondition=-/usr/bin/shunt systemd gate\n"
+	// rootGate runs as root and outside the service's sandbox, yet within its root directory. So it is only for a service whose files were read.
+	rootGate = header + "[Service]\nExecCondition=-+/usr/bin/shunt systemd gate\n"
 	// noGate hides a drop-in of the same name that is for more units.
 	noGate = header + "# This service has no gate.\n"
 
@@ -137,7 +139,7 @@ func (list selectors) files(installed unitFiles) map[string]string {
 	if files[sliceService] != "" {
 		files[dropIn(sliceService)] = noGate
 	}
-	spareUnfit(files, installed)
+	fitGates(files, installed)
 	files[dropIn(service)] = list.stamp()
 	return files
 }

@@ -38,6 +38,7 @@ func installed(t *testing.T) unitFiles {
 func TestWhichUnitsGetAGate(t *testing.T) {
 	units := installed(t)
 	const apps = "apps.slice inside.service job@.service moved.service worker@7.service"
+	const others = "shop-api.service web-api.service web.service worker@.service"
 	for _, c := range []struct {
 		selector
 		gated, spared string
@@ -65,13 +66,13 @@ func TestWhichUnitsGetAGate(t *testing.T) {
 		{selector: selector{Cgroup: "*/shop-*"}, gated: "shop-api.service"},
 		{selector: selector{Cgroup: "docker/*"}, gated: "docker.service"},
 		{selector: selector{Cgroup: "jobs/*"}},
-		{selector: selector{WholeHost: true}, gated: "job@.service service worker@.service worker@7.service", spared: "dbus.service"},
-		{selector: selector{Slice: "system.slice"}, gated: "service worker@.service", spared: "inside.service job@.service worker@7.service"},
+		{selector: selector{WholeHost: true}, gated: "hidden.service inside.service job@.service moved.service service " + others + " worker@7.service", spared: "dbus.service"},
+		{selector: selector{Slice: "system.slice"}, gated: "hidden.service service " + others, spared: "inside.service job@.service worker@7.service"},
 	} {
 		files := selectors{c.selector}.files(units)
 		var gated []string
 		for name, text := range files {
-			if text == serviceGate || text == sliceGate {
+			if text == serviceGate || text == rootGate || text == sliceGate {
 				gated = append(gated, strings.TrimSuffix(filepath.Dir(name), ".d"))
 			}
 		}
@@ -107,6 +108,22 @@ func TestAServiceThatCannotRunAGateHasNone(t *testing.T) {
 		} {
 			if gated := hasGate(selectors{s}.files(readUnitFiles(dir)), unit); gated != fit {
 				t.Errorf("%s with %q, selected by %+v: gate: %v", unit, lines, s, gated)
+			}
+		}
+	}
+}
+
+// A service whose files were not read may have a root directory, and there a /usr/bin/shunt of its user's.
+func TestOnlyAServiceWhoseFilesWereReadRunsItsGateAsRoot(t *testing.T) {
+	units := installed(t)
+	for _, s := range []selector{{WholeHost: true}, {Slice: "system.slice"}, {Unit: "web-*.service"}} {
+		files := selectors{s, {Unit: "absent.service"}, {Unit: "absent@*.service"}, {Unit: "worker@a.service"}}.files(units)
+		for unit, want := range map[string]string{
+			"web-api.service": rootGate, "worker@a.service": rootGate,
+			"web-later.service": serviceGate, "absent.service": serviceGate, "absent@1.service": serviceGate,
+		} {
+			if got := strongest(files, unit); got != want {
+				t.Errorf("with %+v, %s has %q, want %q", s, unit, got, want)
 			}
 		}
 	}

@@ -20,8 +20,8 @@ var needs = []struct {
 // mountKeys list what is mounted for all of a service's commands, as SOURCE:PLACE. An extension has no place, and overlays /usr.
 var mountKeys = []string{"BindPaths", "BindReadOnlyPaths", "MountImages", "ExtensionDirectories", "ExtensionImages"}
 
-// spareUnfit hides the gate from each service that it would harm.
-func spareUnfit(files map[string]string, installed unitFiles) {
+// fitGates hides the gate from each service that it would harm, and has it run as root where that is known to be safe.
+func fitGates(files map[string]string, installed unitFiles) {
 	units := installed.services()
 	for name := range files { // An instance may be named that has no file.
 		if unit := strings.TrimSuffix(filepath.Dir(name), ".d"); strings.HasSuffix(unit, ".service") {
@@ -32,18 +32,25 @@ func spareUnfit(files map[string]string, installed unitFiles) {
 	for _, unit := range slices.DeleteFunc(units, func(unit string) bool { return !hasGate(files, unit) }) {
 		if key := unfitBy(installed.settingsOf(unit)); key != "" {
 			files[dropIn(unit)] = header + "# This service has no gate, because of its " + key + "=.\n"
+		} else if read := installed.main[unit] != "" || installed.main[templateOf(unit)] != ""; read && strongest(files, unit) != rootGate {
+			files[dropIn(unit)] = rootGate
 		}
 	}
 }
 
-// hasGate reports whether the strongest of the drop-ins that apply to a service is a gate.
+// hasGate reports whether the strongest of the drop-ins that apply to a service is one.
 func hasGate(files map[string]string, unit string) bool {
+	text := strongest(files, unit)
+	return text == serviceGate || text == rootGate
+}
+
+func strongest(files map[string]string, unit string) string {
 	for _, name := range dropInNames(unit) {
 		if text, ok := files[dropIn(name)]; ok {
-			return text == serviceGate
+			return text
 		}
 	}
-	return false
+	return ""
 }
 
 // unfitBy returns the key, if any, for which a service must have no gate.

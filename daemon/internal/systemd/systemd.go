@@ -40,16 +40,13 @@ type Manager struct {
 	bus *dbus.Conn
 }
 
-// Dial connects until ctx ends, or Close.
+// Dial connects until ctx ends, or Close. It needs root.
 func Dial(ctx context.Context) (*Manager, error) {
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", privateSocket)
 	if err != nil {
 		return nil, fmt.Errorf("ask systemd: %w", err)
 	}
-	bus, err := dbus.NewConn(readWhole(conn), dbus.WithContext(ctx))
-	if err == nil {
-		err = bus.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(os.Geteuid()))})
-	}
+	bus, err := greet(ctx, conn)
 	if err == nil {
 		err = awaitRead(ctx, conn.(*net.UnixConn))
 	}
@@ -58,6 +55,33 @@ func Dial(ctx context.Context) (*Manager, error) {
 		return nil, fmt.Errorf("ask systemd: %w", err)
 	}
 	return &Manager{ctx, bus}, nil
+}
+
+// DialBus is Dial for any user. It goes by the system bus, which early in a boot may not answer.
+func DialBus(ctx context.Context) (*Manager, error) {
+	const socket, patience = "/run/dbus/system_bus_socket", 5 * time.Second
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
+	if err != nil {
+		return nil, fmt.Errorf("ask systemd: %w", err)
+	}
+	_ = conn.SetDeadline(time.Now().Add(patience))
+	bus, err := greet(ctx, conn)
+	if err == nil {
+		err = bus.Hello()
+	}
+	if err = errors.Join(err, conn.SetDeadline(time.Time{})); err != nil {
+		_ = conn.Close()
+		return nil, fmt.Errorf("ask systemd: %w", err)
+	}
+	return &Manager{ctx, bus}, nil
+}
+
+func greet(ctx context.Context, conn net.Conn) (*dbus.Conn, error) {
+	bus, err := dbus.NewConn(readWhole(conn), dbus.WithContext(ctx))
+	if err != nil {
+		return nil, err
+	}
+	return bus, bus.Auth([]dbus.Auth{dbus.AuthExternal(strconv.Itoa(os.Geteuid()))})
 }
 
 // awaitRead returns once the peer has read all that was sent. A call that

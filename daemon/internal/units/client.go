@@ -104,16 +104,20 @@ func ownUnit() (unit, bool) {
 	return u, ok && (os.Getenv("INVOCATION_ID") != "" || systemd.Booted())
 }
 
-func (c *Command) ask(ctx context.Context, patience time.Duration) (a answer, err error) {
-	conn, err := c.Dir.Dial(ctx, "unix", rundir.UnitSocket)
+func (c *Command) ask(ctx context.Context, patience time.Duration) (answer, error) {
+	return request{Caller: c.Caller}.send(ctx, c.Dir, time.Now().Add(patience))
+}
+
+func (r request) send(ctx context.Context, dir rundir.Dir, deadline time.Time) (a answer, err error) {
+	conn, err := dir.Dial(ctx, "unix", rundir.UnitSocket)
 	if errors.Is(err, unix.EAGAIN) {
 		return answer{again, "the daemon is busy"}, nil
 	} else if err != nil {
 		return a, err
 	}
 	defer conn.Close()
-	_ = conn.SetDeadline(time.Now().Add(patience))
-	_ = json.NewEncoder(conn).Encode(request{c.Caller}) // The daemon may have answered already.
+	_ = conn.SetDeadline(deadline)
+	_ = json.NewEncoder(conn).Encode(r) // The daemon may have answered already.
 	if err := json.NewDecoder(io.LimitReader(conn, maxMessage)).Decode(&a); err != nil {
 		return answer{again, "the daemon does not answer"}, nil
 	}

@@ -15,6 +15,8 @@ import (
 type request struct {
 	// Caller is the identity that it expects.
 	Caller model.Caller `json:"caller"`
+	// Gate says that it is the unit's gate, and wants only what a Workload gives the unit.
+	Gate bool `json:"gate,omitempty"`
 }
 
 // outcome is what becomes of a request.

@@ -32,7 +32,9 @@ type Options struct {
 	Registry   *registry.Registry
 	// SyncWorkloads returns once each cgroup that a Workload selects is enrolled.
 	SyncWorkloads func(context.Context) error
-	Log           *slog.Logger
+	// AdmitGate enrols the cgroup of a unit's gate, if a Workload selects it, and says why some rules may not be in force yet.
+	AdmitGate func(ctx context.Context, cgroup string, pid int) (unready string, err error)
+	Log       *slog.Logger
 }
 
 // Provider is the workload.Provider of the services whose command is "shunt exec".

@@ -89,6 +89,9 @@ func (p *Provider) serve(conn net.Conn, peer *peer, u unit) answer {
 	if err != nil {
 		return answer{again, err.Error()}
 	}
+	if r.Gate {
+		return p.serveGate(ctx, peer, u, &service)
+	}
 	a := applicant{unit: u, pid: peer.pid, root: peer.uid == 0, wants: r.Caller}
 	a.alone = a.root && len(cgroup.Processes(p.CgroupRoot+u.cgroup)) == 1
 	// If it is still alive, all that was found under its number was about this process.
