@@ -11,6 +11,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"shunt/internal/descriptor"
 )
 
 const (
@@ -135,8 +137,8 @@ func (t *Turn) Offer(ctx context.Context, client, server net.Conn, state []byte)
 
 func (t *Turn) writeOffer(client, server syscall.Conn, state []byte) error {
 	body := binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(nil, t.key), uint32(len(state)))
-	err := withDescriptor(client, func(client int) error {
-		return withDescriptor(server, func(server int) error { return t.write(stepOffer, t.number, body, client, server) })
+	err := descriptor.With(client, func(client int) error {
+		return descriptor.With(server, func(server int) error { return t.write(stepOffer, t.number, body, client, server) })
 	})
 	for piece := range slices.Chunk(state, maxBody) {
 		if err == nil {

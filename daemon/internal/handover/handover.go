@@ -25,6 +25,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // Network is the kind of socket that the conversation needs.
@@ -64,17 +66,17 @@ type peer struct {
 	conn *net.UnixConn
 }
 
-func (p peer) send(kind kind, key string, descriptor syscall.Conn) error {
+func (p peer) send(kind kind, key string, socket syscall.Conn) error {
 	data, err := json.Marshal(message{Version: version, Kind: kind, Key: key, Streams: kind == kindHello})
 	if err != nil {
 		return err
 	}
 	_ = p.conn.SetWriteDeadline(time.Now().Add(patience))
-	if descriptor == nil {
+	if socket == nil {
 		_, err = p.conn.Write(data)
 		return err
 	}
-	return withDescriptor(descriptor, func(fd int) error {
+	return descriptor.With(socket, func(fd int) error {
 		_, _, err := p.conn.WriteMsgUnix(data, unix.UnixRights(fd), nil)
 		return err
 	})

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 func must(t *testing.T, err error) {
@@ -168,7 +170,7 @@ func TestASocketKeepsItsKeepalive(t *testing.T) {
 	options := func() (values [2][len(keepaliveOptions)]int) {
 		for i, conn := range []syscall.Conn{client, server} {
 			for j, option := range keepaliveOptions {
-				must(t, withDescriptor(conn, func(fd int) (err error) {
+				must(t, descriptor.With(conn, func(fd int) (err error) {
 					values[i][j], err = unix.GetsockoptInt(fd, option.level, option.name)
 					return err
 				}))

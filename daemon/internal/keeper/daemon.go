@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // daemon is a process of the service, as the keeper sees it.
@@ -96,7 +98,7 @@ func (k *keeper) spawn() error {
 		return errors.Join(err, link.Close())
 	}
 	d := &daemon{Process: cmd.Process, link: link, stored: linkName + strconv.Itoa(cmd.Process.Pid)}
-	_ = withFD(link, func(fd int) error {
+	_ = descriptor.With(link, func(fd int) error {
 		k.store.save(d.stored, fd)
 		return nil
 	})

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"shunt/daemon/internal/sockets"
+	"shunt/internal/descriptor"
 )
 
 const (
@@ -194,7 +195,7 @@ func (l *Link) mirror(open map[string]sockets.Socket) {
 	for key, socket := range open {
 		if l.held[key] != socket {
 			l.held[key] = socket
-			_ = withFD(socket, func(fd int) error { return l.wire.send(message{Kind: kindHold, Key: key}, fd) })
+			_ = descriptor.With(socket, func(fd int) error { return l.wire.send(message{Kind: kindHold, Key: key}, fd) })
 		}
 	}
 }

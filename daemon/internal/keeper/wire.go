@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // A keeper and its daemons may be of different releases, so the messages only ever gain fields and kinds.
@@ -101,10 +103,8 @@ func (w wire) receive(handle func(m message, fd int)) {
 			return
 		}
 		fd := noFD
-		if parsed, _ := unix.ParseSocketControlMessage(control[:controlSize]); len(parsed) > 0 {
-			if fds, _ := unix.ParseUnixRights(&parsed[0]); len(fds) > 0 {
-				fd = fds[0]
-			}
+		if fds := descriptor.Passed(control[:controlSize]); len(fds) > 0 {
+			fd = fds[0]
 		}
 		var m message
 		_ = json.Unmarshal(data[:size], &m) // It is then of no known kind.
@@ -116,14 +116,4 @@ func closeFD(fd int) {
 	if fd != noFD {
 		_ = unix.Close(fd)
 	}
-}
-
-// withFD calls use with a socket's descriptor.
-func withFD(socket syscall.Conn, use func(fd int) error) error {
-	raw, err := socket.SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = use(int(fd)) })
-	return errors.Join(closed, err)
 }
