@@ -47,8 +47,8 @@ func compilePool(c *plan.Cluster) poolImage {
 			pool.KeepIdle, pool.KeepInterval = inUnits(k.Time, time.Second, math.MaxInt16), inUnits(k.Interval, time.Second, math.MaxInt16)
 		}
 	}
-	pool.Ipv4 = image.addFamily(c.Endpoints, netip.Addr.Is4)
-	pool.Ipv6 = image.addFamily(c.Endpoints, netip.Addr.Is6)
+	pool.Ipv4 = image.addFamily(serving(c, netip.Addr.Is4), netip.Addr.Is4)
+	pool.Ipv6 = image.addFamily(serving(c, netip.Addr.Is6), netip.Addr.Is6)
 	return image
 }
 

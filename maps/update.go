@@ -75,11 +75,7 @@ func (u *update) stagePool(c *plan.Cluster, old *cluster) *cluster {
 		u.endpoints.add(next.endpoints.first, image.endpoints...)
 	}
 	if c.Transport == model.UDP {
-		datagrams := map[netip.AddrPort]bool{}
-		for _, e := range c.Endpoints {
-			datagrams[netip.AddrPortFrom(e.Address.Addr().Unmap(), e.Address.Port())] = true
-		}
-		u.nextDatagrams[next] = datagrams
+		u.nextDatagrams[next] = usable(c)
 	}
 	return next
 }

@@ -85,7 +85,7 @@ type HealthCheck struct {
 	Kind   CheckKind
 	// Port replaces the endpoint's, unless it is 0.
 	Port uint16
-	// TLS, if set, replaces the destination's. ALPN, if set, replaces the protocols that are offered.
+	// TLS, if set, replaces the destination's, and its PROXY header too. ALPN, if set, replaces the protocols that are offered.
 	TLS  *ClientTLS
 	ALPN []string
 	// ProxyProtocol, unless it is 0, replaces the destination's.
@@ -140,3 +140,9 @@ type HealthCheck struct {
 
 // StatusRange is the HTTP statuses from First to Last.
 type StatusRange struct{ First, Last int }
+
+// IsOnNode reports whether an address leads to what only the node itself should reach, such as a cloud's metadata.
+func IsOnNode(addr netip.Addr) bool {
+	addr = addr.Unmap()
+	return addr.IsLoopback() || addr.IsLinkLocalUnicast() || addr.IsUnspecified()
+}

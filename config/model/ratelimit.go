@@ -13,6 +13,8 @@ type RateLimitStage struct {
 	// Service is the host:port of an external limiter. Empty means the
 	// daemon's own setting, and without that the embedded limiter.
 	Service string
+	// DenyOnFailure answers 500 when a call to Service fails, and does not let the request through.
+	DenyOnFailure bool
 }
 
 // RateLimit makes one descriptor of a request, or none if any action yields nothing.
@@ -43,6 +45,8 @@ type RateLimitAction struct {
 	Value   string
 	Headers []HeaderMatch
 	Expect  bool
+	// Optional leaves the entry out if there is no value, and keeps the descriptor.
+	Optional bool
 }
 
 // RateLimitDomain holds the limits that the embedded limiter enforces.

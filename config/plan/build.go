@@ -123,6 +123,7 @@ func Build(cfg *model.Config, opts Options) (*Planner, model.Diagnostics) {
 	p.buildNames()
 	p.buildFrontends()
 	p.buildListeners()
+	p.buildUDPListeners()
 	p.lint()
 	p.lintPortRoutes()
 	p.lintAliases()

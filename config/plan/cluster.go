@@ -37,6 +37,8 @@ type Cluster struct {
 
 	// Endpoints are sorted by priority, and no address repeats.
 	Endpoints []Endpoint
+	// Findings are those of the daemon's health checks, by address. An endpoint that has none is healthy.
+	Findings map[netip.AddrPort]Finding
 	// Lookups are endpoints that the daemon must resolve and add to Endpoints:
 	// they have a Hostname, and only the port of their Address is set.
 	Lookups []Endpoint

@@ -75,7 +75,7 @@ func (p *Planner) listenerServer(listener *model.Listener) *Server {
 		}
 		server = &Server{Terminations: []*Termination{{SNI: []string{"*"}, TLS: settings, Server: server}}}
 	}
-	server.ProxyHeader = listener.ProxyHeader
+	server.ProxyHeader, server.ConnectionRate = listener.ProxyHeader, listener.ConnectionRate
 	return server
 }
 
@@ -118,6 +118,8 @@ func (p *Planner) interceptListener(listener *model.Listener, frontends map[Fron
 		h.http, h.reason = &L4Rule{Name: "proxy-header", NeverBypass: true}, "the listener reads a PROXY header"
 	case server.HTTP != nil:
 		h.http, h.reason = p.httpListenerRule(server.HTTP), "the listener serves HTTP"
+	case server.ConnectionRate != nil:
+		h.http, h.reason = &L4Rule{Name: "connection-rate", NeverBypass: true}, "the listener limits the rate of connections"
 	}
 	if h.http != nil {
 		h.http.Origin, h.http.Verdict = listener.Origin, Proxy

@@ -18,6 +18,8 @@ type Plan struct {
 	Frontends []*Frontend
 	// Listeners are the real sockets that the proxy opens.
 	Listeners []*Listener
+	// UDPListeners are its packet sockets.
+	UDPListeners []*UDPListener
 	// Clusters holds every cluster that a rule names, as of the time the plan was built.
 	Clusters map[ClusterID]*Cluster
 	// Names are the host names of services, in lower case, for DNS. A key may be a wildcard.

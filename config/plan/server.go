@@ -22,6 +22,8 @@ type Server struct {
 	Sniff        bool
 	// Streams have the verdicts Balance, Passthrough and Refuse.
 	Streams []*L4Rule
+	// ConnectionRate, if set, must admit a connection before the Server looks at its bytes.
+	ConnectionRate *model.ConnectionRate
 
 	Branches []*Branch
 	// Silence is as in model.Listener.

@@ -62,7 +62,7 @@ func keepsTLS(from, to string) error {
 // refuseNode sees the address that a name has resolved to.
 func refuseNode(_, address string, _ syscall.RawConn) error {
 	to, err := netip.ParseAddrPort(address)
-	if addr := to.Addr().Unmap(); err == nil && (addr.IsLoopback() || addr.IsLinkLocalUnicast() || addr.IsUnspecified()) {
+	if err == nil && model.IsOnNode(to.Addr()) {
 		return errors.New("a policy from an API may not name a loopback or link-local address")
 	}
 	return err
