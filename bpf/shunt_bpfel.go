@@ -95,6 +95,15 @@ type ShuntEndpoint struct {
 	Weight uint32
 }
 
+type ShuntFailure uint32
+
+const (
+	ShuntFailureFAILURE_NONE        ShuntFailure = 0
+	ShuntFailureFAILURE_CONNECT     ShuntFailure = 1
+	ShuntFailureFAILURE_NO_ENDPOINT ShuntFailure = 2
+	ShuntFailureFAILURE_OVERFLOW    ShuntFailure = 3
+)
+
 type ShuntFilter struct {
 	_      structs.HostLayout
 	Shut   uint32
@@ -161,6 +170,15 @@ type ShuntLoadKey struct {
 	Netns    uint64
 	Endpoint ShuntSocketAddress
 	Unused   uint32
+}
+
+type ShuntMetered struct {
+	_          structs.HostLayout
+	Key        ShuntTallyKey
+	Stage      ShuntStage
+	WroteFin   uint16
+	ReadFin    uint16
+	ReadByThen uint64
 }
 
 type ShuntNetwork struct {
@@ -260,6 +278,31 @@ type ShuntSpan struct {
 	Stride uint32
 }
 
+type ShuntStage uint32
+
+const (
+	ShuntStageSTAGE_NONE       ShuntStage = 0
+	ShuntStageSTAGE_CONNECTING ShuntStage = 1
+	ShuntStageSTAGE_OPEN       ShuntStage = 2
+)
+
+type ShuntTally struct {
+	_       structs.HostLayout
+	Opened  uint64
+	Closed  uint64
+	Written uint64
+	Read    uint64
+}
+
+type ShuntTallyKey struct {
+	_        structs.HostLayout
+	Workload uint64
+	Netns    uint64
+	Pool     uint64
+	Endpoint ShuntSocketAddress
+	Failure  ShuntFailure
+}
+
 type ShuntTarget struct {
 	_       structs.HostLayout
 	Bound   uint32
@@ -347,6 +390,7 @@ const (
 	ShuntMapHeads              = "heads"
 	ShuntMapHolds              = "holds"
 	ShuntMapLoads              = "loads"
+	ShuntMapMetered            = "metered"
 	ShuntMapNetworks           = "networks"
 	ShuntMapOptions            = "options"
 	ShuntMapPeers              = "peers"
@@ -356,6 +400,8 @@ const (
 	ShuntMapRedirectBindings   = "redirect_bindings"
 	ShuntMapRedirects          = "redirects"
 	ShuntMapShuntLease         = "shunt_lease"
+	ShuntMapTallies            = "tallies"
+	ShuntMapTalliesTaken       = "tallies_taken"
 	ShuntMapTargets            = "targets"
 	ShuntMapTests              = "tests"
 	ShuntMapTickets            = "tickets"
@@ -378,6 +424,7 @@ const (
 	ShuntVarHasFilters         = "has_filters"
 	ShuntVarHasIdentity        = "has_identity"
 	ShuntVarHasLease           = "has_lease"
+	ShuntVarHasMeter           = "has_meter"
 	ShuntVarInsertFailures     = "insert_failures"
 	ShuntVarNamesGuard         = "names_guard"
 	ShuntVarTicksPerSecond     = "ticks_per_second"
@@ -461,6 +508,7 @@ type ShuntMapSpecs struct {
 	Heads            *ebpf.MapSpec `ebpf:"heads"`
 	Holds            *ebpf.MapSpec `ebpf:"holds"`
 	Loads            *ebpf.MapSpec `ebpf:"loads"`
+	Metered          *ebpf.MapSpec `ebpf:"metered"`
 	Networks         *ebpf.MapSpec `ebpf:"networks"`
 	Options          *ebpf.MapSpec `ebpf:"options"`
 	Peers            *ebpf.MapSpec `ebpf:"peers"`
@@ -470,6 +518,8 @@ type ShuntMapSpecs struct {
 	RedirectBindings *ebpf.MapSpec `ebpf:"redirect_bindings"`
 	Redirects        *ebpf.MapSpec `ebpf:"redirects"`
 	ShuntLease       *ebpf.MapSpec `ebpf:"shunt_lease"`
+	Tallies          *ebpf.MapSpec `ebpf:"tallies"`
+	TalliesTaken     *ebpf.MapSpec `ebpf:"tallies_taken"`
 	Targets          *ebpf.MapSpec `ebpf:"targets"`
 	Tests            *ebpf.MapSpec `ebpf:"tests"`
 	Tickets          *ebpf.MapSpec `ebpf:"tickets"`
@@ -487,6 +537,7 @@ type ShuntVariableSpecs struct {
 	HasFilters     *ebpf.VariableSpec `ebpf:"has_filters"`
 	HasIdentity    *ebpf.VariableSpec `ebpf:"has_identity"`
 	HasLease       *ebpf.VariableSpec `ebpf:"has_lease"`
+	HasMeter       *ebpf.VariableSpec `ebpf:"has_meter"`
 	InsertFailures *ebpf.VariableSpec `ebpf:"insert_failures"`
 	NamesGuard     *ebpf.VariableSpec `ebpf:"names_guard"`
 	TicksPerSecond *ebpf.VariableSpec `ebpf:"ticks_per_second"`
@@ -531,6 +582,7 @@ type ShuntMaps struct {
 	Heads            *ebpf.Map `ebpf:"heads"`
 	Holds            *ebpf.Map `ebpf:"holds"`
 	Loads            *ebpf.Map `ebpf:"loads"`
+	Metered          *ebpf.Map `ebpf:"metered"`
 	Networks         *ebpf.Map `ebpf:"networks"`
 	Options          *ebpf.Map `ebpf:"options"`
 	Peers            *ebpf.Map `ebpf:"peers"`
@@ -540,6 +592,8 @@ type ShuntMaps struct {
 	RedirectBindings *ebpf.Map `ebpf:"redirect_bindings"`
 	Redirects        *ebpf.Map `ebpf:"redirects"`
 	ShuntLease       *ebpf.Map `ebpf:"shunt_lease"`
+	Tallies          *ebpf.Map `ebpf:"tallies"`
+	TalliesTaken     *ebpf.Map `ebpf:"tallies_taken"`
 	Targets          *ebpf.Map `ebpf:"targets"`
 	Tests            *ebpf.Map `ebpf:"tests"`
 	Tickets          *ebpf.Map `ebpf:"tickets"`
@@ -564,6 +618,7 @@ func (m *ShuntMaps) Close() error {
 		m.Heads,
 		m.Holds,
 		m.Loads,
+		m.Metered,
 		m.Networks,
 		m.Options,
 		m.Peers,
@@ -573,6 +628,8 @@ func (m *ShuntMaps) Close() error {
 		m.RedirectBindings,
 		m.Redirects,
 		m.ShuntLease,
+		m.Tallies,
+		m.TalliesTaken,
 		m.Targets,
 		m.Tests,
 		m.Tickets,
@@ -591,6 +648,7 @@ type ShuntVariables struct {
 	HasFilters     *ebpf.Variable `ebpf:"has_filters"`
 	HasIdentity    *ebpf.Variable `ebpf:"has_identity"`
 	HasLease       *ebpf.Variable `ebpf:"has_lease"`
+	HasMeter       *ebpf.Variable `ebpf:"has_meter"`
 	InsertFailures *ebpf.Variable `ebpf:"insert_failures"`
 	NamesGuard     *ebpf.Variable `ebpf:"names_guard"`
 	TicksPerSecond *ebpf.Variable `ebpf:"ticks_per_second"`

@@ -70,7 +70,8 @@ type daemon struct {
 	registry  *registry.Registry
 	telemetry *telemetry
 	// mesh is nil while identity is off.
-	mesh *mesh.Mesh
+	mesh     *mesh.Mesh
+	metering *metering
 
 	admin       *http.ServeMux
 	servers     []*http.Server
@@ -123,7 +124,9 @@ func Run(ctx context.Context, opts Options) error {
 		return err
 	}
 	defer stopMesh()
+	d.startMetering()
 	if err = d.start(ctx); err == nil {
+		d.metering.start()
 		err = d.serve(ctx)
 		d.takeLeave(err)
 	}
@@ -204,7 +207,7 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	descriptors := fair.New(0)
 	d.gates = gate.NewInstaller(d.RunDir, d.Log)
 	d.planes, err = planes.New(planes.Options{
-		Programs: programs, Proxy: d.telemetry.newProxy(descriptors), Descriptors: descriptors,
+		Programs: programs, Proxy: d.telemetry.newProxy(descriptors, d.metering.meter()), Descriptors: descriptors, Meter: d.metering.meter(),
 		Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
 		Workloads: d.selectWorkloads, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
 		RefuseWhileDown: d.RefuseWhileDown, Plan: d.pipeline.Plan, CgroupRoot: d.CgroupRoot,

@@ -32,6 +32,7 @@ func (d *daemon) listen() error {
 	d.admin.Handle("POST "+gate.Path, admin.JSON(d.admitUnit))
 	d.addInspection()
 	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
+	exported = d.metering.after(exported)
 	d.admin.Handle("GET /metrics", exported)
 
 	if _, err := d.serveHTTP("admin", d.admin, func() (net.Listener, error) { return d.dir.Listen("unix", rundir.AdminSocket) }); err != nil {
@@ -115,6 +116,7 @@ func (d *daemon) gather() metrics.Sample {
 		InsertFailures: d.planes.Tables.InsertFailures(), Strangers: d.planes.Strangers.Load(),
 		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(), FilterWarnings: d.planes.FilterWarnings.Load(),
 	}
+	s.Meter = d.metering.meter()
 	s.Answered, s.Forwarded, s.Unanswered = d.planes.Names.Counts()
 	for _, w := range d.registry.List() {
 		if w.Skipped != "" && w.UnsteeredSince.IsZero() && w.Idle == "" {

@@ -44,14 +44,14 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 		}
 		cluster, err := kubernetes.New(kubernetes.Options{
 			Kubeconfig: d.Kubeconfig, NodeName: d.Rules.NodeName, SecretNamespaces: d.Rules.GatewayNamespaces, Logger: d.Log,
-			Identity: d.Rules.Identity,
+			Identity: d.Rules.Identity, WorkloadNames: d.IstioMetrics.On,
 		})
 		if err != nil {
 			return nil, err
 		}
 		cluster.Pods = pods.New(pods.Options{
 			CgroupRoot: d.CgroupRoot, NRISocket: d.NRISocket, FetchNamespace: cluster.NamespaceLabels, Report: cluster.ReportPod, Logger: d.Log,
-			Identity: d.Rules.Identity,
+			Identity: d.Rules.Identity, Owners: d.IstioMetrics.On,
 		})
 		d.cluster = cluster
 		sources, d.providers = append(sources, cluster), append(d.providers, cluster.Pods)

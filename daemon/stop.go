@@ -34,6 +34,7 @@ func (d *daemon) stop() error {
 	if served {
 		d.drain(successor != nil, timeout)
 	}
+	d.metering.stop()
 	d.sockets.Stop()
 	for _, server := range d.servers {
 		_ = server.Close()

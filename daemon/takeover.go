@@ -73,7 +73,7 @@ func (d *daemon) load() (*loader.Programs, error) {
 		return nil, err
 	}
 	return loader.Load(loader.Options{
-		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses, Lease: d.leaseTerm() > 0,
+		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses, Lease: d.leaseTerm() > 0, Meter: d.IstioMetrics.On,
 		Limits: loader.Limits{Ports: d.MaxPorts, Rules: d.MaxRules, Endpoints: d.MaxEndpoints},
 	})
 }
@@ -96,6 +96,7 @@ func (d *daemon) succeed(conn net.Conn) (*loader.Programs, error) {
 	}
 	d.predecessor, d.lock = predecessor, predecessor.Lock
 	d.inheritCertificates(predecessor.Sockets)
+	d.metering.take(predecessor.Sockets)
 	for key, file := range predecessor.Sockets {
 		d.sockets.Inherit(key, file)
 	}
@@ -140,10 +141,12 @@ func (d *daemon) handOver(conn net.Conn) {
 		resumeRegistry, resumePlanes, resumeRules := d.registry.Suspend(), d.planes.Suspend(), d.pipeline.Suspend()
 		offer, done := d.withCertificates(d.sockets.Open())
 		defer done()
+		revokeCounts := d.metering.offer(offer)
 		if err = handover.Offer(successor, offer, d.lock); err == nil {
 			d.successor.Store(successor)
 			d.resign(nil)
 		} else {
+			revokeCounts()
 			resumeRules()
 			d.Log.Error("a new daemon failed to take over, so this one carries on", "error", err)
 			d.reclaim()

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"shunt/internal/fair"
+	"shunt/internal/meter"
 	"shunt/l7"
 	"shunt/l7/accesslog"
 	"shunt/l7/tracing"
@@ -65,8 +66,8 @@ func (t *telemetry) reopen() error {
 
 func (t *telemetry) Write(p []byte) (int, error) { return t.file.Load().Write(p) }
 
-func (t *telemetry) newProxy(descriptors *fair.Pool) *l7.Proxy {
-	proxy := l7.New(l7.Options{Limits: t.opts.Proxy, Descriptors: descriptors, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Log: t.opts.Log})
+func (t *telemetry) newProxy(descriptors *fair.Pool, series *meter.Meter) *l7.Proxy {
+	proxy := l7.New(l7.Options{Limits: t.opts.Proxy, Descriptors: descriptors, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Meter: series, Log: t.opts.Log})
 	if t.log != nil {
 		proxy.Records().Listen(t.log.Write)
 	}

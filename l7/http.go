@@ -13,7 +13,7 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 	h.Caller, h.Source, h.Destination, h.ServerName, h.Secure = c.facts.Caller, c.facts.Source, c.facts.Destination, c.facts.SNI, c.tls != nil
 	h.Peer, h.Binding, h.Onward, h.Context = c.peer.Source, c.peer.Binding, c.peer.onward(), c.ctx
 	h.Listener, h.Socket, h.Filter, h.Carrier = c.peer.Listener, c.socket, c.peer.Filter, c
-	h.Identity = c.identity
+	h.Identity, h.Tap = c.identity, c.tap()
 
 	// Under the lock, so that no plan comes between the two.
 	p.mu.Lock()

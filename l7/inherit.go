@@ -106,10 +106,12 @@ func (c *connection) resume(h *heritage, uncount func()) (net.Conn, *plan.Server
 	defer h.share.Give() // The server's unit. The client's goes with the connection.
 	defer server.Close()
 	if l.Upgrade != nil {
-		c.proxy.engine.ResumeTunnel(c, client, server, h.Relay, l)
+		if c.proxy.engine.ResumeTunnel(c, client, server, h.Relay, l) {
+			c.countUpgrade(l)
+		}
 		return nil, nil
 	}
-	r := &relayed{connection: c, key: l.Key, share: l.Share, start: l.Start, endpoint: upstream.Endpoint{Address: l.Upstream}}
+	r := &relayed{connection: c, key: l.Key, share: l.Share, start: l.Start, endpoint: upstream.Endpoint{Address: l.Upstream}, counted: true}
 	stream := relay.Resume(client, server, h.Relay)
 	defer r.dismiss()
 	admitted := r.readmit()

@@ -17,6 +17,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/internal/fair"
+	"shunt/internal/meter"
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/message"
@@ -40,7 +41,9 @@ type Options struct {
 	Descriptors *fair.Pool
 	// Tracer is nil to leave tracing off.
 	Tracer *tracing.Tracer
-	Log    *slog.Logger
+	// Meter is nil to leave Istio's series off.
+	Meter *meter.Meter
+	Log   *slog.Logger
 }
 
 // Proxy is safe for concurrent use. Apply must come before the first Serve.
@@ -49,6 +52,7 @@ type Proxy struct {
 	limits      model.ProxyLimits
 	protocol    message.Limits
 	descriptors *fair.Pool
+	meter       *meter.Meter
 	stop        context.CancelFunc
 	loops       loops
 	// refusals counts the connections that were over their workload's limit.
@@ -87,7 +91,7 @@ func New(opts Options) *Proxy {
 	p.engine.MaxReplay, p.engine.Tracer, p.engine.Log = l.MaxReplayBytes, opts.Tracer, opts.Log
 	p.engine.IdleTimeout, p.engine.Seed = l.IdleTimeout, maphash.MakeSeed()
 	p.engine.Limiter = ratelimit.New(ratelimit.Options{Service: opts.RateLimitService, Log: opts.Log})
-	p.engine.Tokens.Log = opts.Log
+	p.engine.Tokens.Log, p.meter = opts.Log, opts.Meter
 	var ctx context.Context
 	ctx, p.stop = context.WithCancel(context.Background())
 	go p.sweep(ctx)

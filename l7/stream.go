@@ -25,6 +25,8 @@ type relayed struct {
 	result   relay.Result
 	// admission is nil unless policies have been asked about it.
 	admission *admission
+	// counted says that Istio's series have it as opened.
+	counted bool
 }
 
 func (c *connection) newRelay(rule *plan.L4Rule) *relayed {
@@ -70,7 +72,7 @@ func (r *relayed) carry(stream *relay.Relay, backend net.Conn, tentative bool) (
 		}
 	}
 	var why string
-	switch r.result = stream.Run(r.ctx); {
+	switch r.result = r.run(stream); {
 	case errors.Is(r.result.Err, relay.ErrHandedOn):
 		return nil, nil
 	case r.result.Err == nil:
@@ -156,6 +158,7 @@ func (r *relayed) finish(why string, cause error) {
 	if engine.Tally.Count(&ruling); ruling.Refused() {
 		why = ruling.Reason()
 	}
+	r.countRefusal(why)
 	leg := engine.Stats.Leg(r.key)
 	leg.SetShare(r.share)
 	leg.Finish(stats.Outcome{Reason: why}, took, r.result.Sent, r.result.Received)

@@ -13,6 +13,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -55,6 +56,8 @@ type Options struct {
 	Lease bool
 	// Identity hands connections to the pods that take mutual TLS to the daemon. Limits.Endpoints bounds those too.
 	Identity bool
+	// Meter counts the connections that are steered in the kernel, for maps.Tables.Harvest.
+	Meter bool
 	// Oldest uses only what the oldest supported kernel has.
 	Oldest bool
 }
@@ -62,8 +65,9 @@ type Options struct {
 // Programs are loaded, and do nothing until Steer. They are safe for concurrent use.
 type Programs struct {
 	bpf.ShuntObjects
-	pins string
-	dns  bool
+	pins  string
+	dns   bool
+	meter bool
 	// unpinned are the state maps that the current layout's folder does not hold yet.
 	unpinned map[string]*ebpf.Map
 
@@ -83,7 +87,7 @@ func Load(opts Options) (_ *Programs, err error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Programs{pins: opts.Pins, dns: opts.CaptureDNS, unpinned: map[string]*ebpf.Map{}, cgroups: map[uint64]*steered{}}
+	p := &Programs{pins: opts.Pins, dns: opts.CaptureDNS, meter: opts.Meter, unpinned: map[string]*ebpf.Map{}, cgroups: map[uint64]*steered{}}
 	state := map[string]*ebpf.Map{}
 	defer func() {
 		for name, m := range state {
@@ -92,7 +96,11 @@ func Load(opts Options) (_ *Programs, err error) {
 			}
 		}
 	}()
-	for _, name := range stateMaps {
+	names := stateMaps
+	if opts.Meter {
+		names = slices.Concat(names, meterMaps)
+	}
+	for _, name := range names {
 		m, pinned, err := p.adopt(name, spec.Maps[name])
 		if err != nil {
 			return nil, explain("create the map "+name, err)
@@ -110,7 +118,7 @@ func Load(opts Options) (_ *Programs, err error) {
 // Verify has the kernel check every program, and keeps nothing. The verifier skips the code of a
 // setting that is off, so this takes the settings that leave the most for it to see.
 func Verify() error {
-	spec, err := configure(Options{Limits: Limits{1, 1, 1}, BypassProxy: true, CaptureDNS: true, Lease: true, Identity: true})
+	spec, err := configure(Options{Limits: Limits{1, 1, 1}, BypassProxy: true, CaptureDNS: true, Lease: true, Meter: true, Identity: true})
 	if err != nil {
 		return err
 	}
@@ -143,6 +151,9 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 	if opts.Identity {
 		spec.Maps["covered_ports"].MaxEntries = uint32(opts.Limits.Endpoints)
 	}
+	if !opts.Meter {
+		shrinkMeter(spec)
+	}
 	var tick unix.Timespec
 	if err := unix.ClockGetres(unix.CLOCK_MONOTONIC_COARSE, &tick); err != nil {
 		return nil, fmt.Errorf("read the kernel's tick: %w", err)
@@ -153,6 +164,7 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 		spec.Variables["bypass_proxy"].Set(flag[opts.BypassProxy]),
 		spec.Variables["capture_dns"].Set(flag[opts.CaptureDNS]),
 		spec.Variables["has_identity"].Set(flag[opts.Identity]),
+		spec.Variables["has_meter"].Set(flag[opts.Meter]),
 		spec.Variables["has_lease"].Set(flag[opts.Lease]),
 		spec.Variables["ticks_per_second"].Set(uint32((1e9+tick.Nano()/2)/tick.Nano())),
 	)
@@ -213,6 +225,9 @@ func (p *Programs) Commit() error {
 		}
 		_ = m.Close()
 		delete(p.unpinned, name)
+	}
+	if !p.meter {
+		p.unpinMeter()
 	}
 	var errs []error
 	for _, name := range p.otherLayouts() {

@@ -117,7 +117,7 @@ INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *p
 		}
 		if (failed || bpf_map_update_elem(&redirects, &key, &redirect, BPF_ANY))
 			__sync_fetch_and_add(&insert_failures, 1);
-	} else if (!peer->connect_timeout && !bpf_sk_storage_get(&holds, sk, 0, 0)) {
+	} else if (!has_meter && !peer->connect_timeout && !bpf_sk_storage_get(&holds, sk, 0, 0)) {
 		return;
 	}
 	bpf_sock_ops_cb_flags_set(ops, ops->bpf_sock_ops_cb_flags | BPF_SOCK_OPS_STATE_CB_FLAG);
@@ -125,6 +125,8 @@ INLINE void on_syn(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *p
 
 INLINE void on_state(struct bpf_sock_ops *ops, struct bpf_sock *sk, struct peer *peer, __u32 from, __u32 to)
 {
+	if (has_meter && !peer->redirected)
+		meter_state(ops, sk, from, to);
 	if (from == BPF_TCP_SYN_SENT)
 		restore_timeout(ops, peer);
 	if (to != BPF_TCP_CLOSE)

@@ -4,6 +4,7 @@
 #include "balance.h"
 #include "covered.h"
 #include "lease.h"
+#include "meter.h"
 #include "redirect.h"
 
 // ASK_DAEMON is REWRITE for a datagram that goes to a ticket.
@@ -130,8 +131,11 @@ INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 he
 			call->chosen.port = call->dialled.port;
 		record(call, action->counter, outcome);
 	}
-	if (outcome >= OUTCOME_REFUSED)
+	if (outcome >= OUTCOME_REFUSED) {
+		if (has_meter && call->pool && call->protocol == IPPROTO_TCP)
+			meter_connect(ctx, call, outcome == OUTCOME_OVERFLOW ? FAILURE_OVERFLOW : FAILURE_NO_ENDPOINT);
 		return REFUSE;
+	}
 
 	call->redirected = outcome == OUTCOME_PROXIED;
 	if (dns && !call->redirected) {
@@ -233,6 +237,8 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 		if (peer->pending && same(&peer->actual, &call->dialled))
 			return LEAVE;
 		release_hold(bpf_sk_storage_get(&holds, ctx->sk, 0, 0));
+		if (has_meter)
+			meter_forget(ctx->sk);
 		if (peer->redirected)
 			restore_binding(ctx);
 	}
@@ -261,6 +267,8 @@ INLINE enum result on_connect(struct bpf_sock_addr *ctx, struct call *call, bool
 		keep_source(ctx, call, ipv6);
 
 	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
+	if (has_meter && pool && call->protocol == IPPROTO_TCP)
+		meter_connect(ctx, call, FAILURE_NONE);
 	if (pool && call->protocol == IPPROTO_TCP)
 		tune(ctx, pool, peer);
 	else if (pool && pool->algorithm != ALGORITHM_DIALLED)

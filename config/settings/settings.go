@@ -38,6 +38,7 @@ type Settings struct {
 
 	RateLimitService, OTLPEndpoint string
 	TraceRatio                     float64
+	IstioMetrics                   IstioMetrics
 
 	Kubernetes            bool
 	Kubeconfig, NRISocket string
@@ -133,6 +134,7 @@ func Sources(s *Settings, f *pflag.FlagSet) {
 // Telemetry is what the daemon reports, and to whom.
 func Telemetry(s *Settings, f *pflag.FlagSet) {
 	f.Var(address(&s.MetricsAddr, "127.0.0.1:15020"), "metrics-addr", "`address` of /metrics, /healthz and /readyz; empty turns them off")
+	istioMetrics(s, f)
 	f.Var(Choice(func(word string) { s.LogLevel = word }, "info", "debug", "warn", "error"), "log-level", "the least that is logged")
 	f.Var(either(&s.LogJSON, "text", "json"), "log-format", "format of the daemon's log")
 	f.StringVar(&s.AccessLog, "access-log", "", "`file` for a line on each proxied request, or - for standard output")

@@ -28,6 +28,8 @@ type Workload struct {
 	Addresses []netip.Addr `json:"addresses,omitempty"`
 	// SelectedBy is the name of the `kind: Workload` that gives it its identity, if one does.
 	SelectedBy string `json:"workload,omitempty"`
+	// Owner names what has made a pod, such as its Deployment. It is set only for Istio's series.
+	Owner string `json:"owner,omitempty"`
 	// Inherited says that this selects a cgroup above it. It then yields to whatever names its own.
 	Inherited bool `json:"inherited,omitempty"`
 }

@@ -68,6 +68,10 @@ host:
 metrics:
   # On the node's address.
   port: 15020
+  # Istio's standard series, for Flagger, Argo Rollouts and Kiali. The cluster is its name in them.
+  istio:
+    enabled: true
+    cluster: Kubernetes
   podMonitor:
     enabled: false
     labels: {}

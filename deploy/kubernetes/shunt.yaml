@@ -159,6 +159,8 @@ spec:
         - --proxy-down=bypass
         - --cluster-domain=cluster.local
         - --metrics-addr=:15020
+        - --istio-metrics
+        - "--istio-cluster=Kubernetes"
         - --nri-socket=/var/run/nri/nri.sock
         image: "shunt:latest"
         imagePullPolicy: IfNotPresent

@@ -133,7 +133,7 @@ func (r *Relay) stateLocked() *State {
 
 func (p *pump) state() Direction {
 	p.takeReplay()
-	d := Direction{Stage: p.stage, Total: p.total, Pending: p.pending}
+	d := Direction{Stage: p.stage, Total: p.total.Load(), Pending: p.pending}
 	if socket := wire.Transport(p.dst); socket != nil && len(p.pending) > 0 {
 		d.Blocked = socket.Blocked()
 	}
@@ -154,7 +154,8 @@ func Resume(client, server net.Conn, s *State) *Relay {
 }
 
 func (p *pump) resume(d *Direction) {
-	p.stage, p.total, p.pending, d.Pending = d.Stage, d.Total, d.Pending, nil
+	p.stage, p.pending, d.Pending = d.Stage, d.Pending, nil
+	p.total.Store(d.Total)
 	p.whole.Store(d.Stage == ended)
 	if socket := wire.Transport(p.dst); socket != nil && d.Blocked > 0 {
 		socket.SetBlocked(d.Blocked)

@@ -34,7 +34,7 @@ type pump struct {
 	stage    stage
 	// whole says that the source has ended in order, and that all its data has been written.
 	whole atomic.Bool
-	total int64
+	total atomic.Int64
 	// pending were read before the relay began or paused.
 	pending []byte
 
@@ -88,7 +88,7 @@ func (p *pump) write(data []byte) error {
 // send keeps what a pause leaves unwritten.
 func (p *pump) send(data []byte) error {
 	n, err := p.dst.Write(data)
-	if p.total += int64(n); err != nil && p.isPause(err) {
+	if p.total.Add(int64(n)); err != nil && p.isPause(err) {
 		p.pending = bytes.Clone(data[n:])
 	}
 	return err
@@ -171,7 +171,7 @@ func (p *pump) drain(fd uintptr) (done bool) {
 		case nil:
 			p.touch()
 			p.pipe.held -= n
-			p.total += int64(n)
+			p.total.Add(int64(n))
 		case unix.EINTR: //nolint:errorlint // A bare errno, on the hot path.
 		case unix.EAGAIN:
 			return false

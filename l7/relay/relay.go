@@ -84,8 +84,11 @@ func (r *Relay) Run(ctx context.Context) Result {
 		r.flow()
 		r.conclude()
 	}
-	return Result{Sent: r.up.total, Received: r.down.total, Err: r.failure.err, ServerFailed: r.failure.atServer}
+	return Result{Sent: r.up.total.Load(), Received: r.down.total.Load(), Err: r.failure.err, ServerFailed: r.failure.atServer}
 }
+
+// Moved returns the Sent and Received of its Result so far. Any goroutine may call it.
+func (r *Relay) Moved() (sent, received int64) { return r.up.total.Load(), r.down.total.Load() }
 
 func (r *Relay) setDeadline(t time.Time) {
 	_ = r.client.SetDeadline(t)

@@ -10,6 +10,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/daemon/admin"
+	"shunt/internal/meter"
 	"shunt/l7"
 	"shunt/l7/stats"
 	"shunt/maps"
@@ -23,6 +24,8 @@ type Sample struct {
 	Draws    []maps.Draw
 	Tables   []maps.Usage
 	Proxy    l7.Report
+	// Meter is nil while Istio's series are off.
+	Meter *meter.Meter
 
 	InsertFailures, Strangers, AcceptErrors, LogDrops, FilterWarnings uint64
 	// These count DNS queries.
@@ -152,6 +155,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		put(out, ejected, len(e.Now), string(e.Cluster))
 	}
 	collectPolicies(out, &s.Proxy)
+	collectMeter(out, s.Meter)
 	put(out, insertFailures, s.InsertFailures)
 	put(out, connections, s.Proxy.Connections)
 	put(out, spare, s.Proxy.SpareBytes)

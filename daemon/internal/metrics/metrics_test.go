@@ -14,6 +14,7 @@ import (
 
 	"shunt/daemon/admin"
 	"shunt/internal/identity"
+	"shunt/internal/meter"
 	"shunt/l7"
 	"shunt/l7/stats"
 	"shunt/l7/upstream"
@@ -32,6 +33,7 @@ func exported(t *testing.T) map[string][]string {
 	families, err := Registry(func() Sample {
 		return Sample{
 			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease), Identity: certificates},
+			Meter:    meter.New(meter.Options{}),
 			Verdicts: make([]kernel.Count, 1), Draws: make([]kernel.Draw, 1), Tables: make([]kernel.Usage, 1),
 			Proxy: l7.Report{
 				Rows: []stats.Row{row, relayed}, Ejections: make([]upstream.Ejection, 1),

@@ -18,6 +18,7 @@ import (
 	"shunt/daemon/internal/memory"
 	"shunt/daemon/internal/sockets"
 	"shunt/internal/fair"
+	"shunt/internal/meter"
 	"shunt/l7"
 	"shunt/loader"
 	"shunt/maps"
@@ -39,6 +40,8 @@ type Options struct {
 	Sockets  *sockets.Table
 	// Descriptors is the pool that the Proxy was given.
 	Descriptors *fair.Pool
+	// Meter is the one that the Proxy was given, if any.
+	Meter *meter.Meter
 	// DNS says that the programs capture DNS.
 	DNS bool
 	// Workloads hears of each plan's.

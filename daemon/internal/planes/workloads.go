@@ -47,6 +47,9 @@ func (p *Planes) Set(id uint64, ns *netns.Namespace, w workload.Workload) (err e
 	p.mu.Lock()
 	p.callers[e.identity] = &caller{Caller: w.Caller}
 	p.mu.Unlock()
+	if p.Meter != nil {
+		p.Meter.Enrol(id, w.Caller, nameOf(w))
+	}
 	if id != p.exempt {
 		err = p.State.SetWorkload(id, w.Caller)
 	}
@@ -61,6 +64,7 @@ func (p *Planes) Set(id uint64, ns *netns.Namespace, w workload.Workload) (err e
 		p.mu.Unlock()
 	} else if !known {
 		p.dropGate(id)
+		p.Meter.Dismiss(id)
 	}
 	return err
 }
@@ -72,6 +76,7 @@ func (p *Planes) Unset(id uint64) error {
 	p.mu.Lock()
 	delete(p.workloads, id)
 	p.mu.Unlock()
+	p.Meter.Dismiss(id)
 	if p.endGate(id); id == p.exempt {
 		return p.Programs.Release(id)
 	}

@@ -233,6 +233,9 @@ func (r *Registry) enrol(record Record, ns *netns.Namespace) error {
 	record.NetnsCookie = ns.Cookie
 	r.settleAccount(&record)
 	old := r.entries[record.key()]
+	if old != nil && old.CgroupID == record.CgroupID {
+		record.Owner = cmp.Or(record.Owner, old.Owner) // The runtime, which may tell of a pod first, knows of none.
+	}
 	if old != nil {
 		record.Version, record.Boot = old.Version, old.Boot
 	}

@@ -153,7 +153,7 @@ func (c *cluster) touch(name model.ObjectName) *service {
 
 func (c *cluster) serviceChanged(old, next *object) {
 	s := c.touch(nameOf(old, next))
-	if s.object = next; c.needs.Endpoints[s.ObjectName] && (old == nil || next == nil || old.shared != next.shared) {
+	if s.object = next; c.watchesPods(s) && (old == nil || next == nil || old.shared != next.shared) {
 		c.needsDiffer = true
 	}
 }

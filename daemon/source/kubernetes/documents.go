@@ -27,6 +27,8 @@ type metadata struct {
 	Annotations       map[string]string `json:"annotations,omitempty" pb:"12"`
 	CreationTimestamp metav1.Time       `json:"creationTimestamp,omitzero" pb:"8"`
 	DeletionTimestamp metav1.Time       `json:"deletionTimestamp,omitzero" pb:"9"`
+	// OwnerReferences are in no input.
+	OwnerReferences []owner `json:"ownerReferences,omitempty" pb:"13"`
 }
 
 type serviceDocument struct {

@@ -136,7 +136,7 @@ func (c *cluster) publish(s *service, some []*object, omitted map[*object][]int)
 			c.owners[o.ObjectName] = s
 			c.send(endpointSlices.kind, o.ObjectName, data)
 		}
-		if s.labelled {
+		if s.labelled || c.source.opts.WorkloadNames && c.watchesPods(s) {
 			for _, pod := range o.slice.podNames() {
 				pods[pod] = true
 			}

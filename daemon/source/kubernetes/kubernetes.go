@@ -80,7 +80,10 @@ type Options struct {
 	SecretNamespaces []string
 	// Identity delivers the pods that are steered with their service accounts.
 	Identity bool
-	Logger   *slog.Logger
+	// WorkloadNames delivers the labels of the pods of every Service in use, with the name of their workload among them.
+	// No endpoint waits for those unless a rule needs them.
+	WorkloadNames bool
+	Logger        *slog.Logger
 }
 
 // Source is a source.Source, a source.Selective, a source.Reporter and a source.Monitor.

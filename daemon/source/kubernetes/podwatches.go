@@ -82,8 +82,8 @@ func (t *podTable) demands() (all []demand) {
 	for _, selector := range t.needs.Pods {
 		all = append(all, demand{selector, true})
 	}
-	for name, labels := range t.needs.Endpoints {
-		if s := t.services[name]; s != nil && labels {
+	for name := range t.needs.Endpoints {
+		if s := t.services[name]; s != nil && t.watchesPods(s) {
 			if d, watched := s.demand(); watched {
 				all = append(all, d)
 			}
@@ -200,12 +200,13 @@ func (t *podTable) startWatches(at scope, values valueSet) {
 		for size := 0; n < len(left) && size < maxValues; n++ {
 			w.values[left[n]], size = true, size+len(left[n])+len(",")
 		}
-		r, trim := livePods(), trimPod
+		r := livePods()
+		trim, toLabels := t.source.podTrimmers()
 		if r.namespace = at.namespace; at.key != "" {
 			r.labels = at.key + " in (" + strings.Join(left[:n], ",") + ")"
 		}
 		if left = left[n:]; !at.whole {
-			r, trim = r.metadata(), trimPodToLabels
+			r, trim = r.metadata(), toLabels
 		}
 		w.watcher = t.source.start(t.ctx, &watcher{
 			resource: r, trim: trim, changed: t.podChanged,

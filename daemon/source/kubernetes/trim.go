@@ -51,6 +51,7 @@ func trimming[D any, P interface {
 		o := &object{ObjectName: model.ObjectName{Namespace: m.Namespace, Name: m.Name}, uid: m.UID, version: m.ResourceVersion, generation: m.Generation}
 		h.APIVersion, h.Kind, m.UID, m.ResourceVersion, m.Generation = r.GroupVersion().String(), r.kind, "", "", 0
 		if adjust(d, o) {
+			m.OwnerReferences = nil
 			o.data, err = json.Marshal(d)
 		}
 		return o, err
@@ -154,7 +155,7 @@ var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
 	o.pod = &pods.Pod{
 		UID: o.uid, Namespace: o.Namespace, Name: o.Name, Labels: d.Metadata.Labels,
 		Annotations: d.Metadata.Annotations, HostNetwork: d.Spec.HostNetwork, Runtime: d.Spec.RuntimeClassName,
-		ServiceAccount: d.Spec.ServiceAccountName,
+		ServiceAccount: d.Spec.ServiceAccountName, Owner: d.Metadata.workloadName(),
 	}
 	delete(o.pod.Annotations, "kubectl.kubernetes.io/last-applied-configuration")
 	for _, c := range slices.Concat(d.Spec.InitContainers, d.Spec.Containers) {
@@ -179,13 +180,15 @@ func (o *object) brief() []byte {
 		`,"namespace":` + strconv.Quote(o.Namespace) + `,"labels":` + o.shared.Value() + "}}")
 }
 
-var trimPodToLabels = trimming(func(d *document, o *object) bool {
+var trimPod, trimPodToLabels = trimming(cutPod), trimming(cutPodToLabels)
+
+func cutPodToLabels(d *document, o *object) bool {
 	o.shared = share(d.Metadata.Labels)
 	return false
-})
+}
 
-// trimPod leaves what makes a pod an endpoint, if it can be one.
-var trimPod = trimming(func(d *podDocument, o *object) bool {
+// cutPod leaves what makes a pod an endpoint, if it can be one.
+func cutPod(d *podDocument, o *object) bool {
 	takeAccount(d, o)
 	o.shared, o.labels = share(d.Metadata.Labels), d.Metadata.Labels
 	d.Metadata = metadata{Name: o.Name, Namespace: o.Namespace, Labels: o.labels, DeletionTimestamp: d.Metadata.DeletionTimestamp}
@@ -194,4 +197,4 @@ var trimPod = trimming(func(d *podDocument, o *object) bool {
 	d.Spec.Containers = slices.DeleteFunc(d.Spec.Containers, portless)
 	d.Status.Conditions = slices.DeleteFunc(d.Status.Conditions, func(c condition) bool { return c.Type != "Ready" })
 	return len(d.Status.PodIPs) > 0
-})
+}

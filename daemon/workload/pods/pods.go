@@ -43,6 +43,8 @@ type Pod struct {
 	Runtime string
 	// ServiceAccount is empty in the runtime's account of it, and for a static pod.
 	ServiceAccount string
+	// Owner is the name of its Deployment or the like. It is empty in the runtime's account.
+	Owner string
 }
 
 func (p *Pod) workloadName() string { return p.Namespace + "/" + p.Name }
@@ -58,6 +60,8 @@ type Options struct {
 	NRISocket string
 	// Identity gives each workload its pod's service account.
 	Identity bool
+	// Owners gives each its pod's Owner.
+	Owners bool
 	// FetchNamespace asks the API server for the labels of a namespace that the watch has not delivered yet.
 	FetchNamespace func(ctx context.Context, name string) (map[string]string, error)
 	// Report, if set, hears when a pod's fault begins, changes or ends. It must not block.

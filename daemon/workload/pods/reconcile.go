@@ -134,6 +134,9 @@ func (p *Provider) settleAs(group *namesakes, f finding, ownsName bool) time.Dur
 	if p.opts.Identity {
 		w.Caller.ServiceAccount = f.ServiceAccount
 	}
+	if p.opts.Owners {
+		w.Owner = f.Owner
+	}
 	if !ownsName {
 		if w.Name += "/" + f.nodeUID(); !f.running || f.excluded != "" {
 			f.steered, f.missedSince = false, time.Time{}

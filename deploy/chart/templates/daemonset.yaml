@@ -61,6 +61,11 @@ spec:
         - --proxy-down={{ .Values.proxyDown }}
         - --cluster-domain={{ .Values.clusterDomain }}
         - --metrics-addr=:{{ .Values.metrics.port }}
+        {{- /* An upgrade with --reuse-values may lack these. */}}
+        {{- if dig "istio" "enabled" true .Values.metrics }}
+        - --istio-metrics
+        - {{ printf "--istio-cluster=%s" (dig "istio" "cluster" "Kubernetes" .Values.metrics) | quote }}
+        {{- end }}
         - --nri-socket={{ if .Values.nri.enabled }}/var/run/nri/nri.sock{{ end }}
         {{- with .Values.defaultRetry }}
         - {{ printf "--default-retry=%s" (toJson .) | quote }}

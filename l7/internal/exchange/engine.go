@@ -16,6 +16,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/meter"
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
@@ -91,10 +92,15 @@ type Conn struct {
 	Secure     bool
 	// Identity is the one that the client has proved, if any.
 	Identity access.Peer
+	// Tap is nil while Istio's series are off.
+	Tap *meter.Tap
 }
 
 // Refused implements message.Handler.
 func (c *Conn) Refused(status int, detail string) {
+	if c.Tap != nil {
+		c.Tap.Request(meter.Link{}, meter.Outcome{Code: uint16(status), Flags: meter.BadRequest}, 0, 0, 0)
+	}
 	c.Engine.Stats.Leg(stats.Key{}).Finish(stats.Outcome{Status: status, Reason: string(badRequest)}, 0, 0, 0)
 	if c.Engine.Records.Active() {
 		c.Engine.Records.Publish(&accesslog.Record{

@@ -12,6 +12,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/meter"
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
@@ -84,6 +85,7 @@ type state struct {
 	cause          error
 	grpcStatus     string
 	received, sent int64
+	metered        metered
 	// handedOn says that its tunnel goes on in another daemon, which reports it.
 	handedOn bool
 }
@@ -112,6 +114,7 @@ func (c *Conn) Handle(client message.Client) {
 	defer c.survive()
 	defer x.end(true)
 	client.Watch(&x.watch)
+	x.measureHead()
 	x.serve()
 }
 
@@ -263,6 +266,7 @@ func (x *exchange) injectFaults(faults []model.Fault) bool {
 			continue
 		}
 		if f.Delay > 0 && router.Draw(f.DelayChance) {
+			x.metered.flags |= meter.Delayed
 			if x.leg.stats.Note(stats.Delayed); !x.watch.sleep(f.Delay) {
 				x.refuse(x.watch.reason())
 				return false
@@ -326,6 +330,9 @@ func (x *exchange) report() {
 	}
 	key := &x.leg.stats.Key
 	x.leg.stats.Finish(x.outcome, took, x.received, x.sent)
+	if tap := x.conn.Tap; tap != nil {
+		x.count(tap, took)
+	}
 	if x.span != nil {
 		x.span.End(tracing.Result{
 			Status: x.outcome.Status, Route: key.Route, Destination: string(key.Destination),

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"shunt/config/model"
+	"shunt/internal/meter"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
 	"shunt/l7/stats"
@@ -79,6 +80,7 @@ func (x *exchange) try(common int, at time.Duration) reason {
 		x.tries--
 		return noEndpoint
 	}
+	x.notePick()
 	x.watch.beginTry(&x.policy, at, x.upload == nil)
 	x.markTry(common)
 	x.want.Host = x.request.Authority
@@ -185,12 +187,17 @@ func (x *exchange) takeRetry(why reason) bool {
 		x.retrying()
 		x.retrying = nil
 	}
-	if x.tries > int(p.retry.Attempts) || why == "" && !p.retriesAnswer(&x.response, x.grpcStatus) || why != "" && !p.retriesFailure(why) {
+	if p.retry.Attempts == 0 || why == "" && !p.retriesAnswer(&x.response, x.grpcStatus) || why != "" && !p.retriesFailure(why) {
+		return false
+	}
+	if x.tries > int(p.retry.Attempts) {
+		x.metered.flags |= meter.RetriesSpent
 		return false
 	}
 	var ok bool
 	if x.retrying, ok = x.conn.Network.TakeRetry(x.leg.cluster, p.highPriority); !ok {
 		x.leg.stats.Note(stats.RetryRefused)
+		x.metered.flags |= meter.Overflow
 		return false
 	}
 	if !x.upload.rewind() {

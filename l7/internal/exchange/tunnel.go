@@ -68,13 +68,13 @@ func (x *exchange) ledger() Ledger {
 	return l
 }
 
-// ResumeTunnel carries one that began in another daemon, and accounts for all of it if it ends here.
-func (e *Engine) ResumeTunnel(carrier Carrier, client, server net.Conn, state *relay.State, l Ledger) {
+// ResumeTunnel carries one that began in another daemon, and accounts for all of it if it ends here, which it reports.
+func (e *Engine) ResumeTunnel(carrier Carrier, client, server net.Conn, state *relay.State, l Ledger) (ended bool) {
 	wire.Transport(client).SetPatience(e.IdleTimeout)
 	wire.Transport(server).SetPatience(e.IdleTimeout)
 	result := carrier.Carry(relay.Resume(client, server, state), func() Ledger { return l })
 	if errors.Is(result.Err, relay.ErrHandedOn) {
-		return
+		return false
 	}
 	r, took := l.Upgrade, time.Since(l.Start)
 	r.Reason, r.Milliseconds = string(endOfTunnel(result, client, server)), float64(took.Microseconds())/1000
@@ -88,4 +88,5 @@ func (e *Engine) ResumeTunnel(carrier Carrier, client, server net.Conn, state *r
 		Status: r.Status, Route: r.Route, Destination: r.Destination, Reason: r.Reason, Upstream: r.Upstream, Tries: r.Tries,
 	})
 	e.Records.Publish(r)
+	return true
 }

@@ -1,0 +1,179 @@
+// Package meter keeps Istio's standard series. Their labels come from workloads and rules, never from a request.
+package meter
+
+import (
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/internal/fair"
+)
+
+const (
+	// linger is how long a series outlasts a workload at either end, so that its last counts are scraped.
+	linger = 2 * time.Minute
+	// neglect is how long one stays unused where the node cannot tell whether the other end still exists.
+	neglect = time.Hour
+)
+
+// Options configure a Meter.
+type Options struct {
+	// Cluster is the value of source_cluster and destination_cluster.
+	Cluster     string
+	TrustDomain string
+	// Limit bounds the sets of labels. Past its share of them, a workload's traffic is counted under a few coarse ones.
+	Limit int
+}
+
+// Rules is what a Meter asks of the plan in force.
+type Rules interface {
+	// Cluster returns one with its present endpoints, or nil.
+	Cluster(plan.ClusterID) *plan.Cluster
+	Listeners() iter.Seq[*plan.Listener]
+}
+
+// Meter is safe for concurrent use.
+type Meter struct {
+	opts   Options
+	shares *fair.Pool
+	// nowhere and beyond are the links to no known service, and to whatever was dialled. stranger is that from an unknown caller.
+	nowhere, beyond, stranger Link
+	coarsened                 atomic.Uint64
+	// views holds a *view for each plan.ClusterID that has had traffic. viewing is held to replace one.
+	views   sync.Map
+	viewing sync.Mutex
+
+	// frozen is what is shown once a successor has the counts. showing guards it, and comes before the locks below.
+	showing sync.Mutex
+	frozen  *[]row
+
+	// streaming comes before mu, and that before a book's lock.
+	streaming sync.Mutex
+	streams   map[*Stream]bool
+
+	mu       sync.Mutex
+	books    map[Party]*book
+	serial   uint64
+	accounts map[uint64]*account
+}
+
+// account is an enrolled cgroup.
+type account struct {
+	tap *Tap
+	// left is zero while it is enrolled.
+	left time.Time
+}
+
+// New returns a Meter with no series.
+func New(opts Options) *Meter {
+	opts.Cluster = word(opts.Cluster)
+	return &Meter{
+		opts: opts, shares: fair.New(opts.Limit), streams: map[*Stream]bool{}, books: map[Party]*book{}, accounts: map[uint64]*account{},
+		nowhere: plainLink(nobody, noService), beyond: plainLink(nobody, passthrough), stranger: link(remote{Party: nobody, Called: noService, Inbound: true}),
+	}
+}
+
+// Enrol names the workload of an account. The name may be empty.
+func (m *Meter) Enrol(id uint64, caller model.Caller, name string) {
+	tap := m.newTap(caller, name)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.accounts[id] = &account{tap: tap}
+}
+
+// Dismiss lets the series of an account expire, unless a replica shares them. The Meter may be nil.
+func (m *Meter) Dismiss(id uint64) {
+	if m == nil {
+		return
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if a := m.accounts[id]; a != nil {
+		a.left = time.Now()
+	}
+}
+
+// Account returns nil unless one is enrolled, or was until lately.
+func (m *Meter) Account(id uint64) *Tap {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if a := m.accounts[id]; a != nil {
+		return a.tap
+	}
+	return nil
+}
+
+// Tap returns that of an account, or else one for a caller that is not enrolled, such as a listener's. A nil Meter gives nil.
+func (m *Meter) Tap(id uint64, caller model.Caller) *Tap {
+	if m == nil {
+		return nil
+	}
+	if tap := m.Account(id); tap != nil {
+		return tap
+	}
+	return m.newTap(caller, "")
+}
+
+func (m *Meter) newTap(caller model.Caller, name string) *Tap {
+	return &Tap{book: m.bookOf(PartyOf(caller.Namespace, caller.Labels, name)), principal: word(caller.Identity(m.opts.TrustDomain))}
+}
+
+func (m *Meter) bookOf(party Party) *book {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.books[party] == nil {
+		m.serial++
+		m.books[party] = &book{meter: m, party: party, share: m.shares.Of(m.serial), series: map[key]*series{}}
+	}
+	return m.books[party]
+}
+
+// Sweep drops the series whose workloads have gone. It is to be called every few seconds.
+func (m *Meter) Sweep(rules Rules) {
+	m.flushStreams()
+	now, present, owned := time.Now(), m.sweepViews(rules), map[Party]bool{}
+	for l := range rules.Listeners() {
+		owned[PartyOf(l.Caller.Namespace, l.Caller.Labels, "")] = true
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for id, a := range m.accounts {
+		if a.left.IsZero() {
+			owned[a.tap.book.party] = true
+		} else if now.Sub(a.left) >= linger {
+			delete(m.accounts, id)
+		}
+	}
+	for party, b := range m.books {
+		if b.sweep(now, owned[party], present) {
+			delete(m.books, party)
+		}
+	}
+}
+
+// rows returns a copy of every series.
+func (m *Meter) rows() (rows []row) {
+	m.flushStreams()
+	m.mu.Lock()
+	books := slices.Collect(maps.Values(m.books))
+	m.mu.Unlock()
+	for _, b := range books {
+		b.mu.Lock()
+		for k, s := range b.series {
+			rows = append(rows, row{labels{b.party, k.principal, k.remote.Value(), k.outcome}, slices.Clone(s.counts)})
+		}
+		b.mu.Unlock()
+	}
+	return rows
+}
+
+// Usage returns how many sets of labels there are, of how many, and how often one was refused.
+func (m *Meter) Usage() (used, limit int, coarsened uint64) {
+	used, limit = m.shares.Used()
+	return used, limit, m.coarsened.Load()
+}
