@@ -195,7 +195,7 @@ func Splice(to message.Writer, from message.Reader, moved func(n int)) error {
 		return nil
 	}
 	r, w := source.reader(), destination.writer()
-	if r.state != inCounted || r.left < spliceThreshold || r.socket == nil || w.socket == nil || w.framing != counted || r.Ready() {
+	if r.state != inCounted || r.left < spliceThreshold || r.socket == nil || w.socket == nil || !r.socket.IsSocket() || !w.socket.IsSocket() || w.framing != counted || r.Ready() {
 		return nil
 	}
 	pipe, err := wire.NewPipe()

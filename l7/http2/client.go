@@ -28,6 +28,8 @@ type ClientConn struct {
 	greeted, leaving bool
 	// shunned says that Open has passed the connection over for being clogged.
 	shunned bool
+	// quitting says that Leave has been called.
+	quitting bool
 }
 
 // NewClientConn takes a wire.Conn, or TLS over one, and waits for the backend's settings.
@@ -38,8 +40,10 @@ func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits,
 	c.out = []byte(preface)
 	c.greet(http2.Setting{ID: http2.SettingEnablePush, Val: 0})
 	ended := make(chan struct{})
+	var cause error
 	go func() {
-		c.stop(c.readLoop(), 0)
+		cause = c.readLoop()
+		c.stop(cause, 0)
 		close(ended)
 		changed()
 		c.linger()
@@ -49,6 +53,10 @@ func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits,
 	case <-c.ready:
 		return c, nil
 	case <-ended:
+		// In TLS 1.3 a client hears only now that its certificate is refused.
+		if alert, ok := errors.AsType[*net.OpError](cause); ok && alert.Op == "remote error" {
+			return nil, alert
+		}
 		return nil, errors.New("the backend does not speak HTTP/2")
 	case <-ctx.Done():
 		c.transport.Cut()
@@ -60,6 +68,37 @@ func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits,
 func (c *ClientConn) Close() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.closeLocked()
+}
+
+// Leave tells the backend that no more streams will come, and closes the connection after the last.
+func (c *ClientConn) Leave() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.reserved == 0 {
+		c.closeLocked()
+	} else if c.err == nil && !c.quitting {
+		c.leaving, c.quitting = true, true
+		c.words(http2.FrameGoAway, 0, 0, 0, uint32(http2.ErrCodeNo))
+	}
+}
+
+// Load counts the streams that are in use, and reports whether the connection has ended.
+func (c *ClientConn) Load() (streams int, ended bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.reserved, c.err != nil
+}
+
+func (c *ClientConn) unreserve() {
+	if c.reserved--; c.reserved == 0 && c.quitting {
+		c.closeLocked()
+	} else if c.shunned || c.hoarders.first != nil {
+		c.admit()
+	}
+}
+
+func (c *ClientConn) closeLocked() {
 	switch {
 	case c.err != nil:
 	case len(c.streams) > 0 || c.broken:
@@ -178,6 +217,9 @@ func (c *ClientConn) headers(b *block) error {
 	if s.expected = b.length; message.HasNoBody(s.toHead, status) {
 		s.expected = 0
 	}
+	if s.connects {
+		s.expected = message.UnknownLength
+	}
 	if !s.count(0, b.endStream) {
 		return c.refuse(b.id, http2.ErrCodeProtocol)
 	}
@@ -195,9 +237,9 @@ type ClientStream struct {
 	client  *ClientConn
 	request *message.Request
 	// answered says that a head has come, if only a 1xx one.
-	toHead, answered bool
-	interim          []message.Response
-	head             message.Response
+	toHead, connects, answered bool
+	interim                    []message.Response
+	head                       message.Response
 }
 
 var clientStreams = sync.Pool{New: func() any { return new(ClientStream) }}
@@ -232,7 +274,9 @@ func (c *ClientConn) reserveStream(limit int, budget *message.Budget) *ClientStr
 }
 
 // Send implements message.Stream.
-func (s *ClientStream) Send(r *message.Request) { s.request, s.toHead = r, r.Method == http.MethodHead }
+func (s *ClientStream) Send(r *message.Request) {
+	s.request, s.toHead, s.connects = r, r.Method == http.MethodHead, r.Method == http.MethodConnect
+}
 
 // Write implements message.Stream.
 func (s *ClientStream) Write(chunk []byte, last bool, trailer message.Header) error {
@@ -250,8 +294,13 @@ func (s *ClientStream) Write(chunk []byte, last bool, trailer message.Header) er
 		s.open(c.nextID)
 		c.nextID += 2
 		e := &c.encoder
-		b := e.field(e.field(e.begin(c.scratch), ":method", r.Method), ":scheme", r.Scheme)
-		if b = e.header(e.field(e.field(b, ":authority", r.Authority), ":path", r.Target), r.Fields); r.HasLength {
+		b := e.field(e.begin(c.scratch), ":method", r.Method)
+		if s.connects {
+			b = e.field(b, ":authority", r.Authority)
+		} else {
+			b = e.field(e.field(e.field(b, ":scheme", r.Scheme), ":authority", r.Authority), ":path", r.Target)
+		}
+		if b = e.header(b, r.Fields); r.HasLength {
 			b = e.length(b, r.Length)
 		}
 		s.sendHead(b, last && len(chunk)+len(trailer) == 0)
@@ -300,9 +349,7 @@ func (s *ClientStream) Finish(alone bool) {
 		s.abort(http2.ErrCodeCancel)
 	}
 	s.dropData()
-	if c.reserved--; c.shunned || c.hoarders.first != nil {
-		c.admit()
-	}
+	c.unreserve()
 	c.mu.Unlock()
 	if clean && alone {
 		clientStreams.Put(s)

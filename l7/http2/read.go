@@ -242,7 +242,9 @@ func (c *conn) onData(f *http2.DataFrame) error {
 	c.follow(s.budget)
 	s.resize()
 	s.credit() // Padding takes window and no room.
-	if s.ready() {
+	if s.channel != nil {
+		s.channel.arrived()
+	} else if s.ready() {
 		s.readable.Signal()
 	}
 	return nil

@@ -21,7 +21,8 @@ const (
 // ServerConn is a client's connection.
 type ServerConn struct {
 	conn
-	handler message.Handler
+	handler  message.Handler
+	onGoAway func()
 
 	// arrived wait for the reader to pause, so that a small request is whole before it starts. They are the reader's.
 	arrived []*serverStream
@@ -93,7 +94,7 @@ func (c *ServerConn) answerRest() {
 		if !s.remoteEnded {
 			s.cut(http2.ErrCodeCancel, errClosed)
 		} else if s.waiting {
-			s.writable.Signal()
+			s.wakeWriter()
 		}
 	}
 	if c.retired(); c.err == nil {
@@ -227,8 +228,17 @@ func (c *ServerConn) writeFailed(err error) { c.cut(err) }
 func (c *ServerConn) admitted()             {}
 func (c *ServerConn) stopping()             {}
 func (c *ServerConn) idle(id uint32) bool   { return id%2 == 0 || id > c.lastID && id > c.highestReset }
-func (c *ServerConn) goAway(uint32)         {}
 func (c *ServerConn) settled()              {}
+
+// OnGoAway has f called, on a goroutine of its own, when the client says that it is leaving. It must come before Serve.
+func (c *ServerConn) OnGoAway(f func()) { c.onGoAway = f }
+
+func (c *ServerConn) goAway(uint32) {
+	if c.onGoAway != nil {
+		go c.onGoAway()
+		c.onGoAway = nil
+	}
+}
 
 func (c *ServerConn) reset() error {
 	now, most := time.Now(), float64(c.limits.MaxResets)

@@ -108,7 +108,7 @@ func (s *serverStream) serve() {
 	c.running--
 	c.retired()
 	c.mu.Unlock()
-	if clean {
+	if clean && s.channel == nil {
 		serverStreams.Put(s)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/net/http2"
 
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 )
 
 // stream is what both roles' streams share. It implements message.Reader.
@@ -16,6 +17,8 @@ type stream struct {
 	id uint32
 	// owner is set on a connection to a backend.
 	owner *ClientStream
+	// channel is set once the stream carries a connection.
+	channel *channel
 	// onFail, if set, is called on a goroutine of its own.
 	onFail             func()
 	readable, writable sync.Cond
@@ -32,8 +35,8 @@ type stream struct {
 	waiting   bool
 	stalledAt time.Time
 
-	hasHead, remoteEnded, localEnded, stopped bool
-	err                                       error
+	hasHead, sentHead, remoteEnded, localEnded, stopped bool
+	err                                                 error
 }
 
 // reuse readies a stream, which may have served before, with its memory.
@@ -56,6 +59,9 @@ func (s *stream) retire() {
 		if s.c.hoarders.first != nil {
 			s.c.admit() // There may be no more need of a reserve.
 		}
+		if s.channel != nil {
+			s.channel.retired()
+		}
 		s.c.role.retired()
 	}
 }
@@ -69,7 +75,9 @@ func (s *stream) fail(err error) {
 	s.retire()
 	s.readable.Broadcast()
 	s.writable.Signal()
-	if s.onFail != nil {
+	if s.channel != nil {
+		s.channel.failed()
+	} else if s.onFail != nil {
 		go s.onFail()
 	}
 }
@@ -94,7 +102,15 @@ func (s *stream) endRemote() {
 	if s.remoteEnded = true; s.localEnded {
 		s.retire()
 	}
-	s.readable.Signal()
+	if s.readable.Signal(); s.channel != nil {
+		s.channel.conn.Tell(wire.Ended)
+	}
+}
+
+func (s *stream) wakeWriter() {
+	if s.writable.Signal(); s.channel != nil {
+		s.channel.conn.Tell(wire.Writable)
+	}
 }
 
 func (s *stream) endLocal() {
@@ -176,6 +192,7 @@ func (e *encoder) length(b []byte, length int64) []byte {
 
 // sendHead queues a head, which ends the stream if there is nothing after it.
 func (s *stream) sendHead(encoded []byte, end bool) {
+	s.sentHead = true
 	if s.c.headerBlock(s.id, encoded, end); end {
 		s.endLocal()
 	}
@@ -185,24 +202,14 @@ func (s *stream) sendHead(encoded []byte, end bool) {
 func (s *stream) sendBody(chunk []byte, last bool, trailer message.Header) error {
 	c, endsOnData := s.c, last && len(trailer) == 0
 	for s.err == nil && !s.localEnded && (len(chunk) > 0 || endsOnData) {
-		var n int
+		var room int
 		if len(chunk) > 0 {
-			room, err := s.awaitTurn(true)
-			if err != nil {
+			var err error
+			if room, err = s.awaitTurn(true); err != nil {
 				return err
 			}
-			n, s.stalledAt = min(len(chunk), room, c.peerFrame), time.Time{}
-			c.charge(n)
 		}
-		flags := http2.Flags(0)
-		if endsOnData && n == len(chunk) {
-			flags = http2.FlagDataEndStream
-		}
-		c.frame(http2.FrameData, flags, s.id, n)
-		c.out, chunk = append(c.out, chunk[:n]...), chunk[n:]
-		if s.sendWindow, c.sendWindow = s.sendWindow-n, c.sendWindow-n; flags != 0 {
-			s.endLocal()
-		}
+		chunk = chunk[s.sendData(chunk, room, endsOnData):]
 	}
 	if s.err == nil && !s.localEnded && last {
 		s.sendHead(c.encoder.header(c.encoder.begin(c.scratch), trailer), true)
@@ -211,4 +218,20 @@ func (s *stream) sendBody(chunk []byte, last bool, trailer message.Header) error
 		return nil
 	}
 	return s.err
+}
+
+// sendData queues one frame, and returns how much of the chunk that took. With ends, the chunk's last frame ends the stream.
+func (s *stream) sendData(chunk []byte, room int, ends bool) int {
+	c := s.c
+	n, flags := min(len(chunk), room, c.peerFrame), http2.Flags(0)
+	if ends && n == len(chunk) {
+		flags = http2.FlagDataEndStream
+	}
+	c.charge(n)
+	c.frame(http2.FrameData, flags, s.id, n)
+	c.out, s.stalledAt = append(c.out, chunk[:n]...), time.Time{}
+	if s.sendWindow, c.sendWindow = s.sendWindow-n, c.sendWindow-n; flags != 0 {
+		s.endLocal()
+	}
+	return n
 }

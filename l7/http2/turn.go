@@ -91,14 +91,24 @@ func (c *conn) room(l *line) int {
 func (c *conn) admit() {
 	for _, l := range [...]*line{&c.heads, &c.bodies, &c.hoarders} {
 		if l.first != nil && (c.room(l) > 0 || c.deaf && c.sendWindow <= 0) {
-			l.first.writable.Signal()
+			l.first.wakeWriter()
 		}
 	}
 	c.role.admitted()
 }
 
 // awaitTurn returns how much of a body the stream may send, or that it may send a head.
-func (s *stream) awaitTurn(body bool) (n int, err error) {
+func (s *stream) awaitTurn(body bool) (int, error) {
+	for {
+		if n, waits := s.askTurn(body); !waits {
+			return n, s.err
+		}
+		s.writable.Wait()
+	}
+}
+
+// askTurn is awaitTurn that does not wait. A stream that must keeps its place, until it asks again or leaves the line.
+func (s *stream) askTurn(body bool) (n int, waits bool) {
 	for c := s.c; s.err == nil; {
 		l := &c.heads
 		switch {
@@ -120,11 +130,15 @@ func (s *stream) awaitTurn(body bool) (n int, err error) {
 		}
 		s.stand(l)
 		s.waiting = body
-		s.writable.Wait()
+		return 0, true
 	}
+	s.leaveLine()
+	return min(n, s.sendWindow), false
+}
+
+func (s *stream) leaveLine() {
 	s.stand(nil)
 	s.waiting = false
-	return min(n, s.sendWindow), s.err
 }
 
 func (s *stream) lacksWindow() bool {
@@ -134,7 +148,7 @@ func (s *stream) lacksWindow() bool {
 // widen adds to the stream's window, and reports whether that is still within the protocol's limit.
 func (s *stream) widen(n int) bool {
 	if s.sendWindow += n; s.waiting && (s.line == nil && s.sendWindow > 0 || s.line == &s.c.hoarders) {
-		s.writable.Signal()
+		s.wakeWriter()
 	}
 	return s.sendWindow <= maxWindow
 }

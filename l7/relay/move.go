@@ -61,9 +61,11 @@ type offer struct {
 func (r *Relay) Movable() bool { return isBare(r.client) && isBare(r.server) }
 
 func isBare(conn net.Conn) bool {
-	switch withoutReplay(conn).(type) {
-	case *net.TCPConn, *wire.Conn:
+	switch conn := withoutReplay(conn).(type) {
+	case *net.TCPConn:
 		return true
+	case *wire.Conn:
+		return conn.IsSocket()
 	}
 	return false
 }

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/l7/internal/wire"
 )
 
 // maxPeek bounds the bytes looked at: a ClientHello of the largest size, with its record headers.
@@ -22,6 +24,9 @@ func peek(conn net.Conn, deadline time.Time, enough func([]byte) bool) (net.Conn
 	defer func() { _ = conn.SetReadDeadline(time.Time{}) }()
 	if socket := rawSocket(conn); socket != nil {
 		return conn, peekSocket(socket, enough)
+	}
+	if bare, ok := conn.(*wire.Conn); ok {
+		return conn, bare.Peek(enough)
 	}
 	var data []byte
 	for {

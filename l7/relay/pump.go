@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/l7/internal/wire"
 )
 
 const (
@@ -59,7 +61,24 @@ func (p *pump) run() (readErr, writeErr error) {
 	if socket := rawSocket(p.src); socket != nil {
 		return p.fromSocket(socket)
 	}
+	if bare, ok := p.src.(*wire.Conn); ok {
+		return p.fromWire(bare)
+	}
 	return p.fromStream()
+}
+
+// fromWire holds no buffer while it waits.
+func (p *pump) fromWire(src *wire.Conn) (readErr, writeErr error) {
+	in := wire.NewReader(src)
+	defer in.Unpin()
+	for writeErr == nil {
+		if err := in.Fill(); err != nil {
+			return err, nil
+		}
+		writeErr = p.write(in.Buffered())
+		in.Discard(len(in.Buffered()))
+	}
+	return nil, writeErr
 }
 
 func (p *pump) takeReplay() {

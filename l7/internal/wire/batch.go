@@ -82,7 +82,7 @@ func (b *batch) run() {
 
 // batched is transfer, in the poller's batch if one is open.
 func (c *Conn) batched(d *direction, number uintptr, data unsafe.Pointer, size, flags uintptr) (int, error) {
-	if call := &d.call; c.poller.batch.open.Load() {
+	if call := &d.call; c.channel == nil && c.poller.batch.open.Load() {
 		call.conn, call.number, call.data, call.size, call.flags, call.made = c, number, data, size, flags, false
 		joined := c.poller.batch.join(call)
 		if call.data = nil; joined {

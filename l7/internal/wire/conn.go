@@ -19,7 +19,7 @@ const (
 	sawUrgent // A read stops short at urgent data.
 )
 
-// Conn is a TCP connection. One goroutine may read it while another writes.
+// Conn is a TCP connection, or a Channel that stands for one. One goroutine may read it while another writes.
 // Only Close ends it in order: if the process dies first, the kernel resets it.
 type Conn struct {
 	fd            int
@@ -29,6 +29,9 @@ type Conn struct {
 	in, out       direction
 	events        atomic.Uint32
 	onHangup      atomic.Pointer[func()]
+	// channel, if set, takes the place of fd and poller.
+	channel     Channel
+	beforeClose func()
 	// drained says that a read would find nothing, and starved makes one time out. They belong to the reader.
 	drained, starved bool
 	// written counts the bytes that the kernel has taken. It changes only while using is held.
@@ -66,6 +69,9 @@ type direction struct {
 
 // Adopt takes over a TCP connection, which it closes whatever the outcome.
 func Adopt(conn net.Conn) (*Conn, error) {
+	if c, ok := conn.(*Conn); ok {
+		return c, nil
+	}
 	c, err := Borrow(conn)
 	if err == nil {
 		c.guarded.Store(setLinger(c.fd, 0) == nil)
@@ -133,6 +139,9 @@ func (c *Conn) signal(events uint32) {
 // OnHangup has f called, on a goroutine of its own, when the answer of HungUp changes.
 func (c *Conn) OnHangup(f func()) { c.onHangup.Store(&f) }
 
+// BeforeClose has f called just before the descriptor is closed. It must come before the Conn is shared.
+func (c *Conn) BeforeClose(f func()) { c.beforeClose = f }
+
 // HungUp reports whether the peer has ended its data, and whether it has reset the connection.
 func (c *Conn) HungUp() (ended, reset bool) {
 	events := c.events.Load()
@@ -145,6 +154,9 @@ func (c *Conn) Control(f func(fd uintptr)) error {
 	defer c.using.RUnlock()
 	if c.closed {
 		return net.ErrClosed
+	}
+	if c.channel != nil {
+		return errors.ErrUnsupported
 	}
 	f(uintptr(c.fd))
 	return nil
@@ -171,7 +183,7 @@ func (c *Conn) Acknowledged() int64 {
 	c.using.Lock()
 	defer c.using.Unlock()
 	var queued int
-	if !c.closed {
+	if !c.closed && c.channel == nil {
 		queued, _ = unix.IoctlGetInt(c.fd, unix.SIOCOUTQ)
 	}
 	return c.written.Load() - int64(queued)
@@ -220,7 +232,7 @@ func (c *Conn) setDeadline(d *direction, t time.Time) error {
 	return nil
 }
 
-func (c *Conn) isClosed() bool { return c.Control(func(uintptr) {}) != nil }
+func (c *Conn) isClosed() bool { return errors.Is(c.Control(func(uintptr) {}), net.ErrClosed) }
 
 // interruption is the error of a direction that has expired.
 func (c *Conn) interruption() error {

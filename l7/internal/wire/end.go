@@ -58,7 +58,7 @@ func (c *Conn) StopWaiting() {
 // awaitRoom returns once a write may succeed. It cuts a connection whose patience runs out.
 func (c *Conn) awaitRoom() error {
 	if c.hurried.Load() {
-		return os.ErrDeadlineExceeded
+		return c.giveUp(os.ErrDeadlineExceeded)
 	}
 	if c.patience <= 0 {
 		<-c.out.wake
@@ -115,6 +115,12 @@ func (c *Conn) KeepAlive(every time.Duration) {
 
 // CloseWrite ends the data that is sent.
 func (c *Conn) CloseWrite() error {
+	if c.channel != nil {
+		if errno := c.channel.CloseWrite(); errno != 0 {
+			return c.failed("shutdown", errno)
+		}
+		return nil
+	}
 	return c.control("shutdown", func(fd int) error { return unix.Shutdown(fd, unix.SHUT_WR) })
 }
 
@@ -128,6 +134,10 @@ func setLinger(fd, seconds int) error {
 
 // SetLinger is that of net.TCPConn, and Close then leaves the setting alone. With 0, Close resets the connection.
 func (c *Conn) SetLinger(seconds int) error {
+	if c.channel != nil {
+		c.guarded.Store(seconds != 0)
+		return nil
+	}
 	return c.control("setsockopt", func(fd int) error {
 		c.guarded.Store(false)
 		return setLinger(fd, seconds)
@@ -135,15 +145,15 @@ func (c *Conn) SetLinger(seconds int) error {
 }
 
 // Close ends the connection in order, and the reads and writes that are waiting.
-func (c *Conn) Close() error { return c.close(true) }
+func (c *Conn) Close() error { return c.close(InOrder) }
 
 // Cut resets the connection, and counts as a reset for HungUp and OnHangup.
 func (c *Conn) Cut() {
-	_ = c.close(false)
+	_ = c.close(Reset)
 	c.signal(unix.EPOLLERR)
 }
 
-func (c *Conn) close(inOrder bool) error {
+func (c *Conn) close(how Ending) error {
 	c.using.Lock()
 	wasClosed := c.closed
 	c.closed = true
@@ -151,7 +161,17 @@ func (c *Conn) close(inOrder bool) error {
 	if wasClosed {
 		return net.ErrClosed
 	}
-	if inOrder && c.guarded.Load() {
+	if c.channel != nil {
+		if how == InOrder && !c.guarded.Load() {
+			how = Reset
+		}
+		c.channel.Close(how)
+		return c.SetDeadline(time.Unix(1, 0))
+	}
+	if c.beforeClose != nil {
+		c.beforeClose()
+	}
+	if how == InOrder && c.guarded.Load() {
 		_ = setLinger(c.fd, -1)
 	}
 	c.poller.remove(c)

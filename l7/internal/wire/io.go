@@ -15,7 +15,13 @@ func (c *Conn) transfer(call uintptr, data unsafe.Pointer, size, flags uintptr) 
 		c.using.RUnlock()
 		return 0, net.ErrClosed
 	}
-	n, _, errno := unix.RawSyscall6(call, uintptr(c.fd), uintptr(data), size, flags, 0, 0)
+	var n uintptr
+	var errno unix.Errno
+	if c.channel == nil {
+		n, _, errno = unix.RawSyscall6(call, uintptr(c.fd), uintptr(data), size, flags, 0, 0)
+	} else {
+		n, errno = c.overChannel(call, data, size, flags)
+	}
 	if errno != 0 {
 		c.note(errno)
 	} else if call != unix.SYS_RECVFROM {
@@ -94,7 +100,7 @@ func (c *Conn) quiet() bool {
 func (c *Conn) Write(p []byte) (written int, err error) {
 	for written < len(p) {
 		if c.out.expired.Load() {
-			return written, c.interruption()
+			return written, c.giveUp(c.interruption())
 		}
 		n, err := c.batched(&c.out, unix.SYS_SENDTO, unsafe.Pointer(&p[written]), uintptr(len(p)-written), unix.MSG_NOSIGNAL)
 		if written += n; mustWait(err) {
@@ -111,6 +117,9 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 // WriteAll writes its arguments in turn, with one system call if the socket has room.
 func (c *Conn) WriteAll(a, b, tail []byte) error {
 	parts := [...][]byte{a, b, tail}
+	if c.channel != nil {
+		return c.writeRest(parts, 0)
+	}
 	vector, message := &c.vector, &c.message
 	for i, part := range parts {
 		vector[i].Base = unsafe.SliceData(part)
@@ -123,6 +132,11 @@ func (c *Conn) WriteAll(a, b, tail []byte) error {
 	if err != nil && !mustWait(err) {
 		return c.failed("write", err)
 	}
+	return c.writeRest(parts, n)
+}
+
+// writeRest writes what follows the first n bytes.
+func (c *Conn) writeRest(parts [3][]byte, n int) error {
 	for _, part := range parts {
 		sent := min(n, len(part))
 		if n -= sent; sent < len(part) {

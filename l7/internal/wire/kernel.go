@@ -94,7 +94,7 @@ func AwaitSentUnless(conn net.Conn, patience time.Duration, stop *atomic.Bool) b
 func (c *Conn) sentAll() bool {
 	c.using.RLock()
 	defer c.using.RUnlock()
-	if c.closed {
+	if c.closed || c.channel != nil {
 		return true
 	}
 	var unsent int32

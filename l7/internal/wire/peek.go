@@ -1,0 +1,60 @@
+package wire
+
+import (
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// FirstToSpeak waits until a connection has something to read or has ended, and returns it. If both have, that is c.
+// The other may be nil. Only c's deadline holds.
+func (c *Conn) FirstToSpeak(other *Conn) (*Conn, error) {
+	var otherWake chan struct{}
+	if other != nil {
+		otherWake = other.in.wake
+	}
+	for {
+		switch {
+		case !c.quiet():
+			c.drained = false
+			return c, nil
+		case other != nil && !other.quiet():
+			other.drained = false
+			return other, nil
+		case c.in.expired.Load():
+			return nil, c.interruption()
+		}
+		select {
+		case <-c.in.wake:
+			c.drained = false
+		case <-otherWake:
+			other.drained = false
+		}
+	}
+}
+
+// Peek shows ever more of the unread bytes to enough, until that returns true or they fill a Buffer. It holds none until the first comes.
+func (c *Conn) Peek(enough func([]byte) bool) error {
+	if _, err := c.FirstToSpeak(nil); err != nil {
+		return err
+	}
+	buffer := GetBuffer()
+	defer buffer.Release()
+	defer func() { c.drained = false }()
+	for {
+		ended, _ := c.HungUp()
+		n, err := c.transfer(unix.SYS_RECVFROM, unsafe.Pointer(buffer), BufferSize, unix.MSG_PEEK)
+		switch {
+		case err != nil && !mustWait(err):
+			return c.failed("read", err)
+		case n > 0 && (enough(buffer[:n]) || n == BufferSize):
+			return nil
+		case err == nil && (n == 0 || ended):
+			return c.endOfData()
+		}
+		c.drained = true
+		if err := c.awaitData(); err != nil {
+			return err
+		}
+	}
+}
