@@ -17,6 +17,7 @@ import (
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/certs"
 	"shunt/l7/internal/exchange"
+	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
 	"shunt/l7/relay"
 )
@@ -69,9 +70,11 @@ type connection struct {
 	succeeded bool
 	// renamed says that a PROXY header gave the addresses, which the socket would not tell the next daemon.
 	renamed bool
-	// identity is that of the client's certificate. admitted is set while a listener relays it, with identity on.
+	// identity is that of the client's certificate. admitted is set while policies may come to deny its relay or upgrade.
 	identity access.Peer
 	admitted *admission
+	// inbound is set if it is served at its destination.
+	inbound *inbound
 }
 
 // cut also ends whatever waits for a backend on the connection's behalf.
@@ -115,7 +118,7 @@ func (c *connection) windLocked(how winding) {
 func (c *connection) follow(e *edition) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.http.Site.Load() == nil {
+	if c.http.Site.Load() == nil || c.inbound != nil {
 		return
 	}
 	server := c.within(e, e.find(&c.peer).server)
@@ -303,7 +306,11 @@ func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
 	if err != nil {
 		return
 	}
-	limits := c.prepareHTTP(server)
+	c.runHTTP(conn, c.prepareHTTP(server))
+}
+
+// runHTTP takes a wire.Conn, or TLS over one.
+func (c *connection) runHTTP(conn net.Conn, limits *message.Limits) {
 	wire.Transport(conn).SetPatience(c.proxy.limits.IdleTimeout)
 	var early []byte
 	if secure, ok := conn.(*tls.Conn); !ok || secure.ConnectionState().NegotiatedProtocol != "h2" {

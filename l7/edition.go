@@ -172,6 +172,9 @@ func countedBy(p *plan.Plan) func(stats.Key) bool {
 		if routes == nil {
 			collect()
 		}
+		if key.Service == inboundName && p.Security != nil {
+			return true
+		}
 		destination := key.Destination
 		key.Destination = ""
 		return routes[key] && (destination == "" || p.Clusters[destination] != nil)

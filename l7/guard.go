@@ -52,6 +52,9 @@ func (p *Proxy) applySecurity(e, previous *edition) {
 	if next.Security == nil {
 		return
 	}
+	if p.mesh != nil {
+		p.mesh.SetPeers(next.Peers)
+	}
 	e.newPolicies = previous.plan == nil || !next.Security.DecidesAs(previous.plan.Security)
 	p.engine.Tally.Retain(next.Security.Has)
 	p.engine.Tokens.Retain(next.Security.TokenRules())
@@ -63,109 +66,19 @@ func (p *Proxy) applySecurity(e, previous *edition) {
 		for _, tables := range s.HTTP.Hosts {
 			if guard := tables[0].Guard; !prepared[guard] {
 				prepared[guard] = true
-				for _, check := range guard.Tokens {
-					p.engine.Tokens.Prepare(check.TokenRule)
-				}
+				p.prepareTokens(guard)
 			}
 		}
 	})
 }
 
-// admission is the ruling on a connection that a listener relays. Each new plan is asked about it again.
-type admission struct {
-	routed plan.Connection
-	facts  access.Facts
-	// ruling is guarded by the connection's lock.
-	ruling access.Ruling
-}
-
-// admit reports whether the connection goes on by a rule.
-func (r *relayed) admit(rule *plan.L4Rule) bool {
-	return r.admitBy(r.entrance.edition, rule.Guard)
-}
-
-// readmit reports whether a connection goes on that an earlier daemon has relayed, perhaps under other policies.
-func (r *relayed) readmit() bool {
-	e := r.proxy.current()
-	return r.admitBy(e, r.guardIn(e, &r.facts))
-}
-
-func (r *relayed) admitBy(entered *edition, guard *plan.Guard) bool {
-	if entered.plan.Security == nil || !r.peer.Listener.IsValid() {
-		return true
-	}
-	a := &admission{routed: r.facts, facts: access.Facts{
-		Peer: r.identity, Source: r.peer.Source.Addr(), Client: r.facts.Source.Addr(), Destination: r.facts.Destination.Addr(), ServerName: r.facts.SNI,
-	}}
-	a.ruling = access.Judge(r.ctx, guard, nil, a.facts)
-
-	// Under the lock, so that no plan passes it by.
-	r.proxy.mu.Lock()
-	defer r.proxy.mu.Unlock()
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.admitted, r.admission = a, a
-	return !a.ruling.Refused() && (r.proxy.editions[0] == entered || !r.isDeniedLocked(r.proxy.editions[0]))
-}
-
-// isDeniedLocked reports whether a new plan turns away a connection that was admitted.
-func (c *connection) isDeniedLocked(e *edition) bool {
-	a := c.admitted
-	if a == nil || a.ruling.Refused() {
-		return false
-	}
-	if ruling := access.Judge(c.ctx, c.guardIn(e, &a.routed), nil, a.facts); ruling.Refused() {
-		a.ruling = ruling
-	}
-	return a.ruling.Refused()
-}
-
-// guardIn returns the guard of the rule that a plan would relay a listener's connection by, or nil.
-func (c *connection) guardIn(e *edition, routed *plan.Connection) *plan.Guard {
-	l := e.listeners[c.peer.Listener]
-	if l == nil {
-		return nil
-	}
-	server := l.Server
-	if c.tls != nil {
-		t := server.Terminates(routed)
-		if t == nil {
-			return nil
+// prepareTokens has a guard's keys fetched before a request waits for them. The guard may be nil.
+func (p *Proxy) prepareTokens(guard *plan.Guard) {
+	if guard != nil {
+		for _, check := range guard.Tokens {
+			p.engine.Tokens.Prepare(check.TokenRule)
 		}
-		server = t.Server
 	}
-	if rule := plan.FirstMatch(server.Streams, routed); rule != nil {
-		return rule.Guard
-	}
-	return nil
-}
-
-// rejudge cuts a relayed connection that a new plan denies. One that the plan has stranded
-// would serve its last request by the old policies, and so serves none if they have changed.
-func (c *connection) rejudge(e *edition) {
-	if e.plan.Security == nil || !c.peer.Listener.IsValid() {
-		return
-	}
-	if site := c.http.Site.Load(); site != nil && site.Rules != &e.rules && e.newPolicies {
-		c.abandon()
-	}
-	c.mu.Lock()
-	denied := c.isDeniedLocked(e)
-	c.mu.Unlock()
-	if denied {
-		c.cut()
-	}
-}
-
-// dismiss ends the watch on the connection, and returns its last ruling.
-func (r *relayed) dismiss() access.Ruling {
-	if r.admission == nil {
-		return access.Ruling{}
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.admitted = nil
-	return r.admission.ruling
 }
 
 // Keys returns the state of those that are fetched for tokens.

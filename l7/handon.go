@@ -33,6 +33,9 @@ type carried struct {
 
 // Carry implements exchange.Carrier.
 func (c *connection) Carry(r *relay.Relay, ledger func() exchange.Ledger) relay.Result {
+	if c.ctx.Err() != nil {
+		r.Cut(context.Canceled) // Before a byte can move.
+	}
 	c.become(&carried{Relay: r, ledger: ledger})
 	return r.Run(c.ctx)
 }
@@ -49,11 +52,11 @@ func (c *connection) become(stream *carried) {
 func (c *connection) offerLocked() {
 	if s := c.stream; s != nil && c.succeeded && s.answered == nil && c.peer.Heir != nil && s.Movable() {
 		s.answered = make(chan struct{})
-		go c.handOn(s)
+		go c.handOn(s, c.admitted.asked())
 	}
 }
 
-func (c *connection) handOn(s *carried) {
+func (c *connection) handOn(s *carried, request *asked) {
 	answered := sync.OnceFunc(func() { close(s.answered) })
 	defer answered()
 	for pause := firstReoffer; ; pause = min(2*pause, lastReoffer) {
@@ -64,7 +67,7 @@ func (c *connection) handOn(s *carried) {
 		}
 		goesOn := s.Offer(func(client, server net.Conn, state *relay.State) bool {
 			var packed []byte
-			if packed, err = c.pack(state, s.ledger()); err == nil {
+			if packed, err = c.pack(state, s.ledger(), request); err == nil {
 				err = turn.Offer(c.ctx, client, server, packed)
 			}
 			if err == nil {

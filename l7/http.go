@@ -9,11 +9,8 @@ import (
 // prepareHTTP readies the connection's handler, and returns the limits of its engine.
 func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 	p, h := c.proxy, &c.http
-	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Account
-	h.Caller, h.Source, h.Destination, h.ServerName, h.Secure = c.facts.Caller, c.facts.Source, c.facts.Destination, c.facts.SNI, c.tls != nil
-	h.Peer, h.Binding, h.Onward, h.Context = c.peer.Source, c.peer.Binding, c.peer.onward(), c.ctx
-	h.Listener, h.Socket, h.Filter, h.Carrier = c.peer.Listener, c.socket, c.peer.Filter, c
-	h.Identity, h.Tap = c.identity, c.tap()
+	c.fillHTTP()
+	h.Own, h.Guarded = c.caller(), c.peer.Listener.IsValid() && c.entrance.edition.plan.Security != nil
 
 	// Under the lock, so that no plan comes between the two.
 	p.mu.Lock()
@@ -30,4 +27,13 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 	limits := p.protocol
 	limits.IdleTimeout = server.Options.IdleTimeout
 	return &limits
+}
+
+func (c *connection) fillHTTP() {
+	p, h := c.proxy, &c.http
+	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Account
+	h.Caller, h.Source, h.Destination, h.ServerName, h.Secure = c.facts.Caller, c.facts.Source, c.facts.Destination, c.facts.SNI, c.tls != nil
+	h.Peer, h.Binding, h.Onward, h.Context = c.peer.Source, c.peer.Binding, c.peer.onward(), c.ctx
+	h.Listener, h.Socket, h.Filter, h.Carrier = c.peer.Listener, c.socket, c.peer.Filter, c
+	h.Identity, h.Tap = c.identity, c.tap()
 }

@@ -19,7 +19,7 @@ var errNoShare = errors.New("its workloads hold all the descriptors that it has 
 //
 // The sockets are not touched until settle is called, with whether that daemon has let go of them.
 // The stream goes on whatever the rules and the limits on connections now say, as it would after a change of those.
-// Only a policy that denies a relay ends it.
+// Only a policy that denies it ends it.
 func (p *Proxy) Inherit(client, server net.Conn, state []byte, place func(*Peer) error) (settle func(released bool), err error) {
 	h := &heritage{conns: [...]net.Conn{client, server}}
 	if err := h.prepare(p, state, place); err != nil {
@@ -51,7 +51,7 @@ func (h *heritage) prepare(p *Proxy, state []byte, place func(*Peer) error) (err
 	if h.manifest, err = unpack(state); err != nil {
 		return err
 	}
-	h.peer = Peer{Account: h.Account, Caller: h.Peer.Caller, Source: h.Peer.Source, Destination: h.Peer.Destination, Binding: h.Binding, Listener: h.Listener}
+	h.peer = Peer{Account: h.Account, Caller: h.Peer.Caller, Source: h.Peer.Source, Destination: h.Peer.Destination, Binding: h.Binding, Listener: h.Listener, Inbound: h.Inbound}
 	if err := place(&h.peer); err != nil {
 		return err
 	}
@@ -91,7 +91,9 @@ func (p *Proxy) resume(h *heritage) {
 	})
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.inherited.Add(1)
+	if p.inherited.Add(1); h.Inbound {
+		c.inheritInboundLocked()
+	}
 	p.startLocked(c, p.accountLocked(h.Account), func() {
 		if conn, server := c.resume(h, uncount); conn != nil {
 			c.serve(conn, server, p.limits.HeaderTimeout)
@@ -106,6 +108,13 @@ func (c *connection) resume(h *heritage, uncount func()) (net.Conn, *plan.Server
 	defer h.share.Give() // The server's unit. The client's goes with the connection.
 	defer server.Close()
 	if l.Upgrade != nil {
+		if c.inbound != nil || c.peer.Listener.IsValid() && c.proxy.current().plan.Security != nil {
+			facts := c.accessFacts()
+			facts.Request = h.request()
+			if facts.Client = facts.Request.Source.Addr(); !c.Upgrading(facts) {
+				c.cancel()
+			}
+		}
 		if c.proxy.engine.ResumeTunnel(c, client, server, h.Relay, l) {
 			c.countUpgrade(l)
 		}

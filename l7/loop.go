@@ -52,11 +52,10 @@ func linkOf(conn net.Conn) link {
 	return newLink(end(conn.LocalAddr()), end(conn.RemoteAddr()))
 }
 
-func newLink(from, to netip.AddrPort) link {
-	bare := func(a netip.AddrPort) netip.AddrPort {
-		return netip.AddrPortFrom(a.Addr().Unmap().WithZone(""), a.Port())
-	}
-	return link{bare(from), bare(to)}
+func newLink(from, to netip.AddrPort) link { return link{bare(from), bare(to)} }
+
+func bare(a netip.AddrPort) netip.AddrPort {
+	return netip.AddrPortFrom(a.Addr().Unmap().WithZone(""), a.Port())
 }
 
 // closes reports whether a hop would close a loop. A connection may be accepted

@@ -11,7 +11,9 @@ import (
 
 	"shunt/config/model"
 	"shunt/l7/internal/exchange"
+	"shunt/l7/internal/token"
 	"shunt/l7/relay"
+	"shunt/l7/route"
 )
 
 // manifest describes a stream to the next daemon, which may be of any version: fields may come, but none may change.
@@ -31,6 +33,49 @@ type manifest struct {
 	Renamed    bool      `json:"renamed,omitempty"`
 	ServerName string    `json:"serverName,omitempty"`
 	Random     *[32]byte `json:"random,omitempty"`
+	// Inbound says that it is served at its destination. Asked is the request of an upgrade that policies may come to deny.
+	Inbound bool   `json:"inbound,omitempty"`
+	Asked   *asked `json:"asked,omitempty"`
+}
+
+// asked is a request as policies have seen it.
+type asked struct {
+	Method    string         `json:"method"`
+	Scheme    string         `json:"scheme"`
+	Authority string         `json:"authority"`
+	Target    string         `json:"target"`
+	Fields    route.Fields   `json:"fields"`
+	Client    netip.AddrPort `json:"client"`
+	Claims    *token.Saved   `json:"claims,omitempty"`
+}
+
+// asked returns nil unless it is an upgrade that was admitted. The admission may be nil.
+func (a *admission) asked() *asked {
+	if a == nil || a.facts.Request == nil {
+		return nil
+	}
+	req := a.facts.Request
+	saved := &asked{Method: req.Method, Scheme: req.Scheme, Authority: req.Authority, Target: req.Target, Client: req.Source, Claims: token.Save(req.Claims)}
+	for i := range req.Header.Len() {
+		saved.Fields.Add(req.Header.At(i))
+	}
+	return saved
+}
+
+// request returns the one that made the stream a tunnel. If the earlier daemon has not kept it, the record tells what it can.
+func (m *manifest) request() *route.Request {
+	a, r := m.Asked, m.Ledger.Upgrade
+	if a == nil {
+		a = &asked{Method: r.Method, Scheme: "http", Authority: r.Host, Target: r.Path, Client: r.Source}
+		if target, err := route.Clean(&model.HTTPOptions{NormalizePath: true}, a.Target); err == nil {
+			a.Target = target
+		}
+	}
+	req := &route.Request{Method: a.Method, Scheme: a.Scheme, Authority: a.Authority, Target: a.Target, Header: &a.Fields, Source: a.Client}
+	if a.Claims != nil {
+		req.Claims = a.Claims
+	}
+	return req
 }
 
 type ends struct {
@@ -39,13 +84,13 @@ type ends struct {
 	Destination netip.AddrPort `json:"destination"`
 }
 
-func (c *connection) pack(state *relay.State, ledger exchange.Ledger) ([]byte, error) {
+func (c *connection) pack(state *relay.State, ledger exchange.Ledger, request *asked) ([]byte, error) {
 	ledger.Start = fromNow(ledger.Start)
 	line, err := json.Marshal(manifest{
 		Relay: state, PendingUp: len(state.Up.Pending), PendingDown: len(state.Down.Pending), Ledger: ledger,
 		Account: c.peer.Account, Listener: c.peer.Listener, Binding: c.peer.Binding,
 		Peer: ends{c.peer.Caller, c.peer.Source, c.peer.Destination}, Facts: ends{c.facts.Caller, c.facts.Source, c.facts.Destination},
-		Renamed: c.renamed, ServerName: c.facts.SNI, Random: c.random,
+		Renamed: c.renamed, ServerName: c.facts.SNI, Random: c.random, Inbound: c.peer.Inbound, Asked: request,
 	})
 	return slices.Concat(line, []byte{'\n'}, state.Up.Pending, state.Down.Pending), err
 }

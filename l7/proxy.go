@@ -39,6 +39,8 @@ type Options struct {
 	RateLimitService string
 	// Descriptors, if set, is charged for each socket, by Peer.Account.
 	Descriptors *fair.Pool
+	// Identities is nil to leave identity off.
+	Identities Identities
 	// Tracer is nil to leave tracing off.
 	Tracer *tracing.Tracer
 	// Meter is nil to leave Istio's series off.
@@ -55,6 +57,8 @@ type Proxy struct {
 	meter       *meter.Meter
 	stop        context.CancelFunc
 	loops       loops
+	// mesh is nil with identity off.
+	mesh *mesh
 	// refusals counts the connections that were over their workload's limit.
 	refusals atomic.Uint64
 	// inherited and handedOn count the streams that came from other daemons, and that went to one.
@@ -92,6 +96,9 @@ func New(opts Options) *Proxy {
 	p.engine.IdleTimeout, p.engine.Seed = l.IdleTimeout, maphash.MakeSeed()
 	p.engine.Limiter = ratelimit.New(ratelimit.Options{Service: opts.RateLimitService, Log: opts.Log})
 	p.engine.Tokens.Log, p.meter = opts.Log, opts.Meter
+	if opts.Identities != nil {
+		p.mesh = newMesh(opts)
+	}
 	var ctx context.Context
 	ctx, p.stop = context.WithCancel(context.Background())
 	go p.sweep(ctx)
@@ -142,13 +149,19 @@ type Network struct {
 	proxy *Proxy
 	pools *upstream.Network
 	// These are guarded by the Proxy's lock. closed is set by Close.
-	conns  int
-	closed func()
+	conns     int
+	closed    func()
+	reception *reception
+	// incoming holds the connections that are served at their destination.
+	incoming map[*connection]bool
 }
 
 // NewNetwork takes a function that opens TCP connections.
 func (p *Proxy) NewNetwork(dial upstream.Dialer) *Network {
 	n := &Network{proxy: p, pools: upstream.NewNetwork(dial, &p.protocol)}
+	if p.mesh != nil {
+		n.pools.Mesh = &p.mesh.Mesh
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.networks[n] = true
@@ -178,6 +191,7 @@ func (n *Network) Close(grace time.Duration, done func()) {
 		n.pools.Close()
 		done()
 	})
+	n.pools.Leave()
 	if each(func(c *connection) { c.wind(closing) }); n.conns == 0 {
 		n.closed()
 	}
@@ -197,6 +211,8 @@ type Peer struct {
 	// Listener is the Address of the plan.Listener that accepted it, if one did. That gives the Caller.
 	Listener netip.AddrPort
 
+	// Inbound says that it is for one of the workloads that the Network receives for. That gives the Account and the Caller.
+	Inbound bool
 	// Pass, if set, hands the connection to another daemon while it is idle. That one sets Passed.
 	Pass   func(syscall.Conn) error
 	Passed bool
@@ -216,19 +232,37 @@ func (p *Peer) onward() netip.AddrPort {
 func (p *Proxy) Serve(conn net.Conn, peer Peer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	a := p.accountLocked(peer.Account)
-	if a.conns >= p.limits.MaxConnections || !a.Budget.Descriptors.Take() {
-		p.refusals.Add(1)
+	if peer.Inbound {
+		if !p.serveInboundLocked(conn, peer) {
+			relay.Reset(conn)
+		}
+		return
+	}
+	a := p.placeLocked(peer.Account)
+	if a == nil {
 		relay.Reset(conn)
 		return
 	}
 	c := &connection{peer: peer, socket: conn}
 	if c.entrance = p.enterLocked(&c.peer); c.entrance == nil {
+		c.entrance = p.enterDirectLocked(&c.peer)
+	}
+	if c.entrance == nil {
 		a.Budget.Descriptors.Give()
 		relay.Reset(conn)
 		return
 	}
 	p.startLocked(c, a, func() { c.begin(conn) })
+}
+
+// placeLocked charges a workload for one more connection, or returns nil if it has its limit of them.
+func (p *Proxy) placeLocked(id uint64) *account {
+	a := p.accountLocked(id)
+	if a.conns >= p.limits.MaxConnections || !a.Budget.Descriptors.Take() {
+		p.refusals.Add(1)
+		return nil
+	}
+	return a
 }
 
 // accountLocked returns a new one for a workload with no connection.
@@ -243,12 +277,23 @@ func (p *Proxy) accountLocked(id uint64) *account {
 
 // startLocked takes a connection whose descriptor has been charged.
 func (p *Proxy) startLocked(c *connection, a *account, serve func()) {
+	p.enrolLocked(c, a)
+	go c.run(serve)
+}
+
+// enrolLocked is startLocked for a connection that its caller runs.
+func (p *Proxy) enrolLocked(c *connection, a *account) {
 	c.proxy, c.account, c.winding, c.succeeded = p, a, p.winding, p.winding == passing
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	p.accounts[c.peer.Account], p.conns[c] = a, true
 	a.conns++
-	c.peer.Network.conns++
-	go c.run(serve)
+	n := c.peer.Network
+	if n.conns++; c.inbound != nil {
+		if n.incoming == nil {
+			n.incoming = map[*connection]bool{}
+		}
+		n.incoming[c] = true
+	}
 }
 
 func (p *Proxy) forget(c *connection) {
@@ -260,6 +305,7 @@ func (p *Proxy) forget(c *connection) {
 		delete(p.accounts, c.peer.Account)
 	}
 	n := c.peer.Network
+	delete(n.incoming, c)
 	if n.conns--; n.conns == 0 && n.closed != nil {
 		n.closed()
 	}
@@ -283,6 +329,9 @@ func (p *Proxy) Drain(ctx context.Context, successor bool) {
 func (p *Proxy) windDown(ctx context.Context, how winding) {
 	p.mu.Lock()
 	p.winding = how
+	for n := range p.networks {
+		n.pools.Leave()
+	}
 	for c := range p.conns {
 		c.wind(p.winding)
 	}

@@ -27,6 +27,8 @@ type relayed struct {
 	admission *admission
 	// counted says that Istio's series have it as opened.
 	counted bool
+	// own and server are the identities of the tunnel that it goes out through, if server is set.
+	own, server string
 }
 
 func (c *connection) newRelay(rule *plan.L4Rule) *relayed {
@@ -137,12 +139,17 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 	if r.endpoint, ok = cluster.Pick(&choice); !ok {
 		return nil, nil, "no_endpoint", nil
 	}
-	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &upstream.Want{
+	want := upstream.Want{
 		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Filter: r.peer.Filter, Budget: &r.account.Budget,
-	})
-	if errors.Is(err, upstream.ErrOverflow) {
+		Caller: r.caller(),
+	}
+	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &want)
+	switch r.own, r.server = want.Caller.Identity, want.Server; {
+	case errors.Is(err, upstream.ErrOverflow):
 		return nil, nil, "overflow", nil
-	} else if errors.Is(err, upstream.ErrFiltered) {
+	case errors.Is(err, upstream.ErrDenied):
+		return nil, nil, "denied", err
+	case errors.Is(err, upstream.ErrFiltered):
 		return nil, nil, "connect_failure", err
 	}
 	if cluster.ReportConnect(&r.endpoint, err == nil); err != nil {
@@ -174,6 +181,9 @@ func (r *relayed) finish(why string, cause error) {
 	if cause != nil {
 		record.Detail = cause.Error()
 	}
-	ruling.Annotate(record, r.identity)
+	if ruling.Annotate(record, r.identity); r.inbound != nil {
+		r.inbound.Annotate(record)
+	}
+	exchange.AnnotateTunnel(record, r.own, r.server)
 	engine.Records.Publish(record)
 }

@@ -38,6 +38,12 @@ type Record struct {
 	// Identity is that of the caller's certificate, and Principal that of its token.
 	Identity  string `json:"identity,omitempty"`
 	Principal string `json:"principal,omitempty"`
+	// MutualTLS says that it came or went through a tunnel, whose server has proved ServerIdentity.
+	MutualTLS      bool   `json:"mutualTLS,omitempty"`
+	ServerIdentity string `json:"serverIdentity,omitempty"`
+	// Inbound says that it was served at its destination, the workload Callee.
+	Inbound bool          `json:"inbound,omitempty"`
+	Callee  *model.Caller `json:"callee,omitempty"`
 
 	Service     string         `json:"service,omitempty"`
 	Route       string         `json:"route,omitempty"`
@@ -98,6 +104,7 @@ func (r *Record) AppendText(b []byte) []byte {
 	pair("audit", r.Audit)
 	pair("dry_run", r.DryRun)
 	pair("identity", r.Identity)
+	pair("server_identity", r.ServerIdentity)
 	pair("principal", r.Principal)
 	pair("service", r.Service)
 	pair("route", r.Route)
@@ -109,6 +116,10 @@ func (r *Record) AppendText(b []byte) []byte {
 	number("sent", r.SentBytes)
 	pair("namespace", r.Caller.Namespace)
 	pair("labels", r.Caller.Labels.String())
+	if r.Callee != nil {
+		pair("callee_namespace", r.Callee.Namespace)
+		pair("callee_labels", r.Callee.Labels.String())
+	}
 	address("source", r.Source)
 	address("dialled", r.Dialled)
 	pair("request_id", r.RequestID)

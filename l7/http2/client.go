@@ -83,11 +83,11 @@ func (c *ClientConn) Leave() {
 	}
 }
 
-// Load counts the streams that are in use, and reports whether the connection has ended.
-func (c *ClientConn) Load() (streams int, ended bool) {
+// Load counts the streams that are in use.
+func (c *ClientConn) Load() int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.reserved, c.err != nil
+	return c.reserved
 }
 
 func (c *ClientConn) unreserve() {

@@ -21,6 +21,8 @@ type Endpoint struct {
 	weight   uint64
 	// host is nil for an address that the client dialled.
 	host *host
+	// approach is nil unless its cluster has a Tunnel.
+	approach *approach
 }
 
 // view is the endpoints that may be picked, as of one spec and one state of health.
@@ -83,7 +85,7 @@ func (c *Cluster) buildViewLocked() *view {
 			v.tiers, priority = append(v.tiers, new(tier)), e.Priority
 		}
 		t := v.tiers[len(v.tiers)-1]
-		t.endpoints = append(t.endpoints, Endpoint{e.Address, e.Hostname, uint64(e.Weight), h})
+		t.endpoints = append(t.endpoints, Endpoint{e.Address, e.Hostname, uint64(e.Weight), h, approachOf(v.spec, e)})
 	}
 	for _, t := range v.tiers {
 		t.prepare(v.spec)

@@ -175,14 +175,8 @@ type transport struct {
 
 var plainTransport = new(transport)
 
-// tunnelTransport is that of the clusters whose endpoints must be reached through mutual TLS. It makes no connection.
-var tunnelTransport = new(transport)
-
 func (t *transport) renewed(spec *plan.Cluster, log *slog.Logger) *transport {
 	policy := &spec.Policy
-	if spec.Tunnel != nil {
-		return tunnelTransport
-	}
 	if policy.Pool == nil && policy.TLS == nil && policy.ProxyProtocol == 0 {
 		return plainTransport
 	}
@@ -194,7 +188,7 @@ func (t *transport) renewed(spec *plan.Cluster, log *slog.Logger) *transport {
 		settings := *policy.TLS
 		settings.Origin, next.settings = model.Origin{}, &settings
 	}
-	if t != nil && t != tunnelTransport && t.proxyProtocol == next.proxyProtocol && reflect.DeepEqual(t.pool, next.pool) && reflect.DeepEqual(t.settings, next.settings) {
+	if t != nil && t.proxyProtocol == next.proxyProtocol && reflect.DeepEqual(t.pool, next.pool) && reflect.DeepEqual(t.settings, next.settings) {
 		return t
 	}
 	if policy.TLS != nil {

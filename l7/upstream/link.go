@@ -25,6 +25,8 @@ type link struct {
 	h1   *http1.ClientConn
 	h2   *http2.ClientConn
 
+	// via is the tunnel that carries it, if one does.
+	via *tunnel
 	// share is that of the workload for which it was opened.
 	share fair.Share
 
@@ -75,8 +77,8 @@ func (p *pool) open(l *link) (*http1.ClientConn, *http2.ClientConn, error) {
 	}
 	ctx, cancel := n.dialContext(p.transport)
 	defer cancel()
-	conn, err := n.connect(ctx, p.transport, p.address, &p.want, []string{alpn})
-	if err != nil {
+	conn, via, err := n.connect(ctx, p.way, p.transport, p.address, &p.want, []string{alpn})
+	if l.via = via; err != nil {
 		return nil, nil, err
 	}
 	// A rule's own ALPN list can make the backend choose the other version.
@@ -116,7 +118,8 @@ func (l *link) changed() {
 func (l *link) isUnwanted() bool {
 	p := l.pool
 	current := p.group.state.current.Load()
-	return current == nil || current.transport != p.transport || p.host != nil && p.host.gone.Load() || p.group.network.closed.Load()
+	return current == nil || current.transport != p.transport || p.host != nil && p.host.gone.Load() || p.group.network.closed.Load() ||
+		l.via != nil && l.via.retired.Load()
 }
 
 func (l *link) close() {

@@ -39,12 +39,16 @@ func BindingOf(ctx context.Context) model.Binding {
 
 // Network holds the upstream connections of one network namespace.
 type Network struct {
-	dial   Dialer
-	limits *message.Limits
-	ctx    context.Context
-	close  context.CancelFunc
-	closed atomic.Bool
-	groups sync.Map // groupKey to *group.
+	// Mesh is set before its first use, if identity is on.
+	Mesh *Mesh
+
+	dial    Dialer
+	limits  *message.Limits
+	ctx     context.Context
+	close   context.CancelFunc
+	closed  atomic.Bool
+	groups  sync.Map // groupKey to *group.
+	tunnels tunnels
 }
 
 type groupKey struct {
@@ -68,6 +72,7 @@ func (n *Network) Close() {
 
 // Sweep closes the connections that have been idle or open too long, or whose endpoint has left.
 func (n *Network) Sweep(now time.Time) {
+	n.sweepTunnels(now)
 	for key, g := range n.groups.Range {
 		if g.(*group).sweep(now) {
 			n.groups.CompareAndDelete(key, g)
@@ -105,17 +110,27 @@ type Want struct {
 	Budget          *message.Budget
 	// Filter, if set, says where it may lead.
 	Filter Filter
+	// Caller is who a tunnel says has called. Acquire and Dial set Server to the identity that its server has proved, or to "".
+	Caller Caller
+	Server string
 }
 
 // connect makes a connection, ready for its first byte. One with an ALPN is for an HTTP engine.
-func (n *Network) connect(ctx context.Context, t *transport, address netip.AddrPort, want *Want, alpn []string) (net.Conn, error) {
-	if t == tunnelTransport {
-		return nil, &ConnectError{errors.New("the destination must be reached through mutual TLS, and the proxy has no tunnel")}
+// It goes through a tunnel, if the way is one.
+func (n *Network) connect(ctx context.Context, w way, t *transport, address netip.AddrPort, want *Want, alpn []string) (conn net.Conn, via *tunnel, err error) {
+	if w != (way{}) {
+		conn, via, err = n.enter(ctx, w, address, want.Budget)
+	} else if conn, err = n.dial(context.WithValue(ctx, bindingKey{}, want.Binding), address); err != nil {
+		err = &ConnectError{err}
 	}
-	conn, err := n.dial(context.WithValue(ctx, bindingKey{}, want.Binding), address)
-	if err != nil {
-		return nil, &ConnectError{err}
+	if err == nil {
+		conn, err = t.prepare(ctx, conn, want, alpn)
 	}
+	return conn, via, err
+}
+
+// prepare does what comes before a connection's first byte, or closes it.
+func (t *transport) prepare(ctx context.Context, conn net.Conn, want *Want, alpn []string) (_ net.Conn, err error) {
 	if t.pool.Keepalive != nil {
 		err = relay.SetKeepalive(conn, *t.pool.Keepalive)
 	}
@@ -172,7 +187,8 @@ func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done
 	}
 	ctx, cancel := n.dialContext(c.transport)
 	defer cancel()
-	if conn, err = n.connect(ctx, c.transport, e.Address, want, nil); err != nil {
+	conn, via, err := n.connect(ctx, n.wayTo(c, e, want), c.transport, e.Address, want, nil)
+	if want.Server = via.server(); err != nil {
 		done()
 		return nil, nil, err
 	}

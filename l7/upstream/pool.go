@@ -34,6 +34,7 @@ type poolKey struct {
 	serverName      string
 	source, dialled netip.AddrPort
 	binding         model.Binding
+	way             way
 }
 
 type pool struct {
@@ -72,7 +73,7 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 	if err := want.check(e.Address); err != nil {
 		return err
 	}
-	key := poolKey{transport: c.transport, address: e.Address, http2: want.HTTP2, binding: want.Binding}
+	key := poolKey{transport: c.transport, address: e.Address, http2: want.HTTP2, binding: want.Binding, way: n.wayTo(c, e, want)}
 	if c.transport.tls != nil {
 		key.serverName = c.transport.tls.ServerName(want.Host)
 	}
@@ -94,8 +95,10 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 	if w != nil {
 		err = p.await(w, cancel)
 	}
-	if err != nil {
+	if want.Server = ""; err != nil {
 		e.host.addActive(-1)
+	} else {
+		want.Server = lease.link.via.server()
 	}
 	return err
 }
@@ -164,6 +167,9 @@ func (p *pool) attachBy(open func(*http2.ClientConn, int, *message.Budget) *http
 	for i := len(p.links) - 1; i >= 0; i-- {
 		l := p.links[i]
 		switch {
+		case l.uses > 0 && l.streams == 0 && l.via != nil && l.via.retired.Load():
+			l.close()
+			continue
 		case l.h2 != nil && !l.retired:
 			if lease.h2 = open(l.h2, p.streamsEach(), budget); lease.h2 == nil {
 				continue

@@ -56,5 +56,11 @@ func PeerOf(chain []*x509.Certificate) Peer {
 	return PeerNamed(chain[0].URIs[0].String())
 }
 
+// Caller returns as much of the workload as its identity tells.
+func (p Peer) Caller() model.Caller {
+	_, account, _ := strings.Cut(p.account, "/")
+	return model.Caller{Namespace: p.namespace, ServiceAccount: account}
+}
+
 // String returns the SPIFFE ID, or "".
 func (p Peer) String() string { return p.uri }

@@ -12,6 +12,9 @@ import (
 	"shunt/l7/internal/token"
 )
 
+// DeniedText is the body of a 403.
+const DeniedText = "RBAC: access denied"
+
 // Decision is what the policies that allow and deny make of some traffic.
 type Decision struct {
 	Denied bool
@@ -22,6 +25,8 @@ type Decision struct {
 
 // Ruling is all that a Guard makes of some traffic. The zero value admits it.
 type Ruling struct {
+	// Plaintext, if set, refuses it for having come in no tunnel, and nothing else is tested.
+	Plaintext *model.PeerPolicy
 	// Tokens come first. If they refuse the traffic, nothing else is tested.
 	Tokens token.Result
 	Decision
@@ -37,12 +42,32 @@ func Judge(ctx context.Context, guard *plan.Guard, tokens *token.Verifier, facts
 		return r
 	}
 	if facts.Request == nil {
+		return Reconsider(guard, facts)
+	}
+	if token.RemoveHeader(facts.Request.Header, plan.ClientCertificateHeader); len(guard.Tokens) > 0 {
+		r.Tokens = tokens.Authenticate(ctx, guard.Tokens, facts.Request)
+	}
+	return r.completed(guard, facts)
+}
+
+// Reconsider decides about a connection, or about a request that Judge has seen, whose claims it takes as they were verified then.
+func Reconsider(guard *plan.Guard, facts Facts) (r Ruling) {
+	if guard == nil {
+		return r
+	}
+	if req := facts.Request; req != nil && req.Claims != nil && len(guard.Tokens) == 0 {
+		unverified := *req
+		unverified.Claims, facts.Request = nil, &unverified
+	} else if req == nil || req.Claims == nil {
 		if i := slices.IndexFunc(guard.Tokens, func(check plan.TokenCheck) bool { return check.Required }); i >= 0 {
 			r.Tokens = token.Result{Failure: token.Missing, Check: guard.Tokens[i]}
 		}
-	} else if token.RemoveHeader(facts.Request.Header, plan.ClientCertificateHeader); len(guard.Tokens) > 0 {
-		r.Tokens = tokens.Authenticate(ctx, guard.Tokens, facts.Request)
 	}
+	return r.completed(guard, facts)
+}
+
+// completed adds what the policies that allow, deny and audit say.
+func (r Ruling) completed(guard *plan.Guard, facts Facts) Ruling {
 	if r.Tokens.Failure != nil {
 		return r
 	}
@@ -73,14 +98,14 @@ func (m *matcher) decide(guard *plan.Guard) (d Decision) {
 }
 
 // Refused reports whether the traffic is turned away.
-func (r *Ruling) Refused() bool { return r.Denied || r.Tokens.Failure != nil }
+func (r *Ruling) Refused() bool { return r.Denied || r.Tokens.Failure != nil || r.Plaintext != nil }
 
 // Answer returns the status and the body for a request that is refused. They name no policy.
 func (r *Ruling) Answer() (status int, body string) {
 	if failure := r.Tokens.Failure; failure != nil {
 		return failure.Status, failure.Text
 	}
-	return http.StatusForbidden, "RBAC: access denied"
+	return http.StatusForbidden, DeniedText
 }
 
 // Reason is the word for a refusal in logs and metrics.
@@ -94,6 +119,8 @@ func (r *Ruling) Reason() string {
 // Decider returns the policy that has decided, or nil, and where it does so.
 func (r *Ruling) Decider() (*model.Attachment, model.Origin) {
 	switch {
+	case r.Plaintext != nil:
+		return &r.Plaintext.Attachment, r.Plaintext.Origin
 	case r.Tokens.Failure != nil:
 		return &r.Tokens.Check.Policy.Attachment, r.Tokens.Check.Origin
 	case r.Rule != nil:
@@ -106,6 +133,9 @@ func (r *Ruling) Decider() (*model.Attachment, model.Origin) {
 
 // Why says in a phrase how it was decided.
 func (r *Ruling) Why() string {
+	if r.Plaintext != nil {
+		return fmt.Sprintf("%s asks for mutual TLS", r.Plaintext)
+	}
 	if failure := r.Tokens.Failure; failure != nil {
 		return fmt.Sprintf("%s refuses the token: %s", r.Tokens.Check.Policy, failure.Text)
 	}

@@ -92,6 +92,11 @@ type Conn struct {
 	Secure     bool
 	// Identity is the one that the client has proved, if any.
 	Identity access.Peer
+	// Own is who the client is to the destinations that take a tunnel.
+	Own upstream.Caller
+	// Inbound is set if the connection is served at its destination. Guarded says that policies may come to deny its upgrade.
+	Inbound *Inbound
+	Guarded bool
 	// Tap is nil while Istio's series are off.
 	Tap *meter.Tap
 }
@@ -103,10 +108,12 @@ func (c *Conn) Refused(status int, detail string) {
 	}
 	c.Engine.Stats.Leg(stats.Key{}).Finish(stats.Outcome{Status: status, Reason: string(badRequest)}, 0, 0, 0)
 	if c.Engine.Records.Active() {
-		c.Engine.Records.Publish(&accesslog.Record{
+		r := &accesslog.Record{
 			Time: time.Now(), Protocol: "HTTP", Status: status, Reason: string(badRequest), Detail: detail,
-			Caller: c.Caller, Source: c.Source, Dialled: c.Destination,
-		})
+			Caller: c.Caller, Source: c.Source, Dialled: c.Destination, Identity: c.Identity.String(),
+		}
+		c.Inbound.Annotate(r)
+		c.Engine.Records.Publish(r)
 	}
 }
 

@@ -161,7 +161,8 @@ func (x *exchange) serve() {
 	if !x.takeBody() {
 		return
 	}
-	if x.unnamed {
+	// A workload must get the very path that its policies have seen.
+	if x.unnamed && (x.conn.Inbound == nil || !options.NormalizePath) {
 		req.Target = cmp.Or(req.Absolute, req.Target)
 	} else if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
 		x.refuse(badRequest)
@@ -173,6 +174,12 @@ func (x *exchange) serve() {
 	}
 	if !x.admit() {
 		return
+	}
+	if x.conn.Guarded && req.Upgrade != "" && !x.keepAdmission() {
+		return
+	}
+	if x.conn.Inbound != nil {
+		x.introduce()
 	}
 	if x.table == nil || req.Method == http.MethodConnect {
 		x.refuse(noRoute)
@@ -362,5 +369,7 @@ func (x *exchange) record(took time.Duration) *accesslog.Record {
 		r.Opaque = x.route.Rule.Opaque
 	}
 	x.ruling.Annotate(r, x.conn.Identity)
+	x.conn.Inbound.Annotate(r)
+	AnnotateTunnel(r, x.conn.Own.Identity, x.want.Server)
 	return r
 }

@@ -31,7 +31,7 @@ func (x *exchange) forward() {
 		// Few HTTP/2 backends take a WebSocket that way.
 		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
 		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination,
-		Binding: x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget,
+		Binding: x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own,
 	}
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"
@@ -64,8 +64,9 @@ func (x *exchange) forward() {
 			}
 			x.blame(why)
 		}
-		x.release()
-		x.refuse(why)
+		if x.release(); x.conn.Inbound == nil || !x.passFailure(why) {
+			x.refuse(why)
+		}
 		return
 	}
 }
@@ -146,6 +147,8 @@ func (x *exchange) failure(err error) reason {
 	switch x.cause = err; {
 	case errors.Is(err, upstream.ErrOverflow):
 		return overflow
+	case errors.Is(err, upstream.ErrDenied):
+		return denied
 	case errors.As(err, new(*upstream.ConnectError)):
 		return connectFailure
 	case errors.Is(err, message.ErrProtocol):

@@ -12,31 +12,50 @@ import (
 	"shunt/l7/route"
 )
 
-// guardOf returns nil if no policy has a say about the request.
-func (x *exchange) guardOf(server *plan.HTTPServer) *plan.Guard {
-	if x.table != nil && x.table.Guard != nil {
-		return x.table.Guard
+// GuardOf returns nil if no policy has a say about the requests for a table, which may be nil.
+func GuardOf(server *plan.HTTPServer, table *plan.RouteTable) *plan.Guard {
+	if table != nil && table.Guard != nil {
+		return table.Guard
 	}
 	return server.Guard
 }
 
-func (x *exchange) consult(ctx context.Context, guard *plan.Guard, tokens *token.Verifier) {
-	req, c := &x.request.Request, x.conn
-	x.ruling = access.Judge(ctx, guard, tokens, access.Facts{
+func (x *exchange) accessFacts(req *route.Request) access.Facts {
+	c := x.conn
+	return access.Facts{
 		Peer: c.Identity, Source: cmp.Or(c.Peer, c.Source).Addr(), Client: req.Source.Addr(), Destination: c.Destination.Addr(),
 		ServerName: c.ServerName, Request: req,
-	})
+	}
+}
+
+func (x *exchange) consult(ctx context.Context, guard *plan.Guard, tokens *token.Verifier) {
+	x.ruling = access.Judge(ctx, guard, tokens, x.accessFacts(&x.request.Request))
+}
+
+// keepAdmission has an upgrade judged again whenever the policies change. It reports false if they have, and deny it.
+func (x *exchange) keepAdmission() bool {
+	asked := *x.request
+	asked.Detach()
+	if x.conn.Carrier.Upgrading(x.accessFacts(&asked.Request)) {
+		return true
+	}
+	x.ruling = x.conn.Carrier.Revocation()
+	return x.obey()
 }
 
 // admit reports whether the request goes on. Its path has been cleaned.
 func (x *exchange) admit() bool {
-	guard := x.guardOf(x.site.Server)
+	guard := GuardOf(x.site.Server, x.table)
 	if guard == nil {
 		return true
 	}
-	engine := x.conn.Engine
-	x.consult(x.conn.Context, guard, &engine.Tokens)
-	if engine.Tally.Count(&x.ruling); !x.ruling.Refused() {
+	x.consult(x.conn.Context, guard, &x.conn.Engine.Tokens)
+	return x.obey()
+}
+
+// obey reports whether the ruling lets the request go on, and otherwise answers it.
+func (x *exchange) obey() bool {
+	if x.conn.Engine.Tally.Count(&x.ruling); !x.ruling.Refused() {
 		return true
 	}
 	status, body := x.ruling.Answer()
@@ -57,7 +76,7 @@ func (x *exchange) admit() bool {
 
 // preview returns what the policies would make of the request, or nil if none has a say or it is malformed.
 func (x *exchange) preview(server *plan.HTTPServer) *access.Ruling {
-	guard := x.guardOf(server)
+	guard := GuardOf(server, x.table)
 	target, err := route.Clean(&server.Options, x.request.Target)
 	if guard == nil || err != nil {
 		return nil

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"shunt/config/model"
+	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
 	"shunt/l7/stats"
@@ -30,6 +31,7 @@ const (
 	upgradeRequired  reason = "upgrade_required"
 	rateLimited      reason = "rate_limited"
 	overflow         reason = "overflow"
+	denied           reason = "denied"
 	loopDetected     reason = "loop_detected"
 
 	connectFailure reason = "connect_failure"
@@ -60,6 +62,7 @@ var refusals = map[reason]struct {
 	upgradeRequired:  {http.StatusUpgradeRequired, ""},
 	rateLimited:      {http.StatusTooManyRequests, ""},
 	overflow:         {http.StatusServiceUnavailable, resetText + "overflow"},
+	denied:           {http.StatusForbidden, access.DeniedText},
 	loopDetected:     {http.StatusLoopDetected, "loop detected"},
 	connectFailure:   {http.StatusServiceUnavailable, resetText + "remote connection failure"},
 	upstreamReset:    {http.StatusServiceUnavailable, resetText + "connection termination"},

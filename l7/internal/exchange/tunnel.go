@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"shunt/l7/accesslog"
+	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
 	"shunt/l7/relay"
@@ -18,6 +19,10 @@ import (
 // Carrier runs a connection's tunnel, and may hand it to another daemon. It calls ledger on the same goroutine.
 type Carrier interface {
 	Carry(tunnel *relay.Relay, ledger func() Ledger) relay.Result
+	// Upgrading gives it the request, to be judged again. It reports false if that is denied already.
+	Upgrading(access.Facts) bool
+	// Revocation returns the ruling that has denied it since, or one that admits.
+	Revocation() access.Ruling
 }
 
 // Ledger is what a daemon needs to account for a relay that began in another. Other versions of shunt read its JSON.
@@ -49,6 +54,11 @@ func (x *exchange) tunnel() reason {
 	wire.Transport(server).SetPatience(x.conn.Engine.IdleTimeout)
 	result := x.conn.Carrier.Carry(relay.New(relay.Replay(client, fromClient), relay.Replay(server, fromServer), x.policy.idleTimeout), x.ledger)
 	x.received, x.sent, x.handedOn = x.received+result.Sent, result.Received, errors.Is(result.Err, relay.ErrHandedOn)
+	if ruling := x.conn.Carrier.Revocation(); ruling.Refused() && !x.handedOn {
+		x.ruling = ruling
+		x.conn.Engine.Tally.Count(&ruling)
+		return reason(ruling.Reason())
+	}
 	return endOfTunnel(result, client, server)
 }
 
@@ -79,6 +89,11 @@ func (e *Engine) ResumeTunnel(carrier Carrier, client, server net.Conn, state *r
 	r, took := l.Upgrade, time.Since(l.Start)
 	r.Reason, r.Milliseconds = string(endOfTunnel(result, client, server)), float64(took.Microseconds())/1000
 	r.ReceivedBytes, r.SentBytes = r.ReceivedBytes+result.Sent, result.Received
+	if ruling := carrier.Revocation(); ruling.Refused() {
+		r.Reason = ruling.Reason()
+		ruling.Annotate(r, access.PeerNamed(r.Identity))
+		e.Tally.Count(&ruling)
+	}
 	leg := e.Stats.Leg(l.Key)
 	if leg.Share() == 0 { // No request has taken the route here.
 		leg.SetShare(l.Share)

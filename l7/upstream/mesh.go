@@ -1,0 +1,105 @@
+package upstream
+
+import (
+	"cmp"
+	"maps"
+	"net/netip"
+	"strings"
+	"sync"
+	"unique"
+
+	"shunt/config/model"
+	"shunt/config/plan"
+	"shunt/l7/internal/hbone"
+)
+
+// Mesh is what a node's Networks need to open tunnels. It is safe for concurrent use.
+type Mesh struct {
+	Identities hbone.Identities
+
+	mu sync.RWMutex
+	// moved holds the changes to peers, which is a plan's.
+	peers, moved plan.Peers
+}
+
+// SetPeers replaces all the pods that are known.
+func (m *Mesh) SetPeers(peers plan.Peers) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.peers, m.moved = peers, nil
+}
+
+// UpdatePeers takes pods that have changed. A nil one is gone.
+func (m *Mesh) UpdatePeers(changed plan.Peers) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.moved == nil {
+		m.moved = plan.Peers{}
+	}
+	maps.Copy(m.moved, changed)
+	for address, peer := range changed {
+		if peer == nil && m.peers[address] == nil {
+			delete(m.moved, address)
+		}
+	}
+}
+
+// Peer returns the pod at an address, or nil.
+func (m *Mesh) Peer(address netip.Addr) *plan.Peer {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if peer, moved := m.moved[address.Unmap()]; moved {
+		return peer
+	}
+	return m.peers[address.Unmap()]
+}
+
+// Caller is the workload for which a connection is made.
+type Caller struct {
+	Account  uint64
+	Identity string
+}
+
+// approach is what tells whether an endpoint takes the tunnel, as of the spec that it was picked from.
+type approach struct {
+	tunnel *plan.Tunnel
+	peer   *plan.Peer
+}
+
+func approachOf(spec *plan.Cluster, e *plan.Endpoint) *approach {
+	if spec.Tunnel == nil {
+		return nil
+	}
+	return &approach{spec.Tunnel, e.Peer}
+}
+
+// way is all that two connections must have in common to share a tunnel. The zero value is no tunnel.
+type way = unique.Handle[wayKey]
+
+type wayKey struct {
+	caller  Caller
+	binding model.Binding
+	address netip.Addr
+	// servers has a line for each identity that the server may have.
+	servers string
+}
+
+// byPolicies leaves it to each pod's own.
+var byPolicies = new(plan.Tunnel)
+
+func (n *Network) wayTo(c *Cluster, e *Endpoint, want *Want) (none way) {
+	a := e.approach
+	if a == nil && e.host == nil {
+		if a = (&approach{tunnel: c.Spec().Tunnel}); n.Mesh != nil {
+			a.tunnel, a.peer = cmp.Or(a.tunnel, byPolicies), n.Mesh.Peer(e.Address.Addr())
+		}
+	}
+	if a == nil {
+		return none
+	}
+	servers := a.tunnel.Accepts(a.peer, e.Address.Port())
+	if servers == nil {
+		return none
+	}
+	return unique.Make(wayKey{want.Caller, want.Binding, e.Address.Addr().Unmap(), strings.Join(servers, "\n")})
+}
