@@ -51,6 +51,8 @@ type Options struct {
 	GatewayLabels map[string]string
 	// GatewayNamespaces are those in which a Gateway from an API may open ports. "*" is all.
 	GatewayNamespaces []string
+	// GatewayAddresses are the ranges from which each Gateway of Gateway API gets an address. With none, they share all of the node's.
+	GatewayAddresses []netip.Prefix
 	// TrustedProxies counts the HTTP proxies before the Gateways, whose forwarding headers are believed.
 	TrustedProxies int
 	// ProxyProtocol makes every connection to a Gateway begin with a PROXY header.
@@ -67,7 +69,7 @@ func (o Options) forReaders(fromAPI bool) dialect.Options {
 		ClusterDomain: cmp.Or(o.ClusterDomain, "cluster.local"), IstioDraft: o.IstioDraft,
 		NodeName: o.NodeName, AllServices: o.AllServices, AssignAddresses: o.AssignAddresses, DefaultRetry: o.DefaultRetry,
 		FromAPI: fromAPI, CertDir: o.CertDir, GatewayLabels: o.GatewayLabels, GatewayNamespaces: o.GatewayNamespaces,
-		TrustedProxies: o.TrustedProxies, ProxyProtocol: o.ProxyProtocol,
+		TrustedProxies: o.TrustedProxies, ProxyProtocol: o.ProxyProtocol, GatewayAddresses: o.GatewayAddresses,
 		Identity: o.Identity, TrustDomain: cmp.Or(o.TrustDomain, model.DefaultTrustDomain),
 	}
 }

@@ -18,6 +18,8 @@ type linked struct {
 	copied map[string]*model.Service
 	// virtual holds the addresses that Consul's reader wants to be reminded of.
 	virtual map[string]netip.Addr
+	// wanted has the objects that the readers have looked for by name.
+	wanted model.Needs
 	// failed marks the readers that reported errors.
 	failed [readerCount]bool
 }
@@ -130,7 +132,9 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 			if key := o.key(); key.id.Name != "" {
 				if first := result.owners[key].object; first != nil {
 					result.owners[key] = owner{first, true}
-					result.diags.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, first.origin)
+					if key.id.Kind != "Namespace" { // Each application's files may well have it.
+						result.diags.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, first.origin)
+					}
 					continue
 				}
 				result.owners[key] = owner{object: o}
@@ -139,7 +143,9 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 		}
 	}
 	for _, u := range slices.Backward(units) {
-		objects[istioReader] = append(objects[istioReader], u.standIns(u.linkable(held), result.owners)...)
+		for _, o := range u.standIns(u.linkable(held), result.owners) {
+			objects[o.reader] = append(objects[o.reader], o.Object)
+		}
 	}
 
 	cfg, opts := &model.Config{}, s.opts.forReaders(false)
@@ -158,7 +164,7 @@ func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Co
 		result.failed[id] = diags.HasErrors()
 		result.diags = append(result.diags, diags...)
 	}
-	result.copied = map[string]*model.Service{}
+	result.copied, result.wanted = map[string]*model.Service{}, cfg.Wanted
 	for _, service := range cfg.Copied {
 		result.copied[service.Name] = service
 	}

@@ -11,7 +11,8 @@ import (
 // Needs returns what the last plan draws on in a cluster. It is as whole as the plan's rules and Services,
 // whichever endpoints, pods and nodes the store has.
 func (s *Store) Needs() model.Needs {
-	needs := model.Needs{Endpoints: map[model.ObjectName]bool{}}
+	needs := s.linked.wanted
+	needs.Endpoints = map[model.ObjectName]bool{}
 	if s.planner == nil {
 		return needs
 	}

@@ -23,7 +23,7 @@ const (
 	Replaced Standing = "replaced"
 )
 
-// Object is one of Istio's resources.
+// Object is one of the resources of Istio or of Gateway API.
 type Object struct {
 	Kind      string       `json:"kind"`
 	Namespace string       `json:"namespace"`
@@ -40,7 +40,7 @@ func (s *Store) Outdated(name string) bool {
 	return u != nil && u.good != nil && u.latest != nil && !sameInput(u.good.input, u.latest.input)
 }
 
-// Objects returns those of one of Istio's kinds, by namespace and name. It parses their inputs again, as the store keeps no trees.
+// Objects returns those of one of their kinds, by namespace and name. It parses their inputs again, as the store keeps no trees.
 func (s *Store) Objects(kind string) []Object {
 	all := []Object{}
 	for _, u := range s.units {
@@ -69,7 +69,7 @@ func (s *Store) objectsOf(v *version, kind string, state Standing) (all []Object
 	if v == nil {
 		return nil
 	}
-	isWanted := func(o object) bool { return o.reader == istioReader && listedKind(o.ID().Kind) == kind }
+	isWanted := func(o object) bool { return isListed(o.reader) && listedKind(o.ID().Kind) == kind }
 	// A document with an error may have given no object.
 	if state != Rejected && !slices.ContainsFunc(v.objects, isWanted) {
 		return nil
@@ -81,10 +81,13 @@ func (s *Store) objectsOf(v *version, kind string, state Standing) (all []Object
 		}
 	}
 	for _, d := range parse(v.input, new(model.Diagnostics)) {
-		if id, claimed := readerOf(d); !claimed || id != istioReader || listedKind(d.Kind) != kind {
+		if id, claimed := readerOf(d); !claimed || !isListed(id) || listedKind(d.Kind) != kind {
 			continue
 		}
 		o := Object{Kind: d.Kind, Namespace: d.Namespace, Name: d.Name, State: state, Origin: d.Origin(), Spec: appendJSON(nil, d.Root.Lookup("spec"))}
+		if d.Kind == "GatewayClass" {
+			o.Namespace = ""
+		}
 		if replaced[o.Origin] {
 			o.State = Replaced
 		}
@@ -92,6 +95,8 @@ func (s *Store) objectsOf(v *version, kind string, state Standing) (all []Object
 	}
 	return all
 }
+
+func isListed(id readerID) bool { return id == istioReader || id == gatewayReader }
 
 // listedKind files the draft's name for a ServiceEntry under today's.
 func listedKind(kind string) string {

@@ -3,7 +3,6 @@ package config
 import (
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/istio"
 	"shunt/config/model"
 )
 
@@ -13,7 +12,7 @@ type version struct {
 	objects []object
 	diags   model.Diagnostics
 	// standIns serve while this version is not in force.
-	standIns []istio.StandIn
+	standIns []standIn
 }
 
 // object is a resource with the reader that made it.
@@ -29,7 +28,6 @@ func (o object) key() objectKey { return objectKey{o.reader, o.ID()} }
 func read(input Input, opts Options) *version {
 	v := &version{input: input}
 	documents := parse(input, &v.diags)
-	v.standIns = istio.StandIns(input.Name, input.Data, documents, opts.forReaders(input.FromAPI))
 	for _, d := range documents {
 		id, claimed := readerOf(d)
 		if !claimed {
@@ -40,6 +38,7 @@ func read(input Input, opts Options) *version {
 			v.objects = append(v.objects, object{o, id, d.Origin()})
 		}
 	}
+	v.findStandIns(documents, opts)
 	return v
 }
 

@@ -5,6 +5,7 @@ import (
 	"shunt/config/envoy"
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
+	"shunt/config/internal/gatewayapi"
 	"shunt/config/istio"
 	"shunt/config/kube"
 	"shunt/config/model"
@@ -17,6 +18,7 @@ type readerID int
 
 const (
 	kubeReader readerID = iota
+	gatewayReader
 	istioReader
 	routeRuleReader
 	consulReader
@@ -34,6 +36,7 @@ type reader struct {
 
 var readers = [readerCount]reader{
 	kubeReader:      {kube.Claims, kube.Read, nil}, // Its Link also returns an index, so the store calls it by name.
+	gatewayReader:   {gatewayapi.Claims, gatewayapi.Read, gatewayapi.Link},
 	istioReader:     {istio.Claims, istio.Read, istio.Link},
 	routeRuleReader: {routerule.Claims, routerule.Read, routerule.Link},
 	consulReader:    {consul.Claims, consul.Read, consul.Link},

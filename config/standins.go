@@ -3,11 +3,30 @@ package config
 import (
 	"slices"
 
-	"shunt/config/internal/dialect"
+	"shunt/config/internal/doc"
+	"shunt/config/internal/gatewayapi"
+	"shunt/config/istio"
 )
 
-// A policy that admits or denies must not vanish because its input is broken. So while no
+// A policy that admits, denies or encrypts must not vanish because its input is broken. So while no
 // version of it is in force, a stand-in denies what the newest one selects.
+
+// standIn is one of those, with its reader. guessed says that its ID may be wrong.
+type standIn struct {
+	object
+	guessed bool
+}
+
+func (v *version) findStandIns(documents []*doc.Document, opts Options) {
+	for _, s := range istio.StandIns(v.input.Name, v.input.Data, documents, opts.forReaders(v.input.FromAPI)) {
+		v.standIns = append(v.standIns, standIn{object{Object: s.Object, reader: istioReader}, s.Guessed})
+	}
+	for _, o := range v.objects {
+		if own := gatewayapi.StandIn(o.Object); own != nil {
+			v.standIns = append(v.standIns, standIn{object: object{Object: own, reader: gatewayReader}})
+		}
+	}
+}
 
 // awaitsRepair reports whether the unit's newest version has stand-ins and may not be in force.
 func (u *unit) awaitsRepair() bool {
@@ -15,14 +34,14 @@ func (u *unit) awaitsRepair() bool {
 }
 
 // standIns returns those that are due, if used is the version of the unit that has been linked.
-func (u *unit) standIns(used *version, owners map[objectKey]owner) (due []dialect.Object) {
+func (u *unit) standIns(used *version, owners map[objectKey]owner) (due []object) {
 	if u.latest == nil || u.latest == used {
 		return nil
 	}
 	for _, s := range u.latest.standIns {
 		ofKind := func(o object) bool { return o.ID().Kind == s.ID().Kind }
-		if owners[objectKey{istioReader, s.ID()}].object == nil && (!s.Guessed || used == nil || !slices.ContainsFunc(used.objects, ofKind)) {
-			due = append(due, s.Object)
+		if owners[s.key()].object == nil && (!s.guessed || used == nil || !slices.ContainsFunc(used.objects, ofKind)) {
+			due = append(due, s.object)
 		}
 	}
 	return due

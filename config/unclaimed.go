@@ -60,14 +60,12 @@ func consequence(d *doc.Document) string {
 	switch {
 	case d.Kind == "IstioOperator" || d.Kind == "Istio":
 		return "its mesh configuration has no effect" + meshAdvice(d.Root)
-	case has("BackendTLS"):
-		return "traffic to its backends is not encrypted; write a DestinationRule with tls"
 	case has("Security", "Authoriz", "Authentic", "Permission", "TrafficTarget"):
 		return "requests that it would refuse are let through"
 	case d.Kind == "Gateway" || d.Kind == "Ingress" || has("ListenerSet"):
-		return "it opens no port here; write a Gateway of networking.istio.io"
+		return "it opens no port here; write the listeners in a Gateway of shunt's class"
 	case strings.HasSuffix(d.Kind, "Route"):
-		return "it does nothing; write a VirtualService"
+		return "it does nothing; write an HTTPRoute or a VirtualService"
 	}
 	return "it has no effect here"
 }

@@ -12,10 +12,9 @@ import (
 
 func TestEveryTrafficKindThatIsPassedOverDrawsAWarning(t *testing.T) {
 	for kind, want := range map[string]string{
-		"gateway.networking.k8s.io/v1 BackendTLSPolicy":       "not encrypted",
-		"gateway.networking.k8s.io/v1 Gateway":                "opens no port",
-		"gateway.networking.k8s.io/v1 HTTPRoute":              "write a VirtualService",
-		"gateway.networking.k8s.io/v1beta1 ReferenceGrant":    "no effect",
+		"gateway.networking.k8s.io/v1 ListenerSet":            "opens no port",
+		"gateway.networking.x-k8s.io/v1alpha1 XMesh":          "no effect",
+		"route.openshift.io/v1 Route":                         "write an HTTPRoute",
 		"gateway.networking.x-k8s.io/v1alpha1 XListenerSet":   "opens no port",
 		"inference.networking.k8s.io/v1 InferencePool":        "no effect",
 		"gateway.envoyproxy.io/v1alpha1 SecurityPolicy":       "let through",

@@ -11,7 +11,7 @@ import (
 	"shunt/daemon/admin"
 )
 
-// objects lists the resources of one of Istio's kinds.
+// objects lists the resources of a kind of Istio or of Gateway API.
 func objects(kind string) listing[config.Object] {
 	return listing[config.Object]{
 		fetch: func(s *subject) ([]config.Object, error) {
@@ -29,7 +29,7 @@ func objects(kind string) listing[config.Object] {
 			return store.Objects(kind), nil
 		},
 		identify: func(o config.Object) identity {
-			id := identity{names: []string{o.Namespace + "/" + o.Name}, namespace: o.Namespace}
+			id := identity{names: []string{objectName(&o)}, namespace: o.Namespace}
 			if o.State != config.Rejected {
 				id.file = o.Origin.File
 			}
@@ -42,7 +42,7 @@ func objects(kind string) listing[config.Object] {
 func objectTable(l look, all []config.Object) style.Table {
 	table := style.Table{Style: l.Style, Columns: []style.Column{
 		{Heading: "NAME", Spills: true}, {Heading: "STATE"}, {Heading: "HOSTS", Spills: true}, {Heading: "ADDRESS", Spills: true},
-		{Heading: "GATEWAYS", Rank: 1}, {Heading: "SUBSETS", Rank: 1}, {Heading: "SOURCE", Rank: 2},
+		{Heading: "PARENTS", Spills: true}, {Heading: "CLASS", Rank: 1}, {Heading: "GATEWAYS", Rank: 1}, {Heading: "SUBSETS", Rank: 1}, {Heading: "SOURCE", Rank: 2},
 	}}
 	for i, source := range sources(l, all, func(o config.Object) model.Origin { return o.Origin }) {
 		o := &all[i]
@@ -51,17 +51,30 @@ func objectTable(l look, all []config.Object) style.Table {
 			Hosts, Gateways []string
 			Subsets         []struct{ Name string }
 			Servers         []struct{ Hosts []string }
+
+			GatewayClassName string
+			Hostnames        []string
+			Listeners        []struct{ Hostname string }
+			ParentRefs       []struct{ Namespace, Name string }
 		}
 		_ = json.Unmarshal(o.Spec, &spec) // A rejected one shows what it can.
 		hosts, subsets := append([]string{spec.Host}, spec.Hosts...), []string{}
 		for _, server := range spec.Servers {
 			hosts = append(hosts, server.Hosts...)
 		}
+		hosts = append(hosts, spec.Hostnames...)
+		for _, listener := range spec.Listeners {
+			hosts = append(hosts, listener.Hostname)
+		}
+		var parents []string
+		for _, ref := range spec.ParentRefs {
+			parents = append(parents, strings.TrimPrefix(ref.Namespace+"/"+ref.Name, "/"))
+		}
 		for _, subset := range spec.Subsets {
 			subsets = append(subsets, subset.Name)
 		}
-		row := style.Row{Cells: []string{cell(o.Namespace + "/" + o.Name), objectState(l, o)}}
-		for _, items := range [][]string{hosts, {spec.Address}, spec.Gateways, subsets} {
+		row := style.Row{Cells: []string{cell(objectName(o)), objectState(l, o)}}
+		for _, items := range [][]string{hosts, {spec.Address}, parents, {spec.GatewayClassName}, spec.Gateways, subsets} {
 			items = slices.DeleteFunc(items, func(item string) bool { return item == "" })
 			row.Cells = append(row.Cells, strings.ReplaceAll(style.Safe(strings.Join(items, ",")), "\t", " "))
 		}
@@ -73,6 +86,8 @@ func objectTable(l look, all []config.Object) style.Table {
 	}
 	return table
 }
+
+func objectName(o *config.Object) string { return strings.TrimPrefix(o.Namespace+"/"+o.Name, "/") }
 
 func objectState(l look, o *config.Object) string {
 	switch o.State {

@@ -49,19 +49,27 @@ var kinds = []*kind{
 		plural: "identities", aliases: []string{"identity", "id"}, needsDaemon: true, list: identities.list,
 		short: "List the workloads' identities, and when their certificates expire",
 	},
-	istioKind("VirtualService", "VirtualServices", "vs"),
-	istioKind("DestinationRule", "DestinationRules", "dr"),
-	istioKind("ServiceEntry", "ServiceEntries", "se"),
-	istioKind("WorkloadEntry", "WorkloadEntries", "we"),
-	istioKind("Gateway", "Gateways", "gw"),
-	istioKind("PeerAuthentication", "PeerAuthentications", "pa"),
-	istioKind("AuthorizationPolicy", "AuthorizationPolicies", "ap"),
-	istioKind("RequestAuthentication", "RequestAuthentications", "ra"),
+	objectKind("VirtualService", "VirtualServices", "vs"),
+	objectKind("DestinationRule", "DestinationRules", "dr"),
+	objectKind("ServiceEntry", "ServiceEntries", "se"),
+	objectKind("WorkloadEntry", "WorkloadEntries", "we"),
+	objectKind("Gateway", "Gateways", "gw"),
+	objectKind("GatewayClass", "GatewayClasses", "gc"),
+	objectKind("HTTPRoute", "HTTPRoutes"),
+	objectKind("GRPCRoute", "GRPCRoutes"),
+	objectKind("TLSRoute", "TLSRoutes"),
+	objectKind("TCPRoute", "TCPRoutes"),
+	objectKind("UDPRoute", "UDPRoutes"),
+	objectKind("ReferenceGrant", "ReferenceGrants", "refgrant"),
+	objectKind("BackendTLSPolicy", "BackendTLSPolicies", "btlspolicy"),
+	objectKind("PeerAuthentication", "PeerAuthentications", "pa"),
+	objectKind("AuthorizationPolicy", "AuthorizationPolicies", "ap"),
+	objectKind("RequestAuthentication", "RequestAuthentications", "ra"),
 }
 
-func istioKind(name, plural, short string) *kind {
+func objectKind(name, plural string, short ...string) *kind {
 	return &kind{
-		plural: strings.ToLower(plural), aliases: []string{strings.ToLower(name), short}, list: objects(name).list,
+		plural: strings.ToLower(plural), aliases: append([]string{strings.ToLower(name)}, short...), list: objects(name).list,
 		short: "List the " + plural + ", and which are in force",
 	}
 }
@@ -75,7 +83,7 @@ var nearest = map[string]string{
 	"replicasets": "workloads", "rs": "workloads", "jobs": "workloads", "units": "workloads", "cgroups": "workloads",
 	"ingresses": "gateways", "ingress": "gateways", "ing": "gateways", "listeners": "services",
 	"serviceaccounts": "identities", "sa": "identities", "certificates": "identities", "certs": "identities",
-	"httproutes": "routes", "routerules": "routes", "rules": "routes", "clusters": "endpoints", "destinations": "endpoints", "backends": "endpoints",
+	"gtw": "gateways", "routerules": "routes", "rules": "routes", "clusters": "endpoints", "destinations": "endpoints", "backends": "endpoints",
 }
 
 func kindWords() (words []string) {

@@ -177,6 +177,8 @@ func (l securityLinker) attach(a *model.Attachment, targets []target, enforces b
 		switch {
 		case t.kind == "Service":
 			a.Services = append(a.Services, strings.ToLower(t.name+"."+a.Namespace+".svc."+l.opts.ClusterDomain))
+		case t.kind == "Gateway" && slices.ContainsFunc(l.cfg.Gateways, func(g *model.Gateway) bool { return g.Namespace == a.Namespace && g.Name == t.name }):
+			a.Gateways = append(a.Gateways, t.name)
 		case t.kind == "ServiceEntry":
 			l.diags.Warnf(t.origin, t.field, "no ServiceEntry %s/%s is loaded, so the policy does not apply to it; define it or correct the name", a.Namespace, t.name)
 		case !enforces:
@@ -186,7 +188,7 @@ func (l securityLinker) attach(a *model.Attachment, targets []target, enforces b
 			if bare.Confined = t.kind == "Gateway"; !bare.Confined {
 				reach += ", or from the root namespace to the whole mesh"
 			}
-			l.diags.Warnf(t.origin, t.field, "%s, so the policy denies all traffic to %s; use a selector, or name a Service or a Gateway of %s", problem, reach, group)
+			l.diags.Warnf(t.origin, t.field, "%s, so the policy denies all traffic to %s; use a selector, or name a Service or a Gateway that shunt opens", problem, reach)
 			l.cfg.AccessPolicies = append(l.cfg.AccessPolicies, denial(bare, problem))
 		}
 	}

@@ -30,7 +30,7 @@ type Config struct {
 	// Sought are the names of services that a reader has looked for, whether or not they exist. "*" is all.
 	Sought []string
 	// Wanted has the Secrets, ConfigMaps and Namespaces that a reader has looked for.
-	Wanted Needs
+	Wanted Needs `json:"-"`
 
 	// These describe this node, as far as it is known.
 	NodeName     string

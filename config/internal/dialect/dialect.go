@@ -13,7 +13,11 @@
 // the file that it points at.
 package dialect
 
-import "shunt/config/model"
+import (
+	"net/netip"
+
+	"shunt/config/model"
+)
 
 // Object is one resource that a reader has checked.
 type Object interface {
@@ -59,6 +63,8 @@ type Options struct {
 	GatewayLabels map[string]string
 	// GatewayNamespaces are those in which a Gateway FromAPI may open ports. "*" is all.
 	GatewayNamespaces []string
+	// GatewayAddresses are the ranges from which Gateways that want an address of their own get one.
+	GatewayAddresses []netip.Prefix
 	// TrustedProxies and ProxyProtocol describe the load balancers before the Gateways.
 	TrustedProxies int
 	ProxyProtocol  bool

@@ -1,0 +1,45 @@
+package config
+
+import (
+	"shunt/config/internal/dialect"
+	"shunt/config/internal/gatewayapi"
+	"shunt/config/istio"
+	"shunt/config/kube"
+	"shunt/config/model"
+)
+
+// GatewayController is the controllerName of the GatewayClasses that are shunt's.
+const GatewayController = gatewayapi.Controller
+
+// The status of an object of Gateway API, and its parts.
+type (
+	GatewayStatus    = gatewayapi.Status
+	GatewayCondition = gatewayapi.Condition
+	GatewayAddress   = gatewayapi.Address
+	GatewayReference = gatewayapi.Reference
+	ListenerStatus   = gatewayapi.ListenerStatus
+	ParentStatus     = gatewayapi.ParentStatus
+	AncestorStatus   = gatewayapi.AncestorStatus
+)
+
+// GatewayStatuses returns the status of each route and BackendTLSPolicy among some inputs, and of shunt's classes and Gateways.
+// The inputs also have the Services, Secrets, ConfigMaps and Namespaces that those name, and the VirtualServices that may beat them.
+// It goes by their latest versions alone, so an object with an error is not accepted, even while a store keeps an earlier one.
+func GatewayStatuses(opts Options, inputs []Input) []GatewayStatus {
+	var objects [readerCount][]dialect.Object
+	for _, input := range inputs {
+		v := read(input, opts)
+		broken := v.diags.HasErrors()
+		for _, o := range v.objects {
+			if !broken || o.reader == gatewayReader {
+				objects[o.reader] = append(objects[o.reader], o.Object)
+			}
+		}
+	}
+	cfg, shared := &model.Config{}, opts.forReaders(false)
+	kube.Link(objects[kubeReader], shared, cfg)
+	services := cfg.Services
+	istio.Link(objects[istioReader], shared, cfg, new(model.Diagnostics))
+	cfg.Services = services // A ServiceEntry is neither a parent nor a backend.
+	return gatewayapi.Statuses(objects[gatewayReader], shared, cfg)
+}
