@@ -290,7 +290,11 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 	c.mu.Unlock()
 	// A context would close the socket in order, and a TLS 1.3 client, whose handshake is over, would take that for an empty stream.
 	_ = conn.SetDeadline(time.Now().Add(c.proxy.limits.HeaderTimeout))
-	secure := tls.Server(conn, c.tls.Config())
+	config := c.tls.Config()
+	if t.TLS.MeshIdentity && c.proxy.mesh != nil {
+		config = c.tls.Narrow(c.proxy.mesh.Identities.ServerConfig(c.caller().Identity))
+	}
+	secure := tls.Server(conn, config)
 	if err = secure.Handshake(); errors.Is(err, os.ErrDeadlineExceeded) {
 		c.cut()
 	}

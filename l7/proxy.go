@@ -296,14 +296,19 @@ func (p *Proxy) enrolLocked(c *connection, a *account) {
 	}
 }
 
-func (p *Proxy) forget(c *connection) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.conns, c)
+// vacateLocked gives back the place that a connection has in its account.
+func (p *Proxy) vacateLocked(c *connection) {
 	c.account.Budget.Descriptors.Give()
 	if c.account.conns--; c.account.conns == 0 {
 		delete(p.accounts, c.peer.Account)
 	}
+}
+
+func (p *Proxy) forget(c *connection) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.conns, c)
+	p.vacateLocked(c)
 	n := c.peer.Network
 	delete(n.incoming, c)
 	if n.conns--; n.conns == 0 && n.closed != nil {

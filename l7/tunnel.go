@@ -54,6 +54,10 @@ func (c *connection) serveTunnel(conn net.Conn) {
 	}
 	leaf := t.session.ConnectionState().PeerCertificates[0]
 	c.identity = access.PeerNamed(t.session.Peer)
+	if !t.settle() {
+		c.cut()
+		return
+	}
 	t.certificate = fmt.Sprintf(`By=%s;Hash=%x;Subject="";URI=%s`, t.session.Own, sha256.Sum256(leaf.Raw), t.session.Peer)
 
 	// A reset is here that of one connection, which must not end the others.
@@ -80,6 +84,26 @@ func (t *tunnel) identityFor(port uint16) (string, error) {
 		return "", fmt.Errorf("no workload here has the port %d", port)
 	}
 	return p.identityLocked(w), nil
+}
+
+// settle moves the tunnel to the account of the workload whose identity it has shown. It reports false if that one has no room.
+func (t *tunnel) settle() bool {
+	p := t.proxy
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	t.inbound.Identity = t.session.Own
+	w := t.peer.Network.reception.find(hbone.PortIn(t.session.ConnectionState().ServerName))
+	if w == nil || w.Account == t.peer.Account {
+		return true
+	}
+	a := p.placeLocked(w.Account)
+	if a == nil {
+		return false
+	}
+	p.vacateLocked(t.connection)
+	a.conns++
+	t.account, t.peer.Account, t.peer.Caller, t.inbound.Callee, p.accounts[w.Account] = a, w.Account, w.Caller, &w.Caller, a
+	return true
 }
 
 func (p *Proxy) identityLocked(w *Workload) string {

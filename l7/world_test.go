@@ -19,6 +19,7 @@ import (
 	"shunt/config/plan"
 	"shunt/l7"
 	"shunt/l7/accesslog"
+	"shunt/l7/upstream"
 )
 
 // patience bounds every wait for something that must happen.
@@ -38,6 +39,7 @@ type world struct {
 	options l7.Options
 	config  config.Options
 	network *l7.Network
+	dialer  upstream.Dialer
 	plan    *plan.Plan
 	address string
 	// unrecorded leaves access records off.
@@ -54,12 +56,12 @@ func limits(change func(*model.ProxyLimits)) option {
 // start takes the text of rule files, with a form feed between two.
 func start(t *testing.T, rules string, options ...option) *world {
 	t.Helper()
-	w := &world{t: t, options: l7.Options{Limits: model.DefaultProxyLimits(), Log: slog.New(slog.DiscardHandler)}}
+	w := &world{t: t, dialer: dialLoopback, options: l7.Options{Limits: model.DefaultProxyLimits(), Log: slog.New(slog.DiscardHandler)}}
 	for _, o := range options {
 		o(w)
 	}
 	w.Proxy = l7.New(w.options)
-	w.network = w.NewNetwork(dialLoopback)
+	w.network = w.NewNetwork(w.dialer)
 	if !w.unrecorded {
 		w.Records().Listen(w.records.add)
 	}

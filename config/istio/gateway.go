@@ -76,10 +76,8 @@ func (r *reader) server(o *doc.Object) (model.GatewayServer, bool) {
 	switch {
 	case protocol == "UDP":
 		protocolField.Warnf("UDP is not supported at a Gateway, so this server is not opened")
-	case mode == "ISTIO_MUTUAL" && r.opts.Identity:
-		modeField.Warnf("ISTIO_MUTUAL is not supported at a Gateway, so this server is not opened; use MUTUAL")
-	case mode == "ISTIO_MUTUAL":
-		modeField.Warnf("ISTIO_MUTUAL needs workload certificates, which shunt does not issue, so this server is not opened; use MUTUAL")
+	case mode == "ISTIO_MUTUAL" && !r.opts.Identity:
+		modeField.Warnf("ISTIO_MUTUAL needs workload certificates, so this server is not opened; turn --identity on, or use MUTUAL")
 	case mode == "AUTO_PASSTHROUGH":
 		modeField.Warnf("AUTO_PASSTHROUGH is not supported, so this server is not opened; use PASSTHROUGH with tls rules")
 	default:

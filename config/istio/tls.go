@@ -121,6 +121,15 @@ func (r *reader) serverTLS(o *doc.Object, mode string) *model.ServerTLS {
 	o.Unsupported("insecureSkipVerify", "ecdhCurves")
 	t := &model.ServerTLS{Origin: o.Origin(), Credentials: r.serverCredentials(o), TLSParameters: readServerParameters(o)}
 	first := t.Credentials[0]
+	if mode == "ISTIO_MUTUAL" && r.opts.Identity {
+		if first.Secret+first.CASecret+first.Certificate.File+first.CA.File+first.CRL.File != "" || len(t.CertificateHashes)+len(t.KeyHashes) > 0 {
+			o.Errorf("ISTIO_MUTUAL uses the mesh's certificates and roots; remove the credentials and hashes, or use MUTUAL")
+		}
+		return &model.ServerTLS{
+			Origin: t.Origin, MeshIdentity: true, ClientAuth: model.RequiredClientCertificate,
+			TLSParameters: model.TLSParameters{SubjectAltNames: t.SubjectAltNames, ALPN: t.ALPN},
+		}
+	}
 	auth, terminates := clientAuths[mode]
 	if !terminates {
 		if !o.Get("mode").Exists() && first.Secret+first.Certificate.File != "" {

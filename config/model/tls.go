@@ -82,6 +82,8 @@ const (
 // ServerTLS is TLS termination.
 type ServerTLS struct {
 	Origin Origin
+	// MeshIdentity serves with the Gateway's workload certificate, to clients that have one. Of the other fields only SubjectAltNames and ALPN are read.
+	MeshIdentity bool
 	// Credentials has one entry for each certificate. The first gives the CA and CRL.
 	Credentials []Credential
 	TLSParameters

@@ -36,6 +36,19 @@ func NewServer(settings *model.ServerTLS, alpn []string, log *slog.Logger) *Serv
 // Config returns the configuration for tls.Server, which follows the files.
 func (s *Server) Config() *tls.Config { return s.config }
 
+// Narrow makes the configuration of a workload's certificate hold to the settings too. It takes the place of Config.
+func (s *Server) Narrow(config *tls.Config) *tls.Config {
+	verify := config.VerifyConnection
+	config.NextProtos = baseConfig(&s.settings.TLSParameters, s.alpn).NextProtos
+	config.VerifyConnection = func(state tls.ConnectionState) error {
+		if err := verify(state); err != nil {
+			return err
+		}
+		return verifyIdentity(&s.settings.TLSParameters, state.PeerCertificates[0])
+	}
+	return config
+}
+
 // Err returns the reason why every handshake fails at present, or nil.
 func (s *Server) Err() error {
 	_, err := s.handshakeConfig()

@@ -83,7 +83,6 @@ func Server(ctx context.Context, ids Identities, socket net.Conn, choose func(po
 }
 
 func (s *Session) shakeHands(ctx context.Context, ids Identities) error {
-	_, s.RootsChanged = ids.Roots()
 	if err := s.HandshakeContext(ctx); err != nil {
 		return err
 	}
@@ -96,6 +95,7 @@ func (s *Session) shakeHands(ctx context.Context, ids Identities) error {
 	if err != nil {
 		return err
 	}
+	_, s.RootsChanged = ids.Roots()
 	if s.Peer, s.Expiry, err = ids.Verify(state.PeerCertificates); err != nil {
 		return err
 	}
