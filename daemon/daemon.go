@@ -112,7 +112,7 @@ func Run(ctx context.Context, opts Options) error {
 	d.active, d.resign = context.WithCancelCause(context.WithoutCancel(ctx))
 	d.pipeline = rules.New(rules.Options{
 		Config: opts.Rules, Journal: d.dir.Path(rundir.Inputs), ResolveInterval: opts.ResolveInterval, Log: opts.Log,
-		Required: clusterSource, Instance: opts.Instance,
+		Required: clusterSource, Instance: opts.Instance, Health: d.healthOptions(),
 	})
 	stopWatching, err := d.watchTenure()
 	if err != nil {

@@ -94,7 +94,7 @@ func (d *daemon) status() admin.Status {
 	s := admin.Status{
 		Version: d.Version, Instance: d.Instance, PID: os.Getpid(), Started: d.started, Cgroup: d.steered.Path, Metrics: d.metricsAddr,
 		Rules: d.pipeline.State(), Listeners: d.planes.Listeners(), Unsteered: d.registry.Faults(), PinsProblem: d.pinsProblem,
-		Lease: reportLease(d.planes.Tables.Lease()),
+		Lease: reportLease(d.planes.Tables.Lease()), Checks: d.pipeline.Checks(),
 	}
 	d.addWorkloads(&s)
 	if d.mesh != nil {
@@ -117,6 +117,7 @@ func (d *daemon) gather() metrics.Sample {
 		AcceptErrors: d.sockets.AcceptErrors.Load(), LogDrops: d.telemetry.dropped(), FilterWarnings: d.planes.FilterWarnings.Load(),
 	}
 	s.Meter = d.metering.meter()
+	s.Datagrams = d.planes.Datagrams()
 	s.Answered, s.Forwarded, s.Unanswered = d.planes.Names.Counts()
 	for _, w := range d.registry.List() {
 		if w.Skipped != "" && w.UnsteeredSince.IsZero() && w.Idle == "" {

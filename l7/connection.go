@@ -200,7 +200,11 @@ func (c *connection) begin(conn net.Conn) {
 	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {
 		return
 	}
-	if conn, server := c.branch(conn, c.entrance.server); server != nil {
+	outer := c.entrance.server
+	if !c.withinRate(conn, outer) {
+		return
+	}
+	if conn, server := c.branch(conn, outer); server == outer || server != nil && c.withinRate(conn, server) {
 		c.serve(conn, server, silenceWait)
 	}
 }

@@ -103,6 +103,7 @@ func (p *Proxy) Apply(next *plan.Plan) {
 		}
 	})
 	p.engine.Limiter.SetDomains(next.RateLimits)
+	p.retainBuckets(next)
 	p.engine.Stats.Retain(countedBy(next))
 	p.applySecurity(e, previous)
 
@@ -152,6 +153,11 @@ func countedBy(p *plan.Plan) func(stats.Key) bool {
 				for r, label := range exchange.Labels(table) {
 					routes[stats.Key{Service: table.Name, Route: label, StatPrefix: r.Match.StatPrefix}] = true
 				}
+			}
+		}
+		for _, l := range p.UDPListeners {
+			for _, rule := range l.Rules {
+				routes[stats.Key{Service: l.Name, Route: rule.Name, Relayed: true}] = true
 			}
 		}
 		eachServer(p, func(name string, s *plan.Server) {

@@ -365,6 +365,8 @@ type Report struct {
 	Connections int
 	// Refusals counts the connections that were over their workload's limit.
 	Refusals, RateLimitFailures uint64
+	// Unenforced counts the requests that a local limit has let through with no token.
+	Unenforced uint64
 	// Inherited counts the streams that earlier daemons have handed on.
 	Inherited uint64
 	// SpareBytes are in buffers that the process keeps for the next burst.
@@ -377,7 +379,7 @@ type Report struct {
 // Report returns the counters as they are now.
 func (p *Proxy) Report() Report {
 	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
-	r.Inherited = p.inherited.Load()
+	r.Inherited, r.Unenforced = p.inherited.Load(), p.engine.Unenforced.Load()
 	r.Policies, r.Keys = p.engine.Tally.Counts(), p.Keys()
 	p.mu.Lock()
 	r.Connections = len(p.conns)

@@ -124,9 +124,13 @@ func (s sheet) destination(a *inspect.Answer, d *inspect.Destination) []string {
 		if e.Weight > 1 {
 			weight = fmt.Sprint("weight ", e.Weight)
 		}
+		details := describeFailures(e.Failures)
+		if e.Problem != "" {
+			details = append([]string{style.Safe(e.Problem)}, details...)
+		}
 		endpoints.Rows = append(endpoints.Rows, style.Row{
 			Cells:   []string{e.Address, style.Safe(e.Hostname), paintState(s.Style, e.State), weight, style.List(labelPairs(e.Labels))},
-			Details: describeFailures(e.Failures),
+			Details: details,
 		})
 	}
 	const indent = 14 // That of the section, and of the destination.
@@ -170,7 +174,7 @@ func paintState(paint style.Style, state inspect.State) string {
 	switch state {
 	case inspect.Ready:
 		return paint.Good(string(state))
-	case inspect.Ejected, inspect.Missing:
+	case inspect.Ejected, inspect.Unhealthy, inspect.Missing:
 		return paint.Bad(string(state))
 	default:
 		return paint.Warn(string(state))

@@ -157,6 +157,7 @@ func printStatus(out sheet, s *admin.Status) {
 		row("services", "%d with %s; %s in the kernel, %d through the proxy",
 			rules.Services, plural(rules.Endpoints, "endpoint"), plural(rules.KernelPorts, "port"), rules.ProxyPorts)
 	}
+	printChecks(row, paint, s.Checks)
 	if rules.Refused != "" {
 		row("refused", "%s; the rules before stay in force", paint.Bad(style.Safe(rules.Refused)))
 	}
@@ -165,7 +166,7 @@ func printStatus(out sheet, s *admin.Status) {
 		if l.Error != "" {
 			state = paint.Bad(l.Error)
 		}
-		row("listener", "%s (%s): %s", l.Address, style.Safe(l.Name), state)
+		row("listener", "%s (%s): %s", l.Label(), style.Safe(l.Name), state)
 	}
 	for _, input := range rules.Broken {
 		row("broken", "%s", paint.Warn(cell(input.Consequence())))

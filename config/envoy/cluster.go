@@ -47,7 +47,6 @@ var dnsFamilies = map[string]model.DNSFamily{"v4_only": model.OnlyIPv4, "v6_only
 func readCluster(v *doc.Object) *cluster {
 	defer v.Done()
 	envoyv1.Ignore(v, envoyv1.Ignored{
-		"health_check":                      "shunt sends no probes; outlier_detection ejects hosts that fail",
 		"dns_resolvers":                     "names are resolved as the node resolves them",
 		"cleanup_interval_ms":               "idle connections time out by themselves",
 		"http_codec_options":                "shunt chooses its own HTTP/2 settings",
@@ -60,7 +59,7 @@ func readCluster(v *doc.Object) *cluster {
 	*s = model.Service{
 		Origin: v.Origin(), Capture: model.CaptureNever, Passthrough: kind == "original_dst",
 		Policy: model.TrafficPolicy{
-			Balancer: readBalancer(v, kind), Pool: readPool(v),
+			Balancer: readBalancer(v, kind), Pool: readPool(v), Health: readHealth(v.Get("health_check"), c.name),
 			Outlier: readOutlier(v.Get("outlier_detection").Object()), TLS: readClientTLS(v.Get("ssl_context").Object()),
 		},
 		DNS: model.DNSOptions{

@@ -76,13 +76,17 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 		field.Invalid("%s/v1, v1beta1 or v1alpha3", group)
 	}
 	r := &reader{Document: d, opts: opts}
-	r.chooseDialect(body.Get("metadata").Object().Get("annotations").Object().Get(dialectAnnotation))
+	annotations := body.Get("metadata").Object().Get("annotations").Object()
+	r.chooseDialect(annotations.Get(dialectAnnotation))
 	spec := body.Require("spec").Object()
 	if !spec.Exists() {
 		return nil
 	}
 	defer spec.Done()
 
+	if field := annotations.Get(checkAnnotation); field.Exists() && d.Kind != "ServiceEntry" && d.Kind != "ExternalService" {
+		field.Warnf("only a ServiceEntry can ask for health checks, so none are sent; move the annotation there")
+	}
 	id := r.id()
 	switch d.Kind {
 	case "VirtualService":
@@ -94,7 +98,7 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	case "Gateway":
 		return []dialect.Object{&gateway{id, r.gateway(spec)}}
 	}
-	return []dialect.Object{&serviceEntry{id, r.services(spec)}}
+	return []dialect.Object{&serviceEntry{id, r.services(spec, annotations.Get(checkAnnotation))}}
 }
 
 func (r *reader) chooseDialect(annotation doc.Value) {

@@ -32,7 +32,7 @@ type serviceEntry struct {
 	services []*model.Service
 }
 
-func (r *reader) services(spec *doc.Object) []*model.Service {
+func (r *reader) services(spec *doc.Object, check doc.Value) []*model.Service {
 	shared := model.Service{
 		Origin: r.Origin(), Namespace: r.Namespace, Created: r.Created, ExportTo: r.exportTo(spec.Get("exportTo")),
 		Addresses: doc.Each(spec.Get("addresses"), doc.Value.Prefix), SubjectAltNames: doc.Each(spec.Get("subjectAltNames"), doc.Value.Name),
@@ -44,6 +44,7 @@ func (r *reader) services(spec *doc.Object) []*model.Service {
 	spec.Get("location").Enum("MESH_EXTERNAL", "MESH_INTERNAL") // It decides only whether Istio adds its own mutual TLS.
 	r.ports(spec, &shared)
 	resolves := r.backends(spec, &shared)
+	shared.Policy.Health = r.health(check, &shared)
 	shared.OnLoopback = shared.OnLoopback || r.Kind == "ExternalService" && !shared.Passthrough
 
 	var services []*model.Service

@@ -45,7 +45,7 @@ func (r *reader) isHealthy(status doc.Value) bool {
 			}
 		}
 	}
-	status.Warnf("this entry gets no traffic until it has the condition Healthy, and shunt runs no health checks; "+
-		"have a controller set the condition, or remove the annotation %s", healthAnnotation)
+	status.Warnf("this entry gets no traffic until it has the condition Healthy, which shunt does not set; "+
+		"have a controller set it, or remove the annotation %s and give the ServiceEntry %s", healthAnnotation, checkAnnotation)
 	return false
 }

@@ -30,6 +30,8 @@ type Status struct {
 	DNS bool `json:"dns,omitempty"`
 	// Lease is nil if there is none. "shunt status" fills it in with no daemon too.
 	Lease *Lease `json:"lease,omitempty"`
+	// Checks is nil while no rule asks for a health check.
+	Checks *Checks `json:"checks,omitempty"`
 	// Identity is nil while that is off.
 	Identity *Identity `json:"identity,omitempty"`
 
@@ -108,6 +110,16 @@ type Listener struct {
 	Name    string       `json:"name"`
 	Address string       `json:"address"`
 	Origin  model.Origin `json:"origin"`
+	// UDP says that it takes datagrams, and not connections.
+	UDP bool `json:"udp,omitempty"`
 	// Error is why it is not open, if it is not.
 	Error string `json:"error,omitempty"`
+}
+
+// Label is its address, which for UDP has "/udp" after it.
+func (l *Listener) Label() string {
+	if l.UDP {
+		return l.Address + "/udp"
+	}
+	return l.Address
 }

@@ -96,15 +96,27 @@ func (e *explanation) steer() bool {
 func (e *explanation) arrive() {
 	addr := e.Dialled.Addr()
 	local := e.q.Gateway || addr.IsLoopback() || addr.IsUnspecified()
+	reaches := func(transport model.Transport, bound netip.AddrPort, first bool) bool {
+		at := bound.Addr()
+		wild := local && at.IsUnspecified() && (at.Is6() || addr.Is4()) || e.q.Gateway && addr.IsUnspecified()
+		return e.q.transport() == transport && bound.Port() == e.q.Port && (at == addr || wild && first)
+	}
 	var found *plan.Listener
 	for _, l := range e.view.Listeners {
-		at := l.Address.Addr()
-		wild := local && at.IsUnspecified() && (at.Is6() || addr.Is4()) || e.q.Gateway && addr.IsUnspecified()
-		if e.q.transport() == model.TCP && l.Address.Port() == e.q.Port && (at == addr || wild && found == nil) {
+		if reaches(model.TCP, l.Address, found == nil) {
 			found = l
 		}
 	}
+	var packets *plan.UDPListener
+	for _, l := range e.view.UDPListeners {
+		if reaches(model.UDP, l.Address, packets == nil) {
+			packets = l
+		}
+	}
 	switch {
+	case packets != nil:
+		e.Service, e.Origin, e.Plane, e.Why = packets.Name, packets.Origin, Listener, "the daemon has udp "+packets.Address.String()+" open for "+packets.Name
+		e.connect(packets.Rules)
 	case found != nil:
 		e.Service, e.Origin, e.Plane, e.Why = found.Name, found.Origin, Listener, "the daemon has "+found.Address.String()+" open for "+found.Name
 		e.Caller, e.conn.Caller = found.Caller, found.Caller
@@ -231,6 +243,8 @@ func (e *explanation) destination(target plan.Target, percent float64) Destinati
 	d.Endpoints = append(d.Endpoints, e.view.endpointsOf(c, e.Plane, serves)...)
 	if !slices.ContainsFunc(d.Endpoints, func(end Endpoint) bool { return end.State != OtherFamily }) {
 		d.Problem = cmp.Or(d.Problem, "it has no endpoint to take this")
+	} else if len(c.Endpoints) > 0 && !takesTraffic(c, serves) {
+		d.Problem = cmp.Or(d.Problem, "too few of its endpoints are healthy")
 	}
 	return d
 }

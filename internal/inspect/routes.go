@@ -77,6 +77,9 @@ func (v View) Routes() []Route {
 	for _, l := range v.Listeners {
 		list.addServer(l.Name, l.Address.Port(), l.Server)
 	}
+	for _, l := range v.UDPListeners {
+		list.addConnections(Route{Service: l.Name, Port: l.Address.Port(), Kind: Kind(model.UDP.String())}, l.Rules)
+	}
 	slices.SortStableFunc(list.all, func(a, b Route) int { return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Port, b.Port)) })
 	namespaces := v.namespaces()
 	for i := range list.all {

@@ -3,7 +3,6 @@ package inspect
 import (
 	"cmp"
 	"maps"
-	"math"
 	"net/netip"
 	"slices"
 	"strings"
@@ -37,6 +36,9 @@ func (v View) Services() []Service {
 	for _, l := range v.Listeners {
 		all = append(all, Service{l.Name, l.Caller.Namespace, model.TCP.String(), l.Address.String(), Listener, "the daemon has the port open", l.Origin})
 	}
+	for _, l := range v.UDPListeners {
+		all = append(all, Service{Name: l.Name, Transport: model.UDP.String(), Address: l.Address.String(), Plane: Listener, Why: "the daemon has the port open", Origin: l.Origin})
+	}
 	slices.SortStableFunc(all, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
 	return all
 }
@@ -48,7 +50,7 @@ type State string
 const (
 	Ready   State = "ready"
 	Ejected State = "ejected"
-	// Standby serves only while the tiers before it have no healthy endpoint.
+	// Standby serves only once the tiers before it lack healthy endpoints.
 	Standby State = "standby"
 	// Unresolved is a host name that has no address yet.
 	Unresolved State = "unresolved"
@@ -67,7 +69,7 @@ type Endpoint struct {
 	Weight      uint32       `json:"weight,omitempty"`
 	Priority    uint32       `json:"priority,omitempty"`
 	Labels      model.Labels `json:"labels,omitempty"`
-	// Problem is why a destination is Missing its endpoints, if it refuses traffic.
+	// Problem is why a destination is Missing its endpoints, if it refuses traffic, or why an endpoint is Unhealthy or not checked.
 	Problem string `json:"problem,omitempty"`
 	// Failures are the recent ones, the latest first.
 	Failures []Failure `json:"failures,omitempty"`
@@ -103,18 +105,11 @@ func (v View) Endpoints() []Endpoint {
 
 // endpointsOf returns them as a plane sees them: the kernel ejects none.
 func (v View) endpointsOf(c *plan.Cluster, plane Plane, reachable func(netip.Addr) bool) (all []Endpoint) {
-	serving, resolved := uint32(math.MaxUint32), map[string]bool{}
-	for _, e := range c.Endpoints {
-		state := Ready
-		switch resolved[e.Hostname] = true; {
-		case !reachable(e.Address.Addr()):
-			state = OtherFamily
-		case plane != Kernel && slices.Contains(v.Ejected[c.ID], e.Address):
-			state = Ejected
-		case e.Priority > serving:
-			state = Standby
-		default:
-			serving = e.Priority
+	judge, resolved := v.judge(c, plane, reachable), map[string]bool{}
+	for i, e := range c.Endpoints {
+		state, problem := OtherFamily, ""
+		if resolved[e.Hostname] = true; reachable(e.Address.Addr()) {
+			state, problem = judge(&c.Endpoints[i])
 		}
 		address := e.Address.String()
 		if e.Address.Port() == model.OtherPorts {
@@ -122,7 +117,7 @@ func (v View) endpointsOf(c *plan.Cluster, plane Plane, reachable func(netip.Add
 		}
 		all = append(all, Endpoint{
 			Destination: string(c.ID), Address: address, Hostname: e.Hostname, State: state, Weight: e.Weight, Priority: e.Priority, Labels: e.Labels,
-			Failures: v.failures[endpointKey{c.ID, e.Address}],
+			Problem: problem, Failures: v.failures[endpointKey{c.ID, e.Address}],
 		})
 	}
 	for _, e := range c.Lookups {

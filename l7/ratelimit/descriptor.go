@@ -18,11 +18,13 @@ type subject struct {
 	req         *route.Request
 }
 
-// describe appends an entry for each action. It returns nil if any yields nothing.
+// describe appends an entry for each action. It returns nil if any that is not optional yields nothing.
 func (s subject) describe(descriptor []entry, actions []model.RateLimitAction) []entry {
 	for i := range actions {
 		value, ok := s.value(&actions[i])
-		if !ok {
+		if !ok && actions[i].Optional {
+			continue
+		} else if !ok {
 			return nil
 		}
 		descriptor = append(descriptor, entry{actions[i].Key, value})

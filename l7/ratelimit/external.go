@@ -71,18 +71,24 @@ func (c *boundConn) Close() error {
 	return c.Conn.Close()
 }
 
-// over asks a service about encoded descriptors. A failure counts as not over.
-func (e *external) over(service string, stage *model.RateLimitStage, descriptors []byte) bool {
+// judge asks a service about encoded descriptors.
+func (e *external) judge(service string, stage *model.RateLimitStage, descriptors []byte) Verdict {
 	over, err := e.call(service, cmp.Or(stage.Timeout, defaultTimeout), requestFrame(stage.Domain, descriptors))
-	if err == nil {
-		return over
+	if err == nil && over {
+		return Over
+	} else if err == nil {
+		return Within
+	}
+	verdict, effect := Within, "pass unlimited"
+	if stage.DenyOnFailure {
+		verdict, effect = Failed, "are refused"
 	}
 	failures := e.failures.Add(1)
 	now, last := time.Now().Unix(), e.warned.Load()
 	if now-last >= int64(warnEvery/time.Second) && e.warned.CompareAndSwap(last, now) {
-		e.log.Warn("the rate limit service gave no verdict, so requests pass unlimited", "service", service, "failures", failures, "error", err)
+		e.log.Warn("the rate limit service gave no verdict, so requests "+effect, "service", service, "failures", failures, "error", err)
 	}
-	return false
+	return verdict
 }
 
 func (e *external) call(service string, timeout time.Duration, frame []byte) (over bool, err error) {

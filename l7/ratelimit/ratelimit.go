@@ -42,11 +42,27 @@ func New(opts Options) *Limiter {
 // its count unless its unit changes.
 func (l *Limiter) SetDomains(domains []*model.RateLimitDomain) { l.embedded.set(domains) }
 
-// Over counts a request in each stage, in order, until one finds it over a
-// limit. The destination is the name of the service that it is routed to.
+// Verdict is what the stages make of a request.
+type Verdict uint8
+
+// The verdicts on a request.
+const (
+	Within Verdict = iota
+	Over
+	// Failed is that of a stage that denies what its service gives no verdict on.
+	Failed
+)
+
+// Over reports whether Judge turns a request away.
 func (l *Limiter) Over(options *model.HTTPOptions, rule *model.HTTPRoute, destination string, req *route.Request, internal bool, router *route.Router) bool {
+	return l.Judge(options, rule, destination, req, internal, router) != Within
+}
+
+// Judge counts a request in each stage, in order, until one turns it away.
+// The destination is the name of the service that it is routed to.
+func (l *Limiter) Judge(options *model.HTTPOptions, rule *model.HTTPRoute, destination string, req *route.Request, internal bool, router *route.Router) Verdict {
 	if len(rule.RateLimits) == 0 {
-		return false
+		return Within
 	}
 	from := subject{options: options, destination: destination, req: req}
 	for i := range options.RateLimitStages {
@@ -54,14 +70,14 @@ func (l *Limiter) Over(options *model.HTTPOptions, rule *model.HTTPRoute, destin
 		if internal && !stage.Internal || !internal && !stage.External {
 			continue
 		}
-		if l.overInStage(stage, rule.RateLimits, from, router) {
-			return true
+		if verdict := l.judgeInStage(stage, rule.RateLimits, from, router); verdict != Within {
+			return verdict
 		}
 	}
-	return false
+	return Within
 }
 
-func (l *Limiter) overInStage(stage *model.RateLimitStage, limits []model.RateLimit, from subject, router *route.Router) (over bool) {
+func (l *Limiter) judgeInStage(stage *model.RateLimitStage, limits []model.RateLimit, from subject, router *route.Router) (verdict Verdict) {
 	service := cmp.Or(stage.Service, l.service)
 	var room [8]entry
 	var encoded []byte
@@ -74,16 +90,16 @@ func (l *Limiter) overInStage(stage *model.RateLimitStage, limits []model.RateLi
 		case service != "":
 			encoded = appendDescriptor(encoded, descriptor)
 		case l.embedded.hit(stage.Domain, descriptor):
-			over = true // The other descriptors are counted all the same.
+			verdict = Over // The other descriptors are counted all the same.
 		}
 	}
 	if encoded != nil {
-		return l.external.over(service, stage, encoded)
+		return l.external.judge(service, stage, encoded)
 	}
-	return over
+	return verdict
 }
 
-// Failures counts the calls to external limiters that failed, and so let a request through.
+// Failures counts the calls to external limiters that failed.
 func (l *Limiter) Failures() uint64 { return l.external.failures.Load() }
 
 // Close ends the calls and connections to external limiters.

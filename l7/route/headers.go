@@ -29,6 +29,16 @@ func Respond(response Header, req *Request, route *plan.Route, target plan.Targe
 	scope.apply(response, route.Rule.ResponseHeaders)
 }
 
+// ChangeRequest runs header operations that belong to no route.
+func ChangeRequest(req *Request, ops []model.HeaderOp, facts *Facts) {
+	(&scope{req: req, route: new(plan.Route), facts: facts}).apply(req.Header, ops)
+}
+
+// ChangeResponse is ChangeRequest for the answer.
+func ChangeResponse(response Header, req *Request, ops []model.HeaderOp, facts *Facts) {
+	(&scope{req: req, response: response, route: new(plan.Route), facts: facts}).apply(response, ops)
+}
+
 // scope is all that a placeholder can read.
 type scope struct {
 	req      *Request

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"shunt/config/model"
@@ -29,17 +30,20 @@ type Endpoint struct {
 type view struct {
 	spec   *plan.Cluster
 	health uint64
-	// tiers are in order of priority, and none is empty.
+	// tiers are the cluster's bands. One is empty only where a panic refuses traffic.
 	tiers []*tier
 }
 
 type tier struct {
+	priority  uint32
+	share     float64
 	endpoints []Endpoint
 	// bounds are the running sums of the weights.
 	bounds []uint64
 	// stride has no factor in common with the total weight, so that a round visits each unit of it once.
 	stride uint64
 	hashed func(hash uint64) int
+	turn   atomic.Uint64
 }
 
 func (c *Cluster) currentView() *view {
@@ -61,36 +65,44 @@ func (c *Cluster) buildViewLocked() *view {
 	if current := c.current.Load(); c.hosts == nil && current != nil {
 		c.followLocked(current.Spec(), time.Time{})
 	}
-	all := v.spec.Endpoints
-	ejected := 0
-	for i := range all {
-		if h := c.hosts[all[i].Address]; h != nil && h.ejected {
-			ejected++
+	ejected := func(e *plan.Endpoint) bool { h := c.hosts[e.Address]; return h != nil && h.ejected }
+	for _, band := range v.spec.Bands(nil, ejected) {
+		t := &tier{priority: band.Priority, share: band.Share, endpoints: make([]Endpoint, 0, len(band.Endpoints))}
+		for _, e := range band.Endpoints {
+			h := c.hosts[e.Address]
+			if h == nil { // A later plan has dropped it.
+				h = new(host)
+				h.gone.Store(true)
+			}
+			t.endpoints = append(t.endpoints, Endpoint{e.Address, e.Hostname, uint64(e.Weight), h, approachOf(v.spec, e)})
 		}
-	}
-	outlier := v.spec.Policy.Outlier
-	panicking := outlier != nil && 100*(len(all)-ejected) < int(outlier.MinHealthPercent)*len(all)
-	var priority uint32
-	for i := range all {
-		e := &all[i]
-		h := c.hosts[e.Address]
-		if h == nil { // A later plan has dropped it.
-			h = new(host)
-			h.gone.Store(true)
+		if v.tiers = append(v.tiers, t); len(t.endpoints) > 0 {
+			t.prepare(v.spec)
 		}
-		if h.ejected && !panicking {
-			continue
-		}
-		if v.tiers == nil || e.Priority != priority {
-			v.tiers, priority = append(v.tiers, new(tier)), e.Priority
-		}
-		t := v.tiers[len(v.tiers)-1]
-		t.endpoints = append(t.endpoints, Endpoint{e.Address, e.Hostname, uint64(e.Weight), h, approachOf(v.spec, e)})
-	}
-	for _, t := range v.tiers {
-		t.prepare(v.spec)
 	}
 	return v
+}
+
+// tierFor draws a tier by the shares, or finds that of a hash, and then skips some priorities.
+func (v *view) tierFor(choice *Choice) *tier {
+	at := 0
+	if v.tiers[0].share < 1 {
+		point := rand.Float64()
+		if choice.HasHash {
+			point = float64(spread.Mix(^choice.Hash)>>11) / (1 << 53)
+		}
+		for i, t := range v.tiers {
+			if t.share > 0 && point >= 0 {
+				at, point = i, point-t.share
+			}
+		}
+	}
+	for range choice.Tier {
+		for from, steps := v.tiers[at].priority, 0; steps < len(v.tiers) && v.tiers[at].priority == from; steps++ {
+			at = (at + 1) % len(v.tiers)
+		}
+	}
+	return v.tiers[at]
 }
 
 func (t *tier) prepare(spec *plan.Cluster) {
@@ -103,6 +115,7 @@ func (t *tier) prepare(spec *plan.Cluster) {
 		total += t.endpoints[i].weight
 		t.bounds = append(t.bounds, total)
 	}
+	t.turn.Store(uint64(rand.Uint32()))
 	t.stride = spread.Stride(total, len(t.endpoints))
 	settings := cmp.Or(spec.Policy.Balancer, new(model.Balancer))
 	switch spec.Algorithm {
@@ -157,8 +170,11 @@ func (c *Cluster) balance(choice *Choice) (Endpoint, bool) {
 	if len(v.tiers) == 0 {
 		return Endpoint{}, false
 	}
-	t := v.tiers[choice.Tier%len(v.tiers)]
-	if len(t.endpoints) == 1 {
+	t := v.tierFor(choice)
+	switch len(t.endpoints) {
+	case 0:
+		return Endpoint{}, false
+	case 1:
 		return t.endpoints[0], true
 	}
 	// Hashing goes on to other endpoints in a fixed order.
@@ -180,7 +196,7 @@ func (c *Cluster) draw(spec *plan.Cluster, t *tier, hash uint64, hasHash bool) *
 	case t.hashed != nil && hasHash:
 		return &t.endpoints[t.hashed(hash)]
 	case spec.Algorithm == model.RoundRobin:
-		high, low := bits.Mul64(c.turn.Add(1)%t.total(), t.stride)
+		high, low := bits.Mul64(c.nextTurn(t)%t.total(), t.stride)
 		return t.at(bits.Rem64(high, low, t.total()))
 	case spec.Algorithm == model.LeastRequest:
 		choices := uint32(2)
@@ -196,6 +212,14 @@ func (c *Cluster) draw(spec *plan.Cluster, t *tier, hash uint64, hasHash bool) *
 		return best
 	}
 	return t.random()
+}
+
+// nextTurn goes on from plan to plan, unless tiers share the traffic: each then needs a round of its own.
+func (c *Cluster) nextTurn(t *tier) uint64 {
+	if 0 < t.share && t.share < 1 {
+		return t.turn.Add(1)
+	}
+	return c.turn.Add(1)
 }
 
 // isWarming draws whether a new endpoint passes up its turn.

@@ -111,6 +111,8 @@ type state struct {
 	turn    atomic.Uint64
 	// health changes with each ejection and return.
 	health atomic.Uint64
+	// rating says that an interval is under way for the tests by rate.
+	rating atomic.Bool
 
 	mu sync.Mutex
 	// hosts is nil until the cluster has had traffic.
@@ -130,6 +132,8 @@ type host struct {
 
 	// The failures in a row.
 	errors, gatewayErrors, localErrors atomic.Uint32
+	// answers and connections count only for the tests by rate.
+	answers, connections tally
 	// These are guarded by state.mu.
 	ejected    bool
 	returnAt   time.Time

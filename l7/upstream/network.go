@@ -170,7 +170,7 @@ func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done
 	}
 	g := n.lockGroup(c, false)
 	share := shareOf(want.Budget)
-	if reached(g.relays, g.limits.MaxConnections) || !share.Take() {
+	if reached(g.relays, g.limits.MaxConnections) || c.isFull(e) || !share.Take() {
 		g.mu.Unlock()
 		return nil, nil, ErrOverflow
 	}
@@ -206,7 +206,11 @@ func (n *Network) TakeRetry(c *Cluster, high bool) (done func(), ok bool) {
 	g := n.lockGroup(c, high)
 	defer g.mu.Unlock()
 	full := reached(g.retries, g.limits.MaxRetries)
-	if budget := c.transport.pool.RetryBudget; budget != nil {
+	budget := c.transport.pool.RetryBudget
+	if high {
+		budget = c.transport.pool.HighRetryBudget
+	}
+	if budget != nil {
 		full = g.retries >= max(int(budget.Minimum), int(budget.Percent/100*float64(g.requests+g.pending)))
 	}
 	if full {

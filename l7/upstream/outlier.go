@@ -1,7 +1,10 @@
 package upstream
 
 import (
+	"cmp"
+	"math/rand/v2"
 	"net/http"
+	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -9,7 +12,7 @@ import (
 	"shunt/config/model"
 )
 
-// longestEjection bounds the growth of an ejection's length.
+// longestEjection bounds the growth of an ejection's length, where no rule does.
 const longestEjection = 300 * time.Second
 
 // Report tells the outlier detector how a try went. With local, the status stands
@@ -20,8 +23,11 @@ func (c *Cluster) Report(e *Endpoint, status int, local bool) {
 		return
 	}
 	var failing bool
+	byRate := testsRates(policy)
 	if policy.SplitLocal {
-		failing = inARow(&h.localErrors, local, policy.ConsecutiveLocal)
+		if failing = inARow(&h.localErrors, local, policy.ConsecutiveLocal) && !comesUp(policy.SpareLocal); byRate {
+			h.connections.count(local)
+		}
 	}
 	if !local || !policy.SplitLocal {
 		isError := status >= http.StatusInternalServerError
@@ -29,13 +35,26 @@ func (c *Cluster) Report(e *Endpoint, status int, local bool) {
 			isError = local || slices.Contains(policy.ErrorCodes, status)
 		}
 		isGateway := isError && http.StatusBadGateway <= status && status <= http.StatusGatewayTimeout
-		failing = inARow(&h.gatewayErrors, isGateway, policy.ConsecutiveGateway) || failing
-		failing = inARow(&h.errors, isError, policy.Consecutive5xx) || failing
+		failing = inARow(&h.gatewayErrors, isGateway, policy.ConsecutiveGateway) && !comesUp(policy.SpareGateway) || failing
+		if failing = inARow(&h.errors, isError, policy.Consecutive5xx) && !comesUp(policy.Spare5xx) || failing; byRate {
+			h.answers.count(isError)
+		}
 	}
+	if !failing && (!byRate || c.rating.Load()) {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if failing {
-		c.eject(e, policy)
+		c.ejectLocked(e.Address, h, policy)
+	}
+	if byRate {
+		c.rating.Store(true)
+		c.beginChecksLocked(policy)
 	}
 }
+
+func comesUp(percent uint32) bool { return rand.Uint32N(100) < percent }
 
 // ReportConnect is Report for a connection that is relayed.
 func (c *Cluster) ReportConnect(e *Endpoint, connected bool) {
@@ -57,53 +76,65 @@ func inARow(count *atomic.Uint32, failed bool, limit uint32) bool {
 	return failed
 }
 
-func (c *Cluster) eject(e *Endpoint, policy *model.Outlier) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	ejected, h := 1, e.host
+func (c *Cluster) ejectLocked(address netip.AddrPort, h *host, policy *model.Outlier) {
+	ejected := 1
 	for _, other := range c.hosts {
 		if other.ejected {
 			ejected++
 		}
 	}
-	if h.ejected || h.gone.Load() || 100*ejected > int(policy.MaxEjectionPercent)*len(c.hosts) {
+	if h.ejected || h.gone.Load() || 100*ejected > int(policy.MaxEjectionPercent)*len(c.hosts) && (ejected > 1 || !policy.AlwaysOne) {
 		return
 	}
-	longest := max(longestEjection, policy.BaseEjection)
+	longest := max(cmp.Or(policy.MaxEjection, longestEjection), policy.BaseEjection)
 	if policy.BaseEjection*time.Duration(h.multiplier) < longest {
 		h.multiplier++
 	}
-	length := min(policy.BaseEjection*time.Duration(h.multiplier), longest)
+	length := min(policy.BaseEjection*time.Duration(h.multiplier), longest) + rand.N(max(policy.EjectionJitter, 1))
 	h.ejected, h.returnAt = true, time.Now().Add(length)
 	c.ejections++
 	c.health.Add(1)
-	c.log.Warn("ejected an endpoint that keeps failing", "destination", c.Spec().ID, "endpoint", e.Address, "for", length)
-	if !c.checking {
-		c.checking = true
-		time.AfterFunc(policy.Interval, c.checkEjections)
+	c.log.Warn("ejected an endpoint that keeps failing", "destination", c.Spec().ID, "endpoint", address, "for", length)
+	c.beginChecksLocked(policy)
+}
+
+func (s *state) beginChecksLocked(policy *model.Outlier) {
+	if !s.checking {
+		s.checking = true
+		time.AfterFunc(policy.Interval, s.checkEjections)
 	}
 }
 
-// checkEjections runs at each interval, for as long as any endpoint has an ejection to live down.
+func (s *state) reinstateLocked(h *host) {
+	h.ejected = false
+	h.errors.Store(0)
+	h.gatewayErrors.Store(0)
+	h.localErrors.Store(0)
+	s.health.Add(1)
+}
+
+// checkEjections runs at each interval, for as long as any endpoint has an ejection to live down, or traffic to be rated by.
 func (s *state) checkEjections() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.checking = false
+	var policy *model.Outlier
+	current := s.current.Load()
+	if current != nil {
+		policy = current.Spec().Policy.Outlier
+	}
+	again := false
 	for _, h := range s.hosts {
 		switch {
 		case h.ejected && !time.Now().Before(h.returnAt):
-			h.ejected = false
-			h.errors.Store(0)
-			h.gatewayErrors.Store(0)
-			h.localErrors.Store(0)
-			s.health.Add(1)
+			s.reinstateLocked(h)
 		case !h.ejected && h.multiplier > 0:
 			h.multiplier--
 		}
-		s.checking = s.checking || h.multiplier > 0
+		again = again || h.multiplier > 0
 	}
-	current := s.current.Load()
-	if s.checking = s.checking && current != nil && current.Spec().Policy.Outlier != nil; s.checking {
-		time.AfterFunc(current.Spec().Policy.Outlier.Interval, s.checkEjections)
+	busy := policy != nil && testsRates(policy) && s.testRatesLocked(current, policy)
+	s.rating.Store(busy)
+	if s.checking = false; policy != nil && (again || busy) {
+		s.beginChecksLocked(policy)
 	}
 }

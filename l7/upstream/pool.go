@@ -153,7 +153,7 @@ func (p *pool) dialsServe() int {
 }
 
 func (p *pool) mayDial() bool {
-	return p.conns == 0 || !reached(p.group.conns, p.group.limits.MaxConnections)
+	return p.conns == 0 || !reached(p.group.conns, p.group.limits.MaxConnections) && !reached(p.conns, p.transport.pool.MaxEndpointConnections)
 }
 
 // attach gives the lease a stream of an open connection, if one has room. An HTTP/2 one whose window is used up

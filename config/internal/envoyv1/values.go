@@ -2,8 +2,10 @@ package envoyv1
 
 import (
 	"errors"
+	"net/url"
 	"slices"
 	"strings"
+	"unicode"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -74,6 +76,15 @@ func Path(v doc.Value) string {
 		v.Errorf("%q has a space or control character; percent-encode it", text)
 	}
 	return text
+}
+
+// CheckPath reads the path and query of a health check, which need not be written with its first slash.
+func CheckPath(v doc.Value) string {
+	path := "/" + strings.TrimPrefix(Path(v), "/")
+	if _, err := url.ParseRequestURI(path); err != nil && !strings.ContainsFunc(path, unicode.IsControl) {
+		v.Errorf("%q is not a path; write %%25 for a percent sign", path)
+	}
+	return path
 }
 
 // Origins reads the origins that a CORS policy allows, where "*" is any.

@@ -25,7 +25,8 @@ type Sample struct {
 	Tables   []maps.Usage
 	Proxy    l7.Report
 	// Meter is nil while Istio's series are off.
-	Meter *meter.Meter
+	Meter     *meter.Meter
+	Datagrams []l7.UDPReport
 
 	InsertFailures, Strangers, AcceptErrors, LogDrops, FilterWarnings uint64
 	// These count DNS queries.
@@ -101,7 +102,8 @@ var (
 	inherited     = define("proxy_inherited_streams_total", "Relayed connections and WebSockets that earlier daemons handed to this one.")
 	turnedAway    = define("proxy_refusals_total", "Connections closed at a workload's limit, or for want of a redirect by the kernel.", "reason")
 	acceptErrors  = define("accept_errors_total", "Failures to accept a connection, as when descriptors run out.")
-	limiterErrors = define("ratelimit_failures_total", "Calls to an external rate limiter that failed, and let the request through.")
+	limiterErrors = define("ratelimit_failures_total", "Calls to an external rate limiter that failed.")
+	unenforced    = define("ratelimit_unenforced_total", "Requests that found no token in a local limit, and were let through as it says.")
 	logDrops      = define("access_log_dropped_total", "Access log lines that could not be written.")
 	queries       = define("dns_queries_total", "DNS queries of workloads.", "result")
 )
@@ -156,6 +158,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	collectPolicies(out, &s.Proxy)
 	collectMeter(out, s.Meter)
+	collectChecks(out, s.Status.Checks)
+	collectDatagrams(out, s.Datagrams)
+	put(out, unenforced, s.Proxy.Unenforced)
 	put(out, insertFailures, s.InsertFailures)
 	put(out, connections, s.Proxy.Connections)
 	put(out, spare, s.Proxy.SpareBytes)
@@ -199,7 +204,7 @@ func collectStatus(out sink, s *Sample) {
 		put(out, leaseUnsteered, lease.Unsteered)
 	}
 	for _, l := range s.Status.Listeners {
-		put(out, listenerUp, oneIf[l.Error == ""], l.Address)
+		put(out, listenerUp, oneIf[l.Error == ""], l.Label())
 	}
 }
 

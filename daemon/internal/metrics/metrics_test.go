@@ -30,11 +30,12 @@ func exported(t *testing.T) map[string][]string {
 	relayed := row
 	relayed.Relayed = true
 	certificates := &admin.Identity{Summary: identity.Summary{Expires: time.Now(), Roots: make([]identity.Root, 1)}}
+	checks := &admin.Checks{Failing: make([]admin.FailingEndpoint, 1)}
 	families, err := Registry(func() Sample {
 		return Sample{
-			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease), Identity: certificates},
+			Status:   admin.Status{Rules: admin.Rules{Sources: []admin.Source{{Stale: true}}}, Listeners: make([]admin.Listener, 1), Lease: new(admin.Lease), Identity: certificates, Checks: checks},
 			Meter:    meter.New(meter.Options{}),
-			Verdicts: make([]kernel.Count, 1), Draws: make([]kernel.Draw, 1), Tables: make([]kernel.Usage, 1),
+			Verdicts: make([]kernel.Count, 1), Draws: make([]kernel.Draw, 1), Tables: make([]kernel.Usage, 1), Datagrams: make([]l7.UDPReport, 1),
 			Proxy: l7.Report{
 				Rows: []stats.Row{row, relayed}, Ejections: make([]upstream.Ejection, 1),
 				Policies: map[l7.PolicyOutcome]uint64{{}: 1}, Keys: make([]l7.KeyStatus, 1),

@@ -9,6 +9,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/sockets"
@@ -28,30 +29,44 @@ type gateways struct {
 type gateway struct {
 	admin.Listener
 	address netip.AddrPort
+	key     string
 	open    bool
+	// packets and server are set while a UDP one is open.
+	packets *net.UDPConn
+	server  *l7.UDPServer
 }
 
 func listenerKey(address netip.AddrPort) string { return kindListener + " " + address.String() }
 
-func (p *Planes) setListeners(wanted []*plan.Listener) {
+func (p *Planes) setListeners(wanted *plan.Plan) {
 	g := &p.gateways
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	old := map[netip.AddrPort]*gateway{}
+	old := map[string]*gateway{}
 	for _, l := range g.list {
-		old[l.address] = l
+		old[l.key] = l
 	}
 	g.list = nil
-	for _, l := range wanted {
-		next := old[l.Address]
-		if delete(old, l.Address); next == nil {
-			next = &gateway{address: l.Address}
+	add := func(key string, address netip.AddrPort, name string, origin model.Origin, udp bool) {
+		next := old[key]
+		if delete(old, key); next == nil {
+			next = &gateway{address: address, key: key}
 		}
-		next.Name, next.Address, next.Origin = l.Name, l.Address.String(), l.Origin
+		next.Name, next.Address, next.Origin, next.UDP = name, address.String(), origin, udp
 		g.list = append(g.list, next)
 	}
-	for address := range old {
-		p.Sockets.Free(listenerKey(address))
+	for _, l := range wanted.Listeners {
+		add(listenerKey(l.Address), l.Address, l.Name, l.Origin, false)
+	}
+	for _, l := range wanted.UDPListeners {
+		add(kindUDPListener+" "+l.Address.String(), l.Address, l.Name, l.Origin, true)
+	}
+	for key, l := range old {
+		if l.UDP {
+			p.Sockets.Close(key)
+		} else {
+			p.Sockets.Free(key)
+		}
 	}
 	p.openListenersLocked()
 }
@@ -68,14 +83,19 @@ func (p *Planes) openListenersLocked() {
 		if l.open {
 			continue
 		}
-		transport, address := "tcp", l.address.String()
+		family, address := "", l.address.String()
 		if ip := l.address.Addr(); ip.Is4() {
-			transport = "tcp4"
+			family = "4"
 		} else if ip.IsUnspecified() {
 			address = ":" + strconv.Itoa(int(l.address.Port())) // Both families, or IPv4 where that is all there is.
 		}
-		listen := func() (net.Listener, error) { return sockets.ListenTCP(transport, address) }
-		_, err := p.Sockets.Serve(listenerKey(l.address), listen, func(conn net.Conn) { p.admitAtListener(l.address, conn, false) })
+		var err error
+		if l.UDP {
+			err = p.openUDP(l, "udp"+family, address)
+		} else {
+			listen := func() (net.Listener, error) { return sockets.ListenTCP("tcp"+family, address) }
+			_, err = p.Sockets.Serve(l.key, listen, func(conn net.Conn) { p.admitAtListener(l.address, conn, false) })
+		}
 		if l.open = err == nil; l.open {
 			l.Error = ""
 		} else if l.Error != err.Error() {

@@ -132,7 +132,7 @@ func (p *Planes) Apply(next *plan.Plan) error {
 		p.applied.Store(nameless)
 		p.Proxy.Apply(nameless)
 		p.Names.SetNames(next.Names)
-		p.setListeners(next.Listeners)
+		p.setListeners(next)
 		p.Workloads(next.Workloads)
 		p.proxies.Store(slices.ContainsFunc(next.Frontends, func(f *plan.Frontend) bool { return f.Server != nil }))
 	})
@@ -216,6 +216,7 @@ func (p *Planes) Withdraw(successor bool) {
 		time.Sleep(settleTime)
 	}
 	p.stopReadingQueries()
+	p.stopReadingDatagrams()
 }
 
 // Shut lets go of everything. What is attached carries on.

@@ -246,7 +246,9 @@ func (p *Pipeline) forOldRules(clusters []*plan.Cluster) (kept []*plan.Cluster) 
 	for _, c := range clusters {
 		if old := p.inForce.cluster(c.ID); old != nil && old.Refusal == c.Refusal && (!p.held || isFitForOld(c, old)) {
 			next := *old
-			next.Endpoints = c.Endpoints
+			if next.Endpoints = c.Endpoints; old.Findings != nil && c.Findings != nil {
+				next.Findings = c.Findings
+			}
 			kept = append(kept, &next)
 		}
 	}

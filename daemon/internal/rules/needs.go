@@ -117,7 +117,7 @@ func (p *Pipeline) startWithout() error {
 		}
 	}
 	standIn := p.resolved(store.Update().Plan, firstLookupPatience)
-	p.resolver.Plan(p.wanted.base, 0)
+	p.followWanted()
 	if err := p.planes.Apply(standIn); err != nil {
 		return err
 	}

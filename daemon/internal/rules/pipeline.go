@@ -1,6 +1,6 @@
 // Package rules carries inputs from their sources to the data planes.
 //
-//	sources -> feeds -> config.Store -> resolver -> planes
+//	sources -> feeds -> config.Store -> resolver -> health checks -> planes
 //	                         `-> journal, diagnostics
 //
 // One goroutine does all of it, one update at a time. A change of endpoints
@@ -20,6 +20,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/admin"
+	"shunt/daemon/internal/health"
 	"shunt/daemon/internal/journal"
 	"shunt/daemon/internal/resolve"
 	"shunt/daemon/source"
@@ -52,7 +53,9 @@ type Options struct {
 	ResolveInterval time.Duration
 	// Required names the source, if there is one, that each Instance of the daemon must prove that it can follow.
 	Required, Instance string
-	Log                *slog.Logger
+	// Health configures the checks. Its Known and Log are filled in.
+	Health health.Options
+	Log    *slog.Logger
 }
 
 // Pipeline keeps the planes up to date. Call Load, Start, Run and Close in
@@ -69,6 +72,7 @@ type Pipeline struct {
 	runtime  runtimeTrees
 	store    *config.Store
 	resolver *resolve.Resolver
+	health   *health.Monitor
 	real     realNames
 	planes   Planes
 	// owners and unreadable are by input name.
@@ -126,6 +130,8 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, alone func
 		answers = p.restore() // The running daemon has gone on saving.
 	}
 	p.real.restore(answers)
+	p.opts.Health.Log = p.log
+	p.health, p.opts.Health.Known = health.New(p.opts.Health), nil
 	p.resolver = resolve.New(resolve.Options{Interval: p.opts.ResolveInterval, Known: answers, Log: p.log, Lookup: lookup})
 	// Only an input that has been in force can be a broken one's last good version.
 	var first *plan.Plan
@@ -176,6 +182,7 @@ func (p *Pipeline) Start(planes Planes, fallBack bool) error {
 
 // Run follows the sources until ctx ends or one of them fails.
 func (p *Pipeline) Run(ctx context.Context) error {
+	p.health.Start()
 	for ctx.Err() == nil {
 		p.save()
 		select {
@@ -188,8 +195,10 @@ func (p *Pipeline) Run(ctx context.Context) error {
 			p.step(ctx)
 		case <-p.resolver.Changed():
 			clusters, answers := p.resolver.Refreshed()
-			p.applyClusters(clusters)
+			p.applyClusters(p.health.Clusters(clusters))
 			p.saveAnswers(answers)
+		case <-p.health.Changed():
+			p.applyClusters(p.health.Refreshed())
 		case <-p.retry:
 			p.applyOrRefuse()
 		case <-p.reports:
@@ -205,7 +214,7 @@ func (p *Pipeline) step(ctx context.Context) {
 		p.forgetRealNames()
 		p.applyOnceWhole()
 		p.report()
-	} else if update.Clusters = p.resolver.Clusters(update.Clusters); p.held && p.incomplete() == nil {
+	} else if update.Clusters = p.health.Clusters(p.resolver.Clusters(update.Clusters)); p.held && p.incomplete() == nil {
 		p.wanted.follow(update)
 		p.applyPeers(update.Peers)
 		p.applyOnceWhole()
@@ -259,6 +268,7 @@ func (p *Pipeline) Close() {
 	p.running.Wait()
 	if p.resolver != nil {
 		p.resolver.Close()
+		p.health.Close()
 	}
 	if p.journal != nil {
 		p.save()

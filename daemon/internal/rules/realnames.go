@@ -55,9 +55,9 @@ func (r *realNames) restore(saved map[string][]netip.Addr) {
 	}
 }
 
-// resolved returns a plan with the answers of DNS. It waits at most patience for endpoints' names that are new.
+// resolved returns a plan with the answers of DNS and the findings of checks. It waits at most patience for each, where endpoints are new.
 func (p *Pipeline) resolved(next *plan.Plan, patience time.Duration) *plan.Plan {
-	next = p.resolver.Plan(next, patience)
+	next = p.health.Plan(p.resolver.Plan(next, patience), min(patience, checkPatience))
 	for name, answer := range p.real.answers {
 		if c := next.Clusters[plan.RealNameCluster(name)]; c != nil {
 			next.Clusters[c.ID] = withAddresses(c, answer)

@@ -30,6 +30,7 @@ func (p *Pipeline) restore() map[string][]netip.Addr {
 	if p.saved, err = journal.Read(p.opts.Journal); err != nil {
 		p.log.Warn("cannot restore the last run's rules", "error", err)
 	}
+	p.opts.Health.Known = savedFindings(p.saved)
 	p.proof.recorded = string(p.saved[provenEntry].Data) == p.opts.Instance
 	p.proof.given.Store(p.proof.recorded)
 	// What does not decode is made afresh.
@@ -78,7 +79,7 @@ func (p *Pipeline) savedPlan() *plan.Plan {
 		}
 	}
 	last := p.resolved(store.Update().Plan, firstLookupPatience)
-	p.resolver.Plan(p.wanted.base, 0)
+	p.followWanted()
 	return last
 }
 
@@ -94,7 +95,7 @@ func (p *Pipeline) save() {
 		p.proof.recorded = true
 		p.journal.Put(journal.Entry{Name: provenEntry, Data: []byte(p.opts.Instance)})
 	}
-	if p.wanted != p.inForce {
+	if p.saveFindings(); p.wanted != p.inForce {
 		return
 	}
 	for name := range p.unsaved {

@@ -37,6 +37,9 @@ type Engine struct {
 	// Seed is for the marks by which loops are found.
 	Seed    maphash.Seed
 	Limiter *ratelimit.Limiter
+	Buckets ratelimit.Buckets
+	// Unenforced counts the requests that a local limit has let through with no token.
+	Unenforced atomic.Uint64
 	// Tracer is nil while tracing is off.
 	Tracer  *tracing.Tracer
 	Stats   stats.Registry
@@ -99,6 +102,8 @@ type Conn struct {
 	Guarded bool
 	// Tap is nil while Istio's series are off.
 	Tap *meter.Tap
+	// ownBuckets is nil until a request meets a limit for each connection.
+	ownBuckets atomic.Pointer[ratelimit.Buckets]
 }
 
 // Refused implements message.Handler.

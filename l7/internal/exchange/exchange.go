@@ -17,6 +17,7 @@ import (
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
+	"shunt/l7/ratelimit"
 	"shunt/l7/route"
 	"shunt/l7/stats"
 	"shunt/l7/tracing"
@@ -66,6 +67,10 @@ type state struct {
 	// session is the key of the endpoint that the client has a session with, or 0.
 	session uint64
 	span    *tracing.Span
+
+	// quota is that of a local limit, for the answer's headers.
+	quota    ratelimit.Quota
+	hasQuota bool
 
 	// body is all of it, unless upload is set.
 	body    []byte
@@ -182,7 +187,7 @@ func (x *exchange) serve() {
 		x.introduce()
 	}
 	if x.table == nil || req.Method == http.MethodConnect {
-		x.refuse(noRoute)
+		x.refuseUnrouted()
 		return
 	}
 	if route.NeedsTLS(x.table, &req.Request, x.internal) {
@@ -190,7 +195,7 @@ func (x *exchange) serve() {
 		return
 	}
 	if x.route = x.site.Rules.Router.Match(x.table, &req.Request); x.route == nil {
-		x.refuse(noRoute)
+		x.refuseUnrouted()
 		return
 	}
 	x.act(x.route.Rule)
@@ -232,6 +237,9 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	if engine.Tracer != nil && !x.unnamed {
 		x.span = engine.Tracer.Start(req, rule.SpanName)
 	}
+	if len(rule.LocalLimits) > 0 && !x.withinLimits(rule.LocalLimits) {
+		return
+	}
 	if len(rule.Faults) > 0 && !x.injectFaults(rule.Faults) {
 		return
 	}
@@ -255,8 +263,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 		x.refuse(noDestination)
 	case x.conn.Listener.IsValid() && !x.unnamed && !x.markHop():
 		x.refuse(loopDetected)
-	case len(rule.RateLimits) > 0 && engine.Limiter.Over(&x.site.Server.Options, rule, x.leg.cluster.Spec().Service, req, x.internal, rules.Router):
-		x.refuse(rateLimited)
+	case len(rule.RateLimits) > 0 && !x.withinGlobalLimits(rule):
 	default:
 		x.prepare(rule)
 		x.site, x.table = nil, nil

@@ -197,6 +197,9 @@ func (x *exchange) markTry(common int) {
 
 // decorate makes the changes that the route asks of any answer.
 func (x *exchange) decorate() {
+	if x.hasQuota {
+		x.addQuota()
+	}
 	if x.route == nil {
 		return
 	}

@@ -30,6 +30,8 @@ const (
 	upgradeForbidden reason = "upgrade_forbidden"
 	upgradeRequired  reason = "upgrade_required"
 	rateLimited      reason = "rate_limited"
+	localLimit       reason = "local_rate_limited"
+	limiterFailed    reason = "rate_limiter_error"
 	overflow         reason = "overflow"
 	denied           reason = "denied"
 	loopDetected     reason = "loop_detected"
@@ -61,6 +63,7 @@ var refusals = map[reason]struct {
 	upgradeForbidden: {http.StatusForbidden, ""},
 	upgradeRequired:  {http.StatusUpgradeRequired, ""},
 	rateLimited:      {http.StatusTooManyRequests, ""},
+	limiterFailed:    {http.StatusInternalServerError, ""},
 	overflow:         {http.StatusServiceUnavailable, resetText + "overflow"},
 	denied:           {http.StatusForbidden, access.DeniedText},
 	loopDetected:     {http.StatusLoopDetected, "loop detected"},
