@@ -38,7 +38,7 @@ type metering struct {
 
 func (d *daemon) startMetering() {
 	if s := &d.IstioMetrics; s.On {
-		series := meter.New(meter.Options{Cluster: s.Cluster, TrustDomain: d.Rules.TrustDomain, Limit: s.MaxSeries})
+		series := meter.New(meter.Options{Cluster: s.Cluster, Limit: s.MaxSeries})
 		d.metering = &metering{Meter: series, d: d, stopping: make(chan struct{})}
 	}
 }

@@ -25,17 +25,19 @@ func TestNoAllocationsInTheCommonExchange(t *testing.T) {
 		"Envoy": envoy("", "{prefix: /, cluster: app}", "", backend),
 	} {
 		for _, text := range []string{head("GET", "/api?q=1", "User-Agent: test", "Accept: */*"), head("POST", "/api", "Content-Length: 2") + "hi"} {
-			t.Run(name, func(t *testing.T) {
-				s := start(t, rules, func(w *world) { w.unrecorded = true }).dial()
-				request, buffer := []byte(text), make([]byte, 4096)
-				allocations := testing.AllocsPerRun(500, func() {
-					_, _ = s.Write(request)
-					if n, err := s.Read(buffer); !bytes.HasSuffix(buffer[:n], []byte("hello")) {
-						t.Fatalf("got %q, error %v", buffer[:n], err)
-					}
+			for series, option := range map[string]option{"": func(*world) {}, ", with Istio's series": metered} {
+				t.Run(name+series, func(t *testing.T) {
+					s := start(t, rules, option, func(w *world) { w.unrecorded = true }).dial()
+					request, buffer := []byte(text), make([]byte, 4096)
+					allocations := testing.AllocsPerRun(500, func() {
+						_, _ = s.Write(request)
+						if n, err := s.Read(buffer); !bytes.HasSuffix(buffer[:n], []byte("hello")) {
+							t.Fatalf("got %q, error %v", buffer[:n], err)
+						}
+					})
+					equal(t, "the count of allocations", allocations, 0)
 				})
-				equal(t, "the count of allocations", allocations, 0)
-			})
+			}
 		}
 	}
 }

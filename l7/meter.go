@@ -13,21 +13,40 @@ import (
 )
 
 // Rules returns the plan in force as a meter asks for it.
-func (p *Proxy) Rules() meter.Rules { return metered{p.current()} }
+func (p *Proxy) Rules() meter.Rules { return inForce{p.current()} }
 
-type metered struct{ *edition }
+type inForce struct{ *edition }
 
-func (m metered) Cluster(id plan.ClusterID) *plan.Cluster {
+func (m inForce) Cluster(id plan.ClusterID) *plan.Cluster {
 	if c := m.rules.Clusters.Get(id); c != nil {
 		return c.Spec()
 	}
 	return nil
 }
 
-func (m metered) Listeners() iter.Seq[*plan.Listener] { return maps.Values(m.listeners) }
+func (m inForce) Clusters(namespace string) iter.Seq[*plan.Cluster] {
+	return func(yield func(*plan.Cluster) bool) {
+		for id, c := range m.plan.Clusters {
+			if c.Namespace == namespace && !yield(m.Cluster(id)) {
+				return
+			}
+		}
+	}
+}
+
+func (m inForce) Listeners() iter.Seq[*plan.Listener] { return maps.Values(m.listeners) }
 
 // tap returns nil while Istio's metrics are off.
-func (c *connection) tap() *meter.Tap { return c.proxy.meter.Tap(c.peer.Account, c.facts.Caller) }
+func (c *connection) tap() *meter.Tap {
+	switch m := c.proxy.meter; {
+	case m == nil:
+		return nil
+	case c.inbound == nil:
+		return m.Tap(c.peer.Account, c.facts.Caller)
+	default:
+		return m.Tap(c.peer.Account, c.peer.Caller).From(c.facts.Caller, c.peer.Destination, c.inbound.Identity, c.identity.String(), c.proxy.Rules())
+	}
+}
 
 func (c *connection) link(tap *meter.Tap, l exchange.Ledger) meter.Link {
 	if cluster := c.proxy.Rules().Cluster(l.Key.Destination); cluster != nil {
@@ -47,7 +66,7 @@ func (c *connection) countUpgrade(l exchange.Ledger) {
 // run is the relay's Run, during which Istio's metrics follow it.
 func (r *relayed) run(stream *relay.Relay) (result relay.Result) {
 	if tap := r.tap(); tap != nil {
-		open := tap.Open(r.link(tap, r.ledger()), r.counted, stream.Moved)
+		open := tap.Open(r.link(tap, r.ledger()).Proved(r.own, r.server), r.counted, stream.Moved)
 		r.counted = true
 		defer func() { open.Close(errors.Is(result.Err, relay.ErrHandedOn)) }()
 	}
@@ -56,7 +75,10 @@ func (r *relayed) run(stream *relay.Relay) (result relay.Result) {
 
 // countRefusal counts a connection that ends with no relay.
 func (r *relayed) countRefusal(why string) {
-	if tap := r.tap(); tap != nil && !r.counted {
-		tap.Connections(r.link(tap, r.ledger()), meter.FlagsOf(why), meter.Traffic{Opened: 1, Closed: 1})
+	if r.counted {
+		return
+	}
+	if tap := r.tap(); tap != nil {
+		tap.Connections(r.link(tap, r.ledger()).Proved(r.own, r.server), meter.FlagsOf(why), meter.Traffic{Opened: 1, Closed: 1})
 	}
 }

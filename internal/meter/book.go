@@ -24,10 +24,8 @@ type book struct {
 }
 
 type key struct {
-	remote  unique.Handle[remote]
+	Link
 	outcome Outcome
-	// principal is the Party's own, with mutual TLS.
-	principal string
 }
 
 // series is all those that have one set of labels.
@@ -66,7 +64,7 @@ func (b *book) countsLocked(k key, take func(fair.Share) bool) []uint64 {
 			if k.remote.Value().Inbound {
 				far = b.meter.stranger
 			}
-			k = key{remote: far.reached, outcome: k.outcome.coarse()}
+			k = key{Link{remote: far}, k.outcome.coarse()}
 		}
 		if s = b.series[k]; s == nil {
 			s = &series{counts: make([]uint64, countsOf(k.outcome.Protocol)), charged: charged}

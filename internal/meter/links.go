@@ -16,65 +16,67 @@ type remote struct {
 	Called Service
 	// Inbound says that it is the caller.
 	Inbound bool
-	// Principal is empty without mutual TLS.
-	Principal string
 }
 
 // Link is where some traffic goes, or comes from. The zero Link leads to no known service.
 type Link struct {
-	// missed stands in for reached where no connection was made, and so no identity was proved.
-	reached, missed unique.Handle[remote]
+	remote unique.Handle[remote]
+	proof
 }
 
-func link(r remote) Link {
-	l := Link{reached: unique.Make(r)}
-	if l.missed = l.reached; r.Principal != "" && !r.Inbound {
-		r.Principal = ""
-		l.missed = unique.Make(r)
+// proof is the identities of the node's workload and of the other end. Both are empty without mutual TLS.
+type proof struct{ Own, Peer string }
+
+// Proved returns the Link with mutual TLS, if the other end has proved an identity.
+func (l Link) Proved(own, peer string) Link {
+	if peer != "" {
+		l.proof = proof{own, peer}
 	}
 	return l
 }
 
-func plainLink(p Party, s Service) Link { return link(remote{Party: p, Called: s}) }
+func destination(p Party, s Service) unique.Handle[remote] {
+	return unique.Make(remote{Party: p, Called: s})
+}
 
 // ToHost returns the Link for traffic that some rules are about, and that was given no destination.
 func (t *Tap) ToHost(host string) Link {
 	if host == string(plan.OriginalDestination) {
-		return t.book.meter.beyond
+		return Link{remote: t.book.meter.beyond}
 	}
-	return plainLink(nobody, serviceOf(host, ""))
+	return Link{remote: destination(nobody, serviceOf(host, ""))}
 }
 
 // To returns the Link to an endpoint of a cluster, or with no address that to the cluster's service.
 func (t *Tap) To(c *plan.Cluster, endpoint netip.AddrPort) Link {
 	m := t.book.meter
-	if c.ID == plan.OriginalDestination {
-		return m.beyond
+	if c.ID == plan.OriginalDestination || t.arrival != (Link{}) {
+		return Link{remote: m.beyond}
 	}
 	v := m.viewOf(c.ID)
 	if v == nil || c != v.cluster && c != v.former {
 		v = m.review(c)
 	}
 	if e, ok := v.endpoints[endpoint]; ok {
-		return e.Link
+		return Link{remote: e.remote}
 	}
 	if e, ok := v.endpoints[netip.AddrPortFrom(endpoint.Addr(), model.OtherPorts)]; ok {
-		return e.Link
+		return Link{remote: e.remote}
 	}
-	return v.rest
+	return Link{remote: v.rest}
 }
 
-// view is the Links of a cluster. It never changes.
+// view is the destinations of a cluster. It never changes.
 type view struct {
 	// former is the version before, which requests of an older plan may still have.
 	cluster, former *plan.Cluster
 	endpoints       map[netip.AddrPort]viewed
-	rest            Link
+	rest            unique.Handle[remote]
 }
 
 // viewed outlasts its endpoint, whose last connections are counted after it has left.
 type viewed struct {
-	Link
+	remote unique.Handle[remote]
 	// left is in Unix seconds, and 0 for an endpoint that is there.
 	left int64
 }
@@ -93,7 +95,7 @@ func (m *Meter) review(c *plan.Cluster) *view {
 		return old
 	}
 	service := serviceOf(c.Service, c.Namespace)
-	v := &view{cluster: c, endpoints: make(map[netip.AddrPort]viewed, len(c.Endpoints)), rest: plainLink(nobody, service)}
+	v := &view{cluster: c, endpoints: make(map[netip.AddrPort]viewed, len(c.Endpoints)), rest: destination(nobody, service)}
 	if old != nil {
 		v.former = old.cluster
 		now := time.Now().Unix()
@@ -105,25 +107,14 @@ func (m *Meter) review(c *plan.Cluster) *view {
 		}
 	}
 	for i := range c.Endpoints {
-		e := &c.Endpoints[i]
-		v.endpoints[e.Address] = viewed{Link: link(describe(c, e, service))}
+		e, far := &c.Endpoints[i], v.rest
+		if len(e.Labels) > 0 {
+			far = destination(PartyOf(c.Namespace, e.Labels, ""), service)
+		}
+		v.endpoints[e.Address] = viewed{remote: far}
 	}
 	m.views.Store(c.ID, v)
 	return v
-}
-
-func describe(c *plan.Cluster, e *plan.Endpoint, service Service) remote {
-	r := remote{Party: nobody, Called: service}
-	if len(e.Labels) > 0 {
-		r.Party = PartyOf(c.Namespace, e.Labels, "")
-	}
-	// An endpoint that takes the tunnel is reached in no other way.
-	if names := c.Tunnel.Accepts(e.Peer, e.Address.Port()); len(names) == 1 {
-		r.Principal = word(names[0])
-	} else if names != nil {
-		r.Principal = unknown
-	}
-	return r
 }
 
 // sweepViews brings them up to date, and returns the destinations that are still there.
@@ -136,10 +127,10 @@ func (m *Meter) sweepViews(rules Rules) map[unique.Handle[remote]]bool {
 			continue
 		}
 		v := m.prune(m.review(c))
-		present[v.rest.reached] = true
+		present[v.rest] = true
 		for _, e := range v.endpoints {
 			if e.left == 0 {
-				present[e.reached], present[e.missed] = true, true
+				present[e.remote] = true
 			}
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unique"
 
 	"shunt/config/model"
 	"shunt/config/plan"
@@ -24,8 +25,7 @@ const (
 // Options configure a Meter.
 type Options struct {
 	// Cluster is the value of source_cluster and destination_cluster.
-	Cluster     string
-	TrustDomain string
+	Cluster string
 	// Limit bounds the sets of labels. Past its share of them, a workload's traffic is counted under a few coarse ones.
 	Limit int
 }
@@ -34,6 +34,8 @@ type Options struct {
 type Rules interface {
 	// Cluster returns one with its present endpoints, or nil.
 	Cluster(plan.ClusterID) *plan.Cluster
+	// Clusters yields those of a namespace likewise.
+	Clusters(namespace string) iter.Seq[*plan.Cluster]
 	Listeners() iter.Seq[*plan.Listener]
 }
 
@@ -41,12 +43,14 @@ type Rules interface {
 type Meter struct {
 	opts   Options
 	shares *fair.Pool
-	// nowhere and beyond are the links to no known service, and to whatever was dialled. stranger is that from an unknown caller.
-	nowhere, beyond, stranger Link
+	// nowhere and beyond stand for no known service and for whatever was dialled, and stranger for an unknown caller.
+	nowhere, beyond, stranger unique.Handle[remote]
 	coarsened                 atomic.Uint64
 	// views holds a *view for each plan.ClusterID that has had traffic. viewing is held to replace one.
 	views   sync.Map
 	viewing sync.Mutex
+	// entries remembers what servicesAt has found.
+	entries sync.Map
 
 	// frozen is what is shown once a successor has the counts. showing guards it, and comes before the locks below.
 	showing sync.Mutex
@@ -74,7 +78,7 @@ func New(opts Options) *Meter {
 	opts.Cluster = word(opts.Cluster)
 	return &Meter{
 		opts: opts, shares: fair.New(opts.Limit), streams: map[*Stream]bool{}, books: map[Party]*book{}, accounts: map[uint64]*account{},
-		nowhere: plainLink(nobody, noService), beyond: plainLink(nobody, passthrough), stranger: link(remote{Party: nobody, Called: noService, Inbound: true}),
+		nowhere: destination(nobody, noService), beyond: destination(nobody, passthrough), stranger: unique.Make(remote{Party: nobody, Called: noService, Inbound: true}),
 	}
 }
 
@@ -108,11 +112,8 @@ func (m *Meter) Account(id uint64) *Tap {
 	return nil
 }
 
-// Tap returns that of an account, or else one for a caller that is not enrolled, such as a listener's. A nil Meter gives nil.
+// Tap returns that of an account, or else one for a caller that is not enrolled, such as a listener's.
 func (m *Meter) Tap(id uint64, caller model.Caller) *Tap {
-	if m == nil {
-		return nil
-	}
 	if tap := m.Account(id); tap != nil {
 		return tap
 	}
@@ -120,7 +121,7 @@ func (m *Meter) Tap(id uint64, caller model.Caller) *Tap {
 }
 
 func (m *Meter) newTap(caller model.Caller, name string) *Tap {
-	return &Tap{book: m.bookOf(PartyOf(caller.Namespace, caller.Labels, name)), principal: word(caller.Identity(m.opts.TrustDomain))}
+	return &Tap{book: m.bookOf(PartyOf(caller.Namespace, caller.Labels, name))}
 }
 
 func (m *Meter) bookOf(party Party) *book {
@@ -136,6 +137,7 @@ func (m *Meter) bookOf(party Party) *book {
 // Sweep drops the series whose workloads have gone. It is to be called every few seconds.
 func (m *Meter) Sweep(rules Rules) {
 	m.flushStreams()
+	m.entries.Clear()
 	now, present, owned := time.Now(), m.sweepViews(rules), map[Party]bool{}
 	for l := range rules.Listeners() {
 		owned[PartyOf(l.Caller.Namespace, l.Caller.Labels, "")] = true
@@ -165,7 +167,7 @@ func (m *Meter) rows() (rows []row) {
 	for _, b := range books {
 		b.mu.Lock()
 		for k, s := range b.series {
-			rows = append(rows, row{labels{b.party, k.principal, k.remote.Value(), k.outcome}, slices.Clone(s.counts)})
+			rows = append(rows, row{labels{b.party, k.proof, k.remote.Value(), k.outcome}, slices.Clone(s.counts)})
 		}
 		b.mu.Unlock()
 	}

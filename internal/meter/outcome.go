@@ -90,9 +90,6 @@ func FlagsOf(reason string) Flags {
 	return 0
 }
 
-// unreached are the flags of traffic that has met no backend.
-const unreached = NoEndpoint | ConnectFailure | Overflow
-
 const (
 	grpcUnknown = 2
 	// grpcCodes is how many gRPC defines.

@@ -82,7 +82,7 @@ func (m *Meter) Inherit(file io.ReaderAt, offset int64) (next int64, err error) 
 		if l := &r.Labels; json.Unmarshal(line, &r) != nil || int(l.Outcome.Protocol) >= len(protocolNames) || len(r.Counts) != countsOf(l.Outcome.Protocol) {
 			err = errors.New("some are in a form that this version does not know")
 		} else {
-			m.bookOf(l.Local).add(key{unique.Make(l.Remote), l.Outcome, l.Principal}, fair.Share.Inherit, r.Counts)
+			m.bookOf(l.Local).add(key{Link{unique.Make(l.Remote), l.Proof}, l.Outcome}, fair.Share.Inherit, r.Counts)
 		}
 	}
 	return offset + int64(len(text)), err

@@ -8,22 +8,18 @@ import (
 
 // Tap counts for one workload.
 type Tap struct {
-	book      *book
-	principal string
+	book *book
+	// arrival is set for a connection that the workload has taken.
+	arrival Link
 }
 
 func (t *Tap) key(l Link, o Outcome) key {
-	if l == (Link{}) {
-		l = t.book.meter.nowhere
+	if t.arrival != (Link{}) {
+		l = t.arrival
+	} else if l.remote == (Link{}).remote {
+		l.remote = t.book.meter.nowhere
 	}
-	k := key{remote: l.reached, outcome: o}
-	if o.Flags&unreached != 0 {
-		k.remote = l.missed
-	}
-	if k.remote.Value().Principal != "" {
-		k.principal = t.principal
-	}
-	return k
+	return key{l, o}
 }
 
 // bounds are Envoy's, which Istio uses for milliseconds and for bytes alike. They are in thousandths.

@@ -2,7 +2,6 @@ package meter
 
 import (
 	"bufio"
-	"cmp"
 	"io"
 	"slices"
 	"strconv"
@@ -11,10 +10,10 @@ import (
 
 // labels are those of a series. Other versions of shunt read their JSON.
 type labels struct {
-	Local     Party
-	Principal string
-	Remote    remote
-	Outcome   Outcome
+	Local   Party
+	Proof   proof
+	Remote  remote
+	Outcome Outcome
 }
 
 // row is a copy of a series.
@@ -68,7 +67,7 @@ func (l *labels) text(cluster string) string {
 		add(side, "_canonical_revision", p.Revision)
 		add(side, "_app", p.App)
 		add(side, "_version", p.Version)
-		add(side, "_principal", cmp.Or(principal, unknown))
+		add(side, "_principal", word(principal))
 		if p == nobody {
 			add(side, "_cluster", unknown)
 		} else {
@@ -80,12 +79,12 @@ func (l *labels) text(cluster string) string {
 	if far.Inbound {
 		near, other, security = other, near, "none"
 	}
-	if far.Principal != "" {
+	if l.Proof.Peer != "" {
 		security = "mutual_tls"
 	}
 	add("", "reporter", near)
-	party(near, l.Local, l.Principal)
-	party(other, far.Party, far.Principal)
+	party(near, l.Local, l.Proof.Own)
+	party(other, far.Party, l.Proof.Peer)
 	add("", "destination_service", far.Called.Host)
 	add("", "destination_service_name", far.Called.Name)
 	add("", "destination_service_namespace", far.Called.Namespace)

@@ -63,5 +63,5 @@ func (x *exchange) count(tap *meter.Tap, took time.Duration) {
 	if o.Code != 0 {
 		sent += int64(responseFrame + sizeOf(x.response.Fields))
 	}
-	tap.Request(link, o, took, int64(x.metered.head)+x.received, sent)
+	tap.Request(link.Proved(x.conn.Own.Identity, x.want.Server), o, took, int64(x.metered.head)+x.received, sent)
 }
