@@ -112,7 +112,7 @@ func Run(ctx context.Context, opts Options) error {
 	d.active, d.resign = context.WithCancelCause(context.WithoutCancel(ctx))
 	d.pipeline = rules.New(rules.Options{
 		Config: opts.Rules, Journal: d.dir.Path(rundir.Inputs), ResolveInterval: opts.ResolveInterval, Log: opts.Log,
-		Required: clusterSource, Instance: opts.Instance, Health: d.healthOptions(),
+		Required: clusterSource, Instance: opts.Instance, Health: d.healthOptions(), Informed: d.informMesh,
 	})
 	stopWatching, err := d.watchTenure()
 	if err != nil {
@@ -195,6 +195,7 @@ func (d *daemon) start(ctx context.Context) error {
 			return err
 		}
 	}
+	d.dropSentries()
 	d.dir.ClearFailure()
 	d.sockets.Start()
 	d.lendSockets()
@@ -207,7 +208,7 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	descriptors := fair.New(0)
 	d.gates = gate.NewInstaller(d.RunDir, d.Log)
 	d.planes, err = planes.New(planes.Options{
-		Programs: programs, Proxy: d.telemetry.newProxy(descriptors, d.metering.meter()), Descriptors: descriptors, Meter: d.metering.meter(),
+		Programs: programs, Proxy: d.telemetry.newProxy(descriptors, d.metering.meter(), d.identities()), Descriptors: descriptors, Meter: d.metering.meter(),
 		Sockets: d.sockets, DNS: d.Rules.AssignAddresses, Log: d.Log,
 		Workloads: d.selectWorkloads, Successor: d.successor.Load, Moved: d.noteOwnCgroup,
 		RefuseWhileDown: d.RefuseWhileDown, Plan: d.pipeline.Plan, CgroupRoot: d.CgroupRoot,
@@ -216,7 +217,10 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 		return err
 	}
 	d.planes.Names.Assigning = d.pipeline.Asked
-	outer := d.outerPlanes()
+	outer, err := d.outerPlanes()
+	if err != nil {
+		return err
+	}
 	if d.registry = registry.New(d.dir, outer, d.Log); d.mesh != nil {
 		d.registry.NamesAccounts = pods.ProviderName
 	}
@@ -246,9 +250,7 @@ func (d *daemon) steer(programs *loader.Programs) (err error) {
 	if err := d.recordSteered(); err != nil {
 		return err
 	}
-	if d.mesh != nil && d.predecessor != nil {
-		d.mesh.Settle(d.active)
-	}
+	d.activateMesh()
 	d.takeLease()
 	return d.planes.Activate()
 }
@@ -266,6 +268,7 @@ func (d *daemon) serve(ctx context.Context) error {
 	}
 	d.tasks.Go(func() { d.registry.Run(enrolling) })
 	d.tasks.Go(func() { d.planes.Run(d.active) })
+	d.tasks.Go(func() { d.runMesh(enrolling) })
 	d.tasks.Go(func() { d.gates.Run(d.active) })
 	d.tasks.Go(d.reloadOnSignal)
 	d.tasks.Go(d.keepLease)

@@ -75,6 +75,9 @@ func (f *flows) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		defer f.verdicts.Listen(offer)()
 		defer f.join()()
 	}
+	if filter.Plane != inspect.Proxy && f.mesh != nil {
+		defer f.mesh.Denials.Listen(offer)()
+	}
 	control, stop := f.beginStream(w)
 	defer stop()
 	for encoder := json.NewEncoder(w); err == nil; {

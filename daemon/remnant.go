@@ -33,6 +33,8 @@ type remnant struct {
 	destinations []string
 	// wholePorts are those among them that are refused at every address.
 	wholePorts []string
+	// guarded are the network namespaces of the pods whose sentries stay.
+	guarded []uint64
 }
 
 // findRemnant returns nil if a removal is to leave nothing. The daemon must have a plan.
@@ -63,6 +65,14 @@ func (d *daemon) findRemnant(removal string) *remnant {
 		if port := fmt.Sprint(f.Key.Transport, " ", f.Key.Port); refused && f.Key.Prefix.Bits() == 0 && !slices.Contains(r.wholePorts, port) {
 			r.wholePorts = append(r.wholePorts, port)
 		}
+	}
+	for _, pod := range pods {
+		if d.mesh != nil && d.mesh.Refuses(pod.CgroupID) {
+			r.guarded, kept[pod.CgroupID] = append(r.guarded, pod.NetnsCookie), true
+		}
+	}
+	if len(r.guarded) > 0 {
+		r.destinations = slices.Insert(r.destinations, 0, fmt.Sprintf("incoming connections that policies do not admit by address, at %d pods", len(r.guarded)))
 	}
 	if r.pods = slices.DeleteFunc(pods, func(pod registry.Record) bool { return !kept[pod.CgroupID] }); len(r.pods) == 0 {
 		return nil
@@ -116,7 +126,7 @@ func (d *daemon) recordRemnant(ctx context.Context) {
 // impose puts small programs in place of all that are attached, and returns them with the cgroups that they serve.
 // They leave all but the remnant's pods alone, but still undo the rewrites of the programs before them.
 func (r *remnant) impose(dir rundir.Dir, steered rundir.Cgroup) (_ *loader.Programs, served []registry.Record, err error) {
-	limits := loader.Limits{Ports: len(r.rules.Frontends), Endpoints: 1}
+	limits := loader.Limits{Ports: max(1, len(r.rules.Frontends)), Rules: 1, Endpoints: 1}
 	for _, f := range r.rules.Frontends {
 		for _, rule := range f.Rules {
 			limits.Rules += 1 + len(rule.Source.Labels) + len(rule.DestinationSubnets) + len(rule.SourceSubnets)
@@ -180,7 +190,7 @@ func (d *daemon) leaveRemnant() error {
 			registry.Discard(d.dir, w.Provider, w.Name)
 		}
 	}
-	errs = append(errs, removeCgroups(steered))
+	errs = append(errs, removeCgroups(steered), loader.ReduceInbound(steered.Pins, r.guarded))
 	steered.Refusing = true
 	if err := errors.Join(append(errs, d.dir.SetCgroup(steered))...); err != nil {
 		return err

@@ -97,14 +97,7 @@ func (d *daemon) status() admin.Status {
 		Lease: reportLease(d.planes.Tables.Lease()), Checks: d.pipeline.Checks(),
 	}
 	d.addWorkloads(&s)
-	if d.mesh != nil {
-		s.Identity = d.mesh.Status()
-		for _, keys := range d.planes.Proxy.Keys() {
-			if keys.Problem != "" {
-				s.Identity.Keys = append(s.Identity.Keys, admin.KeyFault(keys))
-			}
-		}
-	}
+	s.Identity = d.identityStatus()
 	s.Reason = d.unready(s.Rules)
 	s.Ready = s.Reason == ""
 	return s
@@ -127,6 +120,9 @@ func (d *daemon) gather() metrics.Sample {
 	var err error
 	if s.Verdicts, err = d.planes.Tables.Counts(); err == nil {
 		s.Draws, err = d.planes.Tables.Draws()
+	}
+	if err == nil && d.mesh != nil {
+		s.Proxy.Policies, err = d.mesh.CountDenials(s.Proxy.Policies)
 	}
 	if err != nil {
 		d.Log.Warn("cannot read the kernel's counters", "error", err)

@@ -74,7 +74,8 @@ func (d *daemon) load() (*loader.Programs, error) {
 	}
 	return loader.Load(loader.Options{
 		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses, Lease: d.leaseTerm() > 0, Meter: d.IstioMetrics.On,
-		Limits: loader.Limits{Ports: d.MaxPorts, Rules: d.MaxRules, Endpoints: d.MaxEndpoints},
+		Identity: d.mesh != nil,
+		Limits:   loader.Limits{Ports: d.MaxPorts, Rules: d.MaxRules, Endpoints: d.MaxEndpoints},
 	})
 }
 
@@ -138,7 +139,7 @@ func (d *daemon) handOver(conn net.Conn) {
 		if err = d.active.Err(); err != nil {
 			return
 		}
-		resumeRegistry, resumePlanes, resumeRules := d.registry.Suspend(), d.planes.Suspend(), d.pipeline.Suspend()
+		resumeRegistry, resumePlanes, resumeMesh, resumeRules := d.registry.Suspend(), d.planes.Suspend(), d.suspendMesh(), d.pipeline.Suspend()
 		offer, done := d.withCertificates(d.sockets.Open())
 		defer done()
 		revokeCounts := d.metering.offer(offer)
@@ -151,6 +152,7 @@ func (d *daemon) handOver(conn net.Conn) {
 			d.Log.Error("a new daemon failed to take over, so this one carries on", "error", err)
 			d.reclaim()
 		}
+		resumeMesh(err == nil)
 		resumePlanes(err == nil)
 		resumeRegistry(err == nil)
 	})
@@ -160,6 +162,7 @@ func (d *daemon) handOver(conn net.Conn) {
 		d.pipeline.Between(d.active, func() {
 			defer d.registry.Suspend()(false)
 			defer d.planes.Suspend()(false)
+			defer d.suspendMesh()(false)
 			d.pipeline.Suspend()()
 			d.reclaim()
 		})
@@ -171,7 +174,7 @@ func (d *daemon) handOver(conn net.Conn) {
 
 // reclaim undoes what a successor may have done before it failed.
 func (d *daemon) reclaim() {
-	if err := errors.Join(d.planes.Reclaim(), d.dir.SetCgroup(d.steered), sdnotify.Ready()); err != nil {
+	if err := errors.Join(d.reclaimSentries(), d.planes.Reclaim(), d.dir.SetCgroup(d.steered), sdnotify.Ready()); err != nil {
 		d.Log.Error("cannot put this daemon's programs back", "error", err)
 	}
 	if d.removal.Load() == nil {

@@ -66,8 +66,10 @@ func (t *telemetry) reopen() error {
 
 func (t *telemetry) Write(p []byte) (int, error) { return t.file.Load().Write(p) }
 
-func (t *telemetry) newProxy(descriptors *fair.Pool, series *meter.Meter) *l7.Proxy {
-	proxy := l7.New(l7.Options{Limits: t.opts.Proxy, Descriptors: descriptors, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Meter: series, Log: t.opts.Log})
+func (t *telemetry) newProxy(descriptors *fair.Pool, series *meter.Meter, identities l7.Identities) *l7.Proxy {
+	proxy := l7.New(l7.Options{
+		Limits: t.opts.Proxy, Descriptors: descriptors, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Meter: series, Identities: identities, Log: t.opts.Log,
+	})
 	if t.log != nil {
 		proxy.Records().Listen(t.log.Write)
 	}

@@ -20,6 +20,9 @@ func (d *daemon) workloads() []admin.Workload {
 			list[i].Filter = &loss
 		}
 	}
+	if d.mesh != nil {
+		d.mesh.Mark(list)
+	}
 	for _, w := range d.host.Idle() {
 		list = append(list, admin.Workload{
 			Provider: d.host.Name(), Workload: workload.Workload{Name: w.Name, SelectedBy: w.Name, Caller: w.Caller}, Skipped: w.Reason, Idle: w.State,

@@ -211,3 +211,39 @@ func RemoveInbound(pins string) error {
 	dir := filepath.Join(pins, inboundDir)
 	return errors.Join(pruneInbound(dir, nil), os.RemoveAll(dir))
 }
+
+// ReduceInbound removes all but the sentries of some network namespaces, and what lets probes past them.
+func ReduceInbound(pins string, cookies []uint64) error {
+	if len(cookies) == 0 {
+		return RemoveInbound(pins)
+	}
+	dir, keep := filepath.Join(pins, inboundDir), map[string]bool{}
+	for _, cookie := range cookies {
+		keep[filepath.Join(dir, sentriesDir, strconv.FormatUint(cookie, 10))] = true
+	}
+	kubelets, _ := os.ReadDir(filepath.Join(dir, kubeletDir))
+	for _, entry := range kubelets {
+		keep[filepath.Join(dir, kubeletDir, entry.Name())] = true
+	}
+	return pruneInbound(dir, keep)
+}
+
+// HasInbound reports whether the last daemon with these pins had identity on.
+func HasInbound(pins string) bool {
+	_, err := os.Stat(filepath.Join(pins, inboundDir))
+	return err == nil
+}
+
+// VerifyInbound is Verify for these programs.
+func VerifyInbound() error {
+	spec, err := bpf.LoadInbound()
+	if err != nil {
+		return err
+	}
+	loaded, err := ebpf.NewCollection(spec)
+	if err != nil {
+		return explain("load the inbound programs", err)
+	}
+	loaded.Close()
+	return nil
+}

@@ -127,6 +127,11 @@ func (in *Inbound) StandIn(netns uint64, own, server, caller netip.AddrPort) (do
 	return func() { _ = remove(in.maps.StandIns, key) }, nil // Sweep sees to one that stays.
 }
 
+// IsProbe reports whether a connection is one that the kubelet has open.
+func (in *Inbound) IsProbe(client, server netip.AddrPort) bool {
+	return in.maps.Probes.Lookup(&bpf.InboundConnection{Client: toEnd(client), Server: toEnd(server)}, new(uint8)) == nil
+}
+
 // Sweep removes the counters of policies that no sentry has, and the records that a daemon left when it died.
 func (in *Inbound) Sweep() error {
 	var key bpf.InboundConnection

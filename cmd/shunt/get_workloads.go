@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"path"
 	"slices"
 
@@ -56,6 +57,7 @@ func workloadTable(l look, all []admin.Workload) style.Table {
 		if w.Filter != nil {
 			reason = w.Filter.Problem + "; " + w.Filter.Advice()
 		}
+		reason = cmp.Or(w.Unguarded, reason)
 		state, details := l.explained(workloadState(l.Style, &w), reason)
 		where := cell(w.Cgroup)
 		if unit := path.Base(w.Cgroup); l.narrow && w.Title() == w.Name && titles[w.Name] == 1 {
@@ -74,12 +76,16 @@ func workloadState(paint style.Style, w *admin.Workload) string {
 	switch {
 	case !w.UnsteeredSince.IsZero():
 		return paint.Bad("unsteered")
+	case w.Unguarded != "":
+		return paint.Bad("unguarded")
 	case w.Idle != "":
 		return paint.Warn(string(w.Idle))
 	case w.Filter != nil:
 		return paint.Warn("filtered")
 	case w.Skipped != "":
 		return paint.Warn("skipped")
+	case w.Guarded:
+		return paint.Good("guarded")
 	}
 	return paint.Good("steered")
 }

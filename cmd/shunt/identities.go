@@ -73,10 +73,16 @@ func fromNow(t time.Time) string {
 	return "in " + text
 }
 
-// identityTrouble returns what the first line of "status" must say of the certificates, if anything.
+// identityTrouble returns what the first line of "status" must say of identity, if anything.
 func identityTrouble(s *admin.Identity) string {
 	switch {
 	case s == nil:
+	case s.Shut:
+		return "but admits nothing until the policies have been read"
+	case len(s.Unguarded) > 0:
+		return "but does not guard " + plural(len(s.Unguarded), "workload")
+	case s.ProbesProblem != "":
+		return "but does not let the kubelet's probes through"
 	case s.Counts[svid.Missing] > 0:
 		return "but lacks " + plural(s.Counts[svid.Missing], "certificate")
 	case s.Counts[svid.Overdue] > 0:
@@ -118,6 +124,15 @@ func printIdentity(row func(name, format string, args ...any), paint style.Style
 			effect = paint.Warn("those fetched " + fromNow(keys.Fetched) + " stay")
 		}
 		row("keys", "%s: %s; %s", cell(keys.URL), cell(keys.Problem), effect)
+	}
+	row("guarded", "%s", plural(s.Guarded, "workload"))
+	for _, w := range s.Unguarded {
+		row("unguarded", "%s: %s", cell(w.Workload), paint.Bad(cell(w.Reason)))
+	}
+	if s.ProbesProblem != "" {
+		row("probes", "%s; set --kubelet-cgroup", paint.Warn(cell(s.ProbesProblem)))
+	} else if s.Kubelet != "" {
+		row("probes", "pass from %s", cell(s.Kubelet))
 	}
 	for _, w := range s.Nameless {
 		row("nameless", "%s: %s", cell(w.Workload), paint.Warn(cell(w.Reason)))

@@ -24,6 +24,9 @@ type Workload struct {
 	Idle Idleness `json:"idle,omitempty"`
 	// Filter is set while it is steered, and loses traffic to an IP filter.
 	Filter *FilterLoss `json:"filter,omitempty"`
+	// Guarded says that policies about incoming traffic are enforced for it. Unguarded is why they are not, if they should be.
+	Guarded   bool   `json:"guarded,omitempty"`
+	Unguarded string `json:"unguarded,omitempty"`
 }
 
 // Fault is a workload that should be steered and is not.

@@ -32,6 +32,11 @@ type Workload struct {
 	Owner string `json:"owner,omitempty"`
 	// Inherited says that this selects a cgroup above it. It then yields to whatever names its own.
 	Inherited bool `json:"inherited,omitempty"`
+	// Ports are the TCP ports that it has declared as its own, and NamedPorts those that a pod's containers name.
+	Ports      []uint16          `json:"ports,omitempty"`
+	NamedPorts map[string]uint16 `json:"namedPorts,omitempty"`
+	// Excluded says that it is skipped for what it is, and not for the moment.
+	Excluded bool `json:"excluded,omitempty"`
 }
 
 // Registry is a provider's own view of the daemon's workloads. Its methods

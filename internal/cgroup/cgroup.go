@@ -78,15 +78,26 @@ func tree(dir string) (dirs []string) {
 	return dirs
 }
 
+// IDs returns those of a cgroup and of all below it.
+func IDs(dir string) (ids []uint64) {
+	for _, dir := range tree(dir) {
+		if id, err := ID(dir); err == nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
 // Processes returns those in a cgroup and below it that this PID namespace can see.
 func Processes(dir string) (pids []int) {
 	for _, dir := range tree(dir) {
-		pids = append(pids, members(dir)...)
+		pids = append(pids, Members(dir)...)
 	}
 	return pids
 }
 
-func members(dir string) (pids []int) {
+// Members returns the processes in a cgroup itself.
+func Members(dir string) (pids []int) {
 	list, _ := os.ReadFile(filepath.Join(dir, "cgroup.procs"))
 	for field := range strings.FieldsSeq(string(list)) {
 		if pid, _ := strconv.Atoi(field); pid > 0 {
@@ -99,7 +110,7 @@ func members(dir string) (pids []int) {
 // Holding returns the cgroup, at or below a folder, that a process is in, or "".
 func Holding(dir string, pid int) string {
 	for _, dir := range tree(dir) {
-		if slices.Contains(members(dir), pid) {
+		if slices.Contains(Members(dir), pid) {
 			return dir
 		}
 	}

@@ -110,8 +110,22 @@ func (e *explanation) asForwarded(share *route.Share) *route.Request {
 // reachDialled follows traffic that goes where it was dialled, if that is a pod with an identity.
 func (e *explanation) reachDialled() {
 	if peer := e.view.Peers[e.Dialled.Addr()]; peer != nil && e.Outcome == Untouched && e.q.transport() == model.TCP {
-		e.Access = new(e.reach(peer, e.Dialled, e.view.Peers.Direct(e.Dialled), e.asSent()))
+		e.Access = new(e.reach(peer, e.Dialled, e.tunnelTo(e.Dialled, nil), e.asSent()))
 	}
+}
+
+// tunnelTo returns who must answer a call that goes where it was dialled, or nil if that takes no tunnel. The Tunnel may be nil.
+// The kernel hands such a call to the proxy, unless it is the pod's own, is for the tunnel itself, or goes to another port.
+func (e *explanation) tunnelTo(to netip.AddrPort, t *plan.Tunnel) []string {
+	accepted := cmp.Or(t, new(plan.Tunnel)).Accepts(e.view.Peers[to.Addr()], to.Port())
+	switch {
+	case accepted == nil, e.Plane == Proxy, e.Plane == Listener:
+	case to != e.Dialled, to.Addr() == e.Source, to.Port() == l7.TunnelPort:
+		return nil
+	default:
+		e.Plane, e.Why = Proxy, "a policy asks for mutual TLS to the pod at that address"
+	}
+	return accepted
 }
 
 // reachEndpoints follows traffic to each endpoint of a cluster, and joins those at which it fares alike.
@@ -129,7 +143,9 @@ func (e *explanation) reachEndpoints(id plan.ClusterID, req *route.Request) (all
 	tunnel := c.Tunnel
 	if c.Algorithm == model.OriginalDestination {
 		to := netip.AddrPortFrom(e.Dialled.Addr(), cmp.Or(c.TargetPort, e.Dialled.Port()))
-		endpoints, tunnel = []plan.Endpoint{{Address: to, Peer: e.view.Peers[to.Addr()]}}, cmp.Or(tunnel, new(plan.Tunnel))
+		if endpoints = []plan.Endpoint{{Address: to, Peer: e.view.Peers[to.Addr()]}}; e.tunnelTo(to, tunnel) != nil {
+			tunnel = cmp.Or(tunnel, new(plan.Tunnel))
+		}
 	}
 	if c.Policy.TLS != nil {
 		req = nil // It is inside the TLS that the proxy starts.
@@ -151,7 +167,9 @@ func (e *explanation) reachEndpoints(id plan.ClusterID, req *route.Request) (all
 // reach follows traffic into one workload, which may not be known. It takes the tunnel if there are identities to accept.
 func (e *explanation) reach(peer *plan.Peer, to netip.AddrPort, accepted []string, req *route.Request) Access {
 	identity := ""
-	if accepted != nil {
+	if accepted != nil && e.Plane == Listener {
+		identity = e.view.Security.GatewayIdentity(e.Caller)
+	} else if accepted != nil {
 		identity = e.Caller.Identity(e.view.Security.TrustDomain)
 	}
 	if peer == nil {
@@ -169,6 +187,8 @@ func (e *explanation) reach(peer *plan.Peer, to netip.AddrPort, accepted []strin
 	}
 	var a Access
 	switch {
+	case accepted == nil && to.Addr() == e.Source:
+		return Access{Plane: Kernel, Allowed: true, Mode: in.Mode.String(), Why: "a pod's calls to its own address meet no policy"}
 	case accepted == nil && in.Mode == model.MutualMode:
 		a = Access{Policy: in.ModePolicy.String(), Origin: in.ModePolicy.Origin, Why: in.ModePolicy.String() + " admits only mutual TLS"}
 	case accepted != nil && in.Mode == model.PlainMode:

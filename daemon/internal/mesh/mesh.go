@@ -1,22 +1,26 @@
-// Package mesh is what a daemon has only with identity on. It stands before the planes, and so hears of each workload and each plan.
+// Package mesh is what a daemon has only with identity on. It stands before the planes, and so hears of each workload and
+// each plan. It holds their certificates, and guards what they accept.
 package mesh
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"log/slog"
-	"slices"
+	"reflect"
 	"sync"
 
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/config/settings"
-	"shunt/daemon/admin"
 	"shunt/daemon/internal/netns"
+	"shunt/daemon/internal/planes"
 	"shunt/daemon/internal/registry"
 	"shunt/daemon/internal/rules"
 	"shunt/daemon/workload"
 	"shunt/internal/identity"
+	"shunt/l7/accesslog"
+	"shunt/loader"
+	"shunt/maps"
 )
 
 // Planes is the kernel and the proxy.
@@ -25,108 +29,212 @@ type Planes interface {
 	registry.Planes
 }
 
-// Mesh keeps a certificate for each identity that the node needs. It is safe for concurrent use.
+// Mesh is safe for concurrent use.
 type Mesh struct {
-	Planes
-	Store  *identity.Store
-	source string
+	*planes.Planes
+	Store *identity.Store
+	// Denials tells of each connection that the kernel has refused, or that was closed there.
+	Denials accesslog.Hub
+
+	settings *settings.Settings
+	log      *slog.Logger
 	// everyone is the cgroup of the processes that nothing else names. It is mostly empty.
 	everyone string
 	stop     func()
+	programs *loader.Inbound
+	tables   *maps.Inbound
 
-	mu      sync.Mutex
-	members map[uint64]*member
+	// changing is held for each change of the sentries, and across a takeover.
+	changing        sync.Mutex
+	active, retired bool
+	// gateways holds what releases each identity that listeners prove.
+	gateways map[string]func()
+
+	// mu guards the rest, and the sites' fields. Only holders of changing write them.
+	mu       sync.Mutex
+	security *plan.Security
+	// informed says that the policies are known. Until then nothing is admitted.
+	informed bool
+	members  map[uint64]*member
+	sites    map[uint64]*site
+	kubelet  kubelet
+	// closed counts, by policy, the connections that were admitted and then closed.
+	closed map[string]uint64
 }
 
-// member is a workload's hold on its identity.
+// member is a workload. It never changes.
 type member struct {
-	workload string
+	workload.Workload
+	id   uint64
+	site *site
+	// release gives up its hold on its identity, and nameless is why it has none.
 	release  func()
-	// problem is why it has no identity.
-	problem string
+	nameless string
 }
 
-// New starts to follow the source that the settings name.
+// New starts to follow the source of certificates that the settings name.
 func New(s *settings.Settings, log *slog.Logger) (*Mesh, error) {
 	domain, source, err := findSource(s)
 	if err != nil {
 		return nil, err
 	}
-	m := &Mesh{Store: identity.NewStore(domain, source, log), source: s.Identity.Source, members: map[uint64]*member{}}
+	m := &Mesh{
+		Store: identity.NewStore(domain, source, log), settings: s, log: log,
+		members: map[uint64]*member{}, sites: map[uint64]*site{}, closed: map[string]uint64{},
+	}
 	var ctx context.Context
 	ctx, m.stop = context.WithCancel(context.Background())
 	go m.Store.Run(ctx)
 	return m, nil
 }
 
-// Before returns the planes to use in place of these.
-func (m *Mesh) Before(planes Planes, steeredCgroup string) Planes {
+// Before loads the inbound programs, and makes the Mesh the planes to use in place of these. It guards nothing until Activate.
+func (m *Mesh) Before(planes *planes.Planes, steeredCgroup, pins string) (err error) {
 	m.Planes, m.everyone = planes, steeredCgroup
-	return m
-}
-
-// Stop ends the renewals.
-func (m *Mesh) Stop() { m.stop() }
-
-// Apply implements rules.Planes.
-func (m *Mesh) Apply(next *plan.Plan) error {
-	err := m.Planes.Apply(next)
-	if err == nil {
-		m.Store.FetchAhead(next.Security != nil && next.Security.AsksForTunnels)
+	if m.programs, err = loader.LoadInbound(pins); err == nil {
+		m.tables, err = maps.NewInbound(&m.programs.Maps)
 	}
 	return err
 }
 
-// Set implements registry.Planes. The identity is held before the workload's first connection can ask for it.
-func (m *Mesh) Set(cgroupID uint64, ns *netns.Namespace, w workload.Workload) error {
-	joined := m.join(w)
-	if err := m.Planes.Set(cgroupID, ns, w); err != nil {
-		joined.release()
+// Stop ends the renewals, and lets go of the programs. Those that are attached carry on.
+func (m *Mesh) Stop() {
+	if m.stop(); m.programs != nil {
+		_ = m.programs.Close()
+	}
+}
+
+// edit changes what mu guards.
+func (m *Mesh) edit(f func()) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	f()
+}
+
+// Apply implements rules.Planes. A namespace that cannot follow is reported, and holds up no other.
+func (m *Mesh) Apply(next *plan.Plan) error {
+	if err := m.Planes.Apply(next); err != nil {
 		return err
 	}
-	m.replace(cgroupID, joined)
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	m.holdGateways(next)
+	m.Store.FetchAhead(next.Security.AsksForTunnels)
+	changed := !next.Security.DecidesAs(m.security)
+	m.edit(func() {
+		m.security = next.Security
+		m.forgetPolicies()
+	})
+	for _, s := range m.sites {
+		s.unswept = s.unswept || changed
+	}
+	m.postAll()
 	return nil
 }
 
-// Unset implements registry.Planes.
-func (m *Mesh) Unset(cgroupID uint64) error {
-	defer m.replace(cgroupID, nil)
-	return m.Planes.Unset(cgroupID)
+// Inform says that the plan in force has the policies of every source.
+func (m *Mesh) Inform() {
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	m.edit(func() { m.informed = true })
+	m.postAll()
 }
 
-func (m *Mesh) join(w workload.Workload) *member {
-	joined := &member{workload: w.Name, release: func() {}}
+func (m *Mesh) holdGateways(next *plan.Plan) {
+	held := map[string]func(){}
+	for _, l := range next.Listeners {
+		caller, name := next.Security.GatewayCaller(l.Caller), next.Security.GatewayIdentity(l.Caller)
+		if held[name] != nil {
+			continue
+		}
+		// A name that is not valid shows in the error of each tunnel that needs it.
+		if release, err := m.Store.Hold(caller.Namespace, caller.Account(), true); err == nil {
+			held[name] = release
+		}
+	}
+	for _, release := range m.gateways {
+		release()
+	}
+	m.gateways = held
+}
+
+// Set implements registry.Planes. The identity is held before the workload's first connection
+// can ask for it. A new workload that cannot be guarded is not enrolled, so that it need not start.
+func (m *Mesh) Set(id uint64, ns *netns.Namespace, w workload.Workload) error {
+	joined := m.join(id, w)
+	if err := m.Planes.Set(id, ns, w); err != nil {
+		joined.release()
+		return err
+	}
+	fresh, err := m.seat(joined, ns)
+	if err != nil && fresh {
+		return errors.Join(err, m.Unset(id))
+	}
+	return nil
+}
+
+func (m *Mesh) join(id uint64, w workload.Workload) *member {
+	joined := &member{Workload: w, id: id, release: func() {}}
 	if w.Caller.ServiceAccount == model.UnknownAccount {
-		joined.problem = "the API server has not named its service account"
+		joined.nameless = "the API server has not named its service account"
 	} else if release, err := m.Store.Hold(w.Caller.Namespace, w.Caller.Account(), w.Cgroup != m.everyone); err != nil {
-		joined.problem = err.Error()
+		joined.nameless = err.Error()
 	} else {
 		joined.release = release
 	}
 	return joined
 }
 
-func (m *Mesh) replace(cgroupID uint64, next *member) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if old := m.members[cgroupID]; old != nil {
-		old.release()
+// seat puts a member in place of the one with its cgroup, and reports whether there was none.
+func (m *Mesh) seat(joined *member, ns *netns.Namespace) (fresh bool, err error) {
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	old := m.members[joined.id]
+	if old != nil && old.site.ns == ns && reflect.DeepEqual(old.Workload, joined.Workload) {
+		joined.release()
+		return false, nil
 	}
-	if m.members[cgroupID] = next; next == nil {
-		delete(m.members, cgroupID)
+	m.edit(func() {
+		if old != nil {
+			old.leave()
+		}
+		if m.sites[ns.Cookie] == nil {
+			m.sites[ns.Cookie] = newSite(ns)
+		}
+		joined.site, m.members[joined.id] = m.sites[ns.Cookie], joined
+		joined.site.add(joined)
+	})
+	joined.site.unswept = true
+	if err = m.post(joined.site); old != nil && old.site != joined.site {
+		_ = m.post(old.site)
 	}
+	return old == nil, err
 }
 
-// Status describes the certificates.
-func (m *Mesh) Status() *admin.Identity {
-	status := &admin.Identity{Source: m.source, Summary: m.Store.Summary()}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, one := range m.members {
-		if one.problem != "" {
-			status.Nameless = append(status.Nameless, admin.Nameless{Workload: one.workload, Reason: one.problem})
-		}
+// Unset implements registry.Planes.
+func (m *Mesh) Unset(id uint64) error {
+	err := m.Planes.Unset(id)
+	m.changing.Lock()
+	defer m.changing.Unlock()
+	old := m.members[id]
+	if old == nil {
+		return err
 	}
-	slices.SortFunc(status.Nameless, func(a, b admin.Nameless) int { return cmp.Compare(a.Workload, b.Workload) })
-	return status
+	m.edit(func() {
+		delete(m.members, id)
+		old.leave()
+	})
+	if m.active {
+		err = errors.Join(err, m.programs.HideCallers(id))
+	}
+	delete(old.site.shown, id)
+	return errors.Join(err, m.post(old.site))
+}
+
+// Close implements registry.Planes.
+func (m *Mesh) Close(ns *netns.Namespace) {
+	m.changing.Lock()
+	m.edit(func() { delete(m.sites, ns.Cookie) })
+	m.changing.Unlock()
+	m.Planes.Close(ns)
 }

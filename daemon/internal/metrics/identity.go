@@ -13,6 +13,11 @@ var (
 	identityIssues  = define("identity_issues_total", "Certificates that have come, and attempts that brought none.", "result")
 	rootsStale      = define("identity_roots_stale", "Whether the roots are missing or may be out of date. The last ones stay in force.")
 	rootUse         = define("identity_root_certificates", "Certificates in use that lead to a root. Each trusted root has it.", "root")
+
+	guarded      = define("guarded_workloads", "Workloads for which policies about incoming traffic are enforced.")
+	unguarded    = define("unguarded_workloads", "Workloads that may accept what their policies deny.")
+	inboundShut  = define("inbound_shut", "Whether workloads accept nothing, since the policies have not been read yet.")
+	probesBarred = define("probes_barred", "Whether the kubelet's cgroup is unknown or unfit, so that its probes meet the policies.")
 )
 
 func collectIdentity(out sink, s *admin.Identity) {
@@ -28,6 +33,10 @@ func collectIdentity(out sink, s *admin.Identity) {
 	}
 	put(out, identityIssues, s.Issues, "issued")
 	put(out, identityIssues, s.Failures, "failed")
+	put(out, guarded, s.Guarded)
+	put(out, unguarded, len(s.Unguarded))
+	put(out, inboundShut, oneIf[s.Shut])
+	put(out, probesBarred, oneIf[s.ProbesProblem != ""])
 	put(out, rootsStale, oneIf[s.Problem != ""])
 	for _, root := range s.Roots {
 		put(out, rootUse, root.Certificates, root.Fingerprint)

@@ -1,14 +1,11 @@
 package netns
 
 import (
-	"encoding/binary"
-	"errors"
 	"net"
 	"net/netip"
 	"slices"
 
 	"github.com/vishvananda/netlink"
-	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 )
 
@@ -45,47 +42,4 @@ func source(handle *netlink.Handle, family int, elsewhere string) netip.Addr {
 		return address.Unmap()
 	}
 	return netip.Addr{}
-}
-
-// The layout of inet_diag_msg.
-const (
-	diagIDAt, diagIDSize = 4, 48
-	diagCookieAt         = 40 // In the id.
-)
-
-// diagRequest is an inet_diag_req_v2 for connected UDP sockets.
-type diagRequest [8 + diagIDSize]byte
-
-func (r *diagRequest) Len() int          { return len(r) }
-func (r *diagRequest) Serialize() []byte { return r[:] }
-
-func diag(kind, flags int, family byte, id []byte) ([][]byte, error) {
-	request := diagRequest{family, unix.IPPROTO_UDP}
-	binary.NativeEndian.PutUint32(request[4:], 1<<unix.BPF_TCP_ESTABLISHED)
-	copy(request[8:], id)
-	message := nl.NewNetlinkRequest(kind, flags)
-	message.AddData(&request)
-	return message.Execute(unix.NETLINK_INET_DIAG, 0)
-}
-
-// AbortUDP disconnects the connected UDP sockets with some cookies. Their next call fails with ECONNABORTED.
-func (ns *Namespace) AbortUDP(cookies []uint64) error {
-	return ns.Do(func() error {
-		var errs []error
-		for _, family := range []byte{unix.AF_INET, unix.AF_INET6} {
-			sockets, err := diag(nl.SOCK_DIAG_BY_FAMILY, unix.NLM_F_DUMP, family, nil)
-			errs = append(errs, err)
-			for _, socket := range sockets {
-				id := socket[diagIDAt:][:diagIDSize]
-				if !slices.Contains(cookies, binary.NativeEndian.Uint64(id[diagCookieAt:])) {
-					continue
-				}
-				// It may have been closed meanwhile.
-				if _, err := diag(nl.SOCK_DESTROY, unix.NLM_F_ACK, family, id); !errors.Is(err, unix.ENOENT) {
-					errs = append(errs, err)
-				}
-			}
-		}
-		return errors.Join(errs...)
-	})
 }

@@ -79,6 +79,12 @@ func (ns *Namespace) IsAt(path string) (bool, error) {
 	return err == nil && os.SameFile(ours, theirs), err
 }
 
+// IsOwn reports whether it is the daemon's.
+func (ns *Namespace) IsOwn() bool { return ns.own }
+
+// File lends the namespace's descriptor, until Close.
+func (ns *Namespace) File() *os.File { return ns.file }
+
 // Close lets go of the namespace. Its sockets stay open.
 func (ns *Namespace) Close() {
 	if !ns.own {

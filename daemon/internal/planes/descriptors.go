@@ -16,6 +16,9 @@ func (p *Planes) sizeDescriptors() {
 	}
 	p.mu.RLock()
 	own := fixed + eachNetwork*len(p.networks)
+	if applied := p.applied.Load(); applied != nil && applied.Security != nil {
+		own += len(inboundKinds) * len(p.networks)
+	}
 	p.mu.RUnlock()
 	all := int(min(limit.Cur, math.MaxInt32))
 	p.Descriptors.Resize(max(all-all/part-own-len(p.Listeners()), all/part))

@@ -110,18 +110,21 @@ func (p *Planes) retryLoopbacks() {
 }
 
 func (p *Planes) listen(n *network, kind, transport, address string) (uint16, error) {
-	listen := func() (listener net.Listener, err error) {
-		err = n.ns.Do(func() (err error) {
-			listener, err = ownSocket(nil).Listen(context.Background(), transport, address)
-			return err
-		})
-		return listener, err
-	}
-	bound, err := p.Sockets.Serve(n.key(kind), listen, func(conn net.Conn) { p.admit(n, kind, conn, false) })
+	bound, err := p.Sockets.Serve(n.key(kind), n.listenWith(ownSocket(nil), transport, address), func(conn net.Conn) { p.admit(n, kind, conn, false) })
 	if err != nil {
 		return 0, err
 	}
 	return bound.(*net.TCPAddr).AddrPort().Port(), nil
+}
+
+func (n *network) listenWith(config *net.ListenConfig, transport, address string) func() (net.Listener, error) {
+	return func() (listener net.Listener, err error) {
+		err = n.ns.Do(func() (err error) {
+			listener, err = config.Listen(context.Background(), transport, address)
+			return err
+		})
+		return listener, err
+	}
 }
 
 // describe tells the kernel about a namespace. Given addresses replace those that its routes suggest.
@@ -145,7 +148,7 @@ func (p *Planes) describe(n *network, addresses []netip.Addr) error {
 }
 
 func (p *Planes) closeSockets(n *network) {
-	for _, kind := range []string{kindProxy4, kindProxy6, kindDNS} {
+	for _, kind := range append([]string{kindProxy4, kindProxy6, kindDNS}, inboundKinds[:]...) {
 		p.Sockets.Close(n.key(kind))
 	}
 }
@@ -182,6 +185,7 @@ func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
 	case redirect.Resolver.IsValid():
 		p.serveQueryConn(conn, p.asker(n, caller, redirect), p.passer(n, kind, arrival, redirect))
 	default:
+		caller = p.named(redirect.Workload, caller)
 		peer := l7.Peer{Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Binding: redirect.Binding, Passed: passed}
 		p.place(&peer, n, kind, arrival, redirect)
 		p.Proxy.Serve(conn, peer)
@@ -215,6 +219,8 @@ func (p *Planes) Resume(key string, conn net.Conn) {
 		_ = conn.Close()
 	} else if address, err := netip.ParseAddrPort(where); err == nil && kind == kindListener {
 		p.admitAtListener(address, conn, true)
+	} else if n != nil && isInbound(kind) {
+		p.admitInbound(n, kind, conn, true)
 	} else if n != nil {
 		p.admit(n, kind, conn, true)
 	} else {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 
+	"shunt/bpf"
 	"shunt/l7"
 	"shunt/maps"
 )
@@ -32,6 +33,11 @@ func (p *Planes) Inherit(key uint64, client, server net.Conn, state []byte) (set
 		if n == nil {
 			p.mu.RUnlock()
 			return errors.New("it has no workload in that network namespace")
+		}
+		if peer.Inbound {
+			p.mu.RUnlock()
+			p.placeInbound(peer, n, inboundKinds[bpf.InboundSlotSLOT_CAPTURE4])
+			return nil
 		}
 		kind, port := kindProxy6, n.Proxy6
 		p.mu.RUnlock()

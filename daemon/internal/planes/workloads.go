@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"shunt/config/model"
 	"shunt/daemon/internal/netns"
@@ -22,6 +23,8 @@ const daemonCgroup = "shunt-daemon"
 type enrolled struct {
 	workload.Workload
 	identity maps.Identity
+	// since is when its cgroup was first Set.
+	since time.Time
 }
 
 type caller struct {
@@ -43,7 +46,10 @@ func (p *Planes) Set(id uint64, ns *netns.Namespace, w workload.Workload) (err e
 	if err := p.followFilter(id, p.networks[ns.Cookie], w); err != nil {
 		return err
 	}
-	e, known := &enrolled{w, maps.IdentityOf(w.Caller)}, p.workloads[id] != nil
+	e, known := &enrolled{w, maps.IdentityOf(w.Caller), time.Now()}, p.workloads[id] != nil
+	if known {
+		e.since = p.workloads[id].since
+	}
 	p.mu.Lock()
 	p.callers[e.identity] = &caller{Caller: w.Caller}
 	p.mu.Unlock()

@@ -59,6 +59,8 @@ type Registry struct {
 	claims map[uint64][]*entry
 	// faults has the entries that should be steered and are not.
 	faults map[key]admin.Fault
+	// synced has the providers that have named all their workloads.
+	synced map[string]bool
 }
 
 // entry does not change once it is in the table, but for restored.
@@ -83,6 +85,7 @@ func New(dir rundir.Dir, planes Planes, log *slog.Logger) *Registry {
 	return &Registry{
 		dir: dir, planes: planes, log: log,
 		networks: map[uint64]*network{}, claims: map[uint64][]*entry{}, entries: map[key]*entry{}, faults: map[key]admin.Fault{},
+		synced: map[string]bool{},
 	}
 }
 

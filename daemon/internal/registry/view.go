@@ -3,6 +3,7 @@ package registry
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"shunt/config/model"
 	"shunt/daemon/internal/netns"
@@ -83,6 +84,16 @@ func (v view) Synced() {
 				v.log.Warn("cannot remove a workload", "workload", e.Name, "error", err)
 			}
 		}
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.synced[v.provider] = true
 		return nil
 	})
+}
+
+// Settled reports whether some providers have named all their workloads, and each that should be steered is.
+func (r *Registry) Settled(providers ...string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.faults) == 0 && !slices.ContainsFunc(providers, func(name string) bool { return !r.synced[name] })
 }

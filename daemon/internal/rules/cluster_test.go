@@ -64,6 +64,8 @@ func (n *node) UpdateNames(names map[string][]plan.Name) {
 	n.names = plan.Renamed(n.names, names)
 }
 
+func (*node) UpdatePeers(plan.Peers) error { return nil }
+
 func (n *node) UpdateSpared(changes plan.Spared) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()

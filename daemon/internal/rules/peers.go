@@ -36,8 +36,14 @@ func (p *Pipeline) applyPeers(peers plan.Peers) {
 	if len(peers) == 0 {
 		return
 	}
+	err := p.planes.UpdatePeers(peers)
+	if err != nil && p.wanted == p.inForce {
+		p.wanted = newLive(p.inForce.plan())
+		p.refuse(err)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.wanted.movePeers(peers)
-	p.inForce.movePeers(peers)
+	if p.wanted.movePeers(peers); err == nil {
+		p.inForce.movePeers(peers)
+	}
 }

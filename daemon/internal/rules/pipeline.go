@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -42,6 +43,7 @@ type Planes interface {
 	UpdateClusters([]*plan.Cluster) error
 	UpdateNames(map[string][]plan.Name)
 	UpdateSpared(plan.Spared) error
+	UpdatePeers(plan.Peers) error
 }
 
 // Options configure a Pipeline.
@@ -53,6 +55,8 @@ type Options struct {
 	ResolveInterval time.Duration
 	// Required names the source, if there is one, that each Instance of the daemon must prove that it can follow.
 	Required, Instance string
+	// Informed, if set, is called once the plan in force has the inputs of that source: as they were saved, or as they have been read.
+	Informed func()
 	// Health configures the checks. Its Known and Log are filled in.
 	Health health.Options
 	Log    *slog.Logger
@@ -176,14 +180,26 @@ func (p *Pipeline) Start(planes Planes, fallBack bool) error {
 	if err != nil {
 		return err
 	}
+	p.inform(true)
 	p.openJournal()
 	return nil
+}
+
+func (p *Pipeline) inform(starting bool) {
+	lacking := func(f *feed) bool {
+		return f.source.Name() == p.opts.Required && (!starting || !f.restored) && (!f.taken || p.wanted != p.inForce)
+	}
+	if p.opts.Informed != nil && !slices.ContainsFunc(p.feeds, lacking) {
+		p.opts.Informed()
+		p.opts.Informed = nil
+	}
 }
 
 // Run follows the sources until ctx ends or one of them fails.
 func (p *Pipeline) Run(ctx context.Context) error {
 	p.health.Start()
 	for ctx.Err() == nil {
+		p.inform(false)
 		p.save()
 		select {
 		case <-ctx.Done():

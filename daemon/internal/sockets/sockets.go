@@ -202,6 +202,16 @@ func (t *Table) Open() map[string]Socket {
 	return open
 }
 
+// Get returns a key's open socket, or nil.
+func (t *Table) Get(key string) Socket {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if e := t.open[key]; e != nil {
+		return e.socket
+	}
+	return nil
+}
+
 // Close closes a key's socket, if it has one. Its connections carry on.
 func (t *Table) Close(key string) { t.close(key, false) }
 

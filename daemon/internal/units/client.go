@@ -105,7 +105,7 @@ func ownUnit() (unit, bool) {
 }
 
 func (c *Command) ask(ctx context.Context, patience time.Duration) (answer, error) {
-	return request{Caller: c.Caller}.send(ctx, c.Dir, time.Now().Add(patience))
+	return request{Caller: c.Caller, Ports: c.Ports}.send(ctx, c.Dir, time.Now().Add(patience))
 }
 
 func (r request) send(ctx context.Context, dir rundir.Dir, deadline time.Time) (a answer, err error) {
@@ -151,14 +151,17 @@ func (c *Command) withoutDaemon(ctx context.Context, u unit) (done bool, err err
 	if err != nil {
 		return false, nil
 	}
-	a := applicant{unit: u, pid: os.Getpid(), root: os.Geteuid() == 0, alone: len(cgroup.Processes(root+u.cgroup)) == 1, wants: c.Caller}
+	a := applicant{unit: u, pid: os.Getpid(), root: os.Geteuid() == 0, alone: len(cgroup.Processes(root+u.cgroup)) == 1, wants: c.Caller, ports: c.Ports}
 	if reason := judge(a, &service, c.Dir); reason != "" {
 		return true, &ApartError{reason}
 	}
-	return c.Alone(u.name, root+u.cgroup) == nil, nil
+	return len(c.Ports) == 0 && c.Alone(u.name, root+u.cgroup) == nil, nil
 }
 
 func (c *Command) goWithout(u unit, reason string) error {
+	if len(c.Ports) > 0 {
+		return fmt.Errorf("%s cannot be steered, so nothing would guard its --port: %s", u.name, reason)
+	}
 	if c.Required {
 		return fmt.Errorf("%s cannot be steered, and --required says that it must: %s", u.name, reason)
 	}

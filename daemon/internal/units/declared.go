@@ -9,6 +9,7 @@ import (
 	"io"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -25,6 +26,7 @@ import (
 // Flags are those of "shunt exec", beside the settings. The daemon reads them in a unit's command line.
 type Flags struct {
 	Caller   model.Caller
+	Ports    []uint16
 	User     string
 	Wait     time.Duration
 	Required bool
@@ -36,6 +38,13 @@ func (f *Flags) Bind(flags *pflag.FlagSet) {
 	flags.StringVarP(&f.Caller.Namespace, "namespace", "n", "default", "the workload's `namespace`")
 	flags.VarP(settings.Labels((*map[string]string)(&f.Caller.Labels)), "label", "l", "a label of the workload; repeatable")
 	flags.StringVar(&f.Caller.ServiceAccount, "service-account", "", "the `account` in the workload's identity (default \"default\")")
+	flags.Func("port", "a TCP `port` that the command serves, for policies to guard; repeatable", func(text string) error {
+		port, err := strconv.ParseUint(text, 10, 16)
+		if f.Ports = append(f.Ports, uint16(port)); err != nil || port == 0 {
+			return errors.New("want a number from 1 to 65535")
+		}
+		return nil
+	})
 	flags.StringVarP(&f.User, "user", "u", "", "run as this `user[:group]`, by name or number")
 	flags.DurationVar(&f.Wait, "wait", 15*time.Second, "how long a service's command waits for a daemon that is away, before it starts unsteered")
 	flags.BoolVar(&f.Required, "required", false, "fail a service's command that would start unsteered")
@@ -72,8 +81,8 @@ func unitAt(path string) (unit, bool) {
 	return unit{name, top}, true
 }
 
-// declared returns the identities that a service's ExecStart= asks the daemon of a run folder for.
-func declared(service *systemd.Service, dir rundir.Dir) (callers []model.Caller) {
+// declared returns what a service's ExecStart= asks the daemon of a run folder for.
+func declared(service *systemd.Service, dir rundir.Dir) (requests []request) {
 	if !slices.ContainsFunc(service.Start, func(c systemd.Command) bool { return strings.Contains(c.Path+strings.Join(c.Args, " "), "shunt") }) {
 		return nil
 	}
@@ -105,10 +114,10 @@ func declared(service *systemd.Service, dir rundir.Dir) (callers []model.Caller)
 			_ = load() // One that is broken elsewhere still names the folder.
 		}
 		if dir.Is(s.RunDir) {
-			callers = append(callers, f.Caller)
+			requests = append(requests, request{Caller: f.Caller, Ports: f.Ports})
 		}
 	}
-	return callers
+	return requests
 }
 
 // execArgs returns the arguments of "shunt exec" in a command line that becomes it: at once, by env(1), or by a shell's exec.

@@ -15,6 +15,7 @@ import (
 type request struct {
 	// Caller is the identity that it expects.
 	Caller model.Caller `json:"caller"`
+	Ports  []uint16     `json:"ports,omitempty"`
 	// Gate says that it is the unit's gate, and wants only what a Workload gives the unit.
 	Gate bool `json:"gate,omitempty"`
 }
@@ -38,7 +39,7 @@ type answer struct {
 	Reason string `json:"reason,omitempty"`
 }
 
-// applicant is a process that asks for its unit to be steered. The kernel has said all but wants.
+// applicant is a process that asks for its unit to be steered. The kernel has said all but wants and ports.
 type applicant struct {
 	unit
 	pid  int
@@ -46,6 +47,7 @@ type applicant struct {
 	// alone says that the unit has no other process.
 	alone bool
 	wants model.Caller
+	ports []uint16
 }
 
 // judge returns why an applicant does not stand for its unit, or "" if it does.
@@ -55,7 +57,7 @@ func judge(a applicant, service *systemd.Service, dir rundir.Dir) string {
 	}
 	callers := declared(service, dir)
 	switch {
-	case slices.ContainsFunc(callers, func(c model.Caller) bool { return maps.IdentityOf(c) == maps.IdentityOf(a.wants) }):
+	case slices.ContainsFunc(callers, a.asksFor):
 		return ""
 	case a.root && service.Starts(a.pid) && (a.alone || len(callers) > 0):
 		return "" // A script that ends by becoming the command.
@@ -65,8 +67,16 @@ func judge(a applicant, service *systemd.Service, dir rundir.Dir) string {
 	return fmt.Sprintf("the ExecStart= of %s asks for %s; a variable in it must come from Environment=, or a file that only root can change", a.name, describe(callers[0]))
 }
 
-func describe(c model.Caller) string {
+func (a applicant) asksFor(r request) bool {
+	return maps.IdentityOf(r.Caller) == maps.IdentityOf(a.wants) && slices.Equal(r.Ports, a.ports)
+}
+
+func describe(r request) string {
+	c := r.Caller
 	text := "the namespace " + c.Namespace
+	if len(r.Ports) > 0 {
+		text += fmt.Sprint(", the ports ", r.Ports)
+	}
 	if c.ServiceAccount != "" {
 		text += ", the service account " + c.ServiceAccount
 	}

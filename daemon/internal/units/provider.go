@@ -12,7 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"shunt/config/model"
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/inotify"
 	"shunt/daemon/internal/registry"
@@ -94,16 +93,16 @@ func (p *Provider) grant(a applicant, starts bool) error {
 	if p.check(a.unit); !a.root && p.known[a.unit] != nil && p.known[a.unit].settled {
 		return p.view.Relabel(a.name, a.wants)
 	}
-	return p.enrol(a.unit, a.pid, a.wants, starts)
+	return p.enrol(a.unit, a.pid, request{Caller: a.wants, Ports: a.ports}, starts)
 }
 
 // enrol steers a unit in the network namespace of one of its processes, or records why it cannot.
-func (p *Provider) enrol(u unit, pid int, caller model.Caller, settled bool) error {
+func (p *Provider) enrol(u unit, pid int, r request, settled bool) error {
 	now, err := p.startOf(u)
 	if err != nil {
 		return err
 	}
-	w := workload.Workload{Name: u.name, Cgroup: p.CgroupRoot + u.cgroup, Netns: fmt.Sprintf("/proc/%d/ns/net", pid), Caller: caller}
+	w := workload.Workload{Name: u.name, Cgroup: p.CgroupRoot + u.cgroup, Netns: fmt.Sprintf("/proc/%d/ns/net", pid), Caller: r.Caller, Ports: r.Ports}
 	if err = p.view.Enrol(w); errors.Is(err, admin.ErrUnavailable) || errors.Is(err, fs.ErrNotExist) {
 		return err
 	}

@@ -92,7 +92,7 @@ func (p *Provider) serve(conn net.Conn, peer *peer, u unit) answer {
 	if r.Gate {
 		return p.serveGate(ctx, peer, u, &service)
 	}
-	a := applicant{unit: u, pid: peer.pid, root: peer.uid == 0, wants: r.Caller}
+	a := applicant{unit: u, pid: peer.pid, root: peer.uid == 0, wants: r.Caller, ports: r.Ports}
 	a.alone = a.root && len(cgroup.Processes(p.CgroupRoot+u.cgroup)) == 1
 	// If it is still alive, all that was found under its number was about this process.
 	if reason := judge(a, &service, p.Dir); reason != "" || !peer.alive() {

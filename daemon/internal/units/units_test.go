@@ -28,7 +28,7 @@ func service(lines ...string) *systemd.Service {
 func identities(s *systemd.Service) string {
 	var all []string
 	for _, c := range declared(s, "/run/test") {
-		all = append(all, c.Namespace+"/"+c.Labels.String())
+		all = append(all, c.Caller.Namespace+"/"+c.Caller.Labels.String())
 	}
 	return strings.Join(all, " ")
 }
@@ -144,6 +144,8 @@ func TestJudge(t *testing.T) {
 		"root's ExecReload= with other labels": {applicant{pid: control, root: true, wants: admin}, asks, false},
 		"another service account":              {applicant{pid: main, alone: true, wants: db}, asks, false},
 		"the declared service account":         {applicant{pid: main, wants: db}, service("shunt exec -n shop --service-account db app"), true},
+		"other ports":                          {applicant{pid: main, wants: model.Caller{Namespace: "shop"}, ports: []uint16{22}}, service("shunt exec -n shop --port 80 app"), false},
+		"the declared ports":                   {applicant{pid: main, wants: model.Caller{Namespace: "shop"}, ports: []uint16{80}}, service("shunt exec -n shop --port 80 app"), true},
 		"a script":                             {applicant{pid: main, alone: true, wants: shop}, script, false},
 		"root's script":                        {applicant{pid: main, root: true, alone: true, wants: shop}, script, true},
 		"root's script with neighbours":        {applicant{pid: main, root: true, wants: shop}, script, false},

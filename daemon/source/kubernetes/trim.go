@@ -160,6 +160,15 @@ var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
 	delete(o.pod.Annotations, "kubectl.kubernetes.io/last-applied-configuration")
 	for _, c := range slices.Concat(d.Spec.InitContainers, d.Spec.Containers) {
 		o.pod.Containers = append(o.pod.Containers, c.Name)
+		for _, port := range c.Ports {
+			if port.Name == "" {
+				continue
+			}
+			if o.pod.Ports == nil {
+				o.pod.Ports = map[string]uint16{}
+			}
+			o.pod.Ports[port.Name] = uint16(port.ContainerPort)
+		}
 	}
 	for _, entry := range d.Status.PodIPs {
 		if addr, err := netip.ParseAddr(entry.IP); err == nil {

@@ -27,6 +27,7 @@ import (
 	"shunt/daemon/workload"
 	"shunt/internal/cgroup"
 	"shunt/internal/rundir"
+	"shunt/loader"
 )
 
 const (
@@ -48,6 +49,8 @@ var (
 type Spec struct {
 	RunDir string
 	Caller model.Caller
+	// Ports are the TCP ports that it serves. With some, it does not start while no daemon can guard them.
+	Ports []uint16
 	// User is USER or USER:GROUP. Empty keeps the present one.
 	User string
 	Args []string
@@ -95,7 +98,7 @@ func startError(name string, err error) error {
 	return fmt.Errorf("%s %w: %w", name, ErrNotExecutable, err)
 }
 
-func becomeWorkload(ctx context.Context, dir rundir.Dir, caller model.Caller) error {
+func (s *Spec) becomeWorkload(ctx context.Context, dir rundir.Dir) error {
 	steered, err := dir.Cgroup()
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
@@ -110,7 +113,7 @@ func becomeWorkload(ctx context.Context, dir rundir.Dir, caller model.Caller) er
 		return err
 	}
 	name := cgroupPrefix + strings.ToLower(rand.Text()[:12])
-	record := registry.Record{Provider: providerName, NetnsCookie: ns.Cookie, Workload: workload.Workload{Name: name, Caller: caller}}
+	record := registry.Record{Provider: providerName, NetnsCookie: ns.Cookie, Workload: workload.Workload{Name: name, Caller: s.Caller, Ports: s.Ports}}
 	if record.Cgroup, err = join(steered, name); err != nil {
 		return err
 	}
@@ -123,6 +126,14 @@ func becomeWorkload(ctx context.Context, dir rundir.Dir, caller model.Caller) er
 	ctx, cancel := context.WithTimeout(ctx, enrolPatience)
 	defer cancel()
 	_, err = admin.Call[struct{}](ctx, string(dir), http.MethodPut, enrolPath+name)
+	switch down, guards := errors.Is(err, admin.ErrDown), loader.HasInbound(steered.Pins); {
+	case !guards && len(s.Ports) > 0:
+		s.warn("--port has no effect while identity is off")
+	case down && len(s.Ports) > 0:
+		return fmt.Errorf("%w, so nothing would guard the command's --port", err)
+	case down && guards && s.Caller.ServiceAccount != "":
+		s.warn("no daemon is running, so until one does, nothing guards what the command accepts")
+	}
 	if errors.Is(err, admin.ErrDown) {
 		return enrolAlone(steered.Pins, ns, record)
 	}

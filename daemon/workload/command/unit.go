@@ -26,7 +26,7 @@ func (s *Spec) Bind(flags *pflag.FlagSet) (complete func() error) {
 	var f units.Flags
 	f.Bind(flags)
 	return func() error {
-		s.Caller, s.User, s.Wait, s.Required = f.Caller, f.User, f.Wait, f.Required
+		s.Caller, s.Ports, s.User, s.Wait, s.Required = f.Caller, f.Ports, f.User, f.Wait, f.Required
 		return f.Check()
 	}
 }
@@ -41,7 +41,7 @@ func (s *Spec) warn(text string) {
 func (s *Spec) steer(ctx context.Context) error {
 	dir := rundir.Dir(s.RunDir)
 	command := units.Command{
-		Flags: units.Flags{Caller: s.Caller, Wait: s.Wait, Required: s.Required}, Dir: dir, Warn: s.warn,
+		Flags: units.Flags{Caller: s.Caller, Ports: s.Ports, Wait: s.Wait, Required: s.Required}, Dir: dir, Warn: s.warn,
 		Alone: func(name, path string) error { return steerUnitAlone(dir, name, path, s.Caller) },
 	}
 	err := command.Steer(ctx)
@@ -53,7 +53,7 @@ func (s *Spec) steer(ctx context.Context) error {
 		return fmt.Errorf("only root can start a workload, and %w", apart)
 	}
 	filtered := ownFilteredUnit()
-	if err := becomeWorkload(ctx, dir, s.Caller); err != nil {
+	if err := s.becomeWorkload(ctx, dir); err != nil {
 		return err
 	}
 	if filtered != "" {

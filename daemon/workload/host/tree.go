@@ -198,7 +198,7 @@ func (t *tree) settle(n *node) {
 		t.remove(n)
 		return
 	}
-	w := workload.Workload{Name: n.name(), Cgroup: n.path, Caller: n.owner.Caller, SelectedBy: n.owner.Name, Inherited: !n.selected}
+	w := workload.Workload{Name: n.name(), Cgroup: n.path, Caller: n.owner.Caller, SelectedBy: n.owner.Name, Inherited: !n.selected, Ports: n.owner.Ports}
 	want := &enrolment{workload: w, netns: n.netns, filter: n.filter.Version()}
 	if reflect.DeepEqual(n.told, want) {
 		return

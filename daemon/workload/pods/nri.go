@@ -30,7 +30,7 @@ type podSandbox struct {
 // isNew reports whether the sandbox is taken to be live on the runtime's word alone.
 func (s *podSandbox) isNew() bool { return time.Now().Before(s.newUntil) }
 
-// plugin takes the runtime's calls on one connection. It never returns an error, which would stop a pod from starting.
+// plugin takes the runtime's calls on one connection. It returns no error, which would stop a pod from starting.
 type plugin struct {
 	*Provider
 	runtimePID int

@@ -45,6 +45,8 @@ type Pod struct {
 	ServiceAccount string
 	// Owner is the name of its Deployment or the like. It is empty in the runtime's account.
 	Owner string
+	// Ports are those that its containers name.
+	Ports map[string]uint16
 }
 
 func (p *Pod) workloadName() string { return p.Namespace + "/" + p.Name }
@@ -58,7 +60,7 @@ type Options struct {
 	CgroupRoot string
 	// NRISocket is the runtime's. It need not exist. Empty turns NRI off.
 	NRISocket string
-	// Identity gives each workload its pod's service account.
+	// Identity gives each workload its pod's service account and named ports, and starts no container of a pod that should be enrolled and is not.
 	Identity bool
 	// Owners gives each its pod's Owner.
 	Owners bool

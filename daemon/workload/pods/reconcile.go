@@ -132,7 +132,7 @@ func (f *finding) remains(synced bool) bool {
 func (p *Provider) settleAs(group *namesakes, f finding, ownsName bool) time.Duration {
 	w := workload.Workload{Name: f.workloadName(), Cgroup: f.found.cgroup, Caller: model.Caller{Namespace: f.Namespace, Labels: f.Labels}}
 	if p.opts.Identity {
-		w.Caller.ServiceAccount = f.ServiceAccount
+		w.Caller.ServiceAccount, w.NamedPorts = f.ServiceAccount, f.Ports
 	}
 	if p.opts.Owners {
 		w.Owner = f.Owner
@@ -160,6 +160,7 @@ func (p *Provider) settleAs(group *namesakes, f finding, ownsName bool) time.Dur
 // settle enrols a pod, or records why not. It reports whether the pod is still to be found or enrolled.
 func (p *Provider) settle(f finding, w workload.Workload) (pending bool) {
 	if f.excluded != "" && !p.wasSteered(f, w) {
+		w.Excluded = p.opts.Identity
 		p.skip(f, w, f.excluded)
 		return false
 	}

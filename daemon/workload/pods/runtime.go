@@ -64,7 +64,11 @@ func (p *Provider) attend(ctx context.Context) error {
 	defer end(nil)
 	calls := &plugin{Provider: p, runtimePID: peerPID(conn.(*net.UnixConn)), listed: make(chan struct{}, 1)}
 	hangUp := func() { end(errors.New("the runtime closed the connection")) }
-	client, err := stub.New(calls, stub.WithPluginName("shunt"), stub.WithPluginIdx("90"), stub.WithLogger(nriLogger{p.opts.Logger}),
+	var handler stub.RunPodInterface = calls
+	if p.opts.Identity {
+		handler = guardingPlugin{calls}
+	}
+	client, err := stub.New(handler, stub.WithPluginName("shunt"), stub.WithPluginIdx("90"), stub.WithLogger(nriLogger{p.opts.Logger}),
 		stub.WithConnection(watchedConn{conn, hangUp}), stub.WithOnClose(hangUp)) // By default the library ends the process.
 	if err != nil {
 		return err

@@ -88,6 +88,7 @@ spec:
         {{- with include "shunt.identity" . | fromYaml }}
         - --identity=signer
         - --trust-domain={{ .trustDomain }}
+        - --gateway-account={{ $.Release.Namespace }}/{{ $.Release.Name }}
         - --signer-addr={{ $.Release.Name }}-signer.{{ $.Release.Namespace }}.svc.{{ $.Values.clusterDomain }}.:443
         - --signer-token-file=/etc/shunt/signer/token
         - --signer-roots={{ $.Release.Namespace }}/{{ $.Release.Name }}-roots

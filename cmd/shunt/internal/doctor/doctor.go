@@ -95,6 +95,7 @@ func (e *examination) steps() []step {
 		{"lease", "privileges", e.lease},
 		{"sources", "privileges", e.sources},
 		{"workloads", "privileges", e.workloads},
+		{"identity", "privileges ebpf", e.identity},
 		{"resolvers", "", func() Check { return resolvers(e.capturesDNS(), "/etc/resolv.conf") }},
 	}
 }
