@@ -3,7 +3,6 @@ package e2e
 import (
 	"errors"
 	"math/rand/v2"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -68,31 +67,12 @@ func TestSuccessorWithWrongSettings(t *testing.T) {
 	expectShop(t, i.Client(), "v1")
 }
 
-// stalledNotifier returns a NOTIFY_SOCKET whose queue is full. A successor then
-// stalls for a moment after it has put its programs in force, and before it says so.
-func stalledNotifier(t *testing.T, n *harness.Node) string {
-	path := filepath.Join(n.Dir, "stalled")
-	socket, err := net.ListenPacket("unixgram", path)
-	harness.Must(t, err)
-	t.Cleanup(func() { _ = socket.Close() })
-	// Each sender has a buffer of its own, so only a fresh one shows that the queue is full.
-	for sent := 1; sent > 0; {
-		fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
-		harness.Must(t, err)
-		for sent = 0; unix.Sendto(fd, []byte{0}, 0, &unix.SockaddrUnix{Name: path}) == nil; {
-			sent++
-		}
-		_ = unix.Close(fd)
-	}
-	return path
-}
-
 func TestSuccessorKilledWithItsProgramsInForce(t *testing.T) {
 	i := startIncumbent(t)
 	i.TCP("v3", "10.3.0.1:8080")
 	extra := filepath.Join(i.Dir, "extra.yaml")
 	harness.Must(t, os.WriteFile(extra, []byte(harness.Service("extra", "10.96.0.9", "TCP", "10.3.0.1")), 0o644))
-	notifier := stalledNotifier(t, i.Node)
+	notifier := i.StalledNotifier()
 	harness.Eventually(t, func() error {
 		cmd := i.Daemon("--config", extra)
 		cmd.Env = []string{"NOTIFY_SOCKET=" + notifier}
@@ -182,7 +162,7 @@ func awaitOpenFile(t *testing.T, p *harness.Process, name string) {
 func TestDaemonKilledDuringATakeover(t *testing.T) {
 	i := startIncumbent(t)
 	cmd := i.Daemon()
-	cmd.Env = []string{"NOTIFY_SOCKET=" + stalledNotifier(t, i.Node)}
+	cmd.Env = []string{"NOTIFY_SOCKET=" + i.StalledNotifier()}
 	successor := i.Spawn(cmd)
 	successor.AwaitOutput("rules in force")
 	i.daemon.End(syscall.SIGKILL)

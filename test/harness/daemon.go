@@ -3,10 +3,14 @@ package harness
 import (
 	"context"
 	"io"
+	"net"
 	"net/http"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"shunt/daemon/admin"
 )
@@ -89,3 +93,22 @@ func Is(want float64) func(float64) bool { return func(value float64) bool { ret
 
 // Positive is a condition for AwaitMetric.
 func Positive(value float64) bool { return value > 0 }
+
+// StalledNotifier returns a NOTIFY_SOCKET whose queue is full. A successor then
+// stalls for a moment after it has put its programs in force, and before it says so.
+func (n *Node) StalledNotifier() string {
+	path := filepath.Join(n.Dir, "stalled")
+	socket, err := net.ListenPacket("unixgram", path)
+	Must(n.t, err)
+	n.t.Cleanup(func() { _ = socket.Close() })
+	// Each sender has a buffer of its own, so only a fresh one shows that the queue is full.
+	for sent := 1; sent > 0; {
+		fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		Must(n.t, err)
+		for sent = 0; unix.Sendto(fd, []byte{0}, 0, &unix.SockaddrUnix{Name: path}) == nil; {
+			sent++
+		}
+		_ = unix.Close(fd)
+	}
+	return path
+}

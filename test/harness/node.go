@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"os"
@@ -57,6 +58,11 @@ func New(t *testing.T) *Node {
 	sandboxtest.RequireRoot(t)
 	t.Parallel()
 	noteSources()
+	return newNode(t)
+}
+
+func newNode(t testing.TB) *Node {
+	t.Helper()
 	dir, err := publicFolder(os.Getenv(folderVariable))
 	Must(t, err)
 	n := &Node{Dir: dir, Rules: filepath.Join(dir, "rules"), RunDir: filepath.Join(dir, "run"), Program: Binary()}
@@ -73,6 +79,30 @@ func New(t *testing.T) *Node {
 	}
 	Must(t, os.Mkdir(n.Rules, 0o755))
 	return n
+}
+
+// The device by which a Node and its Neighbour reach each other, and the address of the second there.
+const NeighbourLink, NeighbourAddress = "neighbour", "192.168.7.2"
+
+// Neighbour makes a second Node. The two route between their Pods.
+func (n *Node) Neighbour() *Node {
+	n.t.Helper()
+	other := newNode(n.t)
+	other.pods = 2048
+	var ends []sandbox.End
+	for i, node := range []*Node{n, other} {
+		node.Do(func() (err error) {
+			for name, value := range map[string]string{"ipv4/ip_forward": "1", "ipv6/conf/all/forwarding": "1", "ipv6/conf/default/accept_dad": "0"} {
+				err = errors.Join(err, os.WriteFile("/proc/sys/net/"+name, []byte(value), 0))
+			}
+			return err
+		})
+		ends = append(ends, sandbox.End{Netns: node.Netns, Device: NeighbourLink, DefaultRoute: true, Addresses: []netip.Prefix{
+			netip.MustParsePrefix(fmt.Sprintf("192.168.7.%d/24", i+1)), netip.MustParsePrefix(fmt.Sprintf("fc01::%d/64", i+1)),
+		}})
+	}
+	Must(n.t, sandbox.Join(ends[0], ends[1]))
+	return other
 }
 
 // Cgroup makes one below the Root.

@@ -118,3 +118,22 @@ func TestChartOnOpenShift(t *testing.T) {
 		must(t, unless(allowed, "the volume %s is not allowed", v.Name))
 	}
 }
+
+func TestChartIdentity(t *testing.T) {
+	t.Parallel()
+	if text := helm(t, "template", chart); strings.Contains(text, "signer") || strings.Contains(text, "identity") {
+		t.Errorf("with identity off, the chart gives\n%s", text)
+	}
+	const on = "--set=identity.enabled=true"
+	if got, want := helm(t, "template", on, chartWithReleasedValues(t)), helm(t, "template", on, chart); got != want {
+		t.Errorf("with the released values: got\n%s\nwant\n%s", got, want)
+	}
+	for values, want := range map[string]string{
+		"gateway.namespaces={*}": "the CA's key", "gateway.namespaces={" + releaseNamespace + "}": "the CA's key", "certSecret=shunt-ca": "every node",
+		"identity.trustDomain=Upper": "trustDomain", "identity.lifetime=1d": "lifetime", "identity.lifetime=0h": "lifetime", "identity.enable=true": "enable",
+	} {
+		if _, err := cluster.Helm("template", "shunt", chart, "-n", releaseNamespace, on, "--set="+values); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", values, err, want)
+		}
+	}
+}

@@ -1,3 +1,5 @@
+//go:build identity
+
 package kube
 
 import (
@@ -106,7 +108,8 @@ func TestSigner(t *testing.T) {
 	withAccount := func(n *cluster.Node, account string) podSpec {
 		return podSpec{node: n, name: account, spec: "serviceAccountName: " + account + ", " + appContainers}
 	}
-	web := start(t, "signed", withAccount(cluster.A, "web"), withAccount(cluster.B, "db"))[0]
+	pods := start(t, "signed", withAccount(cluster.A, "web"), withAccount(cluster.B, "db"))
+	web := pods[0]
 	needIstioCRDs(t)
 	apply(t, "{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: all, namespace: signed}, spec: {mtls: {mode: PERMISSIVE}}}")
 
@@ -180,6 +183,9 @@ func TestSigner(t *testing.T) {
 	t.Log("The CA outlasts upgrades, and gives way to the operator's own.")
 	helm(t, "upgrade", chart, "--reuse-values", "--set=identity.signer.replicas=2")
 	awaitIdentity(t, cluster.A, "late", validUnder(t, made))
+	db := "http://" + pods[1].Addresses[0] + ":8080"
+	stop, err := web.StartLoad(app.Order{URL: db, Count: 1}, app.Order{URL: db, Count: 1, KeepAlive: true})
+	must(t, err)
 	own := identitytest.NewCA(t)
 	storeCA(t, "own-ca", made.Trusting(own))
 	helm(t, "upgrade", chart, "--reuse-values", "--set=identity.caSecret=own-ca")
@@ -199,23 +205,7 @@ func TestSigner(t *testing.T) {
 	awaitIdentity(t, cluster.B, "db", validUnder(t, own))
 	storeCA(t, "own-ca", own)
 	awaitRoots(1)
-}
-
-func TestChartIdentity(t *testing.T) {
-	t.Parallel()
-	if text := helm(t, "template", chart); strings.Contains(text, "signer") || strings.Contains(text, "identity") {
-		t.Errorf("with identity off, the chart gives\n%s", text)
-	}
-	const on = "--set=identity.enabled=true"
-	if got, want := helm(t, "template", on, chartWithReleasedValues(t)), helm(t, "template", on, chart); got != want {
-		t.Errorf("with the released values: got\n%s\nwant\n%s", got, want)
-	}
-	for values, want := range map[string]string{
-		"gateway.namespaces={*}": "the CA's key", "gateway.namespaces={" + releaseNamespace + "}": "the CA's key", "certSecret=shunt-ca": "every node",
-		"identity.trustDomain=Upper": "trustDomain", "identity.lifetime=1d": "lifetime", "identity.lifetime=0h": "lifetime", "identity.enable=true": "enable",
-	} {
-		if _, err := cluster.Helm("template", "shunt", chart, "-n", releaseNamespace, on, "--set="+values); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%s: got %v, want %q", values, err, want)
-		}
+	if tally := stop(); !slices.Equal(tally.Outcomes(), []string{"db"}) {
+		t.Errorf("through the rotation: %v", tally)
 	}
 }

@@ -72,11 +72,12 @@ func startNetwork() error {
 	return err
 }
 
-func (n *Node) device() string { return "node-" + n.Name }
+// Device is the enclosure's end of the node's link.
+func (n *Node) Device() string { return "node-" + n.Name }
 
 // plugIn joins a new network namespace to the enclosure's.
 func (n *Node) plugIn(netns *sandbox.Netns) error {
-	err := errors.Join(netns.Do(route), sandbox.Join(sandbox.End{Device: n.device(), Addresses: n.link(1)},
+	err := errors.Join(netns.Do(route), sandbox.Join(sandbox.End{Device: n.Device(), Addresses: n.link(1)},
 		sandbox.End{Netns: netns, Device: "eth0", Addresses: n.link(2), DefaultRoute: true}))
 	for i, pods := range n.PodRanges() {
 		_, subnet, _ := net.ParseCIDR(pods.String())
@@ -88,7 +89,7 @@ func (n *Node) plugIn(netns *sandbox.Netns) error {
 // unplug does at once what the kernel would do some time after the node's last process.
 func (n *Node) unplug() error {
 	return Await(func() error {
-		link, err := netlink.LinkByName(n.device())
+		link, err := netlink.LinkByName(n.Device())
 		if _, gone := errors.AsType[netlink.LinkNotFoundError](err); gone {
 			return nil
 		} else if err != nil {
@@ -114,7 +115,7 @@ const (
 func (n *Node) CutOffAPI(what Cut) (restore func() error, err error) {
 	table := "ip cut" + rand.Text()
 	_, err = output(fmt.Sprintf("table %s {\nchain input {\ntype filter hook input priority 0\niifname %q tcp dport %s %s drop\n}\n}\n",
-		table, n.device(), apiPort, what), "nft", "-f", "-")
+		table, n.Device(), apiPort, what), "nft", "-f", "-")
 	return sync.OnceValue(func() error {
 		_, err := output("", "nft", "delete table "+table)
 		return err
