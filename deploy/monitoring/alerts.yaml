@@ -119,6 +119,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot read the roots, so it would miss a change of them. See shunt status."
+      - alert: ShuntWorkloadsUnguarded
+        expr: shunt_unguarded_workloads > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} workloads of {{ $labels.instance }} may accept what their policies deny. See shunt status."
+      - alert: ShuntInboundBlocked
+        expr: shunt_inbound_shut == 1 or shunt_probes_barred == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has not read the policies and admits nothing, or does not let the kubelet's probes through. See shunt status."
       - alert: ShuntAuthorityExpiring
         expr: min(shunt_identity_authority_expiry_timestamp_seconds) - time() < 30 * 86400
         for: 1h

@@ -10,6 +10,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"io"
+	"log/slog"
 	"net"
 	"net/http"
 	neturl "net/url"
@@ -158,6 +159,7 @@ func TestWhichServersACallerRefuses(t *testing.T) {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(w.ca[identity.RootsFile])
 	server := &http.Server{
+		ErrorLog:  slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
 		TLSConfig: &tls.Config{ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: roots, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return proves.Load(), nil }},
 		Handler: http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
 			reached.Add(1)
