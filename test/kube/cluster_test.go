@@ -181,8 +181,7 @@ func needIstioCRDs(t *testing.T) {
 	shared.Lock()
 	defer shared.Unlock()
 	if _, err := cluster.Get[cluster.Object](crds + "virtualservices.networking.istio.io"); cluster.IsNotFound(err) {
-		kubectl(t, "apply", "--server-side", "-f", cluster.IstioCRDs)
-		kubectl(t, "wait", "--for", "condition=established", "--timeout", cluster.Patience.String(), "crd", "--all")
+		must(t, cluster.InstallCRDs(cluster.IstioCRDs))
 	}
 }
 
