@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 
+	"shunt/config/model"
 	"shunt/daemon/internal/kubeconfig"
 	"shunt/daemon/internal/tenure"
 	"shunt/daemon/source"
@@ -42,9 +43,11 @@ func (d *daemon) findSources() (sources []source.Source, err error) {
 		if d.Rules.NodeName == "" {
 			return nil, errors.New("--kubernetes needs --node-name, to know which pods are this node's")
 		}
+		var lease model.ObjectName
+		lease.Namespace, lease.Name, _ = strings.Cut(d.StatusLease, "/")
 		cluster, err := kubernetes.New(kubernetes.Options{
 			Kubeconfig: d.Kubeconfig, NodeName: d.Rules.NodeName, SecretNamespaces: d.Rules.GatewayNamespaces, Logger: d.Log,
-			Identity: d.Rules.Identity, WorkloadNames: d.IstioMetrics.On,
+			Identity: d.Rules.Identity, WorkloadNames: d.IstioMetrics.On, StatusLease: lease, Rules: d.Rules,
 		})
 		if err != nil {
 			return nil, err

@@ -151,6 +151,11 @@ func printStatus(out sheet, s *admin.Status) {
 		} else if source.Limited != "" {
 			row("", "%s", paint.Warn(style.Safe(source.Limited)))
 		}
+		if source.Unwritten != "" {
+			row("", "%s", paint.Warn("cannot write the status of Gateway API objects: "+style.Safe(source.Unwritten)))
+		} else if source.Writer {
+			row("", "this daemon writes the status of Gateway API objects")
+		}
 	}
 	if rules.Generation > 0 {
 		row("rules", "generation %d, applied %v ago", rules.Generation, ago(rules.Applied))

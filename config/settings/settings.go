@@ -44,7 +44,9 @@ type Settings struct {
 	Kubeconfig, NRISocket string
 	// OwnPod is NAMESPACE/NAME, or empty.
 	OwnPod string
-	Consul Consul
+	// StatusLease is NAMESPACE/NAME, or empty.
+	StatusLease string
+	Consul      Consul
 
 	Identity Identity
 
@@ -97,6 +99,7 @@ func Rules(s *Settings, f *pflag.FlagSet) {
 	f.StringVar(&r.CertDir, "cert-dir", "", "the only `folder` in which a rule from an API may name certificate files")
 	f.Var(Labels(&r.GatewayLabels), "gateway-label", "a label that Gateways' selectors are matched against; repeatable")
 	f.Var(names(&r.GatewayNamespaces), "gateway-namespace", "namespaces whose Gateways may open this node's ports, or *")
+	f.Var(ranges(&r.GatewayAddresses), "gateway-addresses", "ranges that are routed to the nodes, from which each Gateway of Gateway API gets an address of its own")
 	f.Var(atLeast(&r.TrustedProxies, "0", 0), "trusted-proxies", "HTTP proxies before the Gateways, whose x-forwarded-for and x-forwarded-proto are believed")
 	f.BoolVar(&r.ProxyProtocol, "proxy-protocol", false, "require a PROXY header, version 1 or 2, on each connection to a Gateway")
 }
@@ -118,6 +121,7 @@ func Sources(s *Settings, f *pflag.FlagSet) {
 	f.StringVar(&s.Kubeconfig, "kubeconfig", "", "kubeconfig `file` (default: the pod's service account, else $KUBECONFIG)")
 	f.StringVar(&s.NRISocket, "nri-socket", "/var/run/nri/nri.sock", "the container runtime's NRI `socket`; empty turns NRI off")
 	f.Var(podName(&s.OwnPod), "own-pod", "the daemon's own pod; when that leaves the node for good, the daemon hands the traffic back and cleans up")
+	f.Var(podName(&s.StatusLease), "status-lease", "the Lease that elects one daemon to write the status of Gateway API objects, in the namespace of shunt's pods")
 	c := &s.Consul
 	f.StringVar(&c.Address, "consul-addr", "", "`address` or URL of a Consul agent to follow; its token comes from $CONSUL_HTTP_TOKEN")
 	f.StringVar(&c.TokenFile, "consul-token-file", "", "`file` with the ACL token")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -86,6 +87,21 @@ func paths(target *[]string) pflag.Value {
 func names(target *[]string) pflag.Value {
 	return list{&value{kind: "names", set: func(text string) error {
 		*target = append(*target, strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ' ' })...)
+		return nil
+	}}}
+}
+
+func ranges(target *[]netip.Prefix) pflag.Value {
+	return list{&value{kind: "ranges", set: func(text string) error {
+		var words []string
+		_ = names(&words).Set(text) // It takes any.
+		for _, word := range words {
+			prefix, err := netip.ParsePrefix(word)
+			if err != nil || prefix != prefix.Masked() || prefix.Addr().IsUnspecified() || prefix.Addr().Is4In6() {
+				return fmt.Errorf("%q is no range of addresses; want one such as 192.0.2.0/24", word)
+			}
+			*target = append(*target, prefix)
+		}
 		return nil
 	}}}
 }

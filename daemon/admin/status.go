@@ -98,6 +98,9 @@ type Source struct {
 	StaleReason string    `json:"staleReason,omitempty"`
 	// Limited says what it may not see, where that can be by design.
 	Limited string `json:"limited,omitempty"`
+	// Writer says that this daemon writes the status of its objects, and Unwritten why it cannot, or cannot be elected to.
+	Writer    bool   `json:"writer,omitempty"`
+	Unwritten string `json:"unwritten,omitempty"`
 }
 
 // Staleness says since when and why a source is stale, as in "stale for 5s, since 2026-01-02T15:04:05Z: …".

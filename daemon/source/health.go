@@ -29,6 +29,10 @@ type Health struct {
 	Since  time.Time
 	// Limited says what the source may not see, where that can be by design.
 	Limited string
+	// Writer says that this daemon is the one that writes the status of the source's objects.
+	Writer bool
+	// Unwritten says why it cannot write that, or cannot be elected to. The inputs are not affected.
+	Unwritten string
 }
 
 // Monitor is a Source that knows when it is stale.

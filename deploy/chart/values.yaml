@@ -22,11 +22,18 @@ env: []
 envFrom: []
 
 gateway:
-  # A Gateway opens ports on the nodes only if its selector matches these
-  # labels and it is in one of these namespaces. "*" is every namespace.
+  # A Gateway opens ports on the nodes only if it is in one of these namespaces, and if these
+  # labels match its selector or, in Gateway API, its class is shunt's. "*" is every namespace.
   # The daemon is allowed to read the Secrets of those namespaces.
   labels: {}
   namespaces: []
+  # More namespaces whose Secrets it may read, where a Gateway or a BackendTLSPolicy names one.
+  secretNamespaces: []
+  # Ranges that you route to the nodes, such as 192.0.2.0/24. Each Gateway of Gateway API gets an
+  # address of its own from them. With none, the Gateways share the nodes' addresses.
+  addresses: []
+  # The GatewayClass "shunt": true, false, or "auto", which makes it if its CRD is installed.
+  createClass: auto
   # Behind a load balancer: how many HTTP proxies come first, and whether it sends a PROXY header.
   trustedProxies: 0
   proxyProtocol: false

@@ -30,7 +30,7 @@ rules:
   resources: [namespaces, nodes]
   verbs: [get, list, watch]
 - apiGroups: [""]
-  resources: [pods, services]
+  resources: [pods, services, configmaps]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]
@@ -53,6 +53,15 @@ rules:
 - apiGroups: [consul.hashicorp.com]
   resources: [servicerouters, servicesplitters, serviceresolvers, servicedefaults, proxydefaults, serviceintentions]
   verbs: [list, watch]
+- apiGroups: [gateway.networking.k8s.io]
+  resources: [gatewayclasses, gateways, httproutes, grpcroutes, tlsroutes, tcproutes, udproutes, referencegrants, backendtlspolicies, listenersets, backendlbpolicies]
+  verbs: [list, watch]
+- apiGroups: [gateway.networking.k8s.io]
+  resources: [gatewayclasses/status, gateways/status, httproutes/status, grpcroutes/status, tlsroutes/status, tcproutes/status, udproutes/status, backendtlspolicies/status]
+  verbs: [update]
+- apiGroups: [gateway.networking.x-k8s.io]
+  resources: [xlistenersets, xbackends, xbackendtrafficpolicies]
+  verbs: [list, watch]
 
 ---
 # Source: shunt/templates/rbac.yaml
@@ -71,7 +80,7 @@ subjects:
 
 ---
 # Source: shunt/templates/rbac.yaml
-# With these, a daemon that is stopped tells a removal from a restart.
+# With these, a daemon that is stopped tells a removal from a restart, and one is elected to write status.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
@@ -95,6 +104,10 @@ rules:
 - apiGroups: [apps]
   resources: [controllerrevisions]
   verbs: [watch]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [shunt-status]
+  verbs: [list, watch, create, update]
 
 ---
 # Source: shunt/templates/rbac.yaml
@@ -171,6 +184,8 @@ spec:
               fieldPath: metadata.name
         - name: SHUNT_OWN_POD
           value: shunt-system/$(OWN_POD_NAME)
+        - name: SHUNT_STATUS_LEASE
+          value: shunt-system/shunt-status
         - name: SHUNT_NODE_NAME
           valueFrom:
             fieldRef:

@@ -49,6 +49,8 @@ spec:
               fieldPath: metadata.name
         - name: SHUNT_OWN_POD
           value: shunt-system/$(OWN_POD_NAME)
+        - name: SHUNT_STATUS_LEASE
+          value: shunt-system/shunt-status
         - name: SHUNT_NODE_NAME
           valueFrom:
             fieldRef:

@@ -34,6 +34,9 @@ type Server struct {
 	http *httptest.Server
 	gate atomic.Pointer[func(*Request) error]
 
+	// updating makes a PUT one step.
+	updating sync.Mutex
+
 	mu        sync.Mutex
 	version   int64
 	tables    map[schema.GroupResource]*table
@@ -146,6 +149,8 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(a, r.Body)
 	case table == nil:
 		err = apierrors.NewNotFound(t.GroupResource(), "")
+	case r.Method == http.MethodPut:
+		err = s.update(a, r, table, t)
 	case t.name != "":
 		err = s.get(a, table, t)
 	case request.Watch:

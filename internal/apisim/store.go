@@ -99,7 +99,7 @@ func resourceOf(kind schema.GroupVersionKind) schema.GroupResource {
 
 func builtIn() map[schema.GroupResource]*table {
 	kinds := []schema.GroupVersionKind{definitionKind, discoveryv1.SchemeGroupVersion.WithKind("EndpointSlice")}
-	for _, kind := range []string{"Namespace", "Node", "Pod", "Service", "Secret"} {
+	for _, kind := range []string{"Namespace", "Node", "Pod", "Service", "Secret", "ConfigMap"} {
 		kinds = append(kinds, corev1.SchemeGroupVersion.WithKind(kind))
 	}
 	tables := map[schema.GroupResource]*table{}

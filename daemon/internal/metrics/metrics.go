@@ -74,6 +74,8 @@ var (
 	stale      = define("config_source_stale", "Whether a source's rules and endpoints may be out of date. The last ones stay in force.", "source")
 	staleSince = define("config_source_stale_since_timestamp_seconds", "Since when a source has been stale, and why. Only a stale source has it.", "source", "cause")
 	limited    = define("config_source_limited", "Whether a source's credentials hide a part of it, which may be by design.", "source")
+	writer     = define("config_source_status_writer", "Whether this daemon is elected to write the status of a source's objects.", "source")
+	unwritten  = define("config_source_status_failing", "Whether it cannot write that status, or cannot be elected to. Routing is not affected.", "source")
 	services   = define("services", "Services that are steered.")
 	endpoints  = define("endpoints", "Endpoints of the destinations in force.")
 	listenerUp = define("listener_up", "Whether a port that the rules ask for is open.", "address")
@@ -195,6 +197,8 @@ func collectStatus(out sink, s *Sample) {
 	for _, source := range rules.Sources {
 		put(out, synced, oneIf[source.Synced], source.Name)
 		put(out, limited, oneIf[source.Limited != ""], source.Name)
+		put(out, writer, oneIf[source.Writer], source.Name)
+		put(out, unwritten, oneIf[source.Unwritten != ""], source.Name)
 		if put(out, stale, oneIf[source.Stale], source.Name); source.Stale {
 			put(out, staleSince, source.StaleSince.Unix(), source.Name, source.StaleCause)
 		}

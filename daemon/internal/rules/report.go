@@ -44,7 +44,7 @@ func addHealth(s *admin.Source, src source.Source) {
 		}
 	}
 	s.Stale, s.StaleSince, s.StaleCause, s.StaleReason = health.Cause != "", health.Since, string(health.Cause), health.Reason
-	s.Limited = health.Limited
+	s.Limited, s.Writer, s.Unwritten = health.Limited, health.Writer, health.Unwritten
 }
 
 // report tells the log, the sources and State what is wrong with the inputs.

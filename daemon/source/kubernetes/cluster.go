@@ -39,12 +39,15 @@ type cluster struct {
 
 	pods  *podTable
 	nodes *watcher
+	// secrets are those of whole namespaces, and named what the needs ask for beside them.
+	secrets []*watcher
+	named   map[resource]*namedWatch
 }
 
 func newCluster(s *Source) *cluster {
 	c := &cluster{
 		source: s, services: map[model.ObjectName]*service{}, owners: map[model.ObjectName]*service{},
-		dirty: map[model.ObjectName]bool{}, unsettled: map[model.ObjectName]bool{},
+		dirty: map[model.ObjectName]bool{}, unsettled: map[model.ObjectName]bool{}, named: map[resource]*namedWatch{},
 		// These hold for a user of the source that never says what it needs.
 		needs: model.Needs{Pods: []model.PodSelector{{}}, Nodes: true},
 	}
@@ -80,6 +83,7 @@ func (c *cluster) step(change func()) {
 			c.needsDiffer = false
 			c.pods.rewatch()
 			c.rewatchNodes()
+			c.rewatchNamed()
 		}
 		dirty := c.dirty
 		c.dirty = map[model.ObjectName]bool{}
@@ -92,6 +96,7 @@ func (c *cluster) step(change func()) {
 	if c.pending = nil; (!c.synced || c.met < c.asked) && c.isWhole() {
 		batch.Synced, batch.Meets = !c.synced, c.asked
 		c.synced, c.met = true, c.asked
+		c.source.writer.wake()
 	}
 	if len(batch.Changes) > 0 || batch.Synced || batch.Meets > 0 {
 		c.deliver(batch)
@@ -100,7 +105,7 @@ func (c *cluster) step(change func()) {
 
 // isWhole reports whether all that is needed has been delivered.
 func (c *cluster) isWhole() bool {
-	if !c.ready || c.nodes != nil && !c.nodes.listed.Load() {
+	if !c.ready || c.nodes != nil && !c.nodes.listed.Load() || !c.hasNamed() {
 		return false
 	}
 	for name := range c.unsettled {
@@ -116,6 +121,7 @@ func (c *cluster) watch(w *watcher) *watcher {
 	w.within = c.step
 	also := w.changed
 	w.changed = func(old, next *object) {
+		c.source.writer.wake()
 		if c.pending = append(c.pending, c.source.changeOf(w.resource, old, next)...); also != nil {
 			also(old, next)
 		}

@@ -4,7 +4,9 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -34,6 +36,14 @@ var customGroups = []struct {
 		"consul.hashicorp.com", []string{"v1alpha1"},
 		[]string{"servicerouters", "servicesplitters", "serviceresolvers", "servicedefaults", "proxydefaults", "serviceintentions"},
 	},
+	{
+		gatewayGroup, []string{"v1", "v1beta1", "v1alpha3", "v1alpha2"},
+		[]string{
+			"gatewayclasses", "gateways", "httproutes", "grpcroutes", "tlsroutes", "tcproutes", "udproutes",
+			"referencegrants", "backendtlspolicies", "listenersets", "backendlbpolicies",
+		},
+	},
+	{experimentalGatewayGroup, []string{"v1alpha1"}, []string{"xlistenersets", "xbackends", "xbackendtrafficpolicies"}},
 }
 
 // isRead reports whether the CRD of a name defines one of them.
@@ -65,12 +75,15 @@ type customs struct {
 	surveyed bool
 	retry    <-chan time.Time
 	doubts   int
+	// refused are the optional resources that were not allowed. They are tried again together, at a survey.
+	refused map[schema.GroupResource]resource
 
 	mu sync.Mutex // Guards the objects of defined.
 }
 
 func (s *Source) watchCustoms(ctx context.Context, deliver source.Sink) *customs {
 	c := &customs{Source: s, deliver: deliver, due: make(chan struct{}, 1), watchers: map[schema.GroupResource]*watcher{}}
+	c.refused = map[schema.GroupResource]resource{}
 	c.defined = &watcher{
 		resource: definitions, trim: trimToName,
 		within: func(step func()) {
@@ -119,6 +132,12 @@ func (c *customs) survey(ctx context.Context) {
 		return
 	}
 	c.surveyed = true
+	for name, r := range c.refused {
+		if _, ok := served[name]; !ok {
+			c.refusals.set(r, false)
+		}
+	}
+	clear(c.refused)
 	for name, w := range c.watchers {
 		// Discovery alone never removes a rule.
 		exists, known := c.definition(name)
@@ -131,10 +150,12 @@ func (c *customs) survey(ctx context.Context) {
 	gate := &gate{deliver: c.deliver}
 	for name, r := range served {
 		old := c.watchers[name]
-		if old != nil && old.Version == r.Version {
+		if old != nil && old.gaveUp.Load() {
+			old = nil
+		} else if old != nil && old.Version == r.Version {
 			continue
 		}
-		w := c.newWatcher(r, gate)
+		w := c.newWatcher(r, gate, old == nil && r.isGatewayAPI())
 		if old != nil {
 			old.stop()
 			<-old.stopped
@@ -165,24 +186,56 @@ func (c *customs) agrees(served map[schema.GroupResource]resource) bool {
 	return true
 }
 
-func (c *customs) newWatcher(r resource, gate *gate) *watcher {
-	missed := false
-	return &watcher{
-		resource: r, trim: trimCustom, within: gate.step,
+// newWatcher returns one that, if it is optional, gives up when its first list is not allowed.
+func (c *customs) newWatcher(r resource, gate *gate, optional bool) *watcher {
+	w := &watcher{
+		resource: r, trim: c.trimmerOf(r), within: gate.step, afterList: func() { c.refusals.set(r, false) },
 		changed: func(old, next *object) { gate.held = append(gate.held, c.changeOf(r, old, next)...) },
-		// The first sign of a CRD that was removed, or that serves this version no longer.
-		excused: func(err error) bool {
-			again := missed
-			if missed = apierrors.IsNotFound(err); missed {
-				poke(c.due)
-			}
-			return missed && !again
-		},
 	}
+	missed := false
+	w.excused = func(err error) bool {
+		if optional && !w.listed.Load() && apierrors.IsForbidden(err) {
+			w.stop()
+			w.gaveUp.Store(true)
+			poke(c.listed)
+			return true
+		}
+		// The first sign of a CRD that was removed, or that serves this version no longer.
+		again := missed
+		if missed = apierrors.IsNotFound(err); missed {
+			poke(c.due)
+		}
+		return missed && !again
+	}
+	return w
+}
+
+// forStatus returns the resources that the status of Gateway API's objects follows from.
+func (c *customs) forStatus() (all []resource) {
+	for name, w := range c.watchers {
+		if name.Group == gatewayGroup && name.Resource != "listenersets" && name.Resource != "backendlbpolicies" {
+			all = append(all, w.resource)
+		}
+	}
+	if w := c.watchers[schema.GroupResource{Group: "networking.istio.io", Resource: "virtualservices"}]; w != nil && len(all) > 0 {
+		all = append(all, w.resource) // One can displace a route.
+	}
+	slices.SortFunc(all, func(a, b resource) int { return strings.Compare(a.Resource, b.Resource) })
+	return all
 }
 
 // release opens the gates whose resources have all been listed, and reports whether none is left.
 func (c *customs) release() bool {
+	for name, w := range c.watchers {
+		if w.gaveUp.Load() {
+			delete(c.watchers, name)
+			c.refused[name] = w.resource
+			c.refusals.set(w.resource, true)
+		}
+	}
+	if len(c.refused) > 0 && c.retry == nil {
+		c.retry = time.After(c.pace.refused + rand.N(c.pace.refused))
+	}
 	awaited := func(w *watcher) bool { return !w.listed.Load() && c.watchers[w.GroupResource()] == w }
 	// In order, since a resource's next version carries on from the last.
 	for len(c.closed) > 0 && !slices.ContainsFunc(c.closed[0].watchers, awaited) {

@@ -128,10 +128,15 @@ type secretDocument struct {
 	Data map[string][]byte `json:"data" pb:"2"`
 }
 
+type configMapDocument struct {
+	document
+	Data map[string]string `json:"data,omitempty" pb:"2"`
+}
+
 // customDocument is a custom resource, which only JSON carries.
 type customDocument struct {
 	document
 	Spec json.RawMessage `json:"spec,omitempty"`
-	// Status is kept only for a WorkloadEntry that is checked.
+	// Status is kept only for a WorkloadEntry that is checked, and for a Gateway's address.
 	Status json.RawMessage `json:"status,omitempty"`
 }

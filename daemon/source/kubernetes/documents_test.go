@@ -54,5 +54,6 @@ func TestDocumentsAgreeWithTheRealTypes(t *testing.T) {
 	agree[podDocument](t, func() message { return new(corev1.Pod) })
 	agree[serviceDocument](t, func() message { return new(corev1.Service) })
 	agree[secretDocument](t, func() message { return new(corev1.Secret) })
+	agree[configMapDocument](t, func() message { return new(corev1.ConfigMap) })
 	agree[sliceDocument](t, func() message { return new(discoveryv1.EndpointSlice) })
 }

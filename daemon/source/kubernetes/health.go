@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"strings"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
@@ -17,10 +18,15 @@ var errOverdue = errors.New("the API server does not answer in time")
 // Health implements source.Monitor.
 func (s *Source) Health() source.Health {
 	health := s.troubles.Health()
+	var limits []string
 	if s.polling.Load() {
-		health.Limited = "it may not watch customresourcedefinitions.apiextensions.k8s.io, so it polls for new CRDs; " +
-			"upgrade the chart, or let its ClusterRole list and watch them"
+		limits = append(limits, "it may not watch customresourcedefinitions.apiextensions.k8s.io, so it polls for new CRDs; "+
+			"upgrade the chart, or let its ClusterRole list and watch them")
 	}
+	if refused := s.refusals.String(); refused != "" {
+		limits = append(limits, refused)
+	}
+	health.Limited, health.Writer, health.Unwritten = strings.Join(limits, "; "), s.writer.leading.Load(), s.writer.troubles.Health().Reason
 	return health
 }
 

@@ -27,7 +27,9 @@ import (
 	"k8s.io/client-go/rest"
 	"k8s.io/klog/v2"
 
+	"shunt/config"
 	"shunt/config/model"
+	"shunt/daemon/internal/kubeapi"
 	"shunt/daemon/internal/kubeconfig"
 	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
@@ -45,11 +47,16 @@ type pace struct {
 	retry, maxRetry time.Duration
 	// labels is how long a Service's endpoints stay as they were while the pod of a new one is not known.
 	labels time.Duration
+	// refused is how long a resource that has never been allowed is left alone, up to twice as long.
+	refused time.Duration
+	// election is the longest wait before a free Lease is asked for, and status the wait from a change until status is written.
+	election, status time.Duration
 }
 
 var usualPace = pace{
 	watch: 5 * time.Minute, pulse: 20 * time.Second, answer: 10 * time.Second,
 	retry: 500 * time.Millisecond, maxRetry: 15 * time.Second, labels: 2 * time.Second,
+	refused: time.Minute, election: 3 * time.Second, status: 200 * time.Millisecond,
 }
 
 // backoff adds up to as much again, so that the nodes do not come back all at once.
@@ -83,7 +90,11 @@ type Options struct {
 	// WorkloadNames delivers the labels of the pods of every Service in use, with the name of their workload among them.
 	// No endpoint waits for those unless a rule needs them.
 	WorkloadNames bool
-	Logger        *slog.Logger
+	// StatusLease elects the daemon that writes the status of Gateway API objects. With none, it is not written.
+	StatusLease model.ObjectName
+	// Rules are the settings that the status follows from.
+	Rules  config.Options
+	Logger *slog.Logger
 }
 
 // Source is a source.Source, a source.Selective, a source.Reporter and a source.Monitor.
@@ -94,6 +105,7 @@ type Source struct {
 	client  dynamic.Interface
 	events  *events
 	cluster *cluster
+	writer  *writer
 	pace    pace
 
 	running sync.WaitGroup
@@ -103,6 +115,7 @@ type Source struct {
 	unstreamed atomic.Bool
 
 	troubles *stale.Tracker
+	refusals refusals
 	silence  *silence
 	// polling says that CRDs may not be watched.
 	polling atomic.Bool
@@ -136,8 +149,13 @@ func New(opts Options) (*Source, error) {
 	if err != nil {
 		return nil, fmt.Errorf("set up the Kubernetes client: %w", err)
 	}
+	api, err := kubeapi.New(config)
+	if err != nil {
+		return nil, err
+	}
+	s.refusals.log, s.refusals.names = opts.Logger, map[string]bool{}
 	s.troubles = &stale.Tracker{Log: opts.Logger, Lost: "cannot follow the API server; the last state stays in force", Regained: "the API server is followed again"}
-	s.events, s.cluster = newEvents(s.client, opts), newCluster(s)
+	s.events, s.cluster, s.writer = newEvents(s.client, opts), newCluster(s), newWriter(s, api)
 	return s, nil
 }
 
@@ -183,9 +201,10 @@ func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 		c.watch(&watcher{resource: services, trim: trimService, changed: c.serviceChanged}),
 		s.start(ctx, &watcher{resource: endpointSlices, trim: trimSlice, changed: c.sliceChanged, within: c.step}),
 	)
-	for _, secrets := range secretsIn(s.opts.SecretNamespaces) {
-		base = append(base, c.watch(&watcher{resource: secrets, trim: trimSecret}))
+	for _, r := range secretsIn(s.opts.SecretNamespaces) {
+		c.secrets = append(c.secrets, c.watch(&watcher{resource: r, trim: trimSecret}))
 	}
+	base = append(base, c.secrets...)
 	customs := s.watchCustoms(ctx, deliver)
 	for ready := false; ; {
 		select {
@@ -198,11 +217,15 @@ func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
 		case <-customs.retry:
 			customs.survey(ctx)
 		}
-		if customs.release() && !ready && !slices.ContainsFunc(base, func(w *watcher) bool { return !w.listed.Load() }) {
+		released := customs.release()
+		if released && !ready && !slices.ContainsFunc(base, func(w *watcher) bool { return !w.listed.Load() }) {
 			ready = true
 			if c.step(func() { c.ready, c.needsDiffer = true, true }); s.Pods != nil {
 				s.Pods.Synced()
 			}
+		}
+		if released && ready {
+			s.writer.follow(ctx, customs.forStatus())
 		}
 	}
 }
@@ -235,7 +258,7 @@ func (s *Source) watchForEnrolment(ctx context.Context) []*watcher {
 
 // changeOf returns what an object's change means for its input. Most touch nothing that is kept, and mean nothing.
 func (s *Source) changeOf(r resource, old, next *object) []source.Change {
-	name := inputName(r.kind, nameOf(old, next))
+	name := inputName(r.inputKind(), nameOf(old, next))
 	var before, after []byte
 	if old != nil {
 		before = old.data

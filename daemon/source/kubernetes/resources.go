@@ -18,7 +18,10 @@ type resource struct {
 	kind string
 	// namespace, fields and labels narrow the watch.
 	namespace, fields, labels string
-	metadataOnly, custom      bool
+	// name is set if they narrow it to one object.
+	name string
+	// custom is one that is read in JSON.
+	metadataOnly, custom bool
 }
 
 func core(plural, kind string) resource {
@@ -51,6 +54,9 @@ var (
 	namespaces     = core("namespaces", "Namespace").metadata()
 	nodes          = core("nodes", "Node").metadata()
 	services       = core("services", "Service")
+	secrets        = core("secrets", "Secret")
+	configMaps     = core("configmaps", "ConfigMap")
+	leases         = resource{GroupVersionResource: schema.GroupVersionResource{Group: "coordination.k8s.io", Version: "v1", Resource: "leases"}, kind: "Lease", custom: true}
 	endpointSlices = core("endpointslices", "EndpointSlice").in("discovery.k8s.io")
 	definitions    = core("customresourcedefinitions", "CustomResourceDefinition").in("apiextensions.k8s.io").metadata()
 )
@@ -66,7 +72,7 @@ func secretsIn(namespaces []string) (all []resource) {
 		namespaces = []string{metav1.NamespaceAll}
 	}
 	for _, namespace := range slices.Compact(slices.Sorted(slices.Values(namespaces))) {
-		r := core("secrets", "Secret")
+		r := secrets
 		r.namespace, r.fields = namespace, "type!=kubernetes.io/service-account-token,type!=helm.sh/release.v1"
 		all = append(all, r)
 	}

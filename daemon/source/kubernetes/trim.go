@@ -31,6 +31,8 @@ type object struct {
 	// shared holds, as JSON, the labels of any other pod, or a Service's selector. That is a tenth of a map, and replicas share it.
 	shared unique.Handle[string]
 	slice  *sliceFacts
+	// stored is set by the watchers of the elected writer.
+	stored *stored
 }
 
 // A trimmer makes an object of what the API server sent for a resource.
@@ -118,7 +120,9 @@ var trimSecret = trimming(func(d *secretDocument, o *object) bool {
 	return slices.ContainsFunc(certificates, func(key string) bool { return len(d.Data[key]) > 0 })
 })
 
-var trimCustom = trimming(func(d *customDocument, _ *object) bool {
+var trimCustom = trimming(keepSpec)
+
+func keepSpec(d *customDocument, _ *object) bool {
 	const healthAnnotation = "proxy.istio.io/health-checks-enabled"
 	checked := d.Kind == "WorkloadEntry" && d.Metadata.Annotations[healthAnnotation] != ""
 	keep(d.Metadata.Annotations, func(key string) bool { return isMeshAnnotation(key) || checked && key == healthAnnotation })
@@ -130,7 +134,7 @@ var trimCustom = trimming(func(d *customDocument, _ *object) bool {
 		d.Spec = json.RawMessage("null")
 	}
 	return true
-})
+}
 
 // healthOf drops the times and the message, which change with every probe. A status of another shape
 // gives no condition and no error, which would stop the whole watch.
@@ -155,7 +159,7 @@ var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
 	o.pod = &pods.Pod{
 		UID: o.uid, Namespace: o.Namespace, Name: o.Name, Labels: d.Metadata.Labels,
 		Annotations: d.Metadata.Annotations, HostNetwork: d.Spec.HostNetwork, Runtime: d.Spec.RuntimeClassName,
-		ServiceAccount: d.Spec.ServiceAccountName, Owner: d.Metadata.workloadName(),
+		ServiceAccount: d.Spec.ServiceAccountName, Owner: d.Metadata.workloadName(), Addresses: d.addresses(),
 	}
 	delete(o.pod.Annotations, "kubectl.kubernetes.io/last-applied-configuration")
 	for _, c := range slices.Concat(d.Spec.InitContainers, d.Spec.Containers) {
@@ -170,13 +174,17 @@ var trimOwnPod = trimming(func(d *podDocument, o *object) bool {
 			o.pod.Ports[port.Name] = uint16(port.ContainerPort)
 		}
 	}
-	for _, entry := range d.Status.PodIPs {
-		if addr, err := netip.ParseAddr(entry.IP); err == nil {
-			o.pod.Addresses = append(o.pod.Addresses, addr)
-		}
-	}
 	return false
 })
+
+func (d *podDocument) addresses() (all []netip.Addr) {
+	for _, entry := range d.Status.PodIPs {
+		if addr, err := netip.ParseAddr(entry.IP); err == nil {
+			all = append(all, addr)
+		}
+	}
+	return all
+}
 
 func share(labels model.Labels) unique.Handle[string] {
 	text, _ := json.Marshal(labels) // Plain text.

@@ -49,6 +49,8 @@ type watcher struct {
 
 	objects map[model.ObjectName]*object
 	listed  atomic.Bool
+	// gaveUp says that it has stopped with no list, which its owner does without.
+	gaveUp atomic.Bool
 	// opened is when the server granted the watch, and nil while there is none.
 	opened  atomic.Pointer[time.Time]
 	stop    context.CancelFunc

@@ -20,6 +20,7 @@ subjects:
 - name: OWN_POD_NAME
   valueFrom: {fieldRef: {fieldPath: metadata.name}}
 - {name: SHUNT_OWN_POD, value: "{{ .Release.Namespace }}/$(OWN_POD_NAME)"}
+- {name: SHUNT_STATUS_LEASE, value: "{{ .Release.Namespace }}/{{ .Release.Name }}-status"}
 - name: SHUNT_NODE_NAME
   valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
 - name: SHUNT_INSTANCE

@@ -5,6 +5,9 @@
 {{- if or (has "*" .Values.gateway.namespaces) (has .Release.Namespace .Values.gateway.namespaces) }}
 {{- fail (printf "gateway.namespaces lets every node read the Secrets of %s, and with identity.enabled the CA's key is among them: name the Gateways' namespaces, and not that one" .Release.Namespace) }}
 {{- end }}
+{{- if has .Release.Namespace (.Values.gateway.secretNamespaces | default list) }}
+{{- fail (printf "gateway.secretNamespaces lets every node read the Secrets of %s, and with identity.enabled the CA's key is among them: leave that one out" .Release.Namespace) }}
+{{- end }}
 {{- if and .Values.certSecret (eq .Values.certSecret ($given.caSecret | default (printf "%s-ca" .Release.Name))) }}
 {{- fail "certSecret is mounted on every node, so it must not be the CA's Secret" }}
 {{- end }}

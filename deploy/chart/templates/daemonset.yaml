@@ -76,6 +76,9 @@ spec:
         {{- range .Values.gateway.namespaces }}
         - {{ printf "--gateway-namespace=%s" . | quote }}
         {{- end }}
+        {{- range .Values.gateway.addresses }}
+        - {{ printf "--gateway-addresses=%s" . | quote }}
+        {{- end }}
         {{- with .Values.gateway.trustedProxies }}
         - --trusted-proxies={{ . }}
         {{- end }}

@@ -15,7 +15,7 @@ rules:
   resources: [namespaces, nodes]
   verbs: [get, list, watch]
 - apiGroups: [""]
-  resources: [pods, services{{ if has "*" .Values.gateway.namespaces }}, secrets{{ end }}]
+  resources: [pods, services, configmaps{{ if has "*" .Values.gateway.namespaces }}, secrets{{ end }}]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]
@@ -38,6 +38,15 @@ rules:
 - apiGroups: [consul.hashicorp.com]
   resources: [servicerouters, servicesplitters, serviceresolvers, servicedefaults, proxydefaults, serviceintentions]
   verbs: [list, watch]
+- apiGroups: [gateway.networking.k8s.io]
+  resources: [gatewayclasses, gateways, httproutes, grpcroutes, tlsroutes, tcproutes, udproutes, referencegrants, backendtlspolicies, listenersets, backendlbpolicies]
+  verbs: [list, watch]
+- apiGroups: [gateway.networking.k8s.io]
+  resources: [gatewayclasses/status, gateways/status, httproutes/status, grpcroutes/status, tlsroutes/status, tcproutes/status, udproutes/status, backendtlspolicies/status]
+  verbs: [update]
+- apiGroups: [gateway.networking.x-k8s.io]
+  resources: [xlistenersets, xbackends, xbackendtrafficpolicies]
+  verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -47,7 +56,7 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ .Release.Name }}}
 {{ include "shunt.subjects" . }}
 ---
-# With these, a daemon that is stopped tells a removal from a restart.
+# With these, a daemon that is stopped tells a removal from a restart, and one is elected to write status.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
@@ -69,6 +78,10 @@ rules:
 - apiGroups: [apps]
   resources: [controllerrevisions]
   verbs: [watch]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  resourceNames: [{{ .Release.Name }}-status]
+  verbs: [list, watch, create, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -79,7 +92,7 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ .Release.Name }}}
 {{ include "shunt.subjects" . }}
 {{- if not (has "*" .Values.gateway.namespaces) }}
-{{- range .Values.gateway.namespaces }}
+{{- range concat (.Values.gateway.namespaces | default list) (.Values.gateway.secretNamespaces | default list) | uniq }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role

@@ -27,6 +27,9 @@ func (e *examination) sources() Check {
 			troubles, advice = append(troubles, s.Name+" is "+s.Staleness()), append(advice, s.Name+": "+remedies[source.Cause(s.StaleCause)])
 		case s.Limited != "":
 			troubles, advice = append(troubles, s.Name+" is limited: "+s.Limited), append(advice, s.Name+": unless that is meant, allow the token more")
+		case s.Unwritten != "":
+			troubles = append(troubles, s.Name+" cannot write status: "+s.Unwritten)
+			advice = append(advice, s.Name+": upgrade the chart, or allow the Lease and the status as it does; routing is not affected")
 		}
 	}
 	if len(troubles) > 0 {
