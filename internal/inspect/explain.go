@@ -146,6 +146,7 @@ func (e *explanation) noteOtherPorts() {
 func (e *explanation) serve(server *plan.Server) {
 	encrypted := e.q.speaksTLS() || e.q.Scheme == "" && server.ReadsHello() && server.HTTP == nil
 	secure := false
+	e.connectionRate(server)
 	if server.ProxyHeader {
 		e.Notes = append(e.Notes, "the port closes a connection that does not begin with a PROXY header; --source stands for the client that it names")
 	}
@@ -190,6 +191,7 @@ func (e *explanation) branch(server *plan.Server) *plan.Server {
 		return nil
 	}
 	e.Notes = append(e.Notes, fmt.Sprintf("the filter chain %s, at %s, takes the connection", b.Name, b.Origin))
+	e.connectionRate(b.Server)
 	return b.Server
 }
 

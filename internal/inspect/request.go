@@ -35,6 +35,7 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 		return
 	}
 	rule := p.Route.Rule
+	e.localLimits(rule.LocalLimits)
 	e.Opaque = rule.Opaque
 	e.faults(rule.Faults, &p)
 	if p.Status != 0 {

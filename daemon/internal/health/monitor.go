@@ -125,6 +125,27 @@ func (m *Monitor) Clusters(clusters []*plan.Cluster) []*plan.Cluster {
 	return clusters
 }
 
+// CatchUp takes a newer version of Known, before Start. It asks for that only if any endpoint is checked.
+func (m *Monitor) CatchUp(read func() map[plan.ClusterID]Findings) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(m.probes) == 0 {
+		return
+	}
+	m.opts.Known = read()
+	for _, pr := range m.probes {
+		if pr.timer != nil { // It has its own results.
+			continue
+		}
+		for u := range pr.users {
+			if latest := m.opts.Known[u.cluster][u.address]; latest.Since.After(pr.finding.Since) {
+				pr.finding = latest
+			}
+			m.dirty[u.cluster] = true
+		}
+	}
+}
+
 // Start begins the checks of endpoints whose state is known from an earlier run. Until a daemon
 // is in charge its own connections may be steered, and another endpoint could answer for a dead one.
 func (m *Monitor) Start() {

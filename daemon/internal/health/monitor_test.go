@@ -188,6 +188,18 @@ func TestFindingsOutliveTheirRuleAndTheirDaemon(t *testing.T) {
 	}
 }
 
+func TestASuccessorCatchesUpWithALateFailure(t *testing.T) {
+	b, old := serve(t, 200), monitor(t, Options{})
+	c := cluster("a", model.HealthCheck{Kind: model.CheckHTTP, Interval: time.Millisecond}, b.address)
+	find(old, c)
+	next := monitor(t, Options{Known: old.Unsaved()})
+	expect(t, find(next, c), model.Healthy, "")
+	b.status.Store(500)
+	await(t, old, model.Unhealthy)
+	next.CatchUp(old.Unsaved)
+	expect(t, next.Refreshed()[0].Findings[b.address], model.Unhealthy, "500")
+}
+
 func TestEndpointsThatAreNotChecked(t *testing.T) {
 	b := serve(t, 500)
 	for reason, change := range map[string]func(*plan.Cluster){

@@ -79,7 +79,7 @@ func (r *recipe) aim(c *plan.Cluster, e *plan.Endpoint, offNode bool) (key probe
 	if r.Kind != model.CheckTCP {
 		key.host = cmp.Or(name, to.String())
 	}
-	if r.tls != nil {
+	if r.tls != nil && r.TLS.SNI == "" {
 		// As in traffic, whose requests name the service.
 		key.serverName = cmp.Or(traits.CheckHost, r.Host, c.Service)
 	}

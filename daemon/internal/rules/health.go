@@ -30,6 +30,15 @@ func savedFindings(saved map[string]journal.Entry) map[plan.ClusterID]health.Fin
 	return known
 }
 
+// catchUpFindings takes what the daemon before this one has found between Load and its last moment in charge.
+func (p *Pipeline) catchUpFindings() {
+	p.health.CatchUp(func() map[plan.ClusterID]health.Findings {
+		saved, _ := journal.Read(p.opts.Journal) // Load has reported one that cannot be read.
+		return savedFindings(saved)
+	})
+	p.wanted.update(p.health.Refreshed())
+}
+
 func (p *Pipeline) saveFindings() {
 	for id, findings := range p.health.Unsaved() {
 		if findings == nil {

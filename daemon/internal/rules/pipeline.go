@@ -167,6 +167,7 @@ func (p *Pipeline) fail(err error) {
 // set, the rules of the last run are put in force in its place.
 func (p *Pipeline) Start(planes Planes, fallBack bool) error {
 	p.planes = planes
+	p.catchUpFindings()
 	err := p.apply()
 	if p.incomplete() != nil {
 		err = p.startWithout()
