@@ -63,7 +63,7 @@ func (m *trafficMeter) read() (t inspect.Traffic, err error) {
 		return t, err
 	}
 	now, report := time.Now(), m.planes.Proxy.Report()
-	t.Span, t.Calls, m.last = now.Sub(m.last), m.callers.Take(view.Listeners), now
+	t.Span, t.Calls, m.last = now.Sub(m.last), m.callers.Take(view.Plan), now
 	counters, err := m.readKernel()
 	if err != nil {
 		return t, err

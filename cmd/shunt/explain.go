@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -69,7 +70,7 @@ It asks the running daemon. With --config it reads files, and needs no root.`,
 		}
 		var notes []string
 		if f.workload != "" {
-			if notes, err = askAs(&q, s, f.workload); err != nil {
+			if notes, err = askAs(cmd.Context(), &q, s.RunDir, f.workload); err != nil {
 				return err
 			}
 		}
@@ -146,8 +147,8 @@ func (f *questionFlags) addAddresses(q *inspect.Question) (err error) {
 }
 
 // askAs gives a question the identity of one of the daemon's workloads, and returns what the answer should note of that.
-func askAs(q *inspect.Question, s *subject, name string) (notes []string, err error) {
-	workloads, err := ask[[]admin.Workload](s.cmd.Context(), s.RunDir, admin.WorkloadsPath)
+func askAs(ctx context.Context, q *inspect.Question, runDir, name string) (notes []string, err error) {
+	workloads, err := ask[[]admin.Workload](ctx, runDir, admin.WorkloadsPath)
 	if err == nil {
 		workloads, err = admin.FindWorkload(workloads, name)
 	}

@@ -9,7 +9,6 @@ import (
 	"io"
 	"net/http"
 	"os/signal"
-	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -22,8 +21,6 @@ import (
 	"shunt/daemon/admin"
 	"shunt/internal/inspect"
 )
-
-var statusPattern = regexp.MustCompile(`^([1-5](\d\d|\dx|xx))?$`)
 
 func newWatch() *cobra.Command {
 	cmd := &cobra.Command{
@@ -50,8 +47,9 @@ A flow must pass every filter. Traffic never waits for a slow watcher, which los
 	out := withOutput(cmd, "each flow's service")
 	s := withDaemon(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if filter.Service = strings.Join(args, ""); !statusPattern.MatchString(filter.Status) {
-			return usageError(fmt.Errorf("--status %q: want a status such as 503, or a class such as 5xx", filter.Status))
+		filter.Service = strings.Join(args, "")
+		if err := filter.CheckStatus(); err != nil {
+			return usageError(fmt.Errorf("--%w", err))
 		}
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 		defer stop()

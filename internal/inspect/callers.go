@@ -3,6 +3,7 @@ package inspect
 import (
 	"cmp"
 	"maps"
+	"net/netip"
 	"sync"
 
 	"shunt/config/model"
@@ -15,13 +16,14 @@ type Party struct {
 	Namespace string `json:"namespace,omitempty"`
 	Name      string `json:"name,omitempty"`
 	Version   string `json:"version,omitempty"`
-	// Listener is the address at which the traffic arrived, if it is from no workload. TLS says that it is terminated there.
+	// Listener is the address at which the traffic arrived, if it is from no workload.
 	Listener string `json:"listener,omitempty"`
-	TLS      bool   `json:"tls,omitempty"`
+	// Encryption is set if it came to the daemon encrypted.
+	Encryption Encryption `json:"encryption,omitempty"`
 }
 
-// partyOf names a workload by the labels that Istio's canonical names come from.
-func partyOf(c model.Caller) Party {
+// PartyOf names a workload by the labels that Istio's canonical names come from.
+func PartyOf(c model.Caller) Party {
 	l := c.Labels
 	p := Party{
 		Namespace: c.Namespace,
@@ -53,13 +55,15 @@ type Callers struct {
 }
 
 type gateway struct {
-	*plan.Listener
-	party Party
+	address netip.Addr
+	udp     bool
+	caller  model.Caller
+	party   Party
 }
 
 // Count takes a record of either plane.
 func (c *Callers) Count(r *accesslog.Record) {
-	key := Call{From: partyOf(r.Caller), Leg: Leg{Service: r.Service, Kind: HTTP, Route: r.Route, Destination: r.Destination}}
+	key := Call{From: PartyOf(r.Caller), Leg: Leg{Service: r.Service, Kind: HTTP, Route: r.Route, Destination: r.Destination}}
 	switch {
 	case r.Verdict == "proxied": // The proxy tells what came of it.
 		return
@@ -67,13 +71,16 @@ func (c *Callers) Count(r *accesslog.Record) {
 		if key.Kind, key.Port, key.Destination = TCP, r.Dialled.Port(), ""; r.Protocol == "UDP" {
 			key.Kind = UDP
 		}
-	case r.Protocol == "TCP":
+	case r.Protocol == "TCP" || r.Protocol == "UDP":
 		key.Kind = Relay
+	}
+	if r.Inbound && r.MutualTLS {
+		key.From.Encryption = Mutual
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, g := range c.listeners[r.Dialled.Port()] {
-		if r.Verdict == "" && g.took(r) {
+		if r.Verdict == "" && !r.Inbound && g.took(r) {
 			key.From = g.party
 		}
 	}
@@ -95,16 +102,23 @@ func (c *Callers) Count(r *accesslog.Record) {
 
 // took reports whether a flow to the listener's port arrived there.
 func (g gateway) took(r *accesslog.Record) bool {
-	return (g.Address.Addr().IsUnspecified() || g.Address.Addr() == r.Dialled.Addr().Unmap()) &&
-		g.Caller.Namespace == r.Caller.Namespace && maps.Equal(g.Caller.Labels, r.Caller.Labels)
+	return g.udp == (r.Protocol == "UDP") && (g.address.IsUnspecified() || g.address == r.Dialled.Addr().Unmap()) &&
+		g.caller.Namespace == r.Caller.Namespace && maps.Equal(g.caller.Labels, r.Caller.Labels)
 }
 
-// Take returns the calls since the last take. From now on, these listeners count as callers.
-func (c *Callers) Take(listeners []*plan.Listener) (calls []Call) {
+// Take returns the calls since the last take. From now on, the plan's listeners count as callers.
+func (c *Callers) Take(p *plan.Plan) (calls []Call) {
 	byPort := map[uint16][]gateway{}
-	for _, l := range listeners {
-		party := Party{Namespace: l.Caller.Namespace, Name: l.Name, Listener: l.Address.String(), TLS: l.Server != nil && len(l.Server.Terminations) > 0}
-		byPort[l.Address.Port()] = append(byPort[l.Address.Port()], gateway{l, party})
+	for _, l := range p.Listeners {
+		party := Party{Namespace: l.Caller.Namespace, Name: l.Name, Listener: l.Address.String()}
+		if l.Server != nil && len(l.Server.Terminations) > 0 {
+			party.Encryption = OneWay
+		}
+		byPort[l.Address.Port()] = append(byPort[l.Address.Port()], gateway{l.Address.Addr(), false, l.Caller, party})
+	}
+	for _, l := range p.UDPListeners {
+		party := Party{Name: l.Name, Listener: l.Address.String() + "/udp"}
+		byPort[l.Address.Port()] = append(byPort[l.Address.Port()], gateway{address: l.Address.Addr(), udp: true, party: party})
 	}
 	c.mu.Lock()
 	taken := c.calls

@@ -24,6 +24,12 @@ func (l Leg) Rule() Leg {
 	return l
 }
 
+// CompareLegs keeps those of a service, and those of a rule, together.
+func CompareLegs(a, b Leg) int {
+	return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Port, b.Port), cmp.Compare(a.Kind, b.Kind),
+		cmp.Compare(a.Route, b.Route), cmp.Compare(a.Destination, b.Destination))
+}
+
 // Counter is what a Leg has carried: requests, or else connections and unconnected datagrams.
 type Counter struct {
 	Leg
@@ -94,10 +100,7 @@ func (v View) Complete(counters []Counter) []Counter {
 		c.Namespace = namespaces[c.Service]
 		all = append(all, *c)
 	}
-	slices.SortFunc(all, func(a, b Counter) int {
-		return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Port, b.Port), cmp.Compare(a.Kind, b.Kind),
-			cmp.Compare(a.Route, b.Route), cmp.Compare(a.Destination, b.Destination))
-	})
+	slices.SortFunc(all, func(a, b Counter) int { return CompareLegs(a.Leg, b.Leg) })
 	return all
 }
 

@@ -20,6 +20,7 @@ func (v View) Detail(name string) Detail {
 	narrowed.Plan = &part
 	part.Frontends = slices.DeleteFunc(slices.Clone(v.Frontends), func(f *plan.Frontend) bool { return f.Service != name })
 	part.Listeners = slices.DeleteFunc(slices.Clone(v.Listeners), func(l *plan.Listener) bool { return l.Name != name })
+	part.UDPListeners = slices.DeleteFunc(slices.Clone(v.UDPListeners), func(l *plan.UDPListener) bool { return l.Name != name })
 	d := Detail{Addresses: narrowed.Services(), Destinations: map[string]Reach{}}
 	// A host's rules may be at a Gateway too, and a listener's go by the names of its hosts.
 	d.Routes = slices.DeleteFunc(v.Routes(), func(r Route) bool { return r.Service != name })

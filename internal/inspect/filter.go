@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 
@@ -21,6 +22,15 @@ type Filter struct {
 	Handovers bool
 	// PerSecond, unless it is 0, is the most flows that a daemon sends in a second. It counts the rest as lost.
 	PerSecond uint64 `json:",omitempty"`
+}
+
+// CheckStatus returns an error unless the Status is empty or well formed.
+func (f *Filter) CheckStatus() error {
+	digits := strings.TrimRight(f.Status, "x")
+	if f.Status == "" || len(f.Status) == 3 && digits >= "1" && digits < "6" && strings.Trim(digits, "0123456789") == "" {
+		return nil
+	}
+	return fmt.Errorf("status %q: want a status such as 503, or a class such as 5xx", f.Status)
 }
 
 // Admits reports whether the flow is wanted.

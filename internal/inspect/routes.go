@@ -78,7 +78,7 @@ func (v View) Routes() []Route {
 		list.addServer(l.Name, l.Address.Port(), l.Server)
 	}
 	for _, l := range v.UDPListeners {
-		list.addConnections(Route{Service: l.Name, Port: l.Address.Port(), Kind: Kind(model.UDP.String())}, l.Rules)
+		list.addConnections(Route{Service: l.Name, Port: l.Address.Port(), Kind: Relay}, l.Rules)
 	}
 	slices.SortStableFunc(list.all, func(a, b Route) int { return cmp.Or(cmp.Compare(a.Service, b.Service), cmp.Compare(a.Port, b.Port)) })
 	namespaces := v.namespaces()

@@ -36,7 +36,7 @@ type Encryption string
 // The kinds of Encryption.
 const (
 	Unencrypted Encryption = "none"
-	Originated  Encryption = "tls"
+	OneWay      Encryption = "tls"
 	Mutual      Encryption = "mutual"
 	// PartlyMutual is for a destination of which only some endpoints take mutual TLS.
 	PartlyMutual Encryption = "partly"
@@ -51,13 +51,19 @@ type Reach struct {
 	Dialled bool `json:"dialled,omitempty"`
 }
 
+// Inbound is the service and the destination under which the proxy counts what arrives for the node's workloads.
+const Inbound = "inbound"
+
 // Reach describes a destination. One that the plan does not have has no endpoints.
 func (v View) Reach(destination string) Reach {
+	if destination == Inbound {
+		return Reach{Encryption: Unencrypted, Dialled: true}
+	}
 	r := Reach{Encryption: Unencrypted, Dialled: destination == string(plan.OriginalDestination)}
 	if c := v.Clusters[plan.ClusterID(destination)]; c != nil {
 		r.Encryption, r.Dialled = encryptionOf(c), c.Algorithm == model.OriginalDestination
 		for _, e := range v.endpointsOf(c, Proxy, func(netip.Addr) bool { return true }) {
-			if r.Endpoints++; e.State == Ready || e.State == Standby {
+			if r.Endpoints++; e.State == Ready || e.State == Standby || e.State == Degraded {
 				r.Ready++
 			}
 		}
@@ -79,7 +85,7 @@ func encryptionOf(c *plan.Cluster) Encryption {
 	case c.Tunnel != nil && (c.Tunnel.Always || tunnelled > 0 && tunnelled == len(c.Endpoints)):
 		return Mutual
 	case c.Policy.TLS != nil && c.Policy.TLS.Mode == model.Originate:
-		return Originated
+		return OneWay
 	case c.Tunnel != nil:
 		return PartlyMutual
 	}

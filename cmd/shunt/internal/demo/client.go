@@ -23,6 +23,10 @@ type order struct {
 	Times  int
 	Path   string
 	Header http.Header
+	// PerSecond, in place of Times, sends it until the client is stopped.
+	PerSecond int
+	// Namespace and App name the workload, if they are set.
+	Namespace, App string
 }
 
 // tally is what came of an order.
@@ -43,6 +47,9 @@ func runClient(ctx context.Context, stdin io.Reader, stdout io.Writer) error {
 	send := t.request
 	if o.Path == "" {
 		send = t.connect
+	}
+	if o.PerSecond > 0 {
+		repeat(ctx, o, send)
 	}
 	for range o.Times {
 		if err := send(ctx, o); err != nil {

@@ -4,6 +4,9 @@
 // folder, and removes them at the end. The second, in network and mount
 // namespaces of its own, runs the backends and a daemon, and tells the story.
 // The third is started by "shunt exec" for each step, and sends the traffic.
+//
+// A page is served by the first, which stays in the user's network namespace.
+// The daemon's socket is a file, and so within its reach.
 package demo
 
 import (
@@ -31,10 +34,17 @@ const (
 
 	cgroupVariable = "SHUNT_CGROUP"
 	folderVariable = "DEMO_FOLDER"
+	pageVariable   = "DEMO_PAGE"
 )
 
-// Run is the demo if stage is empty, and otherwise one of its parts.
-func Run(ctx context.Context, stage string, stdin io.Reader, stdout io.Writer) error {
+// Page is the server of "shunt ui".
+type Page interface {
+	URL() string
+	Serve(ctx context.Context, runDir string) error
+}
+
+// Run is the demo if stage is empty, and otherwise one of its parts. With a page, the traffic goes on until the context ends.
+func Run(ctx context.Context, stage string, page Page, stdin io.Reader, stdout io.Writer) error {
 	switch stage {
 	case stageTour:
 		return runTour(ctx, os.Getenv(folderVariable), stdout)
@@ -50,11 +60,11 @@ func Run(ctx context.Context, stage string, stdin io.Reader, stdout io.Writer) e
 	if err != nil {
 		return err
 	}
-	return isolate(ctx, stageTour, root, os.TempDir(), stdout)
+	return isolate(ctx, stageTour, root, os.TempDir(), page, stdout)
 }
 
 // isolate runs a stage with namespaces of its own, with a new cgroup in root to steer, and with its files below folder.
-func isolate(ctx context.Context, stage, root, folder string, stdout io.Writer) (err error) {
+func isolate(ctx context.Context, stage, root, folder string, page Page, stdout io.Writer) (err error) {
 	steered, err := os.MkdirTemp(root, "shunt-demo-")
 	if err != nil {
 		return fmt.Errorf("create a cgroup: %w", err)
@@ -74,7 +84,19 @@ func isolate(ctx context.Context, stage, root, folder string, stdout io.Writer) 
 	}
 	tour.SysProcAttr.Unshareflags = syscall.CLONE_NEWNET | syscall.CLONE_NEWNS
 	tour.Stdout = stdout
+	if page != nil {
+		serving, stop := context.WithCancel(ctx)
+		served := make(chan error)
+		go func() { served <- page.Serve(serving, dir+"/run") }()
+		defer func() {
+			stop()
+			err = errors.Join(err, <-served)
+		}()
+		tour.Env = append(tour.Env, pageVariable+"="+page.URL())
+	}
 	switch err = run(tour); {
+	case ctx.Err() != nil && page != nil:
+		return nil
 	case ctx.Err() != nil:
 		return errors.New("interrupted")
 	case errors.Is(err, syscall.EPERM):

@@ -22,7 +22,7 @@ func Probe(ctx context.Context, root, spare string) error {
 		}
 	}
 	defer joinFirstCgroupNamespace()()
-	return isolate(ctx, stageProbe, root, folder, io.Discard)
+	return isolate(ctx, stageProbe, root, folder, nil, io.Discard)
 }
 
 // joinFirstCgroupNamespace puts the processes that this goroutine starts in the cgroup namespace of process 1, if it can.

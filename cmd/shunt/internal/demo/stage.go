@@ -117,7 +117,11 @@ func (*stage) send(ctx context.Context, o order) (t tally, err error) {
 		return t, err
 	}
 	var output bytes.Buffer
-	client := shunt(ctx, "exec", "--", self, "demo", "--"+StageFlag, stageClient)
+	args := []string{"exec"}
+	if o.App != "" {
+		args = append(args, "--namespace", o.Namespace, "--label", "app="+o.App)
+	}
+	client := shunt(ctx, append(args, "--", self, "demo", "--"+StageFlag, stageClient)...)
 	client.Stdin, client.Stdout = bytes.NewReader(input), &output
 	if err := run(client); err != nil {
 		return t, fmt.Errorf("the client failed: %w", err)

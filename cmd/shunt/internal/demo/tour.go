@@ -8,6 +8,7 @@ import (
 	"maps"
 	"math"
 	"net/http"
+	"os"
 	"slices"
 	"time"
 
@@ -55,6 +56,9 @@ func runTour(ctx context.Context, dir string, out io.Writer) (err error) {
 		return fmt.Errorf("%d of the outcomes were wrong", t.wrong)
 	}
 	fmt.Fprintln(out, "\nEvery outcome was as the rules say. To go on with rules of your own: shunt run --help")
+	if url := os.Getenv(pageVariable); url != "" {
+		return t.keepBusy(ctx, url)
+	}
 	return nil
 }
 
