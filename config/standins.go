@@ -21,6 +21,11 @@ func (v *version) findStandIns(documents []*doc.Document, opts Options) {
 	for _, s := range istio.StandIns(v.input.Name, v.input.Data, documents, opts.forReaders(v.input.FromAPI)) {
 		v.standIns = append(v.standIns, standIn{object{Object: s.Object, reader: istioReader}, s.Guessed})
 	}
+	if v.diags.HasErrors() {
+		for _, own := range gatewayapi.GuessStandIns(v.input.Name, v.input.Data, documents) {
+			v.standIns = append(v.standIns, standIn{object{Object: own, reader: gatewayReader}, true})
+		}
+	}
 	for _, o := range v.objects {
 		if own := gatewayapi.StandIn(o.Object); own != nil {
 			v.standIns = append(v.standIns, standIn{object: object{Object: own, reader: gatewayReader}})

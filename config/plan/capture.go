@@ -199,7 +199,7 @@ func (p *Planner) serviceServer(ports []*servicePort, ignoreHost bool) Server {
 		return Server{}
 	}
 	port := ports[i]
-	if port.Protocol.IsHTTP() && !port.ignoresHost() && !ignoreHost {
+	if port.Protocol.IsHTTP() && !port.part.IgnoreHost && !port.isRouted() && !ignoreHost {
 		return Server{HTTP: p.portServer(port.Number)}
 	}
 	server := &HTTPServer{Options: model.MeshHTTP(), Fallback: p.rivalTables(ports)}

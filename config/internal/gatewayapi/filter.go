@@ -99,8 +99,11 @@ func (r reader) filter(f *filters, kind string, o *doc.Object, of *rule) {
 }
 
 func headerChanges(o *doc.Object) (ops []model.HeaderOp) {
+	spellings := map[model.HeaderAction]unique{model.RemoveHeader: {}, model.SetHeader: {}, model.AddHeader: {}}
 	add := func(at doc.Value, op model.HeaderOp) {
-		switch op.Name = strings.ToLower(headerName.read(at)); {
+		written := headerName.read(at)
+		switch op.Name = strings.ToLower(written); {
+		case !spellings[op.Action].check(at, "name", written):
 		case op.Name == "content-length" || op.Name == "transfer-encoding":
 			at.Warnf("the proxy frames messages itself, so %s is not changed", op.Name)
 		case slices.ContainsFunc(ops, func(other model.HeaderOp) bool { return other.Action == op.Action && other.Name == op.Name }):

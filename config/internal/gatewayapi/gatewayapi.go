@@ -53,15 +53,22 @@ func (r *resource) compare(other *resource) int {
 	return cmp.Or(r.created.Compare(other.created), cmp.Compare(r.String(), other.String()), cmp.Compare(r.id.Kind, other.id.Kind))
 }
 
-// Claims reports whether a document is of the API, or is a Namespace or a ConfigMap with roots of trust.
+// Claims reports whether a document is of the API or is meant to be, or is a Namespace or a ConfigMap with roots of trust.
 func Claims(d *doc.Document) bool {
-	switch d.Group() {
-	case Group:
+	switch group := d.Group(); {
+	case group == Group:
 		return d.Kind != "" && d.Kind != "ListenerSet"
-	case "":
-		return d.APIVersion == "v1" && (d.Kind == namespaceKind || d.Kind == configMapKind && d.Root.Lookup("data").Lookup(rootsKey) != nil)
+	case !slices.Contains(kinds[:], d.Kind):
+		return isCore(d)
+	case group == "":
+		return d.Kind != gatewayKind // That may be Istio's.
+	default:
+		return doc.Suggest(group, []string{Group}) != ""
 	}
-	return false
+}
+
+func isCore(d *doc.Document) bool {
+	return d.APIVersion == "v1" && (d.Kind == namespaceKind || d.Kind == configMapKind && d.Root.Lookup("data").Lookup(rootsKey) != nil)
 }
 
 // reader reads one resource.
@@ -77,7 +84,7 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	if d.Kind == classKind || d.Kind == namespaceKind {
 		own.id.Namespace = ""
 	}
-	if d.Group() == "" {
+	if isCore(d) {
 		return []dialect.Object{r.coreObject(own)}
 	}
 	before := len(*diags)
@@ -101,7 +108,7 @@ func (r reader) object(own *resource, body *doc.Object) dialect.Object {
 		return nil
 	}
 	defer body.Done()
-	if served := versionsOf(r.Kind); !slices.Contains(served, r.Version()) {
+	if served := versionsOf(r.Kind); r.Group() != Group || !slices.Contains(served, r.Version()) {
 		body.Get("apiVersion").Invalid("%s/%s", Group, strings.Join(served, " or "))
 	}
 	spec := body.Require("spec").Object()
@@ -130,16 +137,4 @@ func versionsOf(kind string) []string {
 		return []string{"v1", "v1alpha2"}
 	}
 	return []string{"v1", "v1beta1", "v1alpha2"}
-}
-
-// StandIn returns a BackendTLSPolicy as it serves while its input has no good version, and nil for another object.
-// It keeps traffic from its targets, which must not get it in the clear.
-func StandIn(object dialect.Object) dialect.Object {
-	p, ok := object.(*policy)
-	if !ok {
-		return nil
-	}
-	own := *p.resource
-	own.problem = "no version of it has loaded; correct the errors in this input"
-	return &policy{resource: &own, targets: p.targets}
 }

@@ -130,8 +130,10 @@ func (m *match) readCall(o *doc.Object) {
 func valueMatches(list doc.Value, canonical func(string) string, longest int) func(func(string, model.StringMatch) bool) {
 	return func(yield func(string, model.StringMatch) bool) {
 		var seen []string
+		spellings := unique{}
 		for o := range objects(list, 0, 16) {
-			name, field := canonical(headerName.read(o.Require("name"))), o.Require("value")
+			written, field := headerName.read(o.Require("name")), o.Require("value")
+			name := canonical(written)
 			value := model.StringMatch{Kind: model.MatchExact, Value: text(field, longest)}
 			if field.Kind() == doc.String && value.Value == "" {
 				field.Invalid("text that is not empty")
@@ -139,11 +141,14 @@ func valueMatches(list doc.Value, canonical func(string) string, longest int) fu
 			if o.Get("type").Enum(exactType, regexType) == regexType {
 				value = regex(field, value.Value)
 			}
-			if slices.Contains(seen, name) {
+			switch {
+			case !spellings.check(o.Value, "name", written):
+			case slices.Contains(seen, name):
 				o.Warnf("only the first condition on %s counts, so this one has no effect; remove it", doc.Quote(name))
-			} else if seen = append(seen, name); !yield(name, value) {
+			case !yield(name, value):
 				return
 			}
+			seen = append(seen, name)
 		}
 	}
 }

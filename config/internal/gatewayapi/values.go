@@ -97,11 +97,12 @@ func objects(list doc.Value, least, most int) iter.Seq[*doc.Object] {
 // unique reports the keys that a list has twice.
 type unique map[string]bool
 
-func (seen unique) check(at doc.Value, what, key string) {
-	if seen[key] && key != "" {
+func (seen unique) check(at doc.Value, what, key string) (isNew bool) {
+	if isNew = !seen[key] || key == ""; !isNew {
 		at.Errorf("another item has the same %s, %s; keep one, or change it", what, doc.Quote(key))
 	}
 	seen[key] = true
+	return isNew
 }
 
 // onlyWith returns a field that is required for one value of a discriminator, and not allowed for the others.
