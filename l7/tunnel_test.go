@@ -145,6 +145,21 @@ func TestFailuresKeepTheirMeaningThroughATunnel(t *testing.T) {
 	})
 }
 
+func TestAGRPCCallWhoseConnectionIsLostAtThePodIsNotRepeated(t *testing.T) {
+	t.Parallel()
+	var calls atomic.Int32
+	backend := script(t, func(s *socket) {
+		if id, _ := acceptFrames(s).event(); id == 1 {
+			calls.Add(1)
+		}
+		s.reset()
+	})
+	m := startMesh(t, service("GRPC", inPod(backend))+strict)
+	c := m.client(h2)
+	a := c.do(c.request("POST", "/a.B/C", nil, "Content-Type: application/grpc"))
+	equal(t, "the status, the reason and the calls", fmt.Sprint(a.header.Get("Grpc-Status"), m.record("/a.B/C").Reason, calls.Load()), "14upstream_reset1")
+}
+
 func TestAPortThatClosesBetweenRequestsIsAConnectFailure(t *testing.T) {
 	t.Parallel()
 	l, err := net.Listen("tcp", "127.0.0.1:0")

@@ -11,6 +11,10 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"shunt/config/model"
+	workloads "shunt/internal/identity"
+	"shunt/internal/identity/identitytest"
 )
 
 // identity is the certificate of the gateways and of the backends. Nobody verifies it.
@@ -18,6 +22,8 @@ type identity struct {
 	certificate tls.Certificate
 	// file holds it and its key.
 	file string
+	// store has the certificates of the tunnel's two ends.
+	store *workloads.Store
 }
 
 func newIdentity(t *testing.T) *identity {
@@ -33,9 +39,15 @@ func newIdentity(t *testing.T) *identity {
 	must(err)
 	private, err := x509.MarshalPKCS8PrivateKey(key)
 	must(err)
-	id := &identity{tls.Certificate{Certificate: [][]byte{certificate}, PrivateKey: key}, filepath.Join(t.TempDir(), "app.pem")}
+	id := &identity{certificate: tls.Certificate{Certificate: [][]byte{certificate}, PrivateKey: key}, file: filepath.Join(t.TempDir(), "app.pem")}
 	text := append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})...)
 	must(os.WriteFile(id.file, text, 0o600))
+
+	id.store = identitytest.Run(t, &workloads.CAFiles{Domain: identitytest.Domain, Dir: identitytest.NewCA(t).Write(t, t.TempDir()), Lifetime: 24 * time.Hour})
+	for _, c := range []model.Caller{caller, pod, {Namespace: "default"}} { // The last is a Gateway.
+		_, err := id.store.Hold(c.Namespace, c.Account(), true)
+		must(err)
+	}
 	return id
 }
 

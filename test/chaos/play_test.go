@@ -61,6 +61,10 @@ func (w *world) act() {
 			w.await("the closed proxy closes its pools", background(b.serving.Wait))
 		}
 	}
+	if w.far != nil {
+		w.until("the far end forgets its tunnels", func() bool { return w.far.Report().Connections == 0 })
+		_ = w.far.door.Close()
+	}
 	w.await("the clients end", background(w.readers.Wait))
 }
 

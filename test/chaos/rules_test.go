@@ -57,9 +57,13 @@ func resource(kind, name, spec string) string {
 
 func service(name string, address netip.Addr, b *backend) string {
 	at := b.listener.Addr().(*net.TCPAddr)
+	where := at.IP.String()
+	if b.world.tunnel {
+		where = podAddress.String() + ", serviceAccount: " + pod.ServiceAccount
+	}
 	return resource("ServiceEntry", name, fmt.Sprintf(
 		"hosts: [%s.test], addresses: [%s], resolution: STATIC, ports: [{number: 80, name: web, protocol: %s}], endpoints: [{address: %s, ports: {web: %d}}]",
-		name, address, map[protocol]string{http10: "HTTP", http11: "HTTP", h2: "HTTP2", relay: "TCP"}[b.protocol], at.IP, at.Port))
+		name, address, map[protocol]string{http10: "HTTP", http11: "HTTP", h2: "HTTP2", relay: "TCP"}[b.protocol], where, at.Port))
 }
 
 func to(name string) string {
@@ -106,6 +110,9 @@ func (w *world) rules() string {
 	policy := fmt.Sprintf("connectionPool: {tcp: {connectTimeout: %gs}}", connectTimeout.Seconds())
 	if w.backendTLS {
 		policy += ", tls: {mode: SIMPLE, insecureSkipVerify: true}"
+	}
+	if w.tunnel {
+		text += strict
 	}
 	return text + resource("VirtualService", "app", "hosts: [app.test], "+routes) + resource("DestinationRule", "app", "host: app.test, trafficPolicy: {"+policy+"}")
 }

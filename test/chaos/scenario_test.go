@@ -96,6 +96,8 @@ type scenario struct {
 	slow bool
 	// tight gives each workload a small budget.
 	tight bool
+	// tunnel puts mutual TLS, and a second proxy, before the backends.
+	tunnel bool
 }
 
 // unset matches the fields that say nothing.
@@ -169,6 +171,7 @@ func draw(seed uint64, number int) scenario {
 	s.call.piece = cmp.Or(s.call.piece, max(s.call.upload.size, s.call.download.size)/pick(d, 1, 3, 40)+1)
 	s.held = s.held && !s.impatient()
 	s.tight = s.tight && !s.impatient() && s.client != relay
+	s.tunnel = d.oneIn(5)
 	return s
 }
 

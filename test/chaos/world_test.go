@@ -30,6 +30,7 @@ type world struct {
 	trap     *trap
 	proxy    *l7.Proxy
 	peer     l7.Peer
+	far      *farEnd
 	// door stands for the kernel's redirect. dialling is held from a connect to its accept.
 	door     net.Listener
 	dialling sync.Mutex
@@ -53,11 +54,14 @@ func (w *world) start() {
 	if w.tight {
 		w.gauge = w.newBackend(http11, false, nil)
 	}
-	p, diagnostics := config.Load(config.Options{}, config.Input{Name: "rules.yaml", Data: []byte(w.rules())})
+	p, diagnostics := config.Load(config.Options{Identity: w.tunnel}, config.Input{Name: "rules.yaml", Data: []byte(w.rules())})
 	if diagnostics.HasErrors() {
 		w.fatal("%v\nin\n%s", diagnostics, w.rules())
 	}
-	w.peer = l7.Peer{Network: w.proxy.NewNetwork(w.dialBackend), Destination: serviceAddress}
+	w.peer = l7.Peer{Network: w.proxy.NewNetwork(w.dialBackend), Destination: serviceAddress, Caller: caller}
+	if w.tunnel {
+		w.startFarEnd(p)
+	}
 	if len(p.Listeners) > 0 {
 		w.peer.Listener = p.Listeners[0].Address
 	}
@@ -66,16 +70,28 @@ func (w *world) start() {
 		if r.Path == "/victim" {
 			w.logged.Store(true)
 		}
-		if r.Reason != "" || r.Tries > 1 {
-			w.notes.add(fmt.Sprintf("the access log has: path=%s status=%d tries=%d reason=%s detail=%q", r.Path, r.Status, r.Tries, r.Reason, r.Detail))
-		}
+		w.note("the", r)
 	})
+}
+
+func (w *world) note(whose string, r *accesslog.Record) {
+	if r.Reason != "" || r.Tries > 1 {
+		w.notes.add(fmt.Sprintf("%s access log has: path=%s status=%d tries=%d reason=%s detail=%q", whose, r.Path, r.Status, r.Tries, r.Reason, r.Detail))
+	}
 }
 
 func newWorld(s scenario, id *identity) *world {
 	w := &world{scenario: s, identity: id, trap: newTrap(s.fault), released: newEvent()}
-	w.proxy = l7.New(l7.Options{Limits: s.limits(), Log: slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: slog.LevelError}))})
+	options := l7.Options{Limits: s.limits(), Log: w.log()}
+	if s.tunnel {
+		options.Identities = id.store
+	}
+	w.proxy = l7.New(options)
 	return w
+}
+
+func (w *world) log() *slog.Logger {
+	return slog.New(slog.NewTextHandler(w, &slog.HandlerOptions{Level: slog.LevelError}))
 }
 
 // Write takes the errors that the proxy logs, such as a panic.
@@ -88,7 +104,9 @@ func (w *world) Write(line []byte) (int, error) {
 func (w *world) stop() {
 	w.trap.lifted.fire()
 	w.released.fire()
-	w.proxy.Close()
+	if w.proxy.Close(); w.far != nil {
+		w.far.Close()
+	}
 	for _, l := range w.listeners.all() {
 		_ = l.Close()
 	}
@@ -110,6 +128,9 @@ func (w *world) listen(narrow bool) net.Listener {
 }
 
 func (w *world) dialBackend(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
+	if address == netip.AddrPortFrom(podAddress, l7.TunnelPort) {
+		address = w.far.door.Addr().(*net.TCPAddr).AddrPort()
+	}
 	if !address.Addr().IsLoopback() {
 		return nil, fmt.Errorf("%s is not on loopback", address)
 	}

@@ -107,6 +107,9 @@ func (x *exchange) try(common int, at time.Duration) reason {
 		case status == http.StatusSwitchingProtocols && x.request.Upgrade == "":
 			return x.failure(message.ErrProtocol)
 		case status >= http.StatusOK || status == http.StatusSwitchingProtocols:
+			if x.want.Server != "" && x.grpc && message.Get(x.response.Fields, lostHeader) != "" {
+				return x.failure(errLost)
+			}
 			x.noteGRPCStatus(x.response.Fields)
 			return ""
 		}

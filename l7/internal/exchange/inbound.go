@@ -13,6 +13,12 @@ import (
 	"shunt/l7/internal/wire"
 )
 
+// lostHeader is on the UNAVAILABLE that stands for a workload's lost connection, which no reset of a stream could.
+// The caller's proxy takes it for that loss, so that a rule for the workload's own UNAVAILABLE does not repeat the call.
+const lostHeader = "x-shunt-lost"
+
+var errLost = errors.New("connection termination")
+
 // Inbound describes a connection that is served at its destination.
 type Inbound struct {
 	Callee *model.Caller
@@ -55,7 +61,11 @@ func (x *exchange) passFailure(why reason) bool {
 		x.client.Abort(nil)
 	case why == connectFailure:
 		x.client.Abort(message.ResetError{Code: http2.ErrCodeRefusedStream})
-	case why == refusedStream, why == upstreamReset && (!x.grpc || !x.request.HTTP2 || errors.Is(x.cause, message.ErrReset)):
+	case why == upstreamReset && x.grpc && x.request.HTTP2 && !errors.Is(x.cause, message.ErrReset):
+		x.response.Reset(0)
+		x.response.Fields.Add(lostHeader, "true")
+		x.answerGRPC(why, grpcUnavailable, refusals[why].body)
+	case why == refusedStream, why == upstreamReset:
 		x.client.Abort(x.cause)
 	default:
 		return false
