@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/l7/http1"
 	"shunt/l7/http2"
@@ -303,7 +304,7 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 		c.cut()
 	}
 	_ = conn.SetDeadline(time.Time{})
-	if err == nil && c.entrance.edition.plan.Security != nil {
+	if err == nil && c.entrance.edition.plan.Security != nil && t.TLS.ClientAuth != model.UnverifiedClientCertificate {
 		c.identity = access.PeerOf(secure.ConnectionState().PeerCertificates)
 	}
 	return secure, err

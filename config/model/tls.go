@@ -77,6 +77,8 @@ const (
 	NoClientCertificate ClientAuth = iota
 	OptionalClientCertificate
 	RequiredClientCertificate
+	// UnverifiedClientCertificate asks for one, and admits every client. What it is shown is no identity.
+	UnverifiedClientCertificate
 )
 
 // ServerTLS is TLS termination.

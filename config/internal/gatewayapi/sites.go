@@ -143,7 +143,10 @@ func (r *resolver) certify(s *site, d *door) {
 	switch d.unresolved = cmp.Or(d.unresolved, f); {
 	case roots.IsZero():
 		d.refused = f.as(noValidRoots)
-	case !check.insecure && d.uncertified == nil:
+	case d.uncertified != nil:
+	case check.insecure:
+		d.tls.ClientAuth, d.tls.Credentials[0].CA = model.UnverifiedClientCertificate, roots
+	default:
 		d.tls.ClientAuth, d.tls.Credentials[0].CA = model.RequiredClientCertificate, roots
 	}
 }

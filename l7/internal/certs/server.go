@@ -81,7 +81,10 @@ func (s *Server) handshakeConfig() (*tls.Config, error) {
 		return nil, errors.New("client certificates are asked for, but there is no CA or pinned hash to verify them with")
 	}
 	config.ClientAuth, config.ClientCAs = tls.RequestClientCert, trust.roots
-	if s.settings.ClientAuth == model.RequiredClientCertificate {
+	switch s.settings.ClientAuth {
+	case model.UnverifiedClientCertificate:
+		return config, nil
+	case model.RequiredClientCertificate:
 		config.ClientAuth = tls.RequireAnyClientCert
 	}
 	// This runs for resumed sessions too, so a new CA or revocation list holds for them.
