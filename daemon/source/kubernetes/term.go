@@ -41,7 +41,9 @@ type held struct {
 	*object
 }
 
-func newTerm(w *writer) *term { return &term{writer: w, resources: *w.served.Load()} }
+func newTerm(w *writer) *term {
+	return &term{writer: w, resources: *w.served.Load(), sent: map[string]write{}}
+}
 
 func (t *term) watch(ctx context.Context, r resource, trim trimmer) *watcher {
 	w := t.excuse(&watcher{resource: r, trim: trim, changed: func(_, _ *object) { t.wake() }, afterList: t.wake, within: func(step func()) {

@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"path"
@@ -17,7 +19,11 @@ import (
 	"shunt/daemon/source/kubernetes/internal/status"
 )
 
-const fieldManager = "shunt"
+const (
+	fieldManager = "shunt"
+	// maxRefusals ends a pass. Each takes the objects in another order, so those that are refused starve no others.
+	maxRefusals = 10
+)
 
 // write is one that the server has taken. It is not repeated while the watch has yet to tell of it, nor if an older CRD drops some of it.
 type write struct {
@@ -42,8 +48,8 @@ func (t *term) writeAll(ctx context.Context, objects map[string]held, nodes []st
 		kind := core("", s.Kind).in(gatewayGroup).inputKind()
 		wanted[inputName(kind, model.ObjectName{Namespace: s.Namespace, Name: s.Name})] = status.Of(s, nodes)
 	}
-	sent := map[string]write{}
-	defer func() { t.sent = sent }()
+	maps.DeleteFunc(t.sent, func(name string, _ write) bool { return objects[name].object == nil })
+	refusals := 0
 	for name, ours := range wanted {
 		o, exists := objects[name]
 		if !exists {
@@ -51,11 +57,12 @@ func (t *term) writeAll(ctx context.Context, objects map[string]held, nodes []st
 		}
 		var err error
 		// The watch tells of an object that has changed or gone.
-		if sent[name], err = t.write(ctx, o, ours, t.sent[name]); err == nil || apierrors.IsConflict(err) || apierrors.IsNotFound(err) {
+		if t.sent[name], err = t.write(ctx, o, ours, t.sent[name]); err == nil || apierrors.IsConflict(err) || apierrors.IsNotFound(err) {
 			continue
 		}
 		first = cmp.Or(first, err)
-		if !apierrors.IsInvalid(err) && !apierrors.IsForbidden(err) && !apierrors.IsBadRequest(err) && !apierrors.IsInternalError(err) {
+		_, answered := errors.AsType[*apierrors.StatusError](err)
+		if refusals++; refusals == maxRefusals || !answered || apierrors.IsTooManyRequests(err) {
 			break
 		}
 	}

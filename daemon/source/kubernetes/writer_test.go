@@ -107,6 +107,15 @@ func TestAGatewayKeepsItsAddressFromTheRanges(t *testing.T) {
 	s.untilStatus(gateway, "[{IPAddress 192.0.2.77}]", "Programmed=True@7")
 }
 
+func TestAVirtualServiceThatWinsShowsInTheRoute(t *testing.T) {
+	route := webRoute("web", "")
+	s := simulateWriter(t, func(s *simulated) { s.api.Put(route) })
+	s.untilStatus(route, ours+"web:Accepted=True@7")
+	s.api.Define(apisim.Istio("VirtualService"))
+	s.api.Put(apisim.Rule("VirtualService", "shop", "web", "{hosts: [web], http: [{route: [{destination: {host: web}}]}]}"))
+	s.untilStatus(route, ours+"web:Accepted=False@7")
+}
+
 func TestAWriterThatIsRefusedSaysSoAndStillDelivers(t *testing.T) {
 	for _, refused := range []string{"/leases", "/web/status"} {
 		t.Run(refused, func(t *testing.T) {
