@@ -243,6 +243,9 @@ func (v *view) handlePort(port *servicePort) handling {
 	h.http = &L4Rule{Origin: table.Origin, Name: "http", Verdict: Proxy, NeverBypass: v.guarded(table)}
 	if sniffed {
 		h.streams, h.reason = v.serviceStreams(port), "the port declares no protocol, and "+why
+		if port.Protocol != model.Undeclared {
+			h.reason = why
+		}
 		h.http.NeverBypass = h.http.NeverBypass || v.proxyRule(h.streams).NeverBypass
 	}
 	if !h.http.NeverBypass {

@@ -68,9 +68,13 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 
 // guards reports whether a kernel rule's connections must be encrypted or refused.
 func (p *Plan) guards(r *L4Rule) bool {
-	needsProxy := func(t Target) bool { return t.Cluster != "" && mustNotBypass(p.Clusters[t.Cluster]) }
+	needsProxy := func(t Target) bool {
+		return t.Cluster != "" && mustNotBypass(p.Clusters[t.Cluster]) || t.Spec != nil && t.Spec.Rule != nil && failsClosed(t.Spec.Rule)
+	}
 	return r.Verdict == Refuse || r.NeverBypass || r.Guarded || slices.ContainsFunc(r.Targets, needsProxy)
 }
+
+func failsClosed(rule *model.HTTPRoute) bool { return rule.Direct != nil && rule.Direct.Guards }
 
 // namesGuard reports whether some port has such a rule only at addresses that real DNS may not give for it.
 // A cluster's own DNS agrees with shunt's about its Services.

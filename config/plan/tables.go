@@ -176,8 +176,7 @@ func (p *Planner) catchAllTargets(table *RouteTable) []Target {
 
 // guarded reports whether any request of the table must not go around the proxy.
 func (p *Planner) guarded(table *RouteTable) bool {
-	guards := func(rule *model.HTTPRoute) bool { return rule.Direct != nil && rule.Direct.Guards }
-	return p.anyCluster(table.destinations(), mustNotBypass) || slices.ContainsFunc(table.Routes, func(r *Route) bool { return r.anyRule(guards) })
+	return p.anyCluster(table.destinations(), mustNotBypass) || slices.ContainsFunc(table.Routes, func(r *Route) bool { return r.anyRule(failsClosed) })
 }
 
 // anyRule reports whether the route's rule, or that of one of its shares, passes a test.

@@ -140,6 +140,17 @@ func TestATenantsGatewayStaysWithinTheOperatorsLimits(t *testing.T) {
 	}
 }
 
+func TestAClustersGatewaysOfOtherClassesDrawNoWord(t *testing.T) {
+	for class, want := range map[string]int{"other": 0, "shunt": 3} {
+		_, diags := config.Load(config.Options{GatewayNamespaces: []string{"*"}}, inputs(true, shop,
+			object("Gateway", "edge", "gatewayClassName: "+class+", infrastructure: {annotations: {a: b}}, listeners: [{name: l, port: 80, protocol: HTTP}]"),
+			object("HTTPRoute", "r", onEdge+"rules: [{matches: [{method: CONNECT}], backendRefs: [{name: gone, port: 80}]}]"))...)
+		if len(diags) != want {
+			t.Errorf("the class %s draws %v", class, diags)
+		}
+	}
+}
+
 func TestEachGatewayGetsAnAddressAndKeepsIt(t *testing.T) {
 	opts := config.Options{GatewayNamespaces: []string{"*"}, GatewayAddresses: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/30")}}
 	gateway := func(name, more string) string {

@@ -42,6 +42,8 @@ type resource struct {
 	fromAPI bool
 	// problem is the first error in it. Such an object is linked only for its status, or as a stand-in.
 	problem string
+	// remarks are the warnings about one from an API, which are reported only if it turns out to concern shunt.
+	remarks model.Diagnostics
 }
 
 func (r *resource) ID() dialect.ID { return r.id }
@@ -94,6 +96,9 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	}
 	if object == nil {
 		return nil
+	}
+	if opts.FromAPI && own.problem == "" {
+		own.remarks, *diags = slices.Clone((*diags)[before:]), (*diags)[:before]
 	}
 	return []dialect.Object{object}
 }

@@ -82,6 +82,13 @@ func TestOnlyTheRoutedPortsOfAClustersServiceAreCaptured(t *testing.T) {
 	configtest.Equal(t, "datagrams", describeTargets(p.Frontends[1].Rules[0].Targets), "a")
 }
 
+func TestATCPRouteThatCannotEncryptNeverLapses(t *testing.T) {
+	for policy, want := range map[string]plan.Lapse{"": plan.LapsesAlways, tlsPolicy("p", `caCertificateRefs: [{group: "", kind: ConfigMap, name: gone}]`): plan.LapsesNever} {
+		p, _ := config.Load(config.Options{}, inputs(true, shop, object("TCPRoute", "r", onWeb+toA)+policy)...)
+		configtest.Equal(t, policy, configtest.Frontend(t, p, "10.96.0.1:90").Rules[0].Lapse, want)
+	}
+}
+
 func TestARouteFollowsTheAddressAndNotTheHost(t *testing.T) {
 	p := configtest.Plan(t, config.Options{}, shop, object("HTTPRoute", "r", onWeb+toA), configtest.Istio("DestinationRule", "b", "{host: b}"))
 	table := func(address, host string) string {

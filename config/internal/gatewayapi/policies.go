@@ -73,6 +73,7 @@ func (r *resolver) backendTLS(b *binding, to *reference, service *model.Service,
 // use records an ancestor of a policy, and returns the policy.
 func (r *resolver) use(p *policyUse, at Reference, passedOver *flaw) *policyUse {
 	if len(p.ancestors) == 0 {
+		*r.diags = append(*r.diags, p.remarks...)
 		var roots model.PEM
 		roots, p.unresolved = r.roots(p.resource, p.roots, invalidKind)
 		if p.unusable = cmp.Or(p.rejection(invalid), p.unsupported); p.unusable == nil && roots.IsZero() {

@@ -162,6 +162,9 @@ func (r *resolver) bind(x *route) {
 
 func (r *resolver) warnOfRoutes() {
 	for _, x := range r.routes {
+		if len(r.bindings[x]) > 0 {
+			*r.diags = append(*r.diags, x.remarks...)
+		}
 		for _, b := range r.bindings[x] {
 			r.warn(b.refused, "so the route does not apply there")
 		}

@@ -59,7 +59,7 @@ func (r *resolver) findSites(gateways []*gateway) {
 		case defined && c.flaw() != nil:
 			s.refused = here.flaw("InvalidParameters", "the GatewayClass %s is not accepted: %s", g.class, c.flaw().message)
 		}
-		r.sites, r.siteOf[g.id] = append(r.sites, s), s
+		r.sites, r.siteOf[g.id], *r.diags = append(r.sites, s), s, append(*r.diags, g.remarks...)
 	}
 }
 

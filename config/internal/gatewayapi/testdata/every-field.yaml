@@ -123,6 +123,7 @@ spec:
     - filters:
         - {type: URLRewrite, urlRewrite: {path: {type: ReplaceFullPath, replaceFullPath: /all}}}
       backendRefs:
+        - {name: cart, port: 80}
         - name: cart
           port: 80
           filters:
