@@ -45,6 +45,7 @@ test-kube test-gateway-api demo-kube: ARCHES = $(shell go env GOARCH)
 IN_CLUSTER = $(CLUSTER) $(if $(KUBE_CLUSTER),enter $(KUBE_CLUSTER),run)
 
 test-kube: image kube-cluster ## Test the chart and the image on a real cluster of two nodes
+	$(PLAIN) go -C test/kube test -vet=off ./internal/crdfields
 	$(PLAIN) go -C test/kube test -exec '$(IN_CLUSTER)' -v -count=1 -vet=off -parallel 4 -timeout 30m $(TESTFLAGS)
 
 conformance-tools: kube-tools

@@ -169,6 +169,23 @@ func TestEachGatewayGetsAnAddressAndKeepsIt(t *testing.T) {
 	}
 }
 
+func TestAGatewayCannotTakeAnotherNamespacesAddress(t *testing.T) {
+	opts := config.Options{GatewayNamespaces: []string{"*"}, GatewayAddresses: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24")}}
+	const spec, named = "gatewayClassName: shunt, listeners: [{name: l, port: 80, protocol: HTTP}]", ", addresses: [{value: 192.0.2.7}]"
+	for _, own := range []string{"", named} {
+		for namespace, want := range map[string]string{"a": "AddressNotUsable", "z": "AddressNotUsable", "m": "Programmed"} {
+			for _, s := range config.GatewayStatuses(opts, inputs(true, object("Gateway", "other, namespace: "+namespace, spec+named),
+				object("Gateway", "holder, namespace: m", spec+own)+"status: {addresses: [{value: 192.0.2.7}]}\n")) {
+				if s.Name == "holder" {
+					configtest.Equal(t, "the holder beside "+namespace, s.Addresses, []config.GatewayAddress{{Type: "IPAddress", Value: "192.0.2.7"}})
+				} else {
+					configtest.Equal(t, "the one in "+namespace, s.Conditions[1].Reason, want)
+				}
+			}
+		}
+	}
+}
+
 func TestAHostBelongsToTheListenerThatNamesItMostClosely(t *testing.T) {
 	on := func(section string) string { return "parentRefs: [{name: edge, sectionName: " + section + "}], " }
 	p := configtest.Plan(t, config.Options{}, shop,
