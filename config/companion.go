@@ -9,6 +9,7 @@ import (
 
 	"shunt/config/envoy"
 	"shunt/config/internal/doc"
+	"shunt/config/internal/envoyv3"
 	"shunt/config/model"
 )
 
@@ -78,7 +79,7 @@ func isAgentSettings(d *doc.Document) (known bool) {
 			return false
 		}
 	}
-	return known && !envoy.Claims(d)
+	return known && !envoy.Claims(d) && !envoyv3.Claims(d)
 }
 
 // isNearRuleKey keeps a misspelt service block from making its file vanish.

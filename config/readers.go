@@ -5,6 +5,7 @@ import (
 	"shunt/config/envoy"
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
+	"shunt/config/internal/envoyv3"
 	"shunt/config/internal/gatewayapi"
 	"shunt/config/istio"
 	"shunt/config/kube"
@@ -23,6 +24,7 @@ const (
 	routeRuleReader
 	consulReader
 	envoyReader
+	envoyV3Reader
 	nativeReader
 	readerCount
 )
@@ -41,6 +43,7 @@ var readers = [readerCount]reader{
 	routeRuleReader: {routerule.Claims, routerule.Read, routerule.Link},
 	consulReader:    {consul.Claims, consul.Read, consul.Link},
 	envoyReader:     {envoy.Claims, envoy.Read, envoy.Link},
+	envoyV3Reader:   {envoyv3.Claims, envoyv3.Read, envoyv3.Link},
 	nativeReader:    {native.Claims, native.Read, native.Link},
 }
 

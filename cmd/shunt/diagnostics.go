@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/base64"
 	"fmt"
 	"strconv"
 	"strings"
@@ -43,7 +44,7 @@ func printDiagnostics(s sheet, diagnostics model.Diagnostics, inputs []config.In
 		if d.File != file {
 			file, lines = d.File, splitLines(data[d.File])
 		}
-		if d.Line < 1 || d.Line > len(lines) || strings.TrimSpace(lines[d.Line-1]) == "" {
+		if d.Line < 1 || d.Line > len(lines) || strings.TrimSpace(lines[d.Line-1]) == "" || mayShowKey(lines[d.Line-1]) {
 			continue
 		}
 		text, indent := excerpt(lines[d.Line-1], d.Column)
@@ -51,6 +52,14 @@ func printDiagnostics(s sheet, diagnostics model.Diagnostics, inputs []config.In
 		fmt.Fprintf(w, "  %s %s\n", paint.Dim(number+" |"), text)
 		fmt.Fprintf(w, "  %s %s%s\n", paint.Dim(strings.Repeat(" ", len(number))+" |"), indent, colour("^"))
 	}
+}
+
+// mayShowKey reports whether a line has a private key in PEM, PEM in base64, or is a line of either.
+func mayShowKey(line string) bool {
+	const armourInBase64, shortestLine = "LS0tLS1CRUdJTi", 48
+	_, notBase64 := base64.StdEncoding.DecodeString(strings.TrimSpace(line))
+	return strings.Contains(line, "PRIVATE KEY-----") || strings.Contains(line, armourInBase64) ||
+		notBase64 == nil && len(strings.TrimSpace(line)) >= shortestLine
 }
 
 // splitLines returns the lines of a file as the readers count them, whatever its byte-order mark.

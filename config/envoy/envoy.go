@@ -7,11 +7,11 @@ package envoy
 
 import (
 	"slices"
-	"strings"
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
 	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/envoyv3"
 	"shunt/config/model"
 )
 
@@ -30,13 +30,12 @@ type bootstrap struct {
 // ID has no name: any number of configurations can be loaded together.
 func (*bootstrap) ID() dialect.ID { return dialect.ID{Kind: "Envoy configuration"} }
 
-// Claims reports whether a document is Envoy's. It claims those of later API
-// versions too, so that Read can say what is wrong with them.
+// Claims reports whether a document is Envoy's, and not of a later API.
 func Claims(d *doc.Document) bool {
 	if d.APIVersion != "" || d.Root.LookupAnyCase("kind") != nil {
 		return false
 	}
-	return hasAny(d.Root, "listeners", "cluster_manager", "virtual_hosts", "descriptors") || isLaterAPI(d.Root)
+	return hasAny(d.Root, "listeners", "cluster_manager", "virtual_hosts", "descriptors") && !envoyv3.Claims(d)
 }
 
 // Read checks one document.
@@ -46,10 +45,6 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	case opts.FromAPI:
 		root.Errorf("an Envoy configuration opens ports and names files of the node, so it is read only from a file")
 		return nil
-	case isLaterAPI(d.Root):
-		root.Errorf("this is an Envoy v2 or v3 configuration, and shunt reads only v1 " +
-			"(listeners and cluster_manager, or virtual_hosts); write its routes in v1 or as a VirtualService")
-		return nil
 	case root.Has("descriptors"):
 		return []dialect.Object{readLimitDomain(root)}
 	case root.Has("virtual_hosts"):
@@ -58,27 +53,8 @@ func Read(d *doc.Document, opts dialect.Options, diags *model.Diagnostics) []dia
 	return []dialect.Object{readBootstrap(root)}
 }
 
-// isLaterAPI recognises a bootstrap, a discovery response, or a list of listeners or virtual hosts of v2 and v3.
-func isLaterAPI(root *doc.Node) bool {
-	isResource := func(n *doc.Node) bool {
-		return strings.HasPrefix(n.Lookup("@type").Scalar(), "type.googleapis.com/envoy.")
-	}
-	hasChains := func(listener *doc.Node) bool { return hasAny(listener, "filter_chains") }
-	hasMatch := func(host *doc.Node) bool {
-		return anyItem(host.Lookup("routes"), func(route *doc.Node) bool { return hasAny(route, "match") })
-	}
-	return hasAny(root, "static_resources", "staticResources", "dynamic_resources", "dynamicResources") ||
-		hasAny(root.Lookup("admin").Lookup("address"), "socket_address") ||
-		isResource(root) || anyItem(root.Lookup("resources"), isResource) ||
-		anyItem(root.Lookup("listeners"), hasChains) || anyItem(root.Lookup("virtual_hosts"), hasMatch)
-}
-
 func hasAny(n *doc.Node, keys ...string) bool {
 	return slices.ContainsFunc(keys, func(key string) bool { return n.Lookup(key) != nil })
-}
-
-func anyItem(list *doc.Node, test func(*doc.Node) bool) bool {
-	return list != nil && slices.ContainsFunc(list.Children, test)
 }
 
 // What a warning says in place of a field that has no effect.

@@ -207,14 +207,14 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-func TestLaterAPIsGetOneMessage(t *testing.T) {
+func TestLaterAPIsAreLeftToTheirReader(t *testing.T) {
 	for _, text := range []string{
 		"{static_resources: {listeners: []}, admin: {}}",
 		"{name: r, virtual_hosts: [{routes: [{match: {prefix: /}, route: {cluster: a}}]}]}",
 		"resources: [{'@type': type.googleapis.com/envoy.config.cluster.v3.Cluster}]",
 	} {
 		_, diags := reader.Load(t, rt.Files{"envoy.yaml": text})
-		rt.Says(t, diags, model.Error, "v2 or v3")
+		rt.Says(t, diags, model.Error, "not claimed")
 		rt.Equal(t, "messages", len(diags), 1)
 	}
 }

@@ -87,7 +87,8 @@ func (l *linker) listener(from *listener, s *scope) *model.Listener {
 				}
 			}
 			resolved := envoyv1.ResolveRoute(route, resolve, choices)
-			resolved.RateLimits = s.limitsOf(route)
+			resolved.RateLimits = slices.Clone(route.RateLimits)
+			envoyv1.SpellClusters(resolved.RateLimits, route, cmp.Or(s.localCluster, envoyv1.Stem(s.origin.File)), s.prefix)
 			l.applyFilters(resolved, m, resolve)
 			own.Routes = append(own.Routes, resolved)
 		}
@@ -114,25 +115,6 @@ func (l *linker) tableOf(m *connectionManager) *table {
 	}
 	l.adopted[found] = true
 	return found
-}
-
-// limitsOf returns a route's limits, with descriptors that spell clusters as this configuration does.
-func (s *scope) limitsOf(route *model.HTTPRoute) []model.RateLimit {
-	limits := slices.Clone(route.RateLimits)
-	for i := range limits {
-		limits[i].Actions = slices.Clone(limits[i].Actions)
-		for j := range limits[i].Actions {
-			switch a := &limits[i].Actions[j]; {
-			case a.Source == model.FromCaller:
-				a.Value = cmp.Or(s.localCluster, envoyv1.Stem(s.origin.File))
-			case a.Source == model.FromDestination && len(route.Destinations) == 1:
-				a.Source, a.Value = model.FromValue, route.Destinations[0].Host
-			case a.Source == model.FromDestination:
-				a.Value = s.prefix
-			}
-		}
-	}
-	return limits
 }
 
 // applyFilters gives a route what the manager's filters add, and takes away what no filter enforces.

@@ -2,8 +2,6 @@ package envoy
 
 import (
 	"math"
-	"slices"
-	"strings"
 
 	"shunt/config/internal/doc"
 	"shunt/config/internal/envoyv1"
@@ -36,7 +34,7 @@ func readMatch(v *doc.Object) model.HTTPMatch {
 func readHeaderMatches(v doc.Value) []model.HeaderMatch {
 	var matches []model.HeaderMatch
 	for item := range envoyv1.Objects(v.List()) {
-		match := model.HeaderMatch{Name: readRequestHeader(item.Require("name")), StringMatch: readValueMatch(item)}
+		match := model.HeaderMatch{Name: envoyv1.RequestHeader(item.Require("name")), StringMatch: readValueMatch(item)}
 		if span := item.Get("range_match").Object(); span.Exists() {
 			match.StringMatch = model.StringMatch{
 				Kind: model.MatchRange,
@@ -62,16 +60,4 @@ func readValueMatch(v *doc.Object) model.StringMatch {
 	default:
 		return model.StringMatch{Kind: model.MatchExact, Value: value}
 	}
-}
-
-// readRequestHeader reads the name of a header that is looked up, which may be a pseudo-header.
-func readRequestHeader(v doc.Value) string {
-	name := v.Name()
-	switch lower := strings.ToLower(name); {
-	case lower == "host":
-		return ":authority"
-	case lower == "" || slices.Contains([]string{":authority", ":method", ":path", ":scheme"}, lower):
-		return lower
-	}
-	return envoyv1.HeaderName(v, name)
 }

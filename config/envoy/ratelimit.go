@@ -80,7 +80,7 @@ func readAction(v *doc.Object) model.RateLimitAction {
 	case "generic_key":
 		a.Value = envoyv1.NonEmpty(v.Require("descriptor_value"))
 	case "request_headers":
-		a.Key, a.Value = envoyv1.NonEmpty(v.Require("descriptor_key")), readRequestHeader(v.Require("header_name"))
+		a.Key, a.Value = envoyv1.NonEmpty(v.Require("descriptor_key")), envoyv1.RequestHeader(v.Require("header_name"))
 	case "header_value_match":
 		a.Key, a.Value = "header_match", envoyv1.NonEmpty(v.Require("descriptor_value"))
 		a.Headers, a.Expect = readHeaderMatches(v.Require("headers")), v.Get("expect_match").BoolOr(true)

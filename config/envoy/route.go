@@ -40,7 +40,7 @@ func readRoute(v *doc.Object, from inherited) *model.HTTPRoute {
 	case "cluster":
 		route.Destinations = []model.WeightedDestination{{Destination: from.clusters.destination(field), Weight: 100}}
 	case "cluster_header":
-		route.ByHeader = &model.HeaderChoice{Header: readRequestHeader(field)}
+		route.ByHeader = &model.HeaderChoice{Header: envoyv1.RequestHeader(field)}
 	case "weighted_clusters":
 		route.Destinations = readWeightedClusters(field.Object(), from.clusters)
 	}
@@ -93,7 +93,7 @@ func readForwarding(v *doc.Object, from inherited, route *model.HTTPRoute) {
 		shadow.Done()
 	}
 	if hash := envoyv1.Only(v.Get("hash_policy"), "header_name"); hash.Exists() {
-		route.Hash = []model.HashKey{{Source: model.HashHeader, Name: readRequestHeader(hash)}}
+		route.Hash = []model.HashKey{{Source: model.HashHeader, Name: envoyv1.RequestHeader(hash)}}
 	}
 	field := v.Get("cors").Object()
 	enabled := field.Get("enabled").BoolOr(true)

@@ -111,38 +111,7 @@ func readRewrite(o *doc.Object) *model.Rewrite {
 
 func readRegexRewrite(o *doc.Object) (*regexp.Regexp, string) {
 	defer o.Done()
-	match, rewrite := o.Require("match"), o.Get("rewrite")
-	source, text := match.Text(), envoyv1.Path(rewrite)
-	if !match.Exists() {
-		return nil, ""
-	}
-	if source == "" || len(source) > model.MaxPatternLength {
-		match.Invalid("a regex of 1 to %d bytes", model.MaxPatternLength)
-		return nil, ""
-	}
-	pattern, err := regexp.Compile(source)
-	if err != nil {
-		match.Errorf("%s is not a valid regex: %v", doc.Quote(source), err)
-		return nil, ""
-	}
-	var substitution strings.Builder
-	for i := 0; i < len(text); i++ {
-		switch c, rest := text[i], text[i+1:]; {
-		case c == '$':
-			substitution.WriteString("$$")
-		case c != '\\':
-			substitution.WriteByte(c)
-		case strings.HasPrefix(rest, `\`):
-			substitution.WriteByte(c)
-			i++
-		case rest != "" && '0' <= rest[0] && rest[0] <= '9' && int(rest[0]-'0') <= pattern.NumSubexp():
-			substitution.WriteString("${" + rest[:1] + "}")
-			i++
-		default:
-			rewrite.Errorf(`a backslash must come before another or before a group's number, and the regex has %d groups`, pattern.NumSubexp())
-		}
-	}
-	return pattern, substitution.String()
+	return envoyv1.RegexRewrite(o.Require("match"), o.Get("rewrite"))
 }
 
 // mirrors reads the fields of a rule that ask for copies.

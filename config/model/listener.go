@@ -57,6 +57,8 @@ type Listener struct {
 	Name string
 	// Address may have an unspecified IP, which stands for every address of its family.
 	Address netip.AddrPort
+	// OnlyIPv6 keeps a socket on the unspecified address of IPv6 from taking IPv4 too.
+	OnlyIPv6 bool
 	// Bind opens a real socket. Otherwise workloads that dial Address are steered.
 	Bind bool
 	TLS  *ServerTLS

@@ -2,6 +2,8 @@ package model
 
 import (
 	"regexp"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -135,7 +137,9 @@ type HTTPRoute struct {
 	CORS    *CORS
 	Mirrors []Mirror
 	Upgrade UpgradeMode
-	Session *Session
+	// UpgradeTo, if not empty, are the only protocols of an upgrade, in lower case. Any other gets 403.
+	UpgradeTo []string
+	Session   *Session
 	// Hash replaces the Balancer's keys.
 	Hash         []HashKey
 	HighPriority bool
@@ -147,6 +151,12 @@ type HTTPRoute struct {
 	SpanName string
 	// Opaque is shown by explain and in access logs.
 	Opaque map[string]string
+}
+
+// ForbidsUpgrade reports whether a request to upgrade to the protocol gets 403.
+func (r *HTTPRoute) ForbidsUpgrade(protocol string) bool {
+	listed := func(allowed string) bool { return strings.EqualFold(allowed, protocol) }
+	return r.Upgrade == UpgradeForbidden || len(r.UpgradeTo) > 0 && !slices.ContainsFunc(r.UpgradeTo, listed)
 }
 
 // HeaderChoice lets a request header name the destination. Any other value is a 404.

@@ -61,7 +61,7 @@ func (p *Planner) buildGateways() {
 		first, server := group[0], p.gatewayPort(group)
 		server.ProxyHeader = first.gateway.ProxyHeader
 		p.plan.Listeners = append(p.plan.Listeners,
-			&Listener{first.Origin, gatewayName(first.gateway), first.Address, first.view(p).caller, server})
+			&Listener{Origin: first.Origin, Name: gatewayName(first.gateway), Address: first.Address, Caller: first.view(p).caller, Server: server})
 	}
 }
 

@@ -26,7 +26,7 @@ func (p *Planner) buildListeners() {
 			continue
 		}
 		if server := p.listenerServer(listener); server != nil {
-			p.plan.Listeners = append(p.plan.Listeners, &Listener{listener.Origin, listener.Name, listener.Address, listenerCaller, server})
+			p.plan.Listeners = append(p.plan.Listeners, &Listener{listener.Origin, listener.Name, listener.Address, listenerCaller, server, listener.OnlyIPv6})
 		}
 	}
 }

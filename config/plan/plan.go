@@ -73,4 +73,6 @@ type Listener struct {
 	// Caller is the identity that its connections have.
 	Caller model.Caller
 	Server *Server
+	// OnlyIPv6 is as in model.Listener.
+	OnlyIPv6 bool
 }

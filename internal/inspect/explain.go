@@ -103,7 +103,7 @@ func (e *explanation) arrive() {
 	}
 	var found *plan.Listener
 	for _, l := range e.view.Listeners {
-		if reaches(model.TCP, l.Address, found == nil) {
+		if reaches(model.TCP, l.Address, found == nil) && (!l.OnlyIPv6 || addr.Is6() || addr.IsUnspecified()) {
 			found = l
 		}
 	}

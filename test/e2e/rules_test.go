@@ -69,7 +69,7 @@ func example(t *testing.T, dialect string) *harness.Node {
 const exampleURL = "http://10.96.0.10/"
 
 func TestCanaryInEveryDialect(t *testing.T) {
-	for _, dialect := range []string{"gateway-api", "istio", "istio-draft", "routerule", "consul", "envoy"} {
+	for _, dialect := range []string{"gateway-api", "istio", "istio-draft", "routerule", "consul", "envoy", "envoy-v3"} {
 		t.Run(dialect, func(t *testing.T) {
 			const times, share = 1000, 0.1
 			n := example(t, dialect)

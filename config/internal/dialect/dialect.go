@@ -25,6 +25,12 @@ type Object interface {
 	ID() ID
 }
 
+// Includer is an Object that names further files of rules.
+type Includer interface {
+	// Includes returns their paths. A relative one has been joined to the folder of the object's own file.
+	Includes() []string
+}
+
 // ID identifies an object. Of two that share an ID, the one in the file whose
 // path sorts last is used, as when they are applied in turn, with a warning.
 // An ID with no Name is never compared.

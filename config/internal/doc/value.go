@@ -50,6 +50,13 @@ func (v Value) Key() string {
 	return strings.Clone(v.node.Key)
 }
 
+// KeyValue returns the value's name as a value of its own, for a mapping whose keys are addresses or numbers.
+func (v Value) KeyValue() Value {
+	key := *v.node
+	key.Kind, key.Text, key.Children = String, key.Key, nil
+	return v.at(&key)
+}
+
 // Origin returns where the value is, or where it should be.
 func (v Value) Origin() model.Origin { return v.node.Origin() }
 

@@ -192,6 +192,7 @@ func (c *yamlConverter) mapping(n *Node, y *yaml.Node, depth int) {
 		}
 		switch {
 		case c.err != nil:
+		case key.Tag == "!ignore": // Envoy's mark for an entry that only holds anchors.
 		case name.Kind != yaml.ScalarNode:
 			c.err = &syntaxError{line: key.Line, message: "invalid YAML: a key must be plain text"}
 		case key.ShortTag() != "!!merge":

@@ -13,12 +13,16 @@ import (
 
 // Table is a route table that no listener uses. Each route has one match.
 type Table struct {
-	Origin       model.Origin
+	Origin model.Origin
+	// Name, if it has one, stands in for that of its file.
+	Name         string
 	Hosts        []*model.VirtualHost
 	InternalOnly []string
 	// Resolve returns a copy of a route that names services.
 	Resolve func(*model.HTTPRoute) *model.HTTPRoute
 }
+
+func (t *Table) name() string { return cmp.Or(t.Name, Stem(t.Origin.File)) }
 
 // ApplyToServices makes a table that no listener uses the rules of the services that its domains name.
 func (l *Linker) ApplyToServices(t *Table) {
@@ -43,7 +47,7 @@ func (l *Linker) ApplyToServices(t *Table) {
 
 	routes := map[*model.VirtualHost][]*model.HTTPRoute{}
 	for _, name := range slices.Sorted(maps.Keys(claims)) {
-		set := &model.RouteSet{Kind: "route table", Name: Stem(t.Origin.File), Rank: model.RankRouteTable, Hosts: []string{name}, KnownHostsOnly: true}
+		set := &model.RouteSet{Kind: "route table", Name: t.name(), Rank: model.RankRouteTable, Hosts: []string{name}, KnownHostsOnly: true}
 		for _, port := range slices.Backward(slices.Sorted(maps.Keys(claims[name]))) {
 			host := claims[name][port]
 			if port != 0 && host == claims[name][0] {
@@ -65,11 +69,11 @@ func (l *Linker) claimForStar(t *Table, claims map[string]map[uint16]*model.Virt
 	if i < 0 {
 		return
 	}
-	service := l.services.Named(l.ServiceName(Stem(t.Origin.File)))
+	service := cmp.Or(l.services.Named(l.ServiceName(t.name())), l.services.Named(l.ServiceName(Stem(t.Origin.File))))
 	switch {
 	case service == nil:
 		l.Diags.Warnf(t.Hosts[i].Origin, "domains", `"*" applies to nothing here; list the services' names, `+
-			"name the file for a service, or set a listener's rds.route_config_name to %q", Stem(t.Origin.File))
+			"name the file for a service, or set a listener's rds.route_config_name to %q", t.name())
 	case claims[service.Name] == nil:
 		claims[service.Name] = map[uint16]*model.VirtualHost{0: t.Hosts[i]}
 	default:

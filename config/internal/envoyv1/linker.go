@@ -152,3 +152,21 @@ func ResolveAll(destinations []model.WeightedDestination, resolve Resolver) []mo
 	}
 	return destinations
 }
+
+// SpellClusters makes the descriptors of a route's limits name clusters as its configuration does, which
+// calls itself by the local name, and whose services have the prefix. It replaces the limits' Actions.
+func SpellClusters(limits []model.RateLimit, route *model.HTTPRoute, local, prefix string) {
+	for i := range limits {
+		limits[i].Actions = slices.Clone(limits[i].Actions)
+		for j := range limits[i].Actions {
+			switch a := &limits[i].Actions[j]; {
+			case a.Source == model.FromCaller:
+				a.Value = local
+			case a.Source == model.FromDestination && len(route.Destinations) == 1:
+				a.Source, a.Value = model.FromValue, route.Destinations[0].Host
+			case a.Source == model.FromDestination:
+				a.Value = prefix
+			}
+		}
+	}
+}

@@ -3,6 +3,7 @@ package envoyv1
 import (
 	"errors"
 	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -98,4 +99,51 @@ func Origins(v doc.Value) []model.StringMatch {
 		origins = append(origins, origin)
 	}
 	return origins
+}
+
+// RegexRewrite reads an RE2 pattern, and a substitution with groups such as \1, which it returns in the syntax of regexp.Regexp.Expand.
+func RegexRewrite(match, rewrite doc.Value) (*regexp.Regexp, string) {
+	source, text := match.Text(), Path(rewrite)
+	if !match.Exists() {
+		return nil, ""
+	}
+	if source == "" || len(source) > model.MaxPatternLength {
+		match.Invalid("a regex of 1 to %d bytes", model.MaxPatternLength)
+		return nil, ""
+	}
+	pattern, err := regexp.Compile(source)
+	if err != nil {
+		match.Errorf("%s is not a valid regex: %v", doc.Quote(source), err)
+		return nil, ""
+	}
+	var substitution strings.Builder
+	for i := 0; i < len(text); i++ {
+		switch c, rest := text[i], text[i+1:]; {
+		case c == '$':
+			substitution.WriteString("$$")
+		case c != '\\':
+			substitution.WriteByte(c)
+		case strings.HasPrefix(rest, `\`):
+			substitution.WriteByte(c)
+			i++
+		case rest != "" && '0' <= rest[0] && rest[0] <= '9' && int(rest[0]-'0') <= pattern.NumSubexp():
+			substitution.WriteString("${" + rest[:1] + "}")
+			i++
+		default:
+			rewrite.Errorf(`a backslash must come before another or before a group's number, and the regex has %d groups`, pattern.NumSubexp())
+		}
+	}
+	return pattern, substitution.String()
+}
+
+// RequestHeader reads the name of a header that is looked up, which may be a pseudo-header.
+func RequestHeader(v doc.Value) string {
+	name := v.Name()
+	switch lower := strings.ToLower(name); {
+	case lower == "host":
+		return ":authority"
+	case lower == "" || slices.Contains([]string{":authority", ":method", ":path", ":scheme"}, lower):
+		return lower
+	}
+	return HeaderName(v, name)
 }

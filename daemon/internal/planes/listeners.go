@@ -28,9 +28,9 @@ type gateways struct {
 
 type gateway struct {
 	admin.Listener
-	address netip.AddrPort
-	key     string
-	open    bool
+	address        netip.AddrPort
+	key            string
+	open, onlyIPv6 bool
 	// packets and server are set while a UDP one is open.
 	packets *net.UDPConn
 	server  *l7.UDPServer
@@ -47,19 +47,21 @@ func (p *Planes) setListeners(wanted *plan.Plan) {
 		old[l.key] = l
 	}
 	g.list = nil
-	add := func(key string, address netip.AddrPort, name string, origin model.Origin, udp bool) {
+	add := func(key string, address netip.AddrPort, name string, origin model.Origin, udp, onlyIPv6 bool) {
 		next := old[key]
-		if delete(old, key); next == nil {
-			next = &gateway{address: address, key: key}
+		if next != nil && next.onlyIPv6 == onlyIPv6 {
+			delete(old, key)
+		} else {
+			next = &gateway{address: address, key: key, onlyIPv6: onlyIPv6}
 		}
 		next.Name, next.Address, next.Origin, next.UDP = name, address.String(), origin, udp
 		g.list = append(g.list, next)
 	}
 	for _, l := range wanted.Listeners {
-		add(listenerKey(l.Address), l.Address, l.Name, l.Origin, false)
+		add(listenerKey(l.Address), l.Address, l.Name, l.Origin, false, l.OnlyIPv6)
 	}
 	for _, l := range wanted.UDPListeners {
-		add(kindUDPListener+" "+l.Address.String(), l.Address, l.Name, l.Origin, true)
+		add(kindUDPListener+" "+l.Address.String(), l.Address, l.Name, l.Origin, true, false)
 	}
 	for key, l := range old {
 		if l.UDP {
@@ -86,6 +88,8 @@ func (p *Planes) openListenersLocked() {
 		family, address := "", l.address.String()
 		if ip := l.address.Addr(); ip.Is4() {
 			family = "4"
+		} else if l.onlyIPv6 {
+			family = "6"
 		} else if ip.IsUnspecified() {
 			address = ":" + strconv.Itoa(int(l.address.Port())) // Both families, or IPv4 where that is all there is.
 		}

@@ -3,7 +3,7 @@
 // A folder stands for the .yaml, .yml, .json and .hcl files in it and below
 // it, but for hidden ones and other tools' (config.IsCompanion). A file is not read while it is being written, and
 // one that goes missing or empty stays in force for a moment, because editors
-// and deployment tools replace files in two steps.
+// and deployment tools replace files in two steps. The files that one names (config.Includes) count too, wherever they are.
 package files
 
 import (
@@ -28,12 +28,14 @@ var ErrDangling = errors.New("the symbolic link leads nowhere; restore its targe
 // A path may also be a pipe, such as /dev/stdin.
 func Read(paths ...string) []source.Change {
 	var changes []source.Change
-	seen := map[string]bool{}
+	seen, found, named := map[string]bool{}, map[string]string{}, includes{}
 	add := func(name, real string) {
 		if !seen[real] {
 			data, err := readFile(real)
 			if seen[real] = err != nil || !isCompanion(paths, name, data); seen[real] {
 				changes = append(changes, source.Change{Name: name, Data: data, Err: err})
+				named.note(changes[len(changes)-1])
+				found[name] = real
 			}
 		}
 	}
@@ -49,6 +51,7 @@ func Read(paths ...string) []source.Change {
 			w.root(path)
 		}
 	}
+	named.follow(w, found)
 	return changes
 }
 
@@ -87,7 +90,7 @@ func (s *Source) Health() source.Health { return s.troubles.Health() }
 
 // Run implements source.Source.
 func (s *Source) Run(ctx context.Context, deliver source.Sink) error {
-	w := &watcher{roots: s.paths, wanted: isRuleFile, deliver: deliver, troubles: &s.troubles}
+	w := &watcher{roots: s.paths, wanted: isRuleFile, deliver: deliver, troubles: &s.troubles, includes: includes{}}
 	w.skipped = func(name string, data []byte) bool { return isCompanion(s.paths, name, data) }
 	return w.run(ctx, s.reload)
 }

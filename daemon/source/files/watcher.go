@@ -43,6 +43,8 @@ type watcher struct {
 	optional bool
 	troubles *stale.Tracker
 	deliver  source.Sink
+	// includes, if not nil, adds the files that others name.
+	includes includes
 
 	events *events
 	files  map[string]*file // By name.
@@ -131,13 +133,18 @@ func (w *watcher) endReloads() {
 func (w *watcher) round() {
 	w.takeEvents()
 	var changes []source.Change
-	if w.events.stale {
-		changes = w.walk()
-	}
 	read := map[string]source.Change{}
-	for name := range w.due {
-		if change, ok := w.look(name); ok {
-			read[name] = change
+	// A file comes in one batch with those that it names.
+	for again := true; again; {
+		if again = false; w.events.stale {
+			changes = append(changes, w.walk()...)
+		}
+		for name := range w.due {
+			if change, ok := w.look(name); ok {
+				if read[name] = change; w.includes != nil && w.includes.note(change) {
+					w.events.stale, again = true, true
+				}
+			}
 		}
 	}
 	// A file that was touched while it was read is read again.
@@ -172,7 +179,7 @@ func (w *watcher) takeEvents() {
 
 // walk lists everything afresh and marks it as due. It returns the changes in what cannot be listed.
 func (w *watcher) walk() (changes []source.Change) {
-	found, troubled := map[string]bool{}, map[string]bool{}
+	found, troubled := map[string]string{}, map[string]bool{}
 	dangling := map[string]time.Time{}
 	done := w.events.restart()
 	walk := walker{
@@ -181,7 +188,7 @@ func (w *watcher) walk() (changes []source.Change) {
 			if w.files[name] == nil {
 				w.files[name] = &file{}
 			}
-			w.files[name].real, found[name] = real, true
+			w.files[name].real, found[name] = real, real
 			w.events.file(name, real)
 		},
 		failed: func(name string, err error) {
@@ -207,6 +214,7 @@ func (w *watcher) walk() (changes []source.Change) {
 	for _, root := range w.roots {
 		walk.root(root)
 	}
+	w.includes.follow(walk, found)
 	done()
 	if err := w.events.unwatched; err != nil {
 		w.troubles.Set(watchesPart, source.Unwatched, err)
@@ -225,7 +233,7 @@ func (w *watcher) walk() (changes []source.Change) {
 	}
 	w.troubled, w.dangling = troubled, dangling
 	for name, f := range w.files {
-		if w.due[name] = true; !found[name] {
+		if w.due[name] = true; found[name] == "" {
 			f.real = ""
 		}
 	}

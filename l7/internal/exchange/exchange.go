@@ -254,7 +254,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 		x.answer(direct, rule.Direct.Body)
 	case !found:
 		x.refuse(noRoute)
-	case upgrading && rule.Upgrade == model.UpgradeForbidden:
+	case upgrading && rule.ForbidsUpgrade(x.request.Upgrade):
 		x.refuse(upgradeForbidden)
 	case !upgrading && rule.Upgrade == model.UpgradeRequired:
 		x.refuse(upgradeRequired)

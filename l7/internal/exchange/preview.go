@@ -50,7 +50,7 @@ func Explain(server *plan.HTTPServer, runtime map[string]int64, req route.Reques
 		return p
 	}
 	switch rule, upgrading := p.Route.Rule, x.request.Upgrade != ""; {
-	case upgrading && rule.Upgrade == model.UpgradeForbidden:
+	case upgrading && rule.ForbidsUpgrade(x.request.Upgrade):
 		p.Status, p.Reason, p.Shares = refusals[upgradeForbidden].status, "the route allows no upgrade", nil
 	case !upgrading && rule.Upgrade == model.UpgradeRequired:
 		p.Status, p.Reason, p.Shares = refusals[upgradeRequired].status, "the route takes only upgrades", nil

@@ -1,0 +1,28 @@
+package config
+
+import (
+	"slices"
+	"strings"
+
+	"shunt/config/internal/dialect"
+	"shunt/config/internal/doc"
+)
+
+// Includes returns the paths of the files of rules that a file names, as an Envoy bootstrap does its listeners'.
+// It reports false if the file has an error, so that its last good version may name others.
+func Includes(name string, data []byte) (paths []string, whole bool) {
+	// Most files name none, and are not parsed a second time for it.
+	text, err := doc.Decode(data)
+	mentions := func(word string) bool { return strings.Contains(text, word) }
+	if err != nil || !mentions("path") || !slices.ContainsFunc([]string{"ds_config", "dsConfig", "config_source", "configSource"}, mentions) {
+		return nil, err == nil
+	}
+	v := read(Input{Name: name, Data: data}, Options{})
+	for _, o := range v.objects {
+		if includer, ok := o.Object.(dialect.Includer); ok {
+			paths = append(paths, includer.Includes()...)
+		}
+	}
+	slices.Sort(paths)
+	return slices.Compact(paths), !v.diags.HasErrors()
+}
