@@ -9,6 +9,7 @@ import (
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
+	"shunt/daemon/internal/stale"
 	"shunt/daemon/source"
 )
 
@@ -32,9 +33,12 @@ func (s *Source) Health() source.Health {
 
 // note records how a part's last request went, unless that was only called off.
 func (s *Source) note(ctx context.Context, part, action string, err error) {
-	if ctx.Err() != nil {
-		return
+	if ctx.Err() == nil {
+		track(s.troubles, part, action, err)
 	}
+}
+
+func track(troubles *stale.Tracker, part, action string, err error) {
 	cause := source.Unreachable
 	if apierrors.IsForbidden(err) || apierrors.IsUnauthorized(err) {
 		cause = source.Denied
@@ -43,9 +47,9 @@ func (s *Source) note(ctx context.Context, part, action string, err error) {
 		err = outer.Err
 	}
 	if err == nil {
-		s.troubles.Clear(part)
+		troubles.Clear(part)
 	} else {
-		s.troubles.Set(part, cause, fmt.Errorf("%s: %w", action, err))
+		troubles.Set(part, cause, fmt.Errorf("%s: %w", action, err))
 	}
 }
 

@@ -78,7 +78,7 @@ func (t *term) run(ctx context.Context) {
 		}
 		err := t.writeAll(ctx, objects, nodes)
 		if ctx.Err() == nil {
-			t.note("write", err)
+			t.note(writing, err)
 		}
 		if retry = nil; err == nil {
 			failures = 0

@@ -41,18 +41,18 @@ func newWriter(s *Source, api *kubeapi.Client) *writer {
 
 func (w *writer) wake() { poke(w.due) }
 
-func (w *writer) note(part string, err error) {
-	if err == nil {
-		w.troubles.Clear(part)
-	} else {
-		w.troubles.Set(part, source.Unreachable, err)
-	}
-}
+// The parts of the writer that can be in trouble, beside its watchers.
+const (
+	electing = "hold an election"
+	writing  = "write"
+)
+
+func (w *writer) note(part string, err error) { track(w.troubles, part, part, err) }
 
 // excuse makes a watcher's failures the writer's, as they leave the rules up to date.
 func (w *writer) excuse(of *watcher) *watcher {
 	of.excused = func(err error) bool {
-		w.note(of.part(), err)
+		track(w.troubles, of.part(), of.action+" "+of.GroupResource().String(), err)
 		return true
 	}
 	return of
@@ -63,7 +63,7 @@ func (w *writer) dismiss(watchers ...*watcher) {
 	for _, each := range watchers {
 		each.stop()
 		<-each.stopped
-		w.note(each.part(), nil)
+		w.troubles.Clear(each.part())
 	}
 }
 
@@ -74,7 +74,7 @@ func (w *writer) follow(ctx context.Context, served []resource) {
 	}
 	switch w.wake(); {
 	case w.source.opts.StatusLease.Name == "" && len(served) > 0:
-		w.note("lease", errors.New("--status-lease is not set"))
+		w.troubles.Set(electing, source.Misconfigured, errors.New("--status-lease is not set; upgrade the chart"))
 	case len(served) > 0 && w.withdraw == nil:
 		ctx, cancel := context.WithCancel(ctx)
 		var standing sync.WaitGroup
@@ -86,7 +86,7 @@ func (w *writer) follow(ctx context.Context, served []resource) {
 			w.withdraw()
 		}
 		w.withdraw = nil
-		w.note("lease", nil)
+		w.note(electing, nil)
 	}
 }
 
@@ -95,7 +95,7 @@ func (w *writer) stand(ctx context.Context) {
 	r := leases.named(s.opts.StatusLease)
 	candidate := election.New(election.Options{
 		Identity: s.opts.NodeName + "_" + rand.Text()[:8], Spread: s.pace.election,
-		Report: func(err error) { w.note("lease", err) },
+		Report: func(err error) { w.note(electing, err) },
 		Put: func(ctx context.Context, lease election.Lease) (*election.Lease, error) {
 			lease.TypeMeta = metav1.TypeMeta{APIVersion: r.GroupVersion().String(), Kind: r.kind}
 			lease.Metadata.Namespace, lease.Metadata.Name, lease.Metadata.ManagedFields = r.namespace, r.name, nil
@@ -133,7 +133,7 @@ func (w *writer) lead(ctx context.Context) {
 	w.source.opts.Logger.Info("elected to write the status of Gateway API objects")
 	w.leading.Store(true)
 	defer w.leading.Store(false)
-	defer w.note("write", nil)
+	defer w.note(writing, nil)
 	for ctx.Err() == nil {
 		newTerm(w).run(ctx)
 	}
