@@ -31,7 +31,7 @@ func (d *daemon) listen() error {
 	}))
 	d.admin.Handle("POST "+gate.Path, admin.JSON(d.admitUnit))
 	d.addInspection()
-	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: 4, DisableCompression: true})
+	exported := promhttp.HandlerFor(metrics.Registry(d.gather), promhttp.HandlerOpts{MaxRequestsInFlight: metrics.MaxScrapes, DisableCompression: true})
 	exported = d.metering.after(exported)
 	d.admin.Handle("GET /metrics", exported)
 

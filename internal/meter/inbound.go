@@ -12,11 +12,11 @@ import (
 // From returns a Tap for one connection that the workload has taken at an address, whatever Link it is then given.
 // The identities are the workload's and the caller's, and empty without mutual TLS.
 func (t *Tap) From(caller model.Caller, at netip.AddrPort, own, peer string, rules Rules) *Tap {
-	local := &t.book.party
+	local := &t.book.Load().party
 	called := Service{local.Service, local.Service, local.Namespace}
 	// Nothing tells which of its services was dialled. The one with its own name is the likeliest.
 	var found []Service
-	for _, e := range t.book.meter.servicesAt(at.Addr(), local.Namespace, rules) {
+	for _, e := range t.meter.servicesAt(at.Addr(), local.Namespace, rules) {
 		if e.port == at.Port() || e.port == model.OtherPorts {
 			found = append(found, e.Service)
 		}
@@ -25,7 +25,7 @@ func (t *Tap) From(caller model.Caller, at netip.AddrPort, own, peer string, rul
 		called = found[max(0, slices.IndexFunc(found, func(s Service) bool { return s.Name == local.Service }))]
 	}
 	far := remote{Party: PartyOf(caller.Namespace, caller.Labels, ""), Called: called, Inbound: true}
-	return &Tap{book: t.book, arrival: Link{remote: unique.Make(far)}.Proved(own, peer)}
+	return &Tap{meter: t.meter, book: t.book, arrival: Link{remote: unique.Make(far)}.Proved(own, peer)}
 }
 
 // entry is a port at which a service leads to an address.

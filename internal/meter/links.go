@@ -42,14 +42,14 @@ func destination(p Party, s Service) unique.Handle[remote] {
 // ToHost returns the Link for traffic that some rules are about, and that was given no destination.
 func (t *Tap) ToHost(host string) Link {
 	if host == string(plan.OriginalDestination) {
-		return Link{remote: t.book.meter.beyond}
+		return Link{remote: t.meter.beyond}
 	}
 	return Link{remote: destination(nobody, serviceOf(host, ""))}
 }
 
 // To returns the Link to an endpoint of a cluster, or with no address that to the cluster's service.
 func (t *Tap) To(c *plan.Cluster, endpoint netip.AddrPort) Link {
-	m := t.book.meter
+	m := t.meter
 	if c.ID == plan.OriginalDestination || t.arrival != (Link{}) {
 		return Link{remote: m.beyond}
 	}

@@ -84,9 +84,13 @@ func New(opts Options) *Meter {
 
 // Enrol names the workload of an account. The name may be empty.
 func (m *Meter) Enrol(id uint64, caller model.Caller, name string) {
-	tap := m.newTap(caller, name)
+	tap := m.newTap(PartyOf(caller.Namespace, caller.Labels, name))
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if a := m.accounts[id]; a != nil {
+		a.tap.book.Store(tap.book.Load())
+		tap = a.tap
+	}
 	m.accounts[id] = &account{tap: tap}
 }
 
@@ -112,16 +116,18 @@ func (m *Meter) Account(id uint64) *Tap {
 	return nil
 }
 
-// Tap returns that of an account, or else one for a caller that is not enrolled, such as a listener's.
+// Tap returns that of an account, or else that of a listener, which is not enrolled and calls as the caller.
 func (m *Meter) Tap(id uint64, caller model.Caller) *Tap {
 	if tap := m.Account(id); tap != nil {
 		return tap
 	}
-	return m.newTap(caller, "")
+	return m.newTap(gatewayOf(caller))
 }
 
-func (m *Meter) newTap(caller model.Caller, name string) *Tap {
-	return &Tap{book: m.bookOf(PartyOf(caller.Namespace, caller.Labels, name))}
+func (m *Meter) newTap(party Party) *Tap {
+	tap := &Tap{meter: m, book: new(atomic.Pointer[book])}
+	tap.book.Store(m.bookOf(party))
+	return tap
 }
 
 func (m *Meter) bookOf(party Party) *book {
@@ -140,13 +146,13 @@ func (m *Meter) Sweep(rules Rules) {
 	m.entries.Clear()
 	now, present, owned := time.Now(), m.sweepViews(rules), map[Party]bool{}
 	for l := range rules.Listeners() {
-		owned[PartyOf(l.Caller.Namespace, l.Caller.Labels, "")] = true
+		owned[gatewayOf(l.Caller)] = true
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for id, a := range m.accounts {
 		if a.left.IsZero() {
-			owned[a.tap.book.party] = true
+			owned[a.tap.book.Load().party] = true
 		} else if now.Sub(a.left) >= linger {
 			delete(m.accounts, id)
 		}

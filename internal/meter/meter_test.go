@@ -123,6 +123,14 @@ func TestADestinationReportsWhoCalledAndHow(t *testing.T) {
 	want(t, m, "requests_total", "reporter=source source_principal=unknown destination_principal=unknown connection_security_policy=unknown", 1)
 }
 
+func TestAnOpenConnectionFollowsItsWorkloadsName(t *testing.T) {
+	m := newMeter(100)
+	tap := enrol(m, 1, "")
+	enrol(m, 1, "cart")
+	call(tap, web(1), 1, ok)
+	want(t, m, "requests_total", "source_workload=cart", 1)
+}
+
 func TestAWorkloadPastItsShareLosesDetailAndNoCount(t *testing.T) {
 	m, all := newMeter(40), make([]int, 200)
 	for n := range all {
@@ -169,7 +177,7 @@ func TestSeriesExpireWithTheirWorkloads(t *testing.T) {
 		pass(2 * time.Hour)
 		want(t, m, "requests_total", "destination_version=v2", 0)
 		want(t, m, "requests_total", "source_workload=cart", 2)
-		want(t, m, "requests_total", "source_workload_namespace=edge", 1)
+		want(t, m, "requests_total", "source_workload=shunt-gateway source_workload_namespace=edge", 1)
 
 		call(second, r.cluster, 1, ok)
 		m.Dismiss(2)

@@ -33,6 +33,9 @@ func PartyOf(namespace string, labels model.Labels, name string) Party {
 	}
 }
 
+// gatewayOf is for a listener, which may serve several Gateways. It needs a name, since Kiali draws no caller that has only a namespace.
+func gatewayOf(c model.Caller) Party { return PartyOf(c.Namespace, c.Labels, "shunt-gateway") }
+
 // word makes a label's value. It comes before any comparison, so that no two series are written alike.
 func word(text string) string { return cmp.Or(strings.ToValidUTF8(text, "\uFFFD"), unknown) }
 

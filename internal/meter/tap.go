@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"sync/atomic"
 	"time"
 
 	"shunt/internal/fair"
@@ -8,7 +9,9 @@ import (
 
 // Tap counts for one workload.
 type Tap struct {
-	book *book
+	meter *Meter
+	// book changes with the workload's labels, for its open connections too.
+	book *atomic.Pointer[book]
 	// arrival is set for a connection that the workload has taken.
 	arrival Link
 }
@@ -17,7 +20,7 @@ func (t *Tap) key(l Link, o Outcome) key {
 	if t.arrival != (Link{}) {
 		l = t.arrival
 	} else if l.remote == (Link{}).remote {
-		l.remote = t.book.meter.nowhere
+		l.remote = t.meter.nowhere
 	}
 	return key{l, o}
 }
@@ -45,7 +48,7 @@ func observe(histogram []uint64, value int64, thousandths uint64) {
 
 // Request counts one, with the bytes of the request and of its answer. It allocates only for the first of its kind.
 func (t *Tap) Request(l Link, o Outcome, took time.Duration, received, sent int64) {
-	k, b := t.key(l, o), t.book.lock()
+	k, b := t.key(l, o), t.book.Load().lock()
 	counts := b.countsLocked(k, fair.Share.Take)
 	observe(counts, took.Microseconds(), 1)
 	observe(counts[histogramSize:], received, 1000)
@@ -58,7 +61,7 @@ type Traffic struct{ Opened, Closed, Sent, Received uint64 }
 
 // Connections counts some Traffic. Even with none, it keeps the series from expiring.
 func (t *Tap) Connections(l Link, flags Flags, n Traffic) {
-	t.book.add(t.key(l, Outcome{Protocol: TCP, Flags: flags}), fair.Share.Take, []uint64{n.Opened, n.Closed, n.Sent, n.Received})
+	t.book.Load().add(t.key(l, Outcome{Protocol: TCP, Flags: flags}), fair.Share.Take, []uint64{n.Opened, n.Closed, n.Sent, n.Received})
 }
 
 // Stream is an open connection, whose bytes are counted as they move.
@@ -78,7 +81,7 @@ func (t *Tap) Open(l Link, inherited bool, moved func() (fromClient, toClient in
 	} else {
 		s.flush(Traffic{Opened: 1})
 	}
-	m := t.book.meter
+	m := t.meter
 	m.streaming.Lock()
 	defer m.streaming.Unlock()
 	m.streams[s] = true
@@ -87,7 +90,7 @@ func (t *Tap) Open(l Link, inherited bool, moved func() (fromClient, toClient in
 
 // Close counts the last bytes, and the connection's end unless it goes on in another daemon.
 func (s *Stream) Close(handedOn bool) {
-	m := s.tap.book.meter
+	m := s.tap.meter
 	m.streaming.Lock()
 	delete(m.streams, s)
 	m.streaming.Unlock()

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"time"
 
 	"shunt/internal/meter"
 )
@@ -26,10 +27,28 @@ func collectMeter(out sink, m *meter.Meter) {
 	put(out, istioCoarsened, coarsened)
 }
 
+const (
+	// MaxScrapes is how many are served at once.
+	MaxScrapes     = 4
+	scrapePatience = time.Minute
+)
+
 // Followed serves a page in the text format, and more of that format after it. Istio's series repeat their labels
 // on every line, so it compresses the whole if it may.
 func Followed(page http.Handler, more func(io.Writer) error) http.Handler {
+	turns := make(chan struct{}, MaxScrapes)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		select {
+		case turns <- struct{}{}:
+			defer func() { <-turns }()
+		default:
+			http.Error(w, "too many scrapes are under way", http.StatusServiceUnavailable)
+			return
+		}
+		// One that stops reading holds a turn, and a copy of every series.
+		control := http.NewResponseController(w)
+		_ = control.SetWriteDeadline(time.Now().Add(scrapePatience))
+		defer func() { _ = control.SetWriteDeadline(time.Time{}) }()
 		out := &answer{ResponseWriter: w, body: w}
 		if strings.Contains(r.Header.Get("Accept-Encoding"), "gzip") {
 			packer, _ := gzip.NewWriterLevel(w, gzip.BestSpeed) // The level is valid.
