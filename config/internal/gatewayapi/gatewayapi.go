@@ -107,7 +107,7 @@ func (r reader) object(own *resource, body *doc.Object) dialect.Object {
 	if !slices.Contains(kinds[:], r.Kind) {
 		if hint := doc.Suggest(r.Kind, kinds[:]); hint != "" {
 			body.Get("kind").Errorf("%s has no kind %s%s", Group, doc.Quote(r.Kind), hint)
-		} else {
+		} else if kindName.read(body.Get("kind")) != "" {
 			body.Get("kind").Warnf("shunt does not read %s of %s, so it has no effect here", doc.Quote(r.Kind), Group)
 		}
 		return nil

@@ -28,6 +28,7 @@ func TestMistakesAreNamed(t *testing.T) {
 
 		`has no kind "HttpRoute"; did you mean "HTTPRoute"?`:        object("HttpRoute", "r", ""),
 		"expected gateway.networking.k8s.io/v1 or v1beta1":          strings.Replace(rule(""), "networking", "network", 1),
+		"kind: expected a kind such as":                             object("ＨＴＴＰＲｏｕｔｅ", "r", ""),
 		"backendRefs[0].port: this field is required":               rule("backendRefs: [{name: a}]"),
 		"weight: expected a whole number from 0 to 1000000":         rule("backendRefs: [{name: a, port: 80, weight: -1}]"),
 		`path.value: expected a path that starts with "/"`:          rule("matches: [{path: {value: api}}]"),
