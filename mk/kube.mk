@@ -55,6 +55,7 @@ conformance-tools: kube-tools
 	$(PLAIN) go -C test/kube build -o $(KUBE_TOOLS)/conformance/ ./conformance
 
 test-gateway-api: image kube-cluster conformance-tools ## Run Gateway API's conformance suite on that cluster, and write dist/gateway-api-report.yaml
+	: > dist/gateway-api-report.yaml # Made by the suite, only root could read it.
 	$(IN_CLUSTER) $(KUBE_TOOLS)/conformance/conformance $(CURDIR) --version=$(VERSION) --report-output=$(CURDIR)/dist/gateway-api-report.yaml $(TESTFLAGS)
 
 demo-kube: image kube-cluster ## Start that cluster with a sample application, and leave it up
