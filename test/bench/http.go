@@ -16,6 +16,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"shunt/daemon/admin"
@@ -31,6 +32,15 @@ type proxy struct {
 	name    string
 	process process
 	steered bool
+	// far is the other end, if it is a pair.
+	far process
+}
+
+func (p proxy) cpu() time.Duration {
+	if p.far == 0 {
+		return p.process.cpu()
+	}
+	return p.process.cpu() + p.far.cpu()
 }
 
 // generator makes a load, and returns how many requests it had answered and how long that took.
@@ -74,8 +84,7 @@ func (s *stage) benchHTTP() error {
 		figures []figure
 	}{
 		{"HTTP/2", s.h2load(), []leg{{shunt, "http://10.96.0.1:82/"}, {haproxy, "http://10.2.0.1:82/"}}, rate(0.7)},
-		{"unary gRPC", s.h2load("-d", "www/grpc/call", "-H", "content-type: application/grpc", "-H", "te: trailers"),
-			[]leg{{shunt, "http://10.96.0.1:82/grpc/call"}, {haproxy, "http://10.2.0.1:82/grpc/call"}}, rate(0.7)},
+		{"unary gRPC", s.grpc(), []leg{{shunt, "http://10.96.0.1:82/grpc/call"}, {haproxy, "http://10.2.0.1:82/grpc/call"}}, rate(0.7)},
 		{"100 MiB bodies", s.bulk, []leg{{shunt, "http://10.96.0.1/bulk/100m"}, {haproxy, "http://10.2.0.1:81/bulk/100m"}}, rate(0.9)},
 		{"TLS termination", s.wrk(64), []leg{{gateway, "https://10.2.0.3/bytes/1k"}, {haproxy, "https://10.2.0.1/bytes/1k"}}, rate(0.9)},
 		{"TLS handshakes", s.wrk(16, "-H", "Connection: close"), []leg{{gateway, "https://10.2.0.3/"}, {haproxy, "https://10.2.0.1/"}}, rate(0.9)},
@@ -119,24 +128,29 @@ func (s *stage) compareHTTP(work string, load generator, legs []leg, figures ...
 	var contenders []contender
 	for _, l := range legs {
 		contenders = append(contenders, contender{l.name, func() (sample, error) {
-			before := l.process.cpu()
+			before := l.cpu()
 			requests, took, err := load(l.proxy, l.url)
-			return sample{perSecond: requests / took.Seconds(), cpuEach: float64((l.process.cpu() - before).Microseconds()) / requests}, err
+			return sample{perSecond: requests / took.Seconds(), cpuEach: float64((l.cpu() - before).Microseconds()) / requests}, err
 		}})
 	}
 	if err := s.compare(work, s.rounds, contenders, figures...); err != nil || s.profiles == "" || !s.wants(work) {
 		return err
 	}
-	profiled := make(chan error)
-	go func() { profiled <- s.profile(work, 2*s.length) }()
+	var profiling sync.WaitGroup
+	var errs [2]error
+	profiling.Go(func() { errs[0] = s.profile(work, "run", 2*s.length) })
+	if legs[0].far != 0 {
+		profiling.Go(func() { errs[1] = s.profile(work+" far", farRun, 2*s.length) })
+	}
 	for range 2 {
 		_, _ = contenders[0].run() // It has just run well.
 	}
-	return <-profiled
+	profiling.Wait()
+	return errors.Join(errs[:]...)
 }
 
-func (s *stage) profile(work string, length time.Duration) error {
-	body, err := admin.Open(context.Background(), s.path("run"), http.MethodGet, fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", length.Seconds()))
+func (s *stage) profile(work, run string, length time.Duration) error {
+	body, err := admin.Open(context.Background(), s.path(run), http.MethodGet, fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", length.Seconds()))
 	if err != nil {
 		return err
 	}
@@ -176,6 +190,10 @@ func (s *stage) h2load(more ...string) generator {
 		requests, err := strconv.ParseFloat(found[1], 64)
 		return requests, s.length, err
 	}
+}
+
+func (s *stage) grpc() generator {
+	return s.h2load("-d", "www/grpc/call", "-H", "content-type: application/grpc", "-H", "te: trailers")
 }
 
 // bulk counts whole bodies, which wrk would round to the few that fit in a run.

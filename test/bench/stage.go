@@ -183,16 +183,22 @@ func (s *stage) until(what string, ready func() bool) error {
 
 // startShunt runs the daemon with its defaults, and returns once it steers.
 func (s *stage) startShunt(rules ...string) (process, error) {
+	return s.startShuntIn(nil, "run", "127.0.0.1", rules...)
+}
+
+// startShuntIn takes the daemon's namespace, its run folder, and an address of its own that the benchmark can reach.
+func (s *stage) startShuntIn(ns *sandbox.Netns, run, host string, args ...string) (process, error) {
 	s.undo = append(s.undo, func() error {
-		cleanup := exec.Command(s.shunt, "cleanup", "--settings", os.DevNull, "--run-dir", s.path("run"))
+		cleanup := exec.Command(s.shunt, "cleanup", "--settings", os.DevNull, "--run-dir", s.path(run))
 		cleanup.Stderr = os.Stderr
 		return cleanup.Run()
 	})
-	daemon, err := s.start(nil, s.pinned(s.proxyCore, append([]string{s.shunt, "run", "--log-level", "warn"}, rules...)...))
+	daemon, err := s.start(ns, s.pinned(s.proxyCore,
+		append([]string{s.shunt, "run", "--log-level", "warn", "--run-dir", s.path(run), "--metrics-addr", host + ":15020"}, args...)...))
 	if err != nil {
 		return 0, err
 	}
-	return daemon, s.until("shunt", func() bool { return get("http://127.0.0.1:15020/readyz") == nil })
+	return daemon, s.until("shunt", func() bool { return get("http://"+host+":15020/readyz") == nil })
 }
 
 func (s *stage) startNginx(core int, config, url string) (process, error) {
