@@ -44,7 +44,7 @@ func (c *connection) serveTunnel(conn net.Conn) {
 	}
 	t := &tunnel{connection: c, carried: map[*connection]bool{}}
 	ctx, cancel := context.WithTimeout(c.ctx, c.proxy.limits.HeaderTimeout)
-	t.session, err = hbone.Server(ctx, c.proxy.mesh.Identities, conn, t.identityFor)
+	t.session, err = hbone.Server(ctx, c.proxy.mesh.Identities, wire.Transport(conn), t.identityFor)
 	if cancel(); err != nil {
 		if !errors.Is(err, io.EOF) { // A health check that only connects.
 			c.newInboundRelay().finish("bad_request", err)

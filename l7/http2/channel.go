@@ -82,7 +82,9 @@ func (s *ClientStream) Connect(ctx context.Context, to netip.AddrPort) (*wire.Co
 // arrived hears of data. What comes after a close is answered as TCP answers it.
 func (ch *channel) arrived() {
 	if s := ch.s; !ch.closed {
-		ch.conn.Tell(wire.Readable)
+		if ch.conn.Tell(wire.Readable); s.c.trunk != nil {
+			s.c.trunk.Delivered()
+		}
 	} else if s.first != nil {
 		s.cut(http2.ErrCodeCancel, message.ErrCanceled)
 	}

@@ -6,6 +6,7 @@
 package http2
 
 import (
+	"crypto/tls"
 	"encoding/binary"
 	"net"
 	"runtime"
@@ -53,8 +54,10 @@ type role interface {
 type conn struct {
 	socket    net.Conn
 	transport *wire.Conn
-	limits    *message.Limits
-	role      role
+	// trunk is set if one lies under the socket's TLS.
+	trunk  *wire.Trunk
+	limits *message.Limits
+	role   role
 	// budget is a client's. A connection to a backend has none, since it serves many.
 	budget *message.Budget
 
@@ -100,6 +103,9 @@ type conn struct {
 func (c *conn) init(socket net.Conn, limits *message.Limits, r role) {
 	c.socket, c.limits, c.role, c.in = socket, limits, r, wire.NewReader(socket)
 	c.transport = wire.Transport(socket)
+	if secure, ok := socket.(*tls.Conn); ok {
+		c.trunk, _ = secure.NetConn().(*wire.Trunk)
+	}
 	c.framer = http2.NewFramer(nil, (*frameSource)(c))
 	c.framer.SetReuseFrames()
 	c.framer.SetMaxReadFrameSize(frameSize)
@@ -210,7 +216,12 @@ func (c *conn) writeBatch() bool {
 	c.mu.Unlock()
 
 	before := c.transport.Written()
-	_, err := c.socket.Write(batch)
+	var err error
+	if c.trunk != nil && len(batch) > frameSize {
+		err = c.trunk.Gather(c.socket, batch)
+	} else {
+		_, err = c.socket.Write(batch)
+	}
 	if box != nil && cap(batch) <= 4*maxQueued {
 		*box = batch
 		batches.Put(box)

@@ -60,17 +60,25 @@ type Caller struct {
 	Identity string
 }
 
-// approach is what tells whether an endpoint takes the tunnel, as of the spec that it was picked from.
+// approach tells whether an endpoint takes the tunnel, as of the spec that it was picked from.
 type approach struct {
 	tunnel *plan.Tunnel
 	peer   *plan.Peer
+	// servers is the result of serversAt for the endpoint's own port.
+	port    uint16
+	servers string
 }
 
 func approachOf(spec *plan.Cluster, e *plan.Endpoint) *approach {
 	if spec.Tunnel == nil {
 		return nil
 	}
-	return &approach{spec.Tunnel, e.Peer}
+	return &approach{spec.Tunnel, e.Peer, e.Address.Port(), serversAt(spec.Tunnel, e.Peer, e.Address.Port())}
+}
+
+// serversAt returns a line for each identity that a server may have, or "" if it is reached with no tunnel.
+func serversAt(t *plan.Tunnel, peer *plan.Peer, port uint16) string {
+	return strings.Join(t.Accepts(peer, port), "\n")
 }
 
 // way is all that two connections must have in common to share a tunnel. The zero value is no tunnel.
@@ -80,7 +88,6 @@ type wayKey struct {
 	caller  Caller
 	binding model.Binding
 	address netip.Addr
-	// servers has a line for each identity that the server may have.
 	servers string
 }
 
@@ -88,18 +95,20 @@ type wayKey struct {
 var byPolicies = new(plan.Tunnel)
 
 func (n *Network) wayTo(c *Cluster, e *Endpoint, want *Want) (none way) {
-	a := e.approach
-	if a == nil && e.host == nil {
-		if a = (&approach{tunnel: c.Spec().Tunnel}); n.Mesh != nil {
-			a.tunnel, a.peer = cmp.Or(a.tunnel, byPolicies), n.Mesh.Peer(e.Address.Addr())
-		}
+	var servers string
+	switch a, port := e.approach, e.Address.Port(); {
+	case a != nil && a.port == port:
+		servers = a.servers
+	case a != nil:
+		servers = serversAt(a.tunnel, a.peer, port)
+	case e.host != nil:
+	case n.Mesh != nil:
+		servers = serversAt(cmp.Or(c.Spec().Tunnel, byPolicies), n.Mesh.Peer(e.Address.Addr()), port)
+	default:
+		servers = serversAt(c.Spec().Tunnel, nil, port)
 	}
-	if a == nil {
+	if servers == "" {
 		return none
 	}
-	servers := a.tunnel.Accepts(a.peer, e.Address.Port())
-	if servers == nil {
-		return none
-	}
-	return unique.Make(wayKey{want.Caller, want.Binding, e.Address.Addr().Unmap(), strings.Join(servers, "\n")})
+	return unique.Make(wayKey{want.Caller, want.Binding, e.Address.Addr().Unmap(), servers})
 }

@@ -6,7 +6,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"net"
 	"strconv"
 	"strings"
 	"time"
@@ -61,17 +60,17 @@ type Session struct {
 }
 
 // Client shakes hands with a server that must have one of some names.
-func Client(ctx context.Context, ids Identities, socket net.Conn, own string, servers []string, port uint16) (*Session, error) {
+func Client(ctx context.Context, ids Identities, socket *wire.Conn, own string, servers []string, port uint16) (*Session, error) {
 	config := ids.ClientConfig(own, servers...)
 	config.ServerName, config.DynamicRecordSizingDisabled = ServerName(port), true
-	s := &Session{Conn: tls.Client(socket, config), Own: own}
+	s := &Session{Conn: tls.Client(&wire.Trunk{Conn: socket}, config), Own: own}
 	return s, s.shakeHands(ctx, ids)
 }
 
 // Server shakes hands as the workload that choose names, for the port that the client has asked for or else for 0.
-func Server(ctx context.Context, ids Identities, socket net.Conn, choose func(port uint16) (own string, err error)) (*Session, error) {
+func Server(ctx context.Context, ids Identities, socket *wire.Conn, choose func(port uint16) (own string, err error)) (*Session, error) {
 	s := new(Session)
-	s.Conn = tls.Server(socket, &tls.Config{DynamicRecordSizingDisabled: true, GetConfigForClient: func(hello *tls.ClientHelloInfo) (_ *tls.Config, err error) {
+	s.Conn = tls.Server(&wire.Trunk{Conn: socket}, &tls.Config{DynamicRecordSizingDisabled: true, GetConfigForClient: func(hello *tls.ClientHelloInfo) (_ *tls.Config, err error) {
 		if s.Own, err = choose(PortIn(hello.ServerName)); err != nil {
 			return nil, err
 		}

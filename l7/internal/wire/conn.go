@@ -29,6 +29,8 @@ type Conn struct {
 	in, out       direction
 	events        atomic.Uint32
 	onHangup      atomic.Pointer[func()]
+	// others counts the goroutines that its reader is expected to wake in turn.
+	others atomic.Int32
 	// channel, if set, takes the place of fd and poller.
 	channel     Channel
 	beforeClose func()

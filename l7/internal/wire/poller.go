@@ -81,14 +81,16 @@ func (p *poller) dispatch(events []unix.EpollEvent) bool {
 	if errno != 0 {
 		return errno == unix.EINTR
 	}
+	woken := int(n)
 	p.mu.Lock()
 	for _, event := range events[:n] {
 		if c := p.conns[event.Fd]; c != nil {
 			c.signal(event.Events)
+			woken += int(c.others.Load())
 		}
 	}
 	p.mu.Unlock()
-	if n < leastBatch {
+	if woken < leastBatch {
 		return false
 	}
 	p.batch.run()
