@@ -41,3 +41,23 @@ func TestNoAllocationsInTheCommonExchange(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyTLSAllocatesAtTheEndsOfATunnel(t *testing.T) {
+	backend := script(t, func(s *socket) {
+		answer, buffer := []byte(emptyOK), make([]byte, 4096)
+		for _, err := s.Read(buffer); err == nil; _, err = s.Read(buffer) {
+			_, _ = s.Write(answer)
+		}
+	})
+	s := startMesh(t, service("HTTP", inPod(backend))+strict+only(cart), func(w *world) { w.unrecorded = true }).dial()
+	request, buffer := []byte(head("GET", "/")), make([]byte, 4096)
+	allocations := testing.AllocsPerRun(500, func() {
+		_, _ = s.Write(request)
+		if n, err := s.Read(buffer); !bytes.HasPrefix(buffer[:n], []byte("HTTP/1.1 200")) {
+			t.Fatalf("got %q, error %v", buffer[:n], err)
+		}
+	})
+	if allocations > 2 {
+		t.Errorf("a request makes %g allocations, beside the one that crypto/tls makes for each end's read", allocations-2)
+	}
+}

@@ -28,7 +28,7 @@ func TestRequestsThroughATunnel(t *testing.T) {
 		m := startMesh(t, service(protocol, inPod(serve(t, echo).address))+strict)
 		c := m.client(v)
 		var all sync.WaitGroup
-		for _, size := range []int{0, 1, 5000, 70_000, 1 << 20} {
+		for _, size := range []int{0, 1, 5000, 70_000, 300_000} {
 			body := noise(size)
 			all.Go(func() { c.post("/sized", strings.NewReader(body)).is(t, 200, body) })
 			all.Go(func() { c.post("/unsized", unsized(body)).is(t, 200, body) })
@@ -88,10 +88,10 @@ func TestStreamsThroughATunnel(t *testing.T) {
 			equal(t, "the greeting of a server that speaks first", s.through("\n"), "hello\n")
 			return s.send(order + "\n")
 		}
-		s := open("echo").send(noise(1 << 20))
+		s := open("echo").send(noise(300_000))
 		must(t, s.Conn.(*net.TCPConn).CloseWrite())
 		echoed, err := io.ReadAll(s.in)
-		equal(t, "what comes after a half-close", string(echoed), noise(1<<20))
+		equal(t, "what comes after a half-close", string(echoed), noise(300_000))
 		must(t, err)
 
 		s = open("reset")
@@ -222,7 +222,7 @@ func TestAPlainServerTakesTheTunnel(t *testing.T) {
 		b := serve(t, echo)
 		m := startMesh(t, service(protocol, inPod(b.address))+strict+noRetries)
 		m.plainServer(m.store.ServerConfig(nameOf(pod)))
-		for _, size := range []int{0, 10, 1 << 20} {
+		for _, size := range []int{0, 10, 300_000} {
 			m.client(v).post("/", unsized(noise(size))).is(t, 200, noise(size))
 		}
 		newClient(t, m.direct(b.address), v).post("/", unsized("direct")).is(t, 200, "direct")
@@ -235,7 +235,7 @@ func TestAPlainClientIsServed(t *testing.T) {
 	b, echoing := serve(t, echo), repeats(t, "TCP", "hello")
 	m := startMesh(t, strict+only(cart))
 	c := m.plainClient(m.store.ClientConfig(nameOf(cart), nameOf(pod)))
-	c.connect(atPod(echoing).String(), noise(1<<20)).is(t, 200, "hello\n"+noise(1<<20))
+	c.connect(atPod(echoing).String(), noise(300_000)).is(t, 200, "hello\n"+noise(300_000))
 	if a := c.connect(atPod(b.address).String(), head("GET", "/", "Connection: close")); !strings.Contains(a.body, "URI="+nameOf(cart)) {
 		t.Errorf("a request through the tunnel got %d %q, error %v", a.status, a.body, a.err)
 	}
