@@ -1,6 +1,7 @@
 package config
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
@@ -23,6 +24,16 @@ func Includes(name string, data []byte) (paths []string, whole bool) {
 			paths = append(paths, includer.Includes()...)
 		}
 	}
+	if len(v.objects) == 0 && v.diags.HasErrors() {
+		// A daemon that starts now has only the journal's version of it, which most likely names the same.
+		source := regexp.MustCompile(`(?:ds_?[cC]onfig|[cC]onfig_?[sS]ource)["']?\s*:[\s{]*(?:["']?resource\w+["']?\s*:\s*["']?\w+["']?[\s,]*)?["']?path["']?\s*:\s*["']?([^\s"',}]+)`)
+		for _, found := range source.FindAllStringSubmatch(text, -1) {
+			paths = append(paths, dialect.Beside(name, found[1]))
+		}
+	}
 	slices.Sort(paths)
 	return slices.Compact(paths), !v.diags.HasErrors()
 }
+
+// StandsFor reports whether a file that is loaded serves for a path among the Includes of the naming one.
+func StandsFor(file, path, naming string) bool { return dialect.StandsFor(file, path, naming) }

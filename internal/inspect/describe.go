@@ -70,6 +70,29 @@ func describeConnections(rule *plan.L4Rule) string {
 	return c.or("any connection")
 }
 
+// describeWithin adds the conditions of a chain to those of a rule in it.
+func describeWithin(m *model.ChainMatch, rule string) string {
+	c := conditions{"no other chain"}
+	if m != nil {
+		c = nil
+		if m.Port != 0 {
+			c.add("to port", strconv.Itoa(int(m.Port)))
+		}
+		c.add("to", oneOf(m.DestinationSubnets))
+		c.add("server name", oneOf(m.SNI))
+		c.add("begins", [...]string{model.Yes: "with TLS", model.No: "without TLS"}[m.TLS])
+		c.add("ALPN", oneOf(m.ALPN))
+		c.add("peer", oneOf(m.PeerSubnets))
+		c.add("from", [...]string{model.Yes: "this machine", model.No: "another machine"}[m.Local])
+		c.add("from", oneOf(m.SourceSubnets))
+		c.add("from port", oneOf(m.SourcePorts))
+	}
+	if len(c) == 0 || !strings.HasPrefix(rule, "any ") {
+		c = append(c, rule)
+	}
+	return strings.Join(c, ", ")
+}
+
 // describeRequests also names the callers that the match's table is for.
 func describeRequests(m *model.HTTPMatch, callers model.Source) string {
 	var c conditions

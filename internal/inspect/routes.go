@@ -133,7 +133,11 @@ func (l *routeList) addServer(name string, port uint16, s *plan.Server) {
 		l.addServer(name, port, t.Server)
 	}
 	for _, b := range s.Branches {
+		first := len(l.all)
 		l.addServer(name, port, b.Server)
+		for i := first; i < len(l.all); i++ {
+			l.all[i].Match = describeWithin(b.Match, l.all[i].Match)
+		}
 	}
 	if s.HTTP != nil && !l.servers[s.HTTP] {
 		l.servers[s.HTTP] = true

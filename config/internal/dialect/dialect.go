@@ -15,6 +15,8 @@ package dialect
 
 import (
 	"net/netip"
+	"path"
+	"strings"
 
 	"shunt/config/model"
 )
@@ -27,8 +29,24 @@ type Object interface {
 
 // Includer is an Object that names further files of rules.
 type Includer interface {
-	// Includes returns their paths. A relative one has been joined to the folder of the object's own file.
+	// Includes returns their paths, as Beside gives them.
 	Includes() []string
+}
+
+// Beside returns a path that a file names. A relative one starts at the file's folder.
+func Beside(file, named string) string {
+	if path.IsAbs(named) {
+		return path.Clean(named)
+	}
+	return path.Join(path.Dir(file), named)
+}
+
+// StandsFor reports whether a file can be the one at a path that another file names. It can if the path ends in its name,
+// or in the way to it from the other's folder, as when the path is a container's or leads through a link.
+func StandsFor(file, wanted, naming string) bool {
+	file = path.Clean(file)
+	below := strings.TrimPrefix(file, path.Dir(naming)+"/")
+	return file == wanted || strings.HasSuffix("/"+wanted, "/"+below)
 }
 
 // ID identifies an object. Of two that share an ID, the one in the file whose

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
 	"shunt/config/internal/envoyv1"
 	"shunt/config/model"
@@ -86,10 +87,7 @@ func (r *reader) readSource(v doc.Value, name string) reference {
 		field.Errorf("%s is not supported: %s", field.Key(), noServer)
 	}
 	if ref.path != "" {
-		if !path.IsAbs(ref.path) {
-			ref.path = path.Join(path.Dir(r.origin.File), ref.path)
-		}
-		ref.path = path.Clean(ref.path)
+		ref.path = dialect.Beside(r.origin.File, ref.path)
 		r.paths = append(r.paths, ref.path)
 	}
 	return ref

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -270,6 +271,13 @@ func TestFilesNamedByPath(t *testing.T) {
 	for _, l := range p.Listeners {
 		to := p.Clusters[l.Server.HTTP.Fallback[0].Routes[0].Targets[0].Cluster]
 		rt.Equal(t, "the endpoints of "+l.Name, configtest.Endpoints(to), fmt.Sprint("10.0.0.1:", l.Address.Port()))
+	}
+
+	for _, gone := range []string{"west/eds.yaml", "west/cds.yaml"} {
+		p, diags = config.Load(config.Options{}, slices.DeleteFunc(slices.Clone(inputs), func(in config.Input) bool { return in.Name == gone })...)
+		if to := p.Clusters[p.Listeners[1].Server.HTTP.Fallback[0].Routes[0].Targets[0].Cluster]; len(diags) == 0 || to != nil && len(to.Endpoints) > 0 {
+			t.Errorf("with no %s, its Envoy has %s, and the messages %v", gone, configtest.Endpoints(to), diags)
+		}
 	}
 
 	files := envoy("east", 81)

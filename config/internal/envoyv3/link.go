@@ -102,22 +102,17 @@ func (l *linker) findScopes() {
 	}
 }
 
-// named returns the documents of the file at a reference's path. Failing that it takes a file of
-// that name beside the reference, as when the path is a container's, and then the only one of that name.
+// named returns the documents of the file at a reference's path, or else of the one that stands for it most closely.
 func (l *linker) named(ref reference) []*file {
-	if ref.path == "" {
-		return nil
-	}
-	alike := slices.DeleteFunc(slices.Clone(l.files), func(f *file) bool { return f.isBootstrap || path.Base(f.origin.File) != path.Base(ref.path) })
-	for _, folder := range []string{path.Dir(ref.path), path.Dir(ref.origin.File)} {
-		if there := slices.DeleteFunc(slices.Clone(alike), func(f *file) bool { return path.Dir(f.origin.File) != folder }); len(there) > 0 {
-			return there
+	best := ""
+	for _, f := range l.files {
+		switch name := f.origin.File; {
+		case ref.path == "" || f.isBootstrap || !dialect.StandsFor(name, ref.path, ref.origin.File):
+		case path.Clean(name) == ref.path || path.Clean(best) != ref.path && len(name) > len(best):
+			best = name
 		}
 	}
-	if slices.ContainsFunc(alike, func(f *file) bool { return f.origin.File != alike[0].origin.File }) {
-		return nil
-	}
-	return alike
+	return slices.DeleteFunc(slices.Clone(l.files), func(f *file) bool { return f.origin.File != best || f.isBootstrap })
 }
 
 // find returns the resource that a reference names: in its file, or if it gives none in the scope's own, or else in any.

@@ -1,7 +1,6 @@
 package envoyv3
 
 import (
-	"cmp"
 	"net"
 	"path"
 	"slices"
@@ -70,16 +69,33 @@ func (s *scope) service(c *cluster) model.Service {
 	return service
 }
 
-// cluster finds a name in the scope, then in the others of its folder, then in the rest. It returns nil if none has it.
-func (s *scope) cluster(name string) *linkedCluster {
-	var beside, elsewhere *linkedCluster
+// reach returns the scopes in which names are looked up, in order: its own, those of its folder, and the rest.
+// A bootstrap stands for one Envoy, and takes only from the files beside it that no bootstrap names.
+func (s *scope) reach() []*scope {
+	beside, elsewhere := []*scope{s}, []*scope(nil)
 	for _, other := range s.scopes {
-		if path.Dir(other.file.origin.File) == path.Dir(s.file.origin.File) {
-			beside = cmp.Or(beside, other.clusters[name])
+		switch isBeside := path.Dir(other.file.origin.File) == path.Dir(s.file.origin.File); {
+		case other == s || s.file.isBootstrap && (other.file.isBootstrap || !isBeside):
+		case isBeside:
+			beside = append(beside, other)
+		default:
+			elsewhere = append(elsewhere, other)
 		}
-		elsewhere = cmp.Or(elsewhere, other.clusters[name])
 	}
-	return cmp.Or(s.clusters[name], beside, elsewhere)
+	return append(beside, elsewhere...)
+}
+
+// cluster returns nil if no scope in reach has the name.
+func (s *scope) cluster(name string) *linkedCluster {
+	if c := s.clusters[name]; c != nil {
+		return c
+	}
+	for _, other := range s.reach() {
+		if c := other.clusters[name]; c != nil {
+			return c
+		}
+	}
+	return nil
 }
 
 // destination turns one that names a cluster into one that names a service. A name that is no cluster's may be a service's.
@@ -99,16 +115,10 @@ func (s *scope) destination(named model.Destination) model.Destination {
 	return d
 }
 
-// clusterNames are those that a header can choose among. With no clusters of its own a scope has everyone's.
-func (s *scope) clusterNames() []string {
-	if len(s.clusters) > 0 {
-		return sortedKeys(s.clusters)
-	}
-	var names []string
-	for _, other := range s.scopes {
-		if !other.file.isBootstrap || s.prefix == "" {
-			names = append(names, sortedKeys(other.clusters)...)
-		}
+// clusterNames are those that a header can choose among.
+func (s *scope) clusterNames() (names []string) {
+	for _, other := range s.reach() {
+		names = append(names, sortedKeys(other.clusters)...)
 	}
 	slices.Sort(names)
 	return slices.Compact(names)

@@ -35,9 +35,10 @@ func (in includes) note(change source.Change) bool {
 // w.file must add to them. A file that is not at its path is looked for beside the one that names it.
 func (in includes) follow(w walker, found map[string]string) {
 	visit, fail := w.file, w.failed
+	var naming string
 	w.file = func(name, real string) {
 		for other, otherReal := range found {
-			if otherReal == real && filepath.Base(other) == filepath.Base(name) {
+			if otherReal == real && config.StandsFor(other, name, naming) {
 				return
 			}
 		}
@@ -61,7 +62,7 @@ func (in includes) follow(w walker, found map[string]string) {
 			if found[name] == "" || followed[name] {
 				continue
 			}
-			followed[name], again = true, true
+			naming, followed[name], again = name, true, true
 			for _, path := range in[name] {
 				if walk(path); missing {
 					walk(filepath.Join(filepath.Dir(name), filepath.Base(path)))
