@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/netip"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -175,6 +176,34 @@ func TestAPortThatClosesBetweenRequestsIsAConnectFailure(t *testing.T) {
 	reaches(t, "connections to the pod", &m.standing, 0)
 	equal(t, "the status", m.client(h1).get("/late").status, 503)
 	equal(t, "the reason", m.record("/late").Reason, "connect_failure")
+}
+
+func TestATunnelOutlastsAShortConnectTimeout(t *testing.T) {
+	t.Parallel()
+	reachable, dialled := make(chan struct{}), make(chan error, 1)
+	m := startMesh(t, service("HTTP", inPod(serve(t, echo).address))+strict+noRetries+policy("connectionPool: {tcp: {connectTimeout: 1ms}}"), func(w *world) {
+		dial := w.dialer
+		w.dialer = func(ctx context.Context, to netip.AddrPort) (net.Conn, error) {
+			<-reachable
+			dialled <- ctx.Err()
+			return dial(ctx, to)
+		}
+	})
+	equal(t, "the status", m.client(h1).get("/").status, 503)
+	close(reachable)
+	must(t, await(t, "the dial", dialled))
+}
+
+func TestAResetOfOneConnectSparesItsTunnel(t *testing.T) {
+	t.Parallel()
+	m := startMesh(t, service("HTTP", inPod(deadAddress(t)))+strict+noRetries)
+	m.port.Store(&serve(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, withTLS(&tls.Config{
+		Certificates: []tls.Certificate{*issued(t, m.ca, pod, time.Hour)},
+	})).address)
+	for range 2 {
+		equal(t, "the status", m.client(h1).get("/").status, 503)
+	}
+	equal(t, "the reason and the tunnels", fmt.Sprint(m.record("/").Reason, m.tunnels.Load()), "connect_failure1")
 }
 
 func TestRoutingFeaturesOverATunnel(t *testing.T) {

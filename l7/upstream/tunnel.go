@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"shunt/config/model"
 	"shunt/l7/http2"
 	"shunt/l7/internal/hbone"
 	"shunt/l7/internal/message"
@@ -30,6 +31,8 @@ const (
 	// maxDetours is how many tunnels a way may have only because the windows of the others are used up.
 	maxDetours = 4
 	anyStreams = 1 << 30
+	// suspiciousWait is how long a CONNECT must go unanswered for its timeout to cast doubt on the tunnel.
+	suspiciousWait = time.Second
 )
 
 // tunnels are those of one network namespace.
@@ -119,15 +122,21 @@ func (n *Network) enter(ctx context.Context, w way, address netip.AddrPort, budg
 		} else if err != nil {
 			return nil, nil, &ConnectError{fmt.Errorf("tunnel to %s: %w", address.Addr(), err)}
 		}
+		began := time.Now()
 		conn, err := stream.Connect(ctx, address)
 		switch status, answered := errors.AsType[http2.StatusError](err); {
 		case err == nil:
 			return conn, t, nil
 		case status == http.StatusForbidden, status == http.StatusUnauthorized:
 			return nil, nil, ErrDenied
-		case !answered:
-			// Its server may be gone. No byte of the connection has left, so another tunnel may be tried whatever this one saw.
-			if t.retire(); ctx.Err() == nil && reconnects < maxReconnects {
+		case answered, errors.Is(err, message.ErrReset) && !errors.Is(err, message.ErrRefused):
+		case ctx.Err() != nil:
+			if time.Since(began) >= suspiciousWait {
+				t.retire()
+			}
+		default:
+			// No byte of the connection has left, so another tunnel may be tried whatever this one saw.
+			if t.retire(); reconnects < maxReconnects {
 				continue
 			}
 		}
@@ -181,16 +190,16 @@ func (n *Network) tryReserve(ctx context.Context, w way, port uint16, budget *me
 	}
 	if b.opening == nil {
 		b.opening = &opening{done: make(chan struct{})}
-		// Others may come to wait for it, so it has this caller's deadline and not its context.
+		// It outlasts a timeout that was meant for a bare TCP handshake, and then serves those who come later.
 		deadline, _ := ctx.Deadline()
-		go n.extend(b, deadline, w.Value(), port, budget)
+		go n.extend(b, max(time.Until(deadline), model.DefaultConnectTimeout), w.Value(), port, budget)
 	}
 	return nil, nil, b.opening
 }
 
 // extend adds a tunnel to a bundle.
-func (n *Network) extend(b *bundle, deadline time.Time, key wayKey, port uint16, budget *message.Budget) {
-	ctx, cancel := context.WithDeadline(n.ctx, deadline)
+func (n *Network) extend(b *bundle, timeout time.Duration, key wayKey, port uint16, budget *message.Budget) {
+	ctx, cancel := context.WithTimeout(n.ctx, timeout)
 	defer cancel()
 	t, err := n.dialTunnel(ctx, key, port, budget)
 	n.tunnels.mu.Lock()

@@ -102,7 +102,9 @@ func (s *Session) shakeHands(ctx context.Context, ids Identities) error {
 		s.Expiry = own.Leaf.NotAfter
 	}
 	s.Retirement = s.Expiry.Add(-min(time.Until(s.Expiry)/10, longestMargin))
-	wire.Transport(s.Conn).KeepAlive(keepAliveEvery)
+	socket := wire.Transport(s.Conn)
+	socket.KeepAlive(keepAliveEvery)
+	socket.GiveUpAfter(3 * keepAliveEvery)
 	return nil
 }
 

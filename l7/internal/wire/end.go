@@ -113,6 +113,13 @@ func (c *Conn) KeepAlive(every time.Duration) {
 	})
 }
 
+// GiveUpAfter has the kernel fail the connection once the peer's has taken nothing for that long.
+func (c *Conn) GiveUpAfter(silence time.Duration) {
+	_ = c.Control(func(fd uintptr) {
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(silence.Milliseconds()))
+	})
+}
+
 // CloseWrite ends the data that is sent.
 func (c *Conn) CloseWrite() error {
 	if c.channel != nil {
