@@ -4,7 +4,7 @@ AS_ROOT := $(if $(SUDO),-exec '$(SUDO)')
 LINT_VERSION := v2.15.0
 LINT := .cache/golangci-lint-$(LINT_VERSION)/golangci-lint
 # The tests that "make test" leaves out are linted too.
-LINT_TAGS := compat,h2spec,identity,soak,systemd,ui
+LINT_TAGS := canary,compat,h2spec,identity,soak,systemd,ui
 # All that runs without the race detector is compiled one way, and so only once.
 PLAIN := env CGO_ENABLED=0 GOFLAGS="$(shell go env GOFLAGS) -trimpath"
 # Tools that run briefly compile much faster with no optimisation and no debug information.

@@ -89,6 +89,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} turns connections away. Raise max-connections, or its limit on open files."
+      - alert: ShuntIstioSeriesFull
+        expr: rate(shunt_istio_series_overflows_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} counts some traffic with no destination, where a canary's checks miss it. Raise max-istio-series."
       - alert: ShuntRateLimiterUnreachable
         expr: rate(shunt_ratelimit_failures_total[5m]) > 0
         for: 10m

@@ -72,7 +72,7 @@ func run(opts options) (err error) {
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
 	s.describe()
-	for _, part := range []func() error{s.benchL4, s.benchHTTP, s.benchMutualTLS, s.benchSize, s.benchGrowth, s.benchNamespaces, s.benchKubernetes} {
+	for _, part := range []func() error{s.benchL4, s.benchHTTP, s.benchIstioMetrics, s.benchMutualTLS, s.benchSize, s.benchGrowth, s.benchNamespaces, s.benchKubernetes} {
 		if err := s.scoped(part); err != nil {
 			return err
 		}

@@ -27,15 +27,17 @@ var configs embed.FS
 // stage is the benchmark's folder, cores and processes.
 type stage struct {
 	options
-	ctx                 context.Context
-	dir, self           string
+	ctx       context.Context
+	dir, self string
+	// runDir is that of the daemon that workloads start under, in dir.
+	runDir              string
 	loadCore, proxyCore int
 	undo                []func() error
 	ratios              []ratio
 }
 
 func newStage(opts options) (s *stage, err error) {
-	s = &stage{options: opts}
+	s = &stage{options: opts, runDir: "run"}
 	s.ctx, _ = signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	var allowed unix.CPUSet
 	if err := errors.Join(unix.SchedGetaffinity(0, &allowed), sandbox.RouteLocally()); err != nil {
@@ -126,7 +128,7 @@ func (s *stage) unwind(mark int) error {
 func (s *stage) pinned(core int, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(s.ctx, "taskset", append([]string{"-c", strconv.Itoa(core)}, args...)...)
 	cmd.Dir, cmd.Stderr = s.dir, os.Stderr
-	cmd.Env = append(os.Environ(), "SHUNT_SETTINGS="+os.DevNull, "SHUNT_RUN_DIR="+s.path("run"))
+	cmd.Env = append(os.Environ(), "SHUNT_SETTINGS="+os.DevNull, "SHUNT_RUN_DIR="+s.path(s.runDir))
 	return cmd
 }
 

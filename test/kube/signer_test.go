@@ -1,4 +1,4 @@
-//go:build identity
+//go:build identity || canary
 
 package kube
 
@@ -94,13 +94,16 @@ func storeCA(t *testing.T, name string, ca identitytest.CA) {
 	apply(t, "{apiVersion: v1, kind: Secret, metadata: {name: %s, namespace: %s}, data: %s}", name, releaseNamespace, data)
 }
 
+func turnIdentityOff(t *testing.T) {
+	t.Helper()
+	helm(t, "upgrade", chart, "--reuse-values", "--set=identity.enabled=false")
+	awaitSigners(t, 0)
+	kubectl(t, "-n", releaseNamespace, "delete", "--ignore-not-found", "secret/shunt-ca", "secret/own-ca", "configmap/shunt-roots")
+}
+
 func TestSigner(t *testing.T) {
 	begin(t)
-	t.Cleanup(func() {
-		helm(t, "upgrade", chart, "--reuse-values", "--set=identity.enabled=false")
-		awaitSigners(t, 0)
-		kubectl(t, "-n", releaseNamespace, "delete", "--ignore-not-found", "secret/shunt-ca", "secret/own-ca", "configmap/shunt-roots")
-	})
+	t.Cleanup(func() { turnIdentityOff(t) })
 	newNamespace(t, "signed", steered)
 	for _, account := range []string{"web", "db", "late"} {
 		apply(t, "{apiVersion: v1, kind: ServiceAccount, metadata: {name: %s, namespace: signed}}", account)

@@ -32,23 +32,37 @@ const (
 	registryDir     = Dir + "/registry"
 )
 
-func pushOwnImages() error {
+// BusyBoxFiles returns those of an image that has its applets in /bin, for PushFiles.
+func BusyBoxFiles() (map[string]string, error) {
 	busybox, err := exec.LookPath("busybox")
 	if err != nil {
-		return err
+		return nil, err
 	}
 	applets, err := output("", busybox, "--list")
 	files := map[string]string{}
 	for applet := range strings.FieldsSeq(applets) {
 		files["/bin/"+applet] = busybox
 	}
-	libraries, _ := output("", "ldd", busybox) // It fails for a static one.
+	AddLibraries(files, busybox)
+	return files, err
+}
+
+// AddLibraries adds those that one of the machine's programs needs to an image's files.
+func AddLibraries(files map[string]string, program string) {
+	libraries, _ := output("", "ldd", program) // It fails for a static one.
 	for word := range strings.FieldsSeq(libraries) {
 		if strings.HasPrefix(word, "/") {
 			files[word] = word
 		}
 	}
-	err = errors.Join(err, PushFiles(pauseImage, files, "/bin/sleep", "inf"))
+}
+
+func pushOwnImages() error {
+	files, err := BusyBoxFiles()
+	if err != nil {
+		return err
+	}
+	err = PushFiles(pauseImage, files, "/bin/sleep", "inf")
 	files["/app"] = Tools + "/app"
 	return errors.Join(err, PushFiles(AppImage, files, "/app"),
 		PushFiles(dnsImage, map[string]string{"/coredns": Tools + "/coredns"}, "/coredns"))
