@@ -99,7 +99,7 @@ func (p *Proxy) Apply(next *plan.Plan) {
 	}
 	eachServer(next, func(_ string, s *plan.Server) {
 		for _, t := range s.Terminations {
-			e.tls[t] = p.serverTLS(t, previous)
+			e.tls[t] = p.serverTLS(t, previous, e)
 		}
 	})
 	p.engine.Limiter.SetDomains(next.RateLimits)
@@ -125,12 +125,15 @@ func (p *Proxy) forgetEditionsLocked(now time.Time) {
 }
 
 // serverTLS keeps the previous plan's if it is the same, and with it the session tickets and the last good certificate.
-func (p *Proxy) serverTLS(t *plan.Termination, previous *edition) *certs.Server {
-	for old, server := range previous.tls {
-		if slices.Equal(old.SNI, t.SNI) && (old.Server.HTTP == nil) == (t.Server.HTTP == nil) {
-			a, b := *old.TLS, *t.TLS
-			if a.Origin = b.Origin; reflect.DeepEqual(a, b) {
-				return server
+// Equal ones of one plan share a server, or the next plan could not tell which to keep for which.
+func (p *Proxy) serverTLS(t *plan.Termination, editions ...*edition) *certs.Server {
+	for _, e := range editions {
+		for old, server := range e.tls {
+			if slices.Equal(old.SNI, t.SNI) && (old.Server.HTTP == nil) == (t.Server.HTTP == nil) {
+				a, b := *old.TLS, *t.TLS
+				if a.Origin = b.Origin; reflect.DeepEqual(a, b) {
+					return server
+				}
 			}
 		}
 	}

@@ -23,11 +23,6 @@ func (p *Planner) branches(listener *model.Listener) *Server {
 		if own == nil { // It keeps its place, so that no other chain gets its connections.
 			own = &Server{}
 		}
-		for _, t := range own.Terminations {
-			if chain.Match != nil { // The names tell two with one certificate apart, from plan to plan.
-				t.SNI = slices.Concat(chain.Match.SNI, t.SNI)
-			}
-		}
 		server.Branches = append(server.Branches, &Branch{chain.Serves.Origin, chain.Serves.Name, chain.Match, own})
 	}
 	return server

@@ -54,12 +54,7 @@ func (r *reader) readTable(o *doc.Object, validates bool) *table {
 	}
 	claimed := map[string]model.Origin{}
 	for item := range objects(o.Get("virtual_hosts")) {
-		host := r.readVirtualHost(item)
-		host.Domains = each(item.Require("domains"), func(v doc.Value) string { return readDomain(v, claimed) })
-		if domains := item.Get("domains"); domains.Exists() && len(host.Domains) == 0 {
-			domains.Errorf("the list is empty; add an item")
-		}
-		t.hosts = append(t.hosts, host)
+		t.hosts = append(t.hosts, r.readVirtualHost(item, claimed))
 	}
 	if !flagOr(o.Get("validate_clusters"), validates) {
 		r.named = r.named[:before]
@@ -84,7 +79,7 @@ func readDomain(v doc.Value, claimed map[string]model.Origin) string {
 	return domain
 }
 
-func (r *reader) readVirtualHost(o *doc.Object) *virtualHost {
+func (r *reader) readVirtualHost(o *doc.Object, claimed map[string]model.Origin) *virtualHost {
 	o.Ignore("metadata")
 	inert(o, "requests are counted by route", "virtual_clusters")
 	inert(o, ownLimits, "per_request_buffer_limit_bytes request_body_buffer_limit")
@@ -97,6 +92,12 @@ func (r *reader) readVirtualHost(o *doc.Object) *virtualHost {
 		},
 		level: r.readLevel(o, o), retry: readRetry(o.Get("retry_policy").Object()), cors: readOlderCORS(o),
 		limits: readRateLimits(o.Get("rate_limits")), countsAttempts: flag(o.Get("include_request_attempt_count")),
+	}
+	domains := o.Require("domains")
+	if host.Domains = each(domains, func(v doc.Value) string { return readDomain(v, claimed) }); len(host.Domains) > 0 {
+		host.Name = cmp.Or(host.Name, host.Domains[0])
+	} else if domains.Exists() {
+		domains.Errorf("the list is empty; add an item")
 	}
 	for i, item := range o.Get("routes").Items() {
 		if route := r.readRoute(item.Object()); route != nil {
