@@ -76,7 +76,7 @@ func (s *stage) startPairs() (shunt, haproxy proxy, err error) {
 	if err := errors.Join(errs[:]...); err != nil {
 		return shunt, haproxy, err
 	}
-	if err := s.until("the pair of HAProxies", func() bool { return get("http://10.2.0.1/") == nil }); err != nil {
+	if err := s.until("the pair of HAProxies", func() bool { return errors.Join(get("http://10.2.0.1/"), get("http://10.2.0.1:81/")) == nil }); err != nil {
 		return shunt, haproxy, err
 	}
 	if get("http://"+farHost+":8080/") == nil {
