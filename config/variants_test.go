@@ -40,7 +40,7 @@ var origins = regexp.MustCompile(`"Origin":\{[^}]*\}`)
 // outcome returns the plan of inputs that draw no message, less its origins.
 func outcome(t *testing.T, inputs ...config.Input) string {
 	t.Helper()
-	p, diags := config.Load(config.Options{}, inputs...)
+	p, diags := config.Load(config.Options{Identity: strings.Contains(inputs[0].Name, "examples/identity/")}, inputs...)
 	if len(diags) > 0 || len(p.Frontends)+len(p.Listeners) == 0 {
 		t.Errorf("%s: %d frontends, and %v", inputs[0].Name, len(p.Frontends), diags)
 	}

@@ -80,6 +80,11 @@ func (m *trafficMeter) read() (t inspect.Traffic, err error) {
 			t.Destinations[c.Destination] = view.Reach(c.Destination)
 		}
 	}
+	if m.mesh != nil {
+		if report.Policies, err = m.mesh.CountDenials(report.Policies); err != nil {
+			return t, err
+		}
+	}
 	for outcome, total := range report.Policies {
 		m.policies.Note(outcome, inspect.Counter{Count: total})
 	}

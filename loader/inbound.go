@@ -1,11 +1,13 @@
 package loader
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"syscall"
@@ -22,11 +24,13 @@ import (
 //	PINS/inbound/sentries/NETNS/HOOK     by the cookie of a network namespace
 //	PINS/inbound/callers/CGROUP/HOOK  by cgroup id
 //	PINS/inbound/kubelet/CGROUP/HOOK
+//	PINS/inbound/reserved/HASH/       an empty folder for each name that was given to Reserve
 const (
 	inboundDir  = "inbound"
 	sentriesDir = "sentries"
 	callersDir  = "callers"
 	kubeletDir  = "kubelet"
+	reservedDir = "reserved"
 )
 
 // Inbound is the programs that guard what workloads accept. Once attached they stay, and so go on refusing,
@@ -126,6 +130,30 @@ func putListener(listeners *ebpf.Map, slot uint32, listener syscall.Conn) error 
 
 // Unguard undoes Guard.
 func (in *Inbound) Unguard(cookie uint64) error { return in.detach(sentriesDir, cookie) }
+
+// A bpffs takes no dot in a name.
+func (in *Inbound) reservation(name string) string {
+	return filepath.Join(in.pins, reservedDir, fmt.Sprintf("%x", sha256.Sum256([]byte(name))))
+}
+
+// Reserve replaces some names that are remembered for as long as the sentries last.
+func (in *Inbound) Reserve(names []string) error {
+	stale, err := filepath.Glob(filepath.Join(in.pins, reservedDir, "*"))
+	for _, name := range names {
+		err = errors.Join(err, os.MkdirAll(in.reservation(name), 0o700))
+		stale = slices.DeleteFunc(stale, func(dir string) bool { return dir == in.reservation(name) })
+	}
+	for _, dir := range stale {
+		err = errors.Join(err, os.Remove(dir))
+	}
+	return err
+}
+
+// IsReserved reports whether the last Reserve, of any daemon, had a name.
+func (in *Inbound) IsReserved(name string) bool {
+	_, err := os.Stat(in.reservation(name))
+	return err == nil
+}
 
 // ShowCallers lets the servers in a cgroup, and below it, see whom the daemon's connections stand for.
 func (in *Inbound) ShowCallers(id uint64, path string) error {

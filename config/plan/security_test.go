@@ -269,3 +269,26 @@ func TestIstioMutualNeedsThePodsAccounts(t *testing.T) {
 	configtest.Equal(t, "the pods that are needed", m.Needs().Pods, []model.PodSelector{{Namespace: "shop", Labels: shopWeb.Labels}})
 	configtest.Equal(t, "whether certificates are", p.Security.AsksForTunnels, true)
 }
+
+func TestAServiceWithNoSelectorFollowsThePodsThatItLists(t *testing.T) {
+	m := liveMesh{config.NewStore(identityOn), t}
+	m.put("strict", peerPolicy("shop", "web", forWeb+inMode("STRICT")))
+	m.put("alias", "{apiVersion: v1, kind: Service, metadata: {name: alias, namespace: other}, spec: {clusterIP: 10.96.0.5, ports: [{name: http, port: 80}]}}")
+	configtest.Equal(t, "the endpoints that are needed", m.Needs().Endpoints, map[model.ObjectName]bool{{Namespace: "other", Name: "alias"}: false})
+	m.put("slice", `{apiVersion: discovery.k8s.io/v1, kind: EndpointSlice, metadata: {name: alias, namespace: other, labels: {kubernetes.io/service-name: alias}},
+  addressType: IPv4, ports: [{name: http, port: 8080}], endpoints: [{addresses: [10.1.0.1]}]}`)
+
+	p := m.put("web-1", steeredPod("web-1", "web", "web", "10.1.0.1", true)).Plan
+	if p == nil {
+		t.Fatal("a covered pod at its address made no plan")
+	}
+	c := p.Clusters["alias.other.svc.cluster.local:80"]
+	configtest.Equal(t, "who must answer", c.Tunnel.Accepts(c.Endpoints[0].Peer, 8080), []string{"spiffe://cluster.local/ns/shop/sa/web"})
+	if m.put("web-2", steeredPod("web-2", "web", "web", "10.1.0.2", true)).Plan != nil {
+		t.Error("a pod that it does not list made a plan")
+	}
+	m.Delete("web-1")
+	if p = m.Update().Plan; p == nil || len(p.Frontends) > 0 {
+		t.Errorf("once the pod has gone, the plan is %+v", p)
+	}
+}

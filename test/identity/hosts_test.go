@@ -74,10 +74,22 @@ func TestWorkloadsThatShareAHost(t *testing.T) {
 	w.b.AwaitMetric("shunt_guarded_workloads", harness.Is(2))
 	stranger.Expect(url("http", address, "8084"), "403")
 
-	t.Log("A port is the host's again once its workload has ended, and no server starts unguarded.")
+	t.Log("A port is the host's again once its command has ended, and no server starts unguarded.")
 	till.End(syscall.SIGKILL)
 	w.b.HTTP("heir", ":8081")
 	stranger.Await(url("http", address, "8081"), "heir")
+
+	// A Workload's ports are not, since its next process may listen before its cgroup is seen.
+	harness.Must(t, unit.Close())
+	w.b.AwaitMetric("shunt_guarded_workloads", harness.Is(0))
+	w.b.HTTP("early", ":8082")
+	stranger.Expect(url("http", address, "8082"), "403")
+	w.b.daemon.End(syscall.SIGKILL)
+	w.b.start()
+	stranger.Expect(url("http", address, "8082"), "403")
+	w.b.Apply("stock.yaml", "")
+	stranger.Expect(url("http", address, "8082"), "early")
+
 	w.b.daemon.End(syscall.SIGKILL)
 	late := w.b.Spawn(w.b.self(append(as("till"), "--port=8085"), serveArgument, secret, "8085"))
 	if late.Wait() == 0 {

@@ -57,7 +57,7 @@ func TestCoveredTrafficIsEncryptedAndTheRestIsDirect(t *testing.T) {
 	cart.Expect(url("http", webIP, httpPort)+"/old", "410")
 	check()
 
-	t.Log("A pod reaches itself directly, and one that has gone is left alone.")
+	t.Log("A pod reaches itself directly, and so do others where no policy asks for the tunnel.")
 	if r := w.web.client().Expect(url("tcp", w.web.ip4, greeterPort), secret); r.Direct != 4 {
 		t.Errorf("got %+v", r)
 	}

@@ -49,6 +49,8 @@ type Mesh struct {
 	active, retired bool
 	// gateways holds what releases each identity that listeners prove.
 	gateways map[string]func()
+	// declaring are the plan's Workloads that have ports.
+	declaring []*model.Workload
 
 	// mu guards the rest, and the sites' fields. Only holders of changing write them.
 	mu       sync.Mutex
@@ -119,6 +121,7 @@ func (m *Mesh) Apply(next *plan.Plan) error {
 	m.changing.Lock()
 	defer m.changing.Unlock()
 	m.holdGateways(next)
+	m.setWorkloads(next.Workloads)
 	m.Store.FetchAhead(next.Security.AsksForTunnels)
 	changed := !next.Security.DecidesAs(m.security)
 	m.edit(func() {

@@ -112,8 +112,9 @@ func (m *Mesh) post(s *site) error {
 	if m.retired {
 		return nil
 	}
-	problem, err := "", m.guard(s, m.dutyOf(s))
-	if err != nil {
+	reserved, err := m.reserved(s)
+	problem := ""
+	if err = errors.Join(err, m.guard(s, m.dutyOf(s, reserved))); err != nil {
 		problem = err.Error()
 	}
 	if problem != s.problem && err != nil {

@@ -64,10 +64,10 @@ type duty struct {
 var refuseAll = &plan.Inbound{Mode: model.MutualMode, Table: []plan.AddressRule{{Verdict: plan.Refuse}}}
 
 // dutyOf returns nil for a site in which no workload serves anything.
-func (m *Mesh) dutyOf(s *site) *duty {
+func (m *Mesh) dutyOf(s *site, reserved []*member) *duty {
 	d := &duty{protection: plan.Protection{Ports: map[uint16]*plan.Inbound{}}, shut: !m.informed}
 	whole := slices.IndexFunc(s.members, (*member).claimsAll)
-	servers := slices.DeleteFunc(slices.Clone(s.members), func(one *member) bool { return len(one.Ports) == 0 })
+	servers := slices.DeleteFunc(slices.Concat(s.members, reserved), func(one *member) bool { return len(one.Ports) == 0 })
 	if whole >= 0 {
 		servers = append(servers, s.members[whole])
 	}
