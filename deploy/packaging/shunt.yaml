@@ -26,6 +26,12 @@ bpffs: /sys/fs/bpf/shunt
 #trusted-proxies: 0
 #proxy-protocol: false
 
+# Give workloads identities, for mutual TLS and Istio's security policies: off, ca or files.
+# The folder has the CA, or the workloads' certificates. A Workload that serves needs its ports declared.
+#identity: ca
+#identity-dir: /etc/shunt/identity
+#trust-domain: cluster.local
+
 # Log each request to a file, or with "-" to the journal. The service can write only to /var/log/shunt.
 #access-log: /var/log/shunt/access.log
 # text or json.

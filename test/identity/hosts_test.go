@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 
+	"shunt/internal/identity/identitytest"
+	"shunt/internal/sandbox"
 	"shunt/l7"
 	"shunt/test/harness"
 )
@@ -96,4 +98,18 @@ func TestWorkloadsThatShareAHost(t *testing.T) {
 		t.Error("it has started")
 	}
 	contains(t, late.Output(), "nothing would guard")
+}
+
+func TestTheExample(t *testing.T) {
+	h := &host{Node: harness.New(t), t: t}
+	for _, name := range []string{"web.yaml", "policies.yaml"} {
+		text, err := os.ReadFile("../../examples/identity/" + name)
+		harness.Must(t, err)
+		h.Write(name, strings.ReplaceAll(string(text), "192.0.2.10", sandbox.Source4.String()))
+	}
+	h.Start("--identity=ca", "--identity-dir", identitytest.NewCA(t).Write(t, h.Dir+"/ca"))
+	h.Spawn(h.self(append(as("web"), "--port=8081"), serveArgument, secret, "8081")).AwaitOutput(serving)
+	h.Client(as("cart")...).Expect("http://10.96.0.10", secret)
+	h.Client(as("other")...).Expect("http://10.96.0.10", "403")
+	h.Bystander().Expect(url("http", sandbox.Source4.String(), "8081"), failed)
 }

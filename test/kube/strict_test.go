@@ -39,9 +39,9 @@ func awaitProbed(t *testing.T, namespace, selector string, count int) *cluster.P
 func TestStrict(t *testing.T) {
 	beginWithNodes(t)
 	needIstioCRDs(t)
+	s := openShop(t, "strict")
 	must(t, cluster.InstallShunt(checkout, "--set=identity.enabled=true,gateway.labels.istio=edge,gateway.namespaces={strict}"))
 	awaitShunt(t)
-	s := openShop(t, "strict")
 	apply(t, "{apiVersion: v1, kind: ServiceAccount, metadata: {name: thief, namespace: %s}}", s.ns)
 	others := start(t, s.ns, podSpec{node: cluster.A, name: "thief", spec: "serviceAccountName: thief, " + appContainers},
 		podSpec{node: cluster.B, name: "stranger", labels: "shunt/steer: disabled"})
