@@ -4,9 +4,11 @@ package identity
 
 import (
 	"net/http"
+	"syscall"
 	"testing"
 
 	"shunt/internal/kubetest"
+	"shunt/internal/sandbox"
 	"shunt/test/harness"
 )
 
@@ -19,17 +21,22 @@ func TestNothingIsAdmittedBeforeThePoliciesAreRead(t *testing.T) {
 		return err
 	})
 	api.Refuse(http.StatusServiceUnavailable)
-	kubelet := w.b.Cgroup("kubelet")
-	w.b.Spawn(w.b.Daemon(append(w.b.flags, "--kubernetes", "--kubeconfig", api.Kubeconfig, "--node-name", kubetest.Node, "--nri-socket=", "--kubelet-cgroup=kubelet")...))
+	// As systemd does, each start gives the kubelet a new cgroup.
+	var kubelet *sandbox.Cgroup
+	startKubelet := func() *harness.Client {
+		home := w.b.Home
+		defer func() { w.b.Home = home }()
+		kubelet = w.b.Cgroup("kubelet")
+		w.b.Home = kubelet
+		return w.b.Bystander()
+	}
+	probe := startKubelet()
+	daemon := w.b.Spawn(w.b.Daemon(append(w.b.flags, "--kubernetes", "--kubeconfig", api.Kubeconfig, "--node-name", kubetest.Node, "--nri-socket=", "--kubelet-cgroup=kubelet")...))
 	harness.Eventually(t, func() error {
 		_, err := w.b.TryStatus()
 		return err
 	})
 	w.web.serve(secret)
-	home := w.b.Home
-	w.b.Home = kubelet
-	probe := w.b.Bystander()
-	w.b.Home = home
 
 	web, stranger := url("http", w.web.ip4, httpPort), w.stranger.Bystander()
 	stranger.Expect(web, failed)
@@ -41,4 +48,16 @@ func TestNothingIsAdmittedBeforeThePoliciesAreRead(t *testing.T) {
 	api.Refuse(0)
 	stranger.Await(web, secret)
 	w.b.AwaitMetric("shunt_inbound_shut", harness.Is(0))
+
+	t.Log("Probes pass STRICT on an open connection, after the kubelet's restart, and with no daemon. The node's other processes do not.")
+	once(t, probe, web, secret)
+	w.b.Apply(policyFile, strict)
+	once(t, probe, web, secret)
+	w.b.Bystander().Expect(web, failed)
+	harness.Must(t, kubelet.Close())
+	w.b.AwaitMetric("shunt_probes_barred", harness.Is(1))
+	probe = startKubelet()
+	probe.Await(web, secret)
+	daemon.End(syscall.SIGKILL)
+	probe.Expect(web, secret)
 }

@@ -89,21 +89,17 @@ func TestStrict(t *testing.T) {
 	istio(t, "VirtualService", s.ns, "edge", `hosts: ["*"], gateways: [edge], http: [{route: [{destination: {host: listed}}]}]`)
 	await(t, stranger, "http://"+cluster.A.Addresses()[0]+":8088", unsteered)
 
-	t.Log("A new pod is guarded, has its identity for its first request, and passes its probes. So do all after the kubelet's restart.")
+	t.Log("A new pod is guarded, has its identity for its first request, and passes its probes.")
 	first := start(t, s.ns, podSpec{node: cluster.A, name: "early", first: at(s.v2, 0, "8080")})[0]
 	info, err := first.Info()
 	must(t, errors.Join(err, unless(info.First["v2"] == 1, "its first request: %v", info.First)))
-	before := status(t, cluster.B).Identity.Kubelet
-	must(t, errors.Join(unless(strings.HasSuffix(before, "/kubelet.service"), "the kubelet is taken to be in %q", before),
-		cluster.B.Service("kubelet").Stop(syscall.SIGTERM), cluster.B.Service("kubelet").Start()))
+	apply(t, "{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: late, namespace: %s}, spec: {selector: {matchLabels: {app: late}}, mtls: {mode: STRICT}}}", s.ns)
 	for _, n := range cluster.Nodes {
-		apply(t, "{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: late, namespace: %s}, spec: {selector: {matchLabels: {app: late}}, mtls: {mode: STRICT}}}", s.ns)
 		podSpec{node: n, name: "late-" + n.Name, labels: "app: late"}.create(t, s.ns)
 	}
 	late := awaitProbed(t, s.ns, "app=late", 2)
-	must(t, refuses(stranger, at(late, 0, app.ControlPort), "refused"))
+	eventually(t, func() error { return refuses(stranger, at(late, 0, app.ControlPort), "refused") })
 	awaitProbed(t, s.ns, "app=web", 2)
-	eventually(t, everyWay)
 
 	t.Log("A pod that a policy selects and that is not steered is reported.")
 	podSpec{node: cluster.B, name: "apart", labels: "app: late, shunt/steer: disabled"}.create(t, s.ns)

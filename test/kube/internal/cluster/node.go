@@ -149,9 +149,9 @@ func (n *Node) configure(options Options) error {
 	}
 	return errors.Join(err,
 		n.Service("containerd").Define("containerd", "--config="+n.Dir()+"/containerd.toml"),
-		// As under systemd, each start of the kubelet has a new cgroup of its own.
+		// As under systemd, the kubelet has a cgroup of its own.
 		n.Service("kubelet").Define("sh -c 'until [ -S /run/containerd/containerd.sock ]; do sleep 0.1; done;",
-			"own="+enclosure.CgroupRoot+"/kubelet.service; rmdir $own 2>/dev/null; mkdir -p $own; echo $$ >$own/cgroup.procs; exec \"$@\"' -",
+			"own="+enclosure.CgroupRoot+"/kubelet.service; mkdir -p $own; echo $$ >$own/cgroup.procs; exec \"$@\"' -",
 			"kubelet", "--config="+n.Dir()+"/kubelet.yaml", "--kubeconfig="+Kubeconfig,
 			"--node-ip="+strings.Join(n.Addresses(), ","), "--node-labels=topology.kubernetes.io/zone="+n.Name),
 		// The kubelet deletes a pod's logs with the pod, and a failed test needs those of shunt's.
