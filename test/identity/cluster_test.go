@@ -7,6 +7,9 @@ import (
 	"syscall"
 	"testing"
 
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"sigs.k8s.io/yaml"
+
 	"shunt/internal/kubetest"
 	"shunt/internal/sandbox"
 	"shunt/test/harness"
@@ -20,6 +23,10 @@ func TestNothingIsAdmittedBeforeThePoliciesAreRead(t *testing.T) {
 		api, err = kubetest.Start(t)
 		return err
 	})
+	fromAPI := new(unstructured.Unstructured)
+	harness.Must(t, yaml.Unmarshal([]byte(denyFrom(w.thief, "")), fromAPI))
+	api.Define(fromAPI.GroupVersionKind())
+	api.Put(fromAPI)
 	api.Refuse(http.StatusServiceUnavailable)
 	// As systemd does, each start gives the kubelet a new cgroup.
 	var kubelet *sandbox.Cgroup
@@ -31,14 +38,19 @@ func TestNothingIsAdmittedBeforeThePoliciesAreRead(t *testing.T) {
 		return w.b.Bystander()
 	}
 	probe := startKubelet()
-	daemon := w.b.Spawn(w.b.Daemon(append(w.b.flags, "--kubernetes", "--kubeconfig", api.Kubeconfig, "--node-name", kubetest.Node, "--nri-socket=", "--kubelet-cgroup=kubelet")...))
-	harness.Eventually(t, func() error {
-		_, err := w.b.TryStatus()
-		return err
-	})
+	start := func() *harness.Process {
+		daemon := w.b.Spawn(w.b.Daemon(append(w.b.flags, "--kubernetes", "--kubeconfig", api.Kubeconfig, "--node-name", kubetest.Node, "--nri-socket=", "--kubelet-cgroup=kubelet")...))
+		harness.Eventually(t, func() error {
+			_, err := w.b.TryStatus()
+			return err
+		})
+		return daemon
+	}
+	daemon := start()
 	w.web.serve(secret)
 
 	web, stranger := url("http", w.web.ip4, httpPort), w.stranger.Bystander()
+	thief := w.thief.Bystander().Load(harness.Request{URL: web})
 	stranger.Expect(web, failed)
 	contains(t, w.stranger.connect(issue(t, w.ca, "cart", harness.Patience), w.web.ip4, w.web.ip4+":"+greeterPort), "refused: ")
 	probe.Expect(web, secret)
@@ -48,6 +60,13 @@ func TestNothingIsAdmittedBeforeThePoliciesAreRead(t *testing.T) {
 	api.Refuse(0)
 	stranger.Await(web, secret)
 	w.b.AwaitMetric("shunt_inbound_shut", harness.Is(0))
+
+	t.Log("The next daemon goes by the policies that this one has saved.")
+	daemon.End(syscall.SIGTERM)
+	api.Refuse(http.StatusServiceUnavailable)
+	daemon = start()
+	stranger.Expect(web, secret)
+	thief.Stop(failed)
 
 	t.Log("Probes pass STRICT on an open connection, after the kubelet's restart, and with no daemon. The node's other processes do not.")
 	once(t, probe, web, secret)

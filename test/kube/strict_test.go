@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	corev1 "k8s.io/api/core/v1"
+
 	"shunt/l7"
 	"shunt/test/internal/capture"
 	"shunt/test/kube/internal/app"
@@ -94,9 +96,12 @@ func TestStrict(t *testing.T) {
 	info, err := first.Info()
 	must(t, errors.Join(err, unless(info.First["v2"] == 1, "its first request: %v", info.First)))
 	apply(t, "{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: late, namespace: %s}, spec: {selector: {matchLabels: {app: late}}, mtls: {mode: STRICT}}}", s.ns)
-	for _, n := range cluster.Nodes {
-		podSpec{node: n, name: "late-" + n.Name, labels: "app: late"}.create(t, s.ns)
+	requireShunt := func(name string) {
+		apply(t, `{apiVersion: v1, kind: Pod, metadata: {name: %s, namespace: %s, labels: {app: late}, annotations: {required-plugins.noderesource.dev: '["shunt"]'}},
+ spec: {nodeName: a, %s}}`, name, s.ns, appContainers)
 	}
+	requireShunt("late-a")
+	podSpec{node: cluster.B, name: "late-b", labels: "app: late"}.create(t, s.ns)
 	late := awaitProbed(t, s.ns, "app=late", 2)
 	eventually(t, func() error { return refuses(stranger, at(late, 0, app.ControlPort), "refused") })
 	awaitProbed(t, s.ns, "app=web", 2)
@@ -135,6 +140,11 @@ func TestStrict(t *testing.T) {
 	}
 	must(t, errors.Join(refuses(caller, s.http, "refused"), refuses(caller, at(s.v2, 0, "8080"), "refused"), caller.Reaches(at(s.clients[1], 0, "8080"), "client-b")))
 	awaitProbed(t, s.ns, "app=web", 2)
+	requireShunt("held")
+	eventually(t, func() error {
+		all := get[corev1.Pod](t, "/api/v1/namespaces/"+s.ns+"/pods/held").Status.ContainerStatuses
+		return unless(len(all) == 1 && all[0].State.Waiting != nil && strings.Contains(all[0].State.Waiting.Message, `required plugin "shunt"`), "with no daemon: %+v", all)
+	})
 	for _, stop := range sieges {
 		if tally := stop(); tally.Failures() == 0 || tally["v1"]+tally["v2"]+tally[unsteered] > 0 {
 			t.Errorf("denied requests: %v", tally)

@@ -91,11 +91,11 @@ func (p *Planes) placeInbound(peer *l7.Peer, n *network, kind string) {
 
 // named returns the caller of a pod that may have started before the API server told of it. Only that pod's connections wait.
 func (p *Planes) named(id uint64, caller model.Caller) model.Caller {
-	for caller.ServiceAccount == model.UnknownAccount {
+	for caller.ServiceAccount == model.UnknownAccount && p.applied.Load().Security != nil {
 		p.mu.RLock()
 		e := p.workloads[id]
 		p.mu.RUnlock()
-		if e == nil {
+		if e == nil || !p.applied.Load().Security.AsksForTunnels {
 			break
 		}
 		if e.Caller.ServiceAccount != model.UnknownAccount || time.Since(e.since) > accountPatience {
