@@ -6,4 +6,4 @@ test-identity-hosts:
 	$(PLAIN) go test $(AS_ROOT) -tags identity -vet=off -count=1 -v -timeout 15m $(TESTFLAGS) ./test/identity
 
 test-identity-kube:
-	$(MAKE) test-kube TESTFLAGS="-tags identity -run '^(TestSigner|TestStrict)$$$$' $(TESTFLAGS)"
+	$(MAKE) test-kube TESTFLAGS="-tags identity -run 'TestSigner|TestStrict' $(TESTFLAGS)"
