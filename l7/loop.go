@@ -11,7 +11,7 @@ import (
 // maxEchoes is how many open relays of a listener may have begun alike. See echo.
 const maxEchoes = 256
 
-// link is a TCP connection, by its ends.
+// link is a TCP connection or a UDP flow, by its ends.
 type link struct{ from, to netip.AddrPort }
 
 // passage is the way of a relayed connection through a listener.
@@ -44,8 +44,8 @@ type loops struct {
 
 func linkOf(conn net.Conn) link {
 	end := func(a net.Addr) (address netip.AddrPort) {
-		if tcp, ok := a.(*net.TCPAddr); ok {
-			address = tcp.AddrPort()
+		if ip, ok := a.(interface{ AddrPort() netip.AddrPort }); ok {
+			address = ip.AddrPort()
 		}
 		return address
 	}

@@ -57,6 +57,8 @@ type Proxy struct {
 	meter       *meter.Meter
 	stop        context.CancelFunc
 	loops       loops
+	// udpLoops is apart, since a UDP session may have the addresses of a TCP connection.
+	udpLoops loops
 	// mesh is nil with identity off.
 	mesh *mesh
 	// refusals counts the connections that were over their workload's limit.

@@ -167,6 +167,10 @@ func (s *UDPServer) sessionLocked(f flow, e *edition, listener *plan.UDPListener
 }
 
 func (s *UDPServer) openLocked(next *session, cluster *upstream.Cluster, endpoint upstream.Endpoint) (*session, string) {
+	h := hop{passage{listener: s.address, destination: next.key.Destination}, newLink(next.source, next.dialled)}
+	if s.proxy.udpLoops.closes(h, echo{passage: h.passage}) {
+		return nil, "loop_detected"
+	}
 	if s.count >= s.proxy.limits.MaxConnections || !s.share.Take() {
 		s.proxy.refusals.Add(1)
 		return nil, "overflow"
@@ -182,7 +186,7 @@ func (s *UDPServer) openLocked(next *session, cluster *upstream.Cluster, endpoin
 		s.share.Give()
 		return nil, "connect_failure"
 	}
-	next.start = time.Now()
+	next.start, next.leave = time.Now(), s.proxy.udpLoops.enter(h, echo{passage: h.passage}, linkOf(next.backend))
 	s.sessions[next.flow] = append(s.sessions[next.flow], next)
 	s.count++
 	return next, ""
@@ -198,6 +202,7 @@ func (s *UDPServer) endLocked(old *session) {
 		delete(s.sessions, old.flow)
 	}
 	s.count--
+	old.leave()
 	_ = old.backend.Close()
 	old.Close()
 	s.share.Give()

@@ -25,6 +25,8 @@ type session struct {
 	source, dialled netip.AddrPort
 	backend         *net.UDPConn
 	start           time.Time
+	// leave takes it out of the search for loops.
+	leave func()
 	// listening and received are guarded by the server's lock.
 	listening bool
 	received  int64

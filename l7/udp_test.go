@@ -133,3 +133,15 @@ func TestUDPBalancing(t *testing.T) {
 		equal(t, "sessions", w.server.Report().Sessions, 0)
 	})
 }
+
+func TestADatagramThatComesRoundIsDropped(t *testing.T) {
+	t.Parallel()
+	w := startUDP(t, "udp4", model.UDPListener{}, model.TrafficPolicy{Pool: &model.Pool{Limits: model.Limits{MaxConnections: 8}}})
+	c := *w.plan.Clusters["app.test:80@udp"]
+	c.Endpoints = []plan.Endpoint{{Address: netip.AddrPortFrom(w.endpoints[0].Addr(), w.port), Weight: 1}}
+	w.UpdateClusters([]*plan.Cluster{&c})
+	_, err := w.dial().Write([]byte("hello"))
+	must(t, err)
+	eventually(t, "the datagram is dropped", func() bool { return w.server.Report().Dropped == 1 })
+	equal(t, "sessions", w.server.Report().Sessions, 1)
+}
