@@ -48,6 +48,8 @@ type Monitor struct {
 	direct         map[plan.ClusterID]bool
 	started        bool
 	passes, faults uint64
+	// warned is when the log last heard of a check that could not be made.
+	warned time.Time
 }
 
 // watched is a cluster that has checks.

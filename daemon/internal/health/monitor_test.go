@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+	"golang.org/x/sys/unix"
 
 	"shunt/config/model"
 	"shunt/config/plan"
@@ -265,4 +266,65 @@ func TestANamespaceHasOnlyItsShareOfTheSlots(t *testing.T) {
 	if expect(t, find(m, cluster("a", get, serve(t, 200).address), hog), model.Healthy, ""); held.Load() != maxChecksEach {
 		t.Errorf("%d checks at once", held.Load())
 	}
+}
+
+func TestJitterLengthensWaits(t *testing.T) {
+	pass := func(pr *probe) time.Duration { return pr.wait(true) }
+	for name, c := range map[string]struct {
+		check model.HealthCheck
+		wait  func(*probe) time.Duration
+	}{
+		"fixed":   {model.HealthCheck{Interval: 4 * time.Second, Jitter: time.Second}, pass},
+		"percent": {model.HealthCheck{Interval: 4 * time.Second, JitterPercent: 25}, pass},
+		"initial": {model.HealthCheck{InitialDelay: 4 * time.Second, InitialJitter: time.Second}, (*probe).firstWait},
+	} {
+		pr := &probe{recipe: &recipe{HealthCheck: c.check}, finding: plan.Finding{Fitness: model.Pending}}
+		least, most := time.Hour, time.Duration(0)
+		for range 200 {
+			d := c.wait(pr)
+			least, most = min(least, d), max(most, d)
+		}
+		if least < 4*time.Second || most >= 5*time.Second || most-least < time.Second/2 {
+			t.Errorf("%s: waits from %v to %v, want them spread from 4s to 5s", name, least, most)
+		}
+	}
+}
+
+// lines is a log that keeps as many as it has room for.
+type lines chan string
+
+func (l lines) Write(line []byte) (int, error) {
+	select {
+	case l <- string(line):
+	default:
+	}
+	return len(line), nil
+}
+
+// It lowers a limit of the whole process, and so must not be parallel.
+func TestTheDaemonsOwnShortageFailsNoEndpoint(t *testing.T) {
+	c, log := cluster("a", model.HealthCheck{Interval: 10 * time.Millisecond}, serve(t, 200).address), make(lines, 1)
+	m := New(Options{Log: slog.New(slog.NewTextHandler(log, nil))})
+	defer m.Close()
+	var limit unix.Rlimit
+	if err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err != nil {
+		t.Fatal(err)
+	}
+	if err := unix.Setrlimit(unix.RLIMIT_NOFILE, &unix.Rlimit{Max: limit.Max}); err != nil {
+		t.Fatal(err)
+	}
+	m.Clusters([]*plan.Cluster{c})
+	var line string
+	select {
+	case line = <-log:
+	case <-time.After(patience):
+	}
+	report := m.Report()
+	if err := unix.Setrlimit(unix.RLIMIT_NOFILE, &limit); err != nil {
+		t.Fatal(err)
+	}
+	if !strings.Contains(line, "too many open files") || report.Failed > 0 || len(report.Failing) > 0 {
+		t.Errorf("logged %q, and reported %+v", line, report)
+	}
+	await(t, m, model.Healthy)
 }

@@ -12,6 +12,12 @@ import (
 	"shunt/config/plan"
 )
 
+const (
+	// voidRetry bounds the wait after a check that could not be made, and warnEvery is how often that is logged.
+	voidRetry = time.Second
+	warnEvery = time.Minute
+)
+
 // probe is one check of one endpoint, made over and over.
 type probe struct {
 	probeKey
@@ -96,7 +102,9 @@ func (m *Monitor) run(pr *probe) {
 		return
 	}
 	wait, tell := pr.Interval, func() {}
-	if due {
+	if r.void {
+		wait, idle, tell = min(wait, voidRetry), false, m.recordVoid(r)
+	} else if due {
 		tell = m.record(pr, r)
 		if wait = pr.wait(r.cause == ""); idle {
 			pause := pr.IdleInterval
@@ -155,6 +163,17 @@ func (pr *probe) judge(r result) {
 		next.Since = time.Now()
 	}
 	pr.finding, pr.against = next, 0
+}
+
+// recordVoid is record for a check that could not be made.
+func (m *Monitor) recordVoid(r result) (tell func()) {
+	if time.Since(m.warned) < warnEvery {
+		return func() {}
+	}
+	m.warned = time.Now()
+	return func() {
+		m.opts.Log.Warn("cannot make health checks, so endpoints keep their state", "reason", r.reason)
+	}
 }
 
 // record takes a result, and returns what is to be done about it once the lock is free.

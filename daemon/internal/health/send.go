@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"syscall"
 	"time"
 
 	"shunt/config/model"
@@ -41,6 +42,8 @@ type result struct {
 	// final says that the endpoint has answered, and that its answer is no.
 	final    bool
 	degraded bool
+	// void says that the daemon could not make the check, so that it tells nothing of the endpoint.
+	void bool
 }
 
 func refusal(cause, format string, args ...any) result {
@@ -62,7 +65,13 @@ func (pr *probe) failure(ctx context.Context, cause string, err error) result {
 	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		reason = "the endpoint closed the connection"
 	}
-	return result{cause: cause, reason: strings.ToValidUTF8(reason[:min(len(reason), longestReason)], "")}
+	return result{cause: cause, reason: strings.ToValidUTF8(reason[:min(len(reason), longestReason)], ""), void: isShortage(err)}
+}
+
+// isShortage reports whether this side lacks descriptors or memory. Every check would fail alike, and take whole services away.
+func isShortage(err error) bool {
+	errno, _ := errors.AsType[syscall.Errno](err)
+	return errno == syscall.EMFILE || errno == syscall.ENFILE || errno == syscall.ENOMEM || errno == syscall.ENOBUFS
 }
 
 // send makes a check, on a connection that was kept if there is one. It returns any that can serve the next.
