@@ -182,12 +182,27 @@ func (r *reader) pool(o *doc.Object) *model.Pool {
 // DO_NOT_UPGRADE overrides only a mesh-wide upgrade, so an http2 port stays HTTP/2.
 var upgradePolicies = map[string]model.HTTPVersion{"DEFAULT": model.VersionOfPort, "DO_NOT_UPGRADE": model.VersionOfPort, "UPGRADE": model.Version2}
 
+// readFailureRate has Envoy's defaults for all but the threshold. One of 0 turns the test off, as it does the counts.
+func readFailureRate(v doc.Value) *model.RateTest {
+	if !v.Exists() {
+		return nil
+	}
+	var own model.Diagnostics
+	percent := unwrap(v.Node().Value(&own)).Int(0, 100)
+	if own.HasErrors() {
+		v.Warnf("%s has no effect, as it is not a whole number from 0 to 100", v.Key())
+		return nil
+	} else if percent == 0 {
+		return nil
+	}
+	return &model.RateTest{Threshold: float64(percent), MinEndpoints: 5, MinRequests: 50, Enforced: 100}
+}
+
 func (r *reader) outlier(o *doc.Object) *model.Outlier {
 	if !o.Exists() {
 		return nil
 	}
 	defer o.Done()
-	o.Unsupported("failurePercentageThreshold")
 	threshold := func(name string, absent int64) uint32 {
 		return uint32(unwrap(o.Get(name)).IntOr(absent, 0, math.MaxUint32))
 	}
@@ -196,6 +211,7 @@ func (r *reader) outlier(o *doc.Object) *model.Outlier {
 		SplitLocal: o.Get("splitExternalLocalOriginErrors").Bool(), MinHealthPercent: uint32(o.Get("minHealthPercent").Int(0, 100)),
 		ErrorCodes: doc.Each(o.Get("outlierDetectionHttpErrorCodes"), func(v doc.Value) int { return int(v.Int(100, 599)) }),
 		Interval:   10 * time.Second, BaseEjection: 30 * time.Second, MaxEjectionPercent: 10,
+		FailureRate: readFailureRate(o.Get("failurePercentageThreshold")),
 	}
 	if outlier.SplitLocal {
 		outlier.ConsecutiveLocal = threshold("consecutiveLocalOriginFailures", 5)

@@ -42,8 +42,8 @@ var exceptions = map[string]treatment{
 	"Server.name": descriptive, "Port.name": descriptive, "ServiceEntry.location": descriptive, "PolicyTargetReference.namespace": descriptive,
 	"TrafficPolicy.tunnel": unsupported, "RetryBudget.budgetInterval": unsupported, "HTTPSettings.http2KeepAlive": unsupported,
 	"LoadBalancerSettings.backendUtilization": unsupported, "LoadBalancerSettings.zoneAwareLbSetting": unsupported,
-	"OutlierDetection.consecutiveErrors": unsupported, "OutlierDetection.failurePercentageThreshold": unsupported,
-	"WorkloadEntry.network": unsupported, "WorkloadEntry.serviceAccount": unsupported,
+	"OutlierDetection.consecutiveErrors": unsupported,
+	"WorkloadEntry.network":              unsupported, "WorkloadEntry.serviceAccount": unsupported,
 	"Server.defaultEndpoint": unsupported, "Port.targetPort": unsupported, "TLSCertificate.caCertificates": unsupported,
 	"ServerTLSSettings.insecureSkipVerify": unsupported, "ServerTLSSettings.ecdhCurves": unsupported,
 }

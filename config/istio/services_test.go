@@ -20,8 +20,13 @@ func traffic(t *testing.T, text string) model.TrafficPolicy {
 func TestOutlierDefaults(t *testing.T) {
 	usual := model.Outlier{Consecutive5xx: 5, Interval: 10 * time.Second, BaseEjection: 30 * time.Second, MaxEjectionPercent: 10}
 	for fields, change := range map[string]func(*model.Outlier){
-		"consecutiveErrors: 1":                       func(*model.Outlier) {},
-		"consecutiveGatewayErrors: 2":                func(o *model.Outlier) { o.ConsecutiveGateway = 2 },
+		"consecutiveErrors: 1":            func(*model.Outlier) {},
+		"consecutiveGatewayErrors: 2":     func(o *model.Outlier) { o.ConsecutiveGateway = 2 },
+		"failurePercentageThreshold: 0":   func(*model.Outlier) {},
+		"failurePercentageThreshold: 101": func(*model.Outlier) {},
+		"failurePercentageThreshold: 40": func(o *model.Outlier) {
+			o.FailureRate = &model.RateTest{Threshold: 40, MinEndpoints: 5, MinRequests: 50, Enforced: 100}
+		},
 		"consecutive_5xx_errors: 0":                  func(o *model.Outlier) { o.Consecutive5xx = 0 },
 		"http: {consecutiveErrors: 7, interval: 5m}": func(o *model.Outlier) { o.Consecutive5xx, o.Interval = 7, 5*time.Minute },
 	} {
