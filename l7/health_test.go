@@ -117,3 +117,20 @@ func TestConnectionsToOneEndpointAreBounded(t *testing.T) {
 	equal(t, "the second's end", w.records.all()[0].Reason, "overflow")
 	first.Close()
 }
+
+func TestRequestsWaitAtTheLimitOfTheirEndpoint(t *testing.T) {
+	t.Parallel()
+	g := newGate()
+	b := serve(t, g.handle)
+	c := start(t, v3Bootstrap("filter_chains: [{"+v3Manager("", "", v3Routes(v3ToApp))+"}]", v3Cluster("app", b.address,
+		"circuit_breakers: {thresholds: [{max_pending_requests: 1}], per_host_thresholds: [{max_connections: 2}]}"))).client(h1)
+	release := hold(t, g, c, 2)
+	answers := make(chan answer, 2)
+	for range 2 {
+		go func() { answers <- c.get("/") }()
+	}
+	await(t, "a refusal", answers).overflows(t)
+	release()
+	await(t, "the queued request", answers).is(t, http.StatusOK, "")
+	equal(t, "the count of connections", b.accepted.Load(), 2)
+}

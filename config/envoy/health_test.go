@@ -27,3 +27,11 @@ func TestHealthCheck(t *testing.T) {
 	rt.Equal(t, "a wrong check", got, nil)
 	rt.Says(t, diags, model.Warning, "no probes are sent")
 }
+
+func TestNoHealthCheckKeepsAFileFromLoading(t *testing.T) {
+	for _, text := range []string{"5", "[]", "{}", "{type: grpc}", "{type: http, path: '%', timeout_ms: -1, unknown: 1}", "{type: tcp, send: x}"} {
+		cfg, diags := reader.MustLoad(t, rt.Files{"a.yaml": withCluster(oneHost + "health_check: " + text)})
+		rt.Equal(t, text, cfg.Services[0].Policy.Health, nil)
+		rt.Says(t, diags, model.Warning, "no probes are sent")
+	}
+}

@@ -175,9 +175,9 @@ func (n *Network) Dial(c *Cluster, e *Endpoint, want *Want) (conn net.Conn, done
 		return nil, nil, ErrOverflow
 	}
 	g.relays++
-	g.mu.Unlock()
 	h := e.host
 	h.addActive(1)
+	g.mu.Unlock()
 	done = func() {
 		share.Give()
 		h.addActive(-1)
