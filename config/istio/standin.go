@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
@@ -57,14 +58,20 @@ func (r *reader) standIn() *securityPolicy {
 	return &securityPolicy{resource: r.id(), access: denial(at, standInProblem), targets: targets, standsIn: true}
 }
 
+// The patterns are compiled at their first use.
 var (
-	separator    = regexp.MustCompile(`(?m)^---`)
-	comment      = regexp.MustCompile(`(?m)(^|\s)#.*`)
-	kindField    = regexp.MustCompile(`\bkind["']?\s*:\s*["']?(` + strings.Join(securityKinds, "|") + `)\b`)
-	nameField    = regexp.MustCompile(`\bname["']?\s*:[ \t]*["']?([-.\w]+)`)
-	inNamespace  = regexp.MustCompile(`\bnamespace["']?\s*:[ \t]*["']?([-.\w]+)`)
-	blankComment = func(text string) string { return strings.Repeat("\n", strings.Count(text, "\n")) }
+	separator   = lazyPattern(`(?m)^---`)
+	comment     = lazyPattern(`(?m)(^|\s)#.*`)
+	kindField   = lazyPattern(`\bkind["']?\s*:\s*["']?(` + peerKind + "|" + accessKind + "|" + tokenKind + `)\b`)
+	nameField   = lazyPattern(`\bname["']?\s*:[ \t]*["']?([-.\w]+)`)
+	inNamespace = lazyPattern(`\bnamespace["']?\s*:[ \t]*["']?([-.\w]+)`)
 )
+
+func lazyPattern(source string) func() *regexp.Regexp {
+	return sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(source) })
+}
+
+func blankComment(text string) string { return strings.Repeat("\n", strings.Count(text, "\n")) }
 
 // guessStandIns looks for policies in the documents whose kind is on none of the parsed lines. Each denies its whole namespace.
 func guessStandIns(file, text string, parsed map[int]bool) (all []StandIn) {
@@ -72,14 +79,14 @@ func guessStandIns(file, text string, parsed map[int]bool) (all []StandIn) {
 		return nil
 	}
 	first := 1
-	for _, part := range separator.Split(comment.ReplaceAllStringFunc(text, blankComment), -1) {
+	for _, part := range separator().Split(comment().ReplaceAllStringFunc(text, blankComment), -1) {
 		start, lines := first, strings.Count(part, "\n")
 		first += lines
 		whole := false
 		for line := start; line <= first && !whole; line++ {
 			whole = parsed[line]
 		}
-		kind := kindField.FindStringSubmatchIndex(part)
+		kind := kindField().FindStringSubmatchIndex(part)
 		if whole || kind == nil || !strings.Contains(part, securityGroup) {
 			continue
 		}
@@ -88,9 +95,9 @@ func guessStandIns(file, text string, parsed map[int]bool) (all []StandIn) {
 		}
 		at := model.Attachment{
 			Origin: model.Origin{File: file, Line: start + strings.Count(part[:kind[0]], "\n")},
-			Name:   cmp.Or(found(nameField), "unnamed"), Namespace: cmp.Or(found(inNamespace), doc.DefaultNamespace),
+			Name:   cmp.Or(found(nameField()), "unnamed"), Namespace: cmp.Or(found(inNamespace()), doc.DefaultNamespace),
 		}
-		id := dialect.ID{Kind: found(kindField), Namespace: at.Namespace, Name: at.Name}
+		id := dialect.ID{Kind: found(kindField()), Namespace: at.Namespace, Name: at.Name}
 		all = append(all, StandIn{&securityPolicy{resource: resource{id}, access: denial(at, standInProblem), standsIn: true}, true})
 	}
 	return all
