@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"unicode/utf8"
 
 	"pgregory.net/rapid"
 
@@ -307,6 +308,64 @@ func FuzzReadings(f *testing.F) {
 		facts.Request.Target = path + rest
 		if r := Judge(t.Context(), guard, nil, facts); !r.Denied {
 			t.Errorf("%q is admitted", facts.Request.Target)
+		}
+	})
+}
+
+func TestAnIssuerCannotSpeakForAnotherBelowItsURL(t *testing.T) {
+	key := tokentest.NewKey(t, "k")
+	for _, c := range []struct {
+		issuer, subject, value string
+		letsIn                 bool
+	}{
+		{"https://a.test", "staff/ann", "https://a.test/staff/ann", false},
+		{"https://a.test", "staff/ann", "https://a.test/staff/*", false},
+		{"https://a.test/guests", "ann", "https://a.test/*", false},
+		{"https://a.test", "bob/ann", "*/ann", false},
+		{"https://a.test", "staff/ann", "https://a.test/*", true},
+		{"https://a.test", "staff/ann", "https://a.test/st*", true},
+		{"https://a.test/", "ann", "https://a.test//ann", true},
+		{"https://a.test/staff", "ann", "*/staff/ann", true},
+		{"a.test/staff", "ann", "a.*", true},
+		{"a.test", "staff/ann", "*nn", true},
+	} {
+		signed := key.Sign(fmt.Sprintf(`{"iss": %q, "sub": %q}`, c.issuer, c.subject))
+		rule := from(fmt.Sprintf("requestPrincipals: [%q]", c.value))
+		admits(t, tokenPolicy(key)+allow(rule), call("GET", "/", "Authorization: Bearer "+signed), c.letsIn)
+		admits(t, tokenPolicy(key)+deny(rule), call("GET", "/", "Authorization: Bearer "+signed), false)
+	}
+}
+
+// fitsTemplate matches segment by segment.
+func fitsTemplate(template, path []string) bool {
+	switch {
+	case len(template) == 0 || len(path) == 0:
+		return len(template) == len(path)
+	case template[0] == "{**}":
+		return fitsTemplate(template[1:], path[1:]) || fitsTemplate(template, path[1:])
+	}
+	return (template[0] == "{*}" && path[0] != "" || template[0] == path[0]) && fitsTemplate(template[1:], path[1:])
+}
+
+// A template that loads admits just the paths that fit it segment by segment, and as a rule that denies it admits none of those.
+func FuzzPathTemplates(f *testing.F) {
+	f.Add("a/{*}/b.c", "a/x/bxc")
+	f.Add("a/{**}/", "a//")
+	f.Add("{*}/(a|b)/{**}", "x/(a|b)/y/z")
+	f.Add("%41/{*}", "%41/x")
+	f.Fuzz(func(t *testing.T, template, path string) {
+		template, path = "/"+template, "/"+path
+		if !strings.Contains(template, "{") || strings.Contains(path, "?") || !utf8.ValidString(template+" "+path) {
+			return
+		}
+		rule := to(fmt.Sprintf("paths: [%+q]", template))
+		if _, diags := config.Load(config.Options{Identity: true}, config.Input{Name: "a.yaml", Data: []byte(allow(rule))}); diags.HasErrors() {
+			return
+		}
+		facts, fits := call("GET", "/"), fitsTemplate(strings.Split(template, "/"), strings.Split(path, "/"))
+		facts.Request.Target = path
+		if admits(t, allow(rule), facts, fits && !readingsOf(path).anywhere); fits {
+			admits(t, deny(rule), facts, false)
 		}
 	})
 }

@@ -87,7 +87,7 @@ func (m *matcher) has(c *model.Condition, wary bool) bool {
 	case model.RequestField:
 		return m.hasField(c, wary)
 	case model.TokenPrincipal:
-		return m.Request.Claims != nil && among(c.Values, m.Request.Claims.Principal())
+		return m.Request.Claims != nil && m.hasPrincipal(c.Values, wary)
 	case model.TokenClaim:
 		return slices.ContainsFunc(m.Request.Claim(c.Claim), func(value string) bool { return among(c.Values, value) })
 	case model.DestinationPort, model.Unknowable: // The plan has settled these.
@@ -124,6 +124,28 @@ func hasHost(values []model.StringMatch, authority string, wary bool) bool {
 	}
 	bare := strings.TrimRight(name, ".")
 	return among(values, bare) || bare != name && (among(values, name) || among(values, bare+port))
+}
+
+var issuerClaim = [...]string{"iss"}
+
+// hasPrincipal takes the last slash of a value for the end of the issuer, so that no issuer can speak for one whose URL
+// starts with its own. With wary the principal is one text, in which a subject may have slashes too.
+func (m *matcher) hasPrincipal(values []model.StringMatch, wary bool) bool {
+	principal, issuer := m.Request.Claims.Principal(), m.Request.Claim(issuerClaim[:])
+	for i := 0; i < len(values) && principal != ""; i++ {
+		if !values[i].Matches(principal) {
+			continue
+		}
+		text := values[i].Value
+		slash, start := strings.LastIndexByte(text, '/'), 0
+		if values[i].Kind == model.MatchSuffix {
+			start = len(principal) - len(text)
+		}
+		if wary || slash < 0 || len(issuer) == 1 && start+slash == len(issuer[0]) {
+			return true
+		}
+	}
+	return false
 }
 
 func (m *matcher) hasPath(c *model.Condition, wary bool) bool {
