@@ -9,6 +9,7 @@ import (
 
 	"shunt/internal/fair"
 	"shunt/internal/meter"
+	"shunt/internal/rundir"
 	"shunt/l7"
 	"shunt/l7/accesslog"
 	"shunt/l7/tracing"
@@ -69,6 +70,7 @@ func (t *telemetry) Write(p []byte) (int, error) { return t.file.Load().Write(p)
 func (t *telemetry) newProxy(descriptors *fair.Pool, series *meter.Meter, identities l7.Identities) *l7.Proxy {
 	proxy := l7.New(l7.Options{
 		Limits: t.opts.Proxy, Descriptors: descriptors, RateLimitService: t.opts.RateLimitService, Tracer: t.tracer, Meter: series, Identities: identities, Log: t.opts.Log,
+		KeyFolder: rundir.Dir(rundir.Dir(t.opts.RunDir).Path(rundir.Keys)),
 	})
 	if t.log != nil {
 		proxy.Records().Listen(t.log.Write)

@@ -21,6 +21,7 @@ import (
 	"shunt/l7/accesslog"
 	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/token"
 	"shunt/l7/internal/wire"
 	"shunt/l7/ratelimit"
 	"shunt/l7/relay"
@@ -41,6 +42,8 @@ type Options struct {
 	Descriptors *fair.Pool
 	// Identities is nil to leave identity off.
 	Identities Identities
+	// KeyFolder, if set, keeps the keys that are fetched for tokens, so that the next Proxy has them in an issuer's outage.
+	KeyFolder token.Folder
 	// Tracer is nil to leave tracing off.
 	Tracer *tracing.Tracer
 	// Meter is nil to leave Istio's series off.
@@ -97,7 +100,7 @@ func New(opts Options) *Proxy {
 	p.engine.MaxReplay, p.engine.Tracer, p.engine.Log = l.MaxReplayBytes, opts.Tracer, opts.Log
 	p.engine.IdleTimeout, p.engine.Seed = l.IdleTimeout, maphash.MakeSeed()
 	p.engine.Limiter = ratelimit.New(ratelimit.Options{Service: opts.RateLimitService, Log: opts.Log})
-	p.engine.Tokens.Log, p.meter = opts.Log, opts.Meter
+	p.engine.Tokens.Log, p.engine.Tokens.Folder, p.meter = opts.Log, opts.KeyFolder, opts.Meter
 	if opts.Identities != nil {
 		p.mesh = newMesh(opts)
 	}

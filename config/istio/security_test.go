@@ -77,6 +77,8 @@ func TestSecurityPoliciesThatAreRefused(t *testing.T) {
 		"a URL that starts with https:// or http://":   tokenRule("jwksUri: 'file:///etc/keys'"),
 		"this is no key set: it is not JSON":           tokenRule("jwks: keys"),
 		"this is no key set: it has no usable key":     tokenRule(`jwks: '{"keys": [{"kty": "RSA"}]}'`),
+		"a shared key of 6 bytes can be guessed":       tokenRule(`jwks: '{"keys": [{"kty": "oct", "k": "c2VjcmV0"}]}'`),
+		"an RSA key of 17 bits":                        tokenRule(`jwks: '{"keys": [{"kty": "RSA", "n": "AQAB", "e": "AQAB"}]}'`),
 		"a token cannot set content-length":            tokenRule(issuer + "outputPayloadToHeader: Content-Length"),
 		"the rule sets x-a already":                    tokenRule(issuer + "outputClaimToHeaders: [{header: x-a, claim: a}, {header: X-A, claim: b}]"),
 		`"x a" is not a header name`:                   tokenRule(issuer + "fromHeaders: [{name: x a}]"),
@@ -139,7 +141,7 @@ func TestThePagesPoliciesLoad(t *testing.T) {
 	configtest.Equal(t, "the diagnostics", diags, nil)
 }
 
-// Whatever the text, reading it must not panic, and a file that has lost its one policy to an error must deny.
+// Whatever its spec, a policy does not vanish: it is in force, or a stand-in denies, or a warning says that it applies to nothing.
 func FuzzSecurityPolicies(f *testing.F) {
 	for text := range strings.SplitSeq(readFile(f, "testdata/every-security-field.yaml"), "\n---\n") {
 		_, spec, _ := strings.Cut(text, "spec:")
@@ -152,7 +154,9 @@ func FuzzSecurityPolicies(f *testing.F) {
 			p, diags := configtest.Load(withIdentity, text)
 			p.Security.For(model.Caller{Namespace: "default", Labels: model.Labels{"app": "web"}}, nil)
 			mayReport := strings.Contains(strings.ToUpper(spec), "AUDIT") || strings.ContainsAny(spec, `\!`)
-			if diags.HasErrors() && !mayReport && !strings.Contains(spec, "target") && !p.Security.Has("default", "p") && !strings.Contains(spec, "name") {
+			mayMiss := strings.Contains(spec, "ServiceEntry") && len(diags) > 0
+			redefined := strings.Contains(spec, "metadata") || strings.Contains(spec, "apiVersion") || strings.Contains(spec, "namespace:")
+			if !mayReport && !mayMiss && !redefined && !p.Security.Has("default", "p") {
 				t.Errorf("nothing stands in for\n%s", text)
 			}
 		}

@@ -1,9 +1,11 @@
 package model
 
 import (
+	"crypto/rsa"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
@@ -47,7 +49,7 @@ type KeySource struct {
 	// Discover says that URL has the issuer's OpenID configuration, which names the key set.
 	Discover bool
 	Timeout  time.Duration
-	// OffNode keeps the fetch from loopback and link-local addresses, since a tenant has chosen the URL.
+	// OffNode keeps the fetch from loopback, link-local and the node's own addresses, since a tenant has chosen the URL.
 	OffNode bool
 }
 
@@ -70,15 +72,9 @@ func ParseKeySet(text []byte) ([]jose.JSONWebKey, error) {
 	var keys []jose.JSONWebKey
 	problem := errors.New(`it lists nothing under "keys" that is for signatures`)
 	for i, raw := range set.Keys {
-		var key jose.JSONWebKey
-		if err := key.UnmarshalJSON(raw); err != nil {
+		if key, err := parseKey(raw); err != nil {
 			problem = fmt.Errorf("it has no usable key: keys[%d]: %w", i, err)
-			continue
-		}
-		if _, shared := key.Key.([]byte); !shared {
-			key = key.Public()
-		}
-		if key.Use == "" || key.Use == "sig" {
+		} else if key.Use == "" || key.Use == "sig" {
 			keys = append(keys, key)
 		}
 	}
@@ -86,4 +82,43 @@ func ParseKeySet(text []byte) ([]jose.JSONWebKey, error) {
 		return nil, problem
 	}
 	return keys, nil
+}
+
+// The smallest keys with which a signature is verified at all.
+const minSharedBytes, minRSABits = 32, 1024
+
+// parseKey reads only what verifies a signature, and takes padding: issuers are careless about that, and about certificates.
+func parseKey(raw []byte) (key jose.JSONWebKey, err error) {
+	var members map[string]json.RawMessage
+	if err := json.Unmarshal(raw, &members); err != nil {
+		return key, err
+	}
+	needed := map[string]string{}
+	for _, name := range []string{"kty", "kid", "alg", "use", "crv", "n", "e", "x", "y", "k"} {
+		var text string
+		if members[name] != nil && json.Unmarshal(members[name], &text) != nil {
+			return key, fmt.Errorf("%q is not text", name)
+		}
+		if isNumber := len(name) == 1; isNumber {
+			text = strings.TrimRight(text, "=")
+		}
+		if text != "" {
+			needed[name] = text
+		}
+	}
+	raw, _ = json.Marshal(needed) // Text cannot fail.
+	if err := key.UnmarshalJSON(raw); err != nil {
+		return key, err
+	}
+	switch k := key.Key.(type) {
+	case []byte:
+		if len(k) < minSharedBytes {
+			err = fmt.Errorf("a shared key of %d bytes can be guessed; use one of %d or more", len(k), minSharedBytes)
+		}
+	case *rsa.PublicKey:
+		if k.N.BitLen() < minRSABits {
+			err = fmt.Errorf("an RSA key of %d bits can be broken; use one of 2048 or more", k.N.BitLen())
+		}
+	}
+	return key, err
 }

@@ -31,6 +31,8 @@ const (
 	Inputs = "inputs.journal"
 	// Workloads is a folder with a file for each enrolled workload.
 	Workloads = "workloads"
+	// Keys is a folder with the keys that have been fetched for tokens.
+	Keys = "keys"
 	// Selectors tells the systemd generator what the Workloads in force select.
 	Selectors = "selectors.json"
 )
@@ -60,7 +62,7 @@ func (d Dir) Create() error {
 // Remove removes shunt's entries but for some, and then the folder if that leaves it empty.
 func (d Dir) Remove(except ...string) error {
 	var errs []error
-	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, Selectors, CgroupFile, FailureFile} {
+	for _, entry := range []string{AdminSocket, HandoverSocket, UnitSocket, Inputs, Workloads, Keys, Selectors, CgroupFile, FailureFile} {
 		if !slices.Contains(except, entry) {
 			errs = append(errs, os.RemoveAll(d.Path(entry)))
 		}

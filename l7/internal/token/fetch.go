@@ -8,10 +8,8 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"strings"
-	"syscall"
 
 	"shunt/config/model"
 )
@@ -57,15 +55,6 @@ func keepsTLS(from, to string) error {
 		return errDowngrade
 	}
 	return nil
-}
-
-// refuseNode sees the address that a name has resolved to.
-func refuseNode(_, address string, _ syscall.RawConn) error {
-	to, err := netip.ParseAddrPort(address)
-	if err == nil && model.IsOnNode(to.Addr()) {
-		return errors.New("a policy from an API may not name a loopback or link-local address")
-	}
-	return err
 }
 
 func get(ctx context.Context, client *http.Client, address string) ([]byte, error) {

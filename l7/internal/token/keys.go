@@ -64,6 +64,9 @@ type source struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 	keys   atomic.Pointer[keySet]
+	shelf  shelf
+	// spare are keys that no daemon has followed for a while. They count only once a fetch has failed.
+	spare *keySet
 
 	mu sync.Mutex
 	// flight is closed when the fetch that is under way ends. It is nil between two.
@@ -73,15 +76,20 @@ type source struct {
 	asked, fetched time.Time
 	retry          time.Duration
 	problem        string
+	unsaved        bool
 }
 
-func newSource(at model.KeySource, log *slog.Logger) *source {
-	s := &source{url: at.URL, log: cmp.Or(log, slog.New(slog.DiscardHandler))}
+func newSource(at model.KeySource, folder Folder, log *slog.Logger) *source {
+	s := &source{url: at.URL, log: cmp.Or(log, slog.New(slog.DiscardHandler)), shelf: shelf{folder, shelfName(at)}}
 	if u, err := url.Parse(at.URL); err == nil { // A URL may hold a secret.
 		s.url = (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path}).String()
 	}
 	s.fetch = func(ctx context.Context) ([]byte, error) { return fetchKeys(ctx, at) }
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	var tried time.Time
+	if s.spare, s.fetched, tried = s.shelf.load(); time.Since(tried) < refreshEvery+lastRetry {
+		s.keys.Store(s.spare)
+	}
 	return s
 }
 
@@ -90,6 +98,7 @@ func (s *source) verify(ctx context.Context, signed *jose.JSONWebSignature) (*ke
 	keys := s.keys.Load()
 	failure := keys.verify(signed)
 	if failure == nil || failure == forged && signed.Signatures[0].Header.KeyID != "" {
+		s.start() // The keys may be an earlier daemon's.
 		return keys, failure
 	}
 	if flight := s.ask(keys); flight != nil {
@@ -156,6 +165,7 @@ func (s *source) refresh() {
 		}
 		s.problem, s.retry = err.Error(), min(max(2*s.retry, firstRetry), lastRetry)
 		next = s.retry
+		s.keys.CompareAndSwap(nil, s.spare)
 	} else {
 		if s.problem != "" {
 			s.log.Info("the keys for tokens are fetched again", "url", s.url)
@@ -163,6 +173,8 @@ func (s *source) refresh() {
 		s.keys.Store(keys)
 		s.problem, s.retry, s.fetched = "", 0, time.Now()
 	}
+	s.spare = nil
+	s.shelveLocked()
 	if s.timer != nil {
 		s.timer.Stop()
 	}
@@ -171,6 +183,19 @@ func (s *source) refresh() {
 		defer s.mu.Unlock()
 		s.launchLocked()
 	})
+}
+
+func (s *source) shelveLocked() {
+	var err error
+	if keys := s.keys.Load(); s.problem == "" {
+		err = s.shelf.save(keys, s.fetched)
+	} else if keys != nil {
+		err = s.shelf.renew(keys, s.fetched)
+	}
+	if err != nil && !s.unsaved {
+		s.log.Warn("cannot save the keys for tokens, so the next daemon needs their issuer to be up", "url", s.url, "error", err)
+	}
+	s.unsaved = err != nil
 }
 
 func (s *source) close() {

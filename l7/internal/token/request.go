@@ -3,6 +3,7 @@ package token
 import (
 	"context"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -59,7 +60,7 @@ func (v *Verifier) Authenticate(ctx context.Context, checks []plan.TokenCheck, r
 		var parameter string
 		parameter, rest, _ = strings.Cut(rest, "&")
 		key, value, _ := strings.Cut(parameter, "=")
-		all, refusal = v.examine(ctx, checks, all, inParameter, key, value)
+		all, refusal = v.examine(ctx, checks, all, inParameter, decoded(key), decoded(value))
 	}
 	if refusal.Failure != nil {
 		return refusal
@@ -96,6 +97,14 @@ func (v *Verifier) examine(ctx context.Context, checks []plan.TokenCheck, all []
 	return all, refusal
 }
 
+// decoded returns a parameter's name or value as a backend reads it.
+func decoded(text string) string {
+	if plain, err := url.QueryUnescape(text); err == nil {
+		return plain
+	}
+	return text
+}
+
 // tokenIn returns "" unless a rule looks there, and finds something.
 func tokenIn(rule *model.TokenRule, at place, name, value string) (text string) {
 	if at == inParameter && slices.Contains(rule.Parameters, name) || at == inCookie && slices.Contains(rule.Cookies, name) {
@@ -112,10 +121,12 @@ func tokenIn(rule *model.TokenRule, at place, name, value string) (text string) 
 }
 
 // afterPrefix is as lenient as backends are about case and white space, so that no token passes unchecked.
+// As it is written, the prefix counts anywhere in the value.
 func afterPrefix(value, prefix string) string {
 	word := strings.TrimRight(prefix, " ")
 	if len(value) <= len(word) || !strings.EqualFold(value[:len(word)], word) || word != prefix && value[len(word)] != ' ' && value[len(word)] != '\t' {
-		return ""
+		_, rest, _ := strings.Cut(value, prefix)
+		return strings.TrimSpace(rest)
 	}
 	return strings.TrimSpace(value[len(word):])
 }
@@ -189,7 +200,10 @@ func apply(all []accepted, req *route.Request) {
 
 func withoutParameter(target, name string) string {
 	path, query, _ := strings.Cut(target, "?")
-	kept := slices.DeleteFunc(strings.Split(query, "&"), func(pair string) bool { return pair == name || strings.HasPrefix(pair, name+"=") })
+	kept := slices.DeleteFunc(strings.Split(query, "&"), func(pair string) bool {
+		key, _, _ := strings.Cut(pair, "=")
+		return decoded(key) == name
+	})
 	if query = strings.Join(kept, "&"); query == "" {
 		return path
 	}

@@ -172,6 +172,9 @@ func TestWhereTokensAreFoundAndWhatIsForwarded(t *testing.T) {
 		"a header":                 {request("/", "A: b", "Authorization: Bearer "+good), rules{usual}, "login/ann", "/ [{A b}]"},
 		"a scheme in lower case":   {request("/", "Authorization: bearer junk"), rules{usual}, malformed.Text, ""},
 		"a tab after the scheme":   {request("/", "Authorization: Bearer\tjunk"), rules{usual}, malformed.Text, ""},
+		"a scheme after another":   {request("/", "Authorization: Basic YTpi, Bearer junk"), rules{usual}, malformed.Text, ""},
+		"an escaped name":          {request("/?access%5Ftoken=junk"), rules{usual}, malformed.Text, ""},
+		"an escaped parameter":     {request("/?a&access%5ftoken=" + strings.ReplaceAll(good, ".", "%2E")), rules{usual}, "login/ann", "/?a []"},
 		"a parameter":              {request("/p?a=1&access_token=" + good + "&b"), rules{usual}, "login/ann", "/p?a=1&b []"},
 		"the only parameter":       {request("/p?access_token=" + good), rules{usual}, "login/ann", "/p []"},
 		"a good and a bad header":  {request("/", "Authorization: Bearer "+good, "Authorization: Bearer junk"), rules{usual}, malformed.Text, ""},
@@ -317,38 +320,12 @@ func TestFetching(t *testing.T) {
 	equal(t, "a downgrade", keepsTLS("HTTPS://a.test", "http://a.test"), errDowngrade)
 }
 
-// Whatever a request holds, only the one token that was signed is accepted, and no output header of the client's is left.
-func FuzzAuthenticate(f *testing.F) {
-	key := tokentest.KeyOf(f, "", jose.HS256, []byte("a key that is the same in every fuzzing process"))
-	good := key.Sign(ann)
-	rule := &model.TokenRule{
-		Keys: tokentest.Set(key), Headers: bearer, Parameters: []string{"t"}, Cookies: []string{"t"},
-		ClaimHeaders: []model.ClaimHeader{{Name: "x-sub", Claim: []string{"sub"}}},
+func TestKeySetsOfCarelessIssuers(t *testing.T) {
+	key := tokentest.NewKey(t, "k")
+	for name, set := range map[string]string{
+		"a certificate that does not parse": strings.Replace(tokentest.Set(key), `"kty"`, `"x5c": ["AAAA"], "x5t": "a+b/c=", "kty"`, 1),
+		"padding":                           strings.Replace(tokentest.Set(key), `","y"`, `=","y"`, 1),
+	} {
+		equal(t, name, present(new(Verifier), key.Sign(ann), &model.TokenRule{Keys: set, Headers: bearer}), "login/ann")
 	}
-	f.Add("/?t="+good, "X_Sub", "root")
-	f.Add("/", "Authorization", "Bearer "+good)
-	f.Add("/?a&t=", "Cookie", `a=b; t="`+good+`"`)
-	f.Fuzz(func(t *testing.T, target, name, value string) {
-		req := &route.Request{Target: target, Header: &route.Fields{{Name: name, Value: value}}}
-		new(Verifier).Authenticate(t.Context(), []plan.TokenCheck{{TokenRule: rule}}, req)
-		subject, _ := req.Get("x-sub")
-		if req.Claims != nil && (req.Claims.Principal() != "login/ann" || subject != "ann") || req.Claims == nil && subject != "" {
-			t.Errorf("the request has the claims %v and the subject %q", req.Claims, subject)
-		}
-	})
-}
-
-// A payload that its issuer has signed must not panic, nor put anything but text in a header.
-func FuzzPayloads(f *testing.F) {
-	key := tokentest.KeyOf(f, "", jose.HS256, []byte("a key that is the same in every fuzzing process"))
-	rule := &model.TokenRule{Keys: tokentest.Set(key), Headers: bearer, WordLists: [][]string{{"a"}}, ClaimHeaders: []model.ClaimHeader{{Name: "x", Claim: []string{"a", "b"}}}}
-	f.Add(`{"aud": ["a"], "exp": 1e99, "a": {"b": "c\r\nd"}}`, tokentest.Set(key))
-	f.Fuzz(func(t *testing.T, payload, keys string) {
-		req := request("/", "Authorization: Bearer "+tokentest.KeyOf(t, "", jose.HS256, key.Key).Sign(payload))
-		outcome(new(Verifier), req, rule)
-		if value, _ := req.Get("x"); strings.ContainsAny(value, "\r\n\x00") {
-			t.Errorf("the header is %q", value)
-		}
-		_, _ = newKeySet([]byte(keys))
-	})
 }

@@ -47,6 +47,8 @@ const (
 type Verifier struct {
 	// Log may be nil.
 	Log *slog.Logger
+	// Folder may be nil, to keep fetched keys in memory only.
+	Folder Folder
 	// Offline fetches no keys, and takes on trust the signatures that only those could verify.
 	Offline bool
 
@@ -150,7 +152,7 @@ func (v *Verifier) source(at model.KeySource) *source {
 	}
 	s := v.sources[at]
 	if s == nil {
-		if s = newSource(at, v.Log); v.closed {
+		if s = newSource(at, v.Folder, v.Log); v.closed {
 			s.close()
 		}
 		v.sources[at] = s
@@ -184,9 +186,12 @@ func (v *Verifier) Retain(rules []*model.TokenRule) {
 	if v.inline = inline; len(rules) == 0 {
 		v.recent, v.older = nil, nil
 	}
+	if !v.closed {
+		clearShelves(v.Folder, rules)
+	}
 }
 
-// Close ends all fetching.
+// Close ends all fetching, and leaves the Folder as it is.
 func (v *Verifier) Close() {
 	v.mu.Lock()
 	v.closed = true
