@@ -13,8 +13,11 @@ func (s *stage) benchIstioMetrics() error {
 	if !s.wants(h1, h2, connects) {
 		return nil
 	}
-	rules, _, _ := l4Rules()
-	if err := errors.Join(s.write("l4.yaml", rules), s.startBackend(), s.startEcho(nil)); err != nil {
+	// The usual rules open a Gateway's port, which two daemons cannot.
+	const rules = `{apiVersion: networking.istio.io/v1, kind: ServiceEntry, metadata: {name: web}, spec: {hosts: [web.bench], addresses: [10.96.0.1], resolution: STATIC,
+ ports: [{number: 80, name: http, protocol: HTTP, targetPort: 8080}, {number: 82, name: http2, protocol: HTTP2, targetPort: 8082}, {number: 7000, name: tcp, protocol: TCP}],
+ endpoints: [{address: 10.1.0.1, labels: {app: web, version: stable}}]}}`
+	if err := errors.Join(s.write("istio.yaml", []byte(rules)), s.startBackend(), s.startEcho(nil)); err != nil {
 		return err
 	}
 	type side struct {
@@ -28,7 +31,7 @@ func (s *stage) benchIstioMetrics() error {
 		var err error
 		s.runDir = side.run
 		flag := fmt.Sprint("--istio-metrics=", side.name == with)
-		if side.process, err = s.startShuntIn(nil, side.run, fmt.Sprint("127.0.0.", i+1), flag, "rules.yaml", "l4.yaml"); err == nil {
+		if side.process, err = s.startShuntIn(nil, side.run, fmt.Sprint("127.0.0.", i+1), flag, "istio.yaml"); err == nil {
 			side.client, err = s.startClient(nil, true)
 		}
 		if err != nil {
@@ -57,10 +60,11 @@ func (s *stage) benchIstioMetrics() error {
 	return errors.Join(
 		compare(h1, 2*s.rounds, requests(s.wrk(64), "http://10.96.0.1/")),
 		compare(h2, 2*s.rounds, requests(s.h2load(), "http://10.96.0.1:82/")),
-		// The programs run on the client's time, and on the server's, which shares its core.
+		// The programs run on the client's time.
 		compare(connects, 12*s.rounds, func(side *side) (time.Duration, float64, error) {
-			result, err := side.client.do(order{Job: jobConnect, Addresses: []string{serviceAddress(0).String() + ":7000"}, Length: 150 * time.Millisecond})
-			return result.Took, result.Count, err
+			before := side.client.process.cpu()
+			result, err := side.client.do(order{Job: jobConnect, Addresses: []string{"10.96.0.1:7000"}, Length: 150 * time.Millisecond})
+			return side.client.process.cpu() - before, result.Count, err
 		}),
 	)
 }
