@@ -13,8 +13,8 @@ import (
 	"shunt/test/kube/internal/cluster"
 )
 
-// awaitLine starts kubectl until the test ends, and returns the group of the first line that matches.
-func awaitLine(t *testing.T, pattern string, args ...string) string {
+// awaitLine starts kubectl until the test ends, and returns the groups of the first line that matches.
+func awaitLine(t *testing.T, pattern string, args ...string) []string {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), cluster.Patience)
 	cmd := exec.CommandContext(ctx, "kubectl", append([]string{"-n", releaseNamespace}, args...)...)
@@ -29,11 +29,11 @@ func awaitLine(t *testing.T, pattern string, args ...string) string {
 	})
 	for lines := bufio.NewScanner(output); lines.Scan(); t.Log(lines.Text()) {
 		if match := regexp.MustCompile(pattern).FindStringSubmatch(lines.Text()); match != nil {
-			return match[1]
+			return match[1:]
 		}
 	}
 	t.Fatalf("kubectl %s printed no %s", args, pattern)
-	return ""
+	return nil
 }
 
 func TestThePageThroughAForwardedPort(t *testing.T) {
@@ -41,8 +41,9 @@ func TestThePageThroughAForwardedPort(t *testing.T) {
 	s := newShop(t, "page")
 	s.pin(t, "v1")
 	pod := shuntPod(t, cluster.A).Name
-	token := awaitLine(t, `^http://127\.0\.0\.1:15080/(\w+)/$`, "exec", pod, "--", "/shunt", "ui")
-	local := awaitLine(t, `^Forwarding from 127\.0\.0\.1:(\d+)`, "port-forward", pod, ":15080")
+	url := awaitLine(t, `^http://127\.0\.0\.1(:\d+)/(\w+)/$`, "exec", pod, "--", "/shunt", "ui")
+	port, token := url[0], url[1]
+	local := awaitLine(t, `^Forwarding from 127\.0\.0\.1:(\d+)`, "port-forward", pod, port)[0]
 	expect := func(path, pattern string) error {
 		response, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}}).Get("http://127.0.0.1:" + local + path)
 		if err != nil {

@@ -53,8 +53,7 @@ spec:
 `
 
 // openShop starts a daemon with an HTTP service, a TCP one, one that is reached by TLS, and a Gateway with a policy.
-// It returns the daemon's flags too.
-func openShop(t *testing.T) (*harness.Node, *harness.Process, []string) {
+func openShop(t *testing.T) *harness.Node {
 	n := harness.New(t)
 	n.StartShop()
 	pay := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, "pay "+r.RemoteAddr+"\n") }))
@@ -73,8 +72,8 @@ func openShop(t *testing.T) (*harness.Node, *harness.Process, []string) {
 	}
 	n.Write("services.yaml", text)
 	n.Write("web.yaml", rules)
-	flags := []string{"--gateway-label=role=front", "--identity=ca", "--identity-dir", identitytest.NewCA(t).Write(t, filepath.Join(n.Dir, "ca"))}
-	return n, n.Start(flags...), flags
+	n.Start("--gateway-label=role=front", "--identity=ca", "--identity-dir", identitytest.NewCA(t).Write(t, filepath.Join(n.Dir, "ca")))
+	return n
 }
 
 // serve runs a command that prints the page's URL.

@@ -18,8 +18,8 @@ import (
 
 // TestPage has one browser for all its steps, since a start costs more than they do.
 func TestPage(t *testing.T) {
-	n, daemon, flags := openShop(t)
-	server, url := serve(t, n, n.Program, "ui")
+	n := openShop(t)
+	_, url := serve(t, n, n.Program, "ui")
 	b := browse(t, n, url)
 	b.await("#traffic-graph", "No traffic has been steered")
 	checkFigures(t, n, b)
@@ -36,17 +36,40 @@ func TestPage(t *testing.T) {
 	checkGateways(t, n, b)
 	checkProblems(t, n, b)
 	checkManyServices(t, n, b)
+}
 
-	b.use("Traffic")
-	b.await(".rule", "canary")
+// TestAbsences has a daemon with default flags, which is replaced, hangs, dies and returns.
+func TestAbsences(t *testing.T) {
+	n := harness.New(t)
+	n.StartShop()
+	n.Write("shop.yaml", harness.Shop(1))
+	first := n.Start()
+	server, url := serve(t, n, n.Program, "ui")
+	b := browse(t, n, url)
+	clientOf(n, "shop", "cart").Load(harness.Request{URL: harness.DB})
+	const traffic = `cart namespace shop db \S+ \d`
+	b.await(".caller", traffic)
+
+	daemon := n.Start()
+	first.Succeeds()
+	b.await("#notices, .caller", "A new daemon started", traffic)
+	// The kernel reports to the new daemon, although the old one has stopped listening since.
+	clientOf(n, "shop", "late").Load(harness.Request{URL: harness.DB})
+	b.await(".caller", "late namespace shop")
+
+	harness.Must(t, daemon.Signal(syscall.SIGSTOP))
+	b.await("#health, #notices", "Daemon away", "does not answer")
+	harness.Must(t, daemon.Signal(syscall.SIGCONT))
+	b.await(".caller", traffic)
+
 	daemon.End(syscall.SIGKILL)
 	b.await("#health, #notices", "Daemon away", "no daemon is running")
 	if figures := b.text(".live"); strings.TrimSpace(figures) != "" {
 		t.Errorf("with no daemon, the page shows %q", figures)
 	}
 	b.inspect("away")
-	n.Start(flags...)
-	b.await("#notices, .rule", "A new daemon started", `db\.test`)
+	n.Start()
+	b.await(".caller", traffic)
 
 	b.offline = true
 	if code := server.End(syscall.SIGTERM); code != 0 {

@@ -1,7 +1,7 @@
 // Builds and updates elements. Every string becomes a text node or an attribute's value, and never markup.
 
 /** @typedef {Node | string | number | false | null | undefined} Leaf */
-/** @typedef {Leaf | Child[]} Child */
+/** @typedef {Leaf | {[index: number]: Child, length: number}} Child A leaf, or an array of children. */
 /** @typedef {Record<string, string | number | boolean | undefined>} Attributes */
 
 const SVG_TAGS = new Set(['svg', 'path', 'rect']);
