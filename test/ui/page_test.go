@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"testing"
 
+	"shunt/internal/sandbox"
 	"shunt/test/harness"
 )
 
@@ -34,6 +35,7 @@ func TestPage(t *testing.T) {
 	checkFlows(t, n, b)
 	checkExplain(b)
 	checkGateways(t, n, b)
+	checkMutualTLS(n, b)
 	checkProblems(t, n, b)
 	checkManyServices(t, n, b)
 }
@@ -205,6 +207,26 @@ func checkGateways(t *testing.T, n *harness.Node, b *browser) {
 	b.use("front")
 	b.await("#detail .caller, #detail tr", `listener on \S+:8800 web canary`, `testers web\.test 8800`)
 	outsider.Stop("v1", "v2")
+}
+
+// checkMutualTLS calls a workload of the node, which a policy keeps strangers from in the kernel.
+func checkMutualTLS(n *harness.Node, b *browser) {
+	address := sandbox.Source4.String()
+	n.HTTP("till", address+":8081")
+	n.Apply("till.yaml", fmt.Sprintf(`{apiVersion: networking.istio.io/v1, kind: ServiceEntry, metadata: {name: till, namespace: bank}, spec: {
+  hosts: [till.test], addresses: [10.96.0.4], ports: [{number: 80, name: http, protocol: HTTP, targetPort: 8081}], location: MESH_INTERNAL,
+  resolution: STATIC, endpoints: [{address: %s, serviceAccount: till}]}}
+---
+{apiVersion: security.istio.io/v1, kind: PeerAuthentication, metadata: {name: strict, namespace: bank}, spec: {mtls: {mode: STRICT}}}`, address))
+	n.Client("--namespace=bank", "--service-account=till", "--port=8081")
+	n.Bystander().Expect("http://"+address+":8081", "error")
+	b.use("Gateways")
+	b.await("#edge tr", `strict bank denied`)
+	payer := clientOf(n, "shop", "payer").Load(harness.Request{URL: "http://10.96.0.4", Reuse: true})
+	b.use("Traffic")
+	b.await(".card", `till\.test:80 mTLS 100%`, `mTLS namespace shop inbound \d`, `inbound .* this node's workloads`)
+	b.inspect("mutual")
+	payer.Stop("till")
 }
 
 func checkProblems(t *testing.T, n *harness.Node, b *browser) {

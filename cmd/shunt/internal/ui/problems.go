@@ -85,6 +85,9 @@ func (p *problems) addSources(rules *admin.Rules) {
 		case source.Limited != "":
 			p.warn("Source", source.Name+" is limited: "+source.Limited)
 		}
+		if source.Unwritten != "" {
+			p.warn("Source", "cannot write the status of Gateway API objects: "+source.Unwritten)
+		}
 	}
 	for _, input := range rules.Broken {
 		p.add(model.Error, "Broken rules", input.String(), input.Error.Origin)
@@ -95,6 +98,13 @@ func (p *problems) addIdentity(s *admin.Identity) {
 	if s == nil {
 		return
 	}
+	if s.Shut {
+		p.fail("Policies", "they have not been read yet, so guarded workloads accept nothing but probes")
+	}
+	for _, w := range s.Unguarded {
+		p.fail("Unguarded", w.Workload+": "+w.Reason)
+	}
+	p.warn("Probes", s.ProbesProblem)
 	p.warn("Roots", s.Problem)
 	for _, info := range s.Troubled {
 		p.fail("Certificate", "that of "+info.Name+" is "+string(info.State)+": "+info.Problem)

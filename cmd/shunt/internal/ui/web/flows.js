@@ -22,8 +22,8 @@ function result(f) {
 /** @param {Flow} f */
 const cells = (f) => [
   h('span.dim.nowrap', null, clock(f.time), '.', String(new Date(f.time).getMilliseconds()).padStart(3, '0')),
-  h('span', { title: identity(f.caller) }, h('span.dim', null, f.from?.namespace), ' ', f.from?.name, ' ', f.from?.version),
-  h('span.code', null, f.method ? `${f.method} ${f.host ?? ''}${f.path ?? ''}` : `${f.protocol} ${f.host ?? f.service ?? ''}:${f.dialled?.split(':').pop()}`),
+  h('span', { title: identity(f.caller) }, h('span.dim', null, f.from?.namespace), ' ', f.from?.name, ' ', f.from?.version, !f.from?.name && f.source),
+  h('span.code', null, f.method ? `${f.method} ${f.host ?? ''}${f.path ?? ''}` : `${f.protocol} ${f.inbound ? f.dialled : `${f.host ?? f.service ?? ''}:${f.dialled?.split(':').pop()}`}`),
   result(f),
   f.route,
   [f.destination, ' ', h('span.dim', null, f.upstream), ' ', f.mutualTLS && lock('mutual')],

@@ -83,7 +83,7 @@ function destinationCard(d) {
   const endpoints = d.endpoints > 0 ? `${d.ready} of ${plural(d.endpoints, 'endpoint')} ready` : 'no endpoints';
   return h('li.card.destination', { 'data-key': d.name, tabindex: 0 },
     h('div.title', null, h('h3', null, d.name), h('span.rate', null, rate(d.rate)), errorShare(d)),
-    h('div.subtitle', null, d.dialled ? h('span', null, 'the address that was dialled') : h(`span${health}`, null, endpoints)));
+    h('div.subtitle', null, d.dialled ? h('span', null, d.name === 'inbound' ? "this node's workloads" : 'the address that was dialled') : h(`span${health}`, null, endpoints)));
 }
 
 /**

@@ -42,7 +42,7 @@
  * @typedef {{time: string, protocol: string, method?: string, host?: string, path?: string, status?: number, grpcStatus?: string,
  *   verdict?: string, reason?: string, detail?: string, policy?: string, audit?: string, dryRun?: string, service?: string, route?: string,
  *   destination?: string, upstream?: string, dialled?: string, tries?: number, milliseconds: number, caller: Identity, mutualTLS?: boolean,
- *   from?: {namespace?: string, name?: string, version?: string}, inbound?: boolean,
+ *   from?: {namespace?: string, name?: string, version?: string}, inbound?: boolean, source?: string,
  *   lost?: number, failed?: boolean, error?: string}} Flow
  *
  * @typedef {{name: string, origin?: Origin, why: string, percent?: number}} Tried
