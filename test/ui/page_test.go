@@ -224,7 +224,7 @@ func checkMutualTLS(n *harness.Node, b *browser) {
 	b.await("#edge tr", `strict bank denied`)
 	payer := clientOf(n, "shop", "payer").Load(harness.Request{URL: "http://10.96.0.4", Reuse: true})
 	b.use("Traffic")
-	b.await(".card", `till\.test:80 mTLS 100%`, `mTLS namespace shop inbound \d`, `inbound .* this node's workloads`)
+	b.await(".card", `till\.test:80 mTLS 100%`, `mTLS namespace shop inbound \d`, `inbound \S+ 0% errors this node's workloads`)
 	b.inspect("mutual")
 	payer.Stop("till")
 }

@@ -16,7 +16,7 @@ const ruleKey = (r) => JSON.stringify([r.service, r.port, r.kind, r.route]);
 const callerKey = (c) => JSON.stringify([c.namespace, c.name, c.version, c.listener, c.encryption]);
 
 /** @param {Rule} r */
-const ruleName = (r) => r.route || (r.service === 'inbound' ? '' : 'no rule');
+const ruleName = (r) => (r.route === r.service && r.route ? '' : r.route || 'no rule');
 
 /**
  * What curves.js needs of a row.
@@ -71,7 +71,7 @@ function ruleCard(rule) {
   const service = rule.service && rule.service !== 'inbound' && link('service', { name: rule.service }, rule.service, rule.port > 0 && `:${rule.port}`);
   return h(`li.card.rule.${planeOf(rule.kind)}`, { 'data-key': ruleKey(rule), tabindex: !service && 0 },
     h('div.title', null,
-      h('h3', null, service || rule.service || 'no service', ' ', rule.route && h('span.route', null, rule.route)), planeBadge(planeOf(rule.kind)),
+      h('h3', null, service || rule.service || 'no service', ' ', ruleName(rule) && h('span.route', null, ruleName(rule))), planeBadge(planeOf(rule.kind)),
       h('span.rate', { title: UNITS[rule.kind] }, rate(rule.rate)), errorShare(rule)),
     h('div.subtitle', null, h('span.match', { title: rule.match }, rule.match), cite(rule.origin, true)),
     h('ul', null, rule.edges.map((edge) => edgeRow(edge, rule))));
