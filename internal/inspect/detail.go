@@ -16,8 +16,8 @@ type Detail struct {
 
 // Detail is empty for a name that the plan does not have.
 func (v View) Detail(name string) Detail {
-	part, narrowed := *v.Plan, v
-	narrowed.Plan = &part
+	part, narrowed := &plan.Plan{Clusters: v.Clusters, Runtime: v.Runtime}, v
+	narrowed.Plan = part
 	part.Frontends = slices.DeleteFunc(slices.Clone(v.Frontends), func(f *plan.Frontend) bool { return f.Service != name })
 	part.Listeners = slices.DeleteFunc(slices.Clone(v.Listeners), func(l *plan.Listener) bool { return l.Name != name })
 	part.UDPListeners = slices.DeleteFunc(slices.Clone(v.UDPListeners), func(l *plan.UDPListener) bool { return l.Name != name })

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync"
 	"time"
 )
 
@@ -22,14 +23,16 @@ func (t *tour) keepBusy(ctx context.Context, url string) error {
 		{Namespace: "shop", App: "frontend", PerSecond: 12, Path: "/chaos"},
 		{Namespace: "shop", App: "frontend", PerSecond: 60, Path: "/"},
 	}
+	var clients sync.WaitGroup
+	defer clients.Wait()
 	running, stop := context.WithCancel(ctx)
 	defer stop()
-	ended := make(chan error)
+	ended := make(chan error, len(orders))
 	for _, o := range orders {
-		go func() {
+		clients.Go(func() {
 			_, err := t.send(running, o)
 			ended <- err
-		}()
+		})
 	}
 	fmt.Fprintf(t.out, "\nThe traffic goes on, with db at 80 and 20 again. Watch it here:\n\n    %s\n\n", t.paint.Bold(url))
 	fmt.Fprintf(t.out, "Edit a rule in %s, and the page follows. Ctrl-C stops.\n", t.rules)
@@ -37,15 +40,10 @@ func (t *tour) keepBusy(ctx context.Context, url string) error {
 	// A Ctrl-C reaches the clients too, and perhaps first.
 	select {
 	case <-ctx.Done():
-		err = nil
+		return nil
 	case <-time.After(time.Second):
-		err = errors.Join(errors.New("a client has ended"), err)
+		return errors.Join(errors.New("a client has ended"), err)
 	}
-	stop()
-	for range len(orders) - 1 {
-		<-ended
-	}
-	return err
 }
 
 // repeat carries out an order at its rate. Failures are for the page to show, since the user may have changed the rules.
