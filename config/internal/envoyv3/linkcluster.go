@@ -104,9 +104,9 @@ func (s *scope) destination(named model.Destination) model.Destination {
 	if c == nil {
 		return model.Destination{Origin: named.Origin, Host: s.ServiceName(named.Host), Labels: named.Labels}
 	}
-	d, served := c.to, true
-	d.Origin = named.Origin
-	if d.Labels, served = c.subsets.choose(named.Labels, c.whole.Endpoints); !served {
+	d := c.to
+	labels, served := c.subsets.choose(named.Labels, c.whole.Endpoints)
+	if d.Origin, d.Labels = named.Origin, labels; !served {
 		d.Labels = model.Labels{"envoy.lb": "no subset"}
 		if d.Origin.File != "" {
 			s.Diags.Warnf(d.Origin, "metadata_match", "no subset of the cluster %q has {%s}, and it has no fallback, so this takes no traffic", c.name, named.Labels)

@@ -92,7 +92,8 @@ func linkHeaders(linked *model.HTTPRoute, r *route, host *virtualHost, t *table,
 	hasOwn := func(d model.WeightedDestination) bool {
 		return len(d.RequestHeaders)+len(d.ResponseHeaders) > 0 || d.Authority != ""
 	}
-	if slices.ContainsFunc(linked.Destinations, hasOwn) {
+	switch {
+	case slices.ContainsFunc(linked.Destinations, hasOwn):
 		// A destination's changes run before its route's, so it takes over those that come before or among its own.
 		for i := range linked.Destinations {
 			d := &linked.Destinations[i]
@@ -105,9 +106,9 @@ func linkHeaders(linked *model.HTTPRoute, r *route, host *virtualHost, t *table,
 			}
 			d.RequestHeaders, d.ResponseHeaders = all.request, all.response
 		}
-	} else if rewrites {
+	case rewrites:
 		last = join(first, inherited, record, last)
-	} else {
+	default:
 		last = join(first, inherited, last)
 	}
 	linked.RequestHeaders, linked.ResponseHeaders = last.request, last.response
