@@ -35,7 +35,8 @@ __noinline int goes_as_dialled(const struct call *call)
 {
 	if (!call)
 		return 0;
-	struct pool *pool = call->pool ? bpf_map_lookup_elem(&pools, &call->pool) : 0;
+	__u32 index = call->pool; // Linux 6.1 takes no key that lies in an argument.
+	struct pool *pool = index ? bpf_map_lookup_elem(&pools, &index) : 0;
 	struct socket_address own = {call->source, call->dialled.port};
 	return (!pool || pool->algorithm == ALGORITHM_DIALLED) && same(&call->chosen, &call->dialled) && !same(&own, &call->dialled);
 }
