@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -29,7 +29,7 @@ type clusterSet map[string]*cluster
 
 // destination reads a reference to a cluster. Its Host is the name as written.
 func (s clusterSet) destination(v doc.Value) model.Destination {
-	name := envoyv1.NonEmpty(v)
+	name := readkit.NonEmpty(v)
 	if s != nil && name != "" && s[name] == nil {
 		v.Errorf("there is no cluster %q%s; define it in cluster_manager.clusters or correct the name",
 			name, doc.Suggest(name, slices.Sorted(maps.Keys(s))))
@@ -46,14 +46,14 @@ var dnsFamilies = map[string]model.DNSFamily{"v4_only": model.OnlyIPv4, "v6_only
 
 func readCluster(v *doc.Object) *cluster {
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{
+	readkit.Ignore(v, readkit.Ignored{
 		"dns_resolvers":                     "names are resolved as the node resolves them",
 		"cleanup_interval_ms":               "idle connections time out by themselves",
 		"http_codec_options":                "shunt chooses its own HTTP/2 settings",
 		"per_connection_buffer_limit_bytes": ownBuffers,
 	})
 
-	c := &cluster{name: envoyv1.NonEmpty(v.Require("name"))}
+	c := &cluster{name: readkit.NonEmpty(v.Require("name"))}
 	kind := v.Require("type").Enum("static", "strict_dns", "logical_dns", "sds", "original_dst")
 	s := &c.service
 	*s = model.Service{
@@ -63,7 +63,7 @@ func readCluster(v *doc.Object) *cluster {
 			Outlier: readOutlier(v.Get("outlier_detection").Object()), TLS: readClientTLS(v.Get("ssl_context").Object()),
 		},
 		DNS: model.DNSOptions{
-			Family:    envoyv1.Choice(v.Get("dns_lookup_family"), dnsFamilies, model.OnlyIPv4),
+			Family:    readkit.Choice(v.Get("dns_lookup_family"), dnsFamilies, model.OnlyIPv4),
 			FirstOnly: kind == "logical_dns", Refresh: milliseconds(v.Get("dns_refresh_rate_ms"), 1, 5*time.Second),
 		},
 	}
@@ -93,14 +93,14 @@ func readCluster(v *doc.Object) *cluster {
 }
 
 func readBalancer(v *doc.Object, kind string) *model.Balancer {
-	algorithm := envoyv1.Choice(v.Require("lb_type"), algorithms, model.DefaultAlgorithm)
+	algorithm := readkit.Choice(v.Require("lb_type"), algorithms, model.DefaultAlgorithm)
 	if kind != "" && algorithm != model.DefaultAlgorithm && (algorithm == model.OriginalDestination) != (kind == "original_dst") {
 		v.Get("lb_type").Errorf("lb_type original_dst_lb and type original_dst go only with each other, and this cluster has %s and %s",
 			v.Get("lb_type").Text(), kind)
 	}
 	ring := v.Get("ring_hash_lb_config").Object()
 	defer ring.Done()
-	envoyv1.Ignore(ring, envoyv1.Ignored{"use_std_hash": "shunt always hashes with xxHash"})
+	readkit.Ignore(ring, readkit.Ignored{"use_std_hash": "shunt always hashes with xxHash"})
 	const largestRing = 8 << 20
 	return &model.Balancer{
 		Algorithm: algorithm, MinRingSize: uint64(ring.Get("minimum_ring_size").Int(0, largestRing)),
@@ -113,7 +113,7 @@ func readPool(v *doc.Object) *model.Pool {
 	defer breakers.Done()
 	http2 := v.Get("http2_settings").Object()
 	defer http2.Done()
-	envoyv1.Ignore(http2, envoyv1.Ignored{
+	readkit.Ignore(http2, readkit.Ignored{
 		"hpack_table_size": ownBuffers, "initial_stream_window_size": ownBuffers, "initial_connection_window_size": ownBuffers,
 	})
 	return &model.Pool{
@@ -122,13 +122,13 @@ func readPool(v *doc.Object) *model.Pool {
 		StreamIdleTimeout:        -1, // A v1 tcp_proxy has no idle timeout.
 		MaxRequestsPerConnection: uint32(v.Get("max_requests_per_connection").Int(0, math.MaxUint32)),
 		MaxConcurrentStreams:     uint32(http2.Get("max_concurrent_streams").Int(1, math.MaxInt32)),
-		Upstream:                 envoyv1.Choice(v.Get("features"), map[string]model.HTTPVersion{"http2": model.Version2}, model.Version1),
+		Upstream:                 readkit.Choice(v.Get("features"), map[string]model.HTTPVersion{"http2": model.Version2}, model.Version1),
 	}
 }
 
 func readBreakers(v *doc.Object) model.Limits {
 	defer v.Done()
-	limits := envoyv1.Limits()
+	limits := readkit.Limits()
 	read := func(name string, limit *uint32) {
 		field := v.Get(name)
 		if field.Node().Scalar() == "0" {
@@ -149,14 +149,14 @@ func readOutlier(v *doc.Object) *model.Outlier {
 	}
 	const onlyRuns = "hosts are ejected only for consecutive failures"
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{
+	readkit.Ignore(v, readkit.Ignored{
 		"success_rate_minimum_hosts": onlyRuns, "success_rate_request_volume": onlyRuns,
 		"success_rate_stdev_factor": onlyRuns, "enforcing_success_rate": onlyRuns,
 	})
 
-	o := envoyv1.Outlier()
+	o := readkit.Outlier()
 	threshold := func(name string, enforcedByDefault int64) uint32 {
-		count, enforcing := v.Get(name).IntOr(envoyv1.ConsecutiveFailures, 1, math.MaxUint32), v.Get("enforcing_"+name)
+		count, enforcing := v.Get(name).IntOr(readkit.ConsecutiveFailures, 1, math.MaxUint32), v.Get("enforcing_"+name)
 		switch percent := enforcing.IntOr(enforcedByDefault, 0, 100); {
 		case percent == 0:
 			return 0
@@ -173,13 +173,13 @@ func readOutlier(v *doc.Object) *model.Outlier {
 }
 
 func readHosts(v doc.Value, kind string) []model.Endpoint {
-	items := envoyv1.AtLeastOne(v)
+	items := readkit.AtLeastOne(v)
 	if kind == "logical_dns" && len(items) > 1 {
 		v.Errorf("a logical_dns cluster has one host, not %d; use strict_dns for several", len(items))
 	}
 	var endpoints []model.Endpoint
 	for _, item := range items {
-		url := envoyv1.Only(item, "url")
+		url := readkit.Only(item, "url")
 		host, port, ok := readURL(url)
 		if !ok {
 			continue
@@ -209,7 +209,7 @@ func readURL(v doc.Value) (host string, port uint16, ok bool) {
 	hostPort, isTCP := strings.CutPrefix(url, "tcp://")
 	host, digits, splitErr := net.SplitHostPort(hostPort)
 	number, portErr := strconv.ParseUint(digits, 10, 16)
-	if !isTCP || splitErr != nil || portErr != nil || number == 0 || host == "" || !envoyv1.IsAuthority(hostPort) {
+	if !isTCP || splitErr != nil || portErr != nil || number == 0 || host == "" || !readkit.IsAuthority(hostPort) {
 		v.Errorf("%q is not of the form tcp://HOST:PORT, with a port from 1 to 65535", url)
 		return "", 0, false
 	}

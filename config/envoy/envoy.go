@@ -10,8 +10,8 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
 	"shunt/config/internal/envoyv3"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -69,7 +69,7 @@ const (
 
 func readBootstrap(root *doc.Object) *bootstrap {
 	defer root.Done()
-	envoyv1.Ignore(root, envoyv1.Ignored{
+	readkit.Ignore(root, readkit.Ignored{
 		"admin": "shunt status, get and explain take its place", "lds": noDiscovery, "tracing": ownTracing,
 		"flags_path": "the daemon has no start-up flag files", "stats_flush_interval_ms": ownMetrics,
 		"statsd_local_udp_port": ownMetrics, "statsd_udp_ip_address": ownMetrics, "statsd_tcp_cluster_name": ownMetrics,
@@ -78,7 +78,7 @@ func readBootstrap(root *doc.Object) *bootstrap {
 	})
 	manager := root.Require("cluster_manager").Object()
 	defer manager.Done()
-	envoyv1.Ignore(manager, envoyv1.Ignored{
+	readkit.Ignore(manager, readkit.Ignored{
 		"sds": noDiscovery, "cds": noDiscovery, "outlier_detection": "ejections are counted in the metrics",
 	})
 
@@ -104,7 +104,7 @@ func readBootstrap(root *doc.Object) *bootstrap {
 	}
 	if v := root.Get("runtime").Object(); v.Exists() {
 		b.runtime = &model.RuntimeTree{
-			Origin: v.Origin(), Root: envoyv1.NonEmpty(v.Require("symlink_root")),
+			Origin: v.Origin(), Root: readkit.NonEmpty(v.Require("symlink_root")),
 			Subdirectory: v.Require("subdirectory").Text(), Override: v.Get("override_subdirectory").Text(),
 		}
 		v.Done()

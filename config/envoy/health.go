@@ -6,7 +6,7 @@ import (
 	"math"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -33,7 +33,7 @@ func readHealth(field doc.Value, cluster string) *model.Health {
 
 func readCheck(v *doc.Object, cluster string) model.HealthCheck {
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{"service_name": "Envoy compares it only when a runtime key says so, and shunt never does"})
+	readkit.Ignore(v, readkit.Ignored{"service_name": "Envoy compares it only when a runtime key says so, and shunt never does"})
 	check := model.HealthCheck{
 		Origin: v.Origin(), Reuse: v.Get("reuse_connection").BoolOr(true),
 		Timeout: milliseconds(v.Require("timeout_ms"), 1, 0), Interval: milliseconds(v.Require("interval_ms"), 1, 0),
@@ -44,8 +44,8 @@ func readCheck(v *doc.Object, cluster string) model.HealthCheck {
 	v.Ignore("path", "send", "receive", "redis_key") // The type says which are read.
 	switch v.Require("type").Enum("http", "tcp", "redis") {
 	case "http":
-		check.Kind, check.Path = model.CheckHTTP, envoyv1.CheckPath(v.Require("path"))
-		if envoyv1.IsAuthority(cluster) {
+		check.Kind, check.Path = model.CheckHTTP, readkit.CheckPath(v.Require("path"))
+		if readkit.IsAuthority(cluster) {
 			check.Host = cluster
 		}
 	case "tcp":
@@ -63,7 +63,7 @@ func readCheck(v *doc.Object, cluster string) model.HealthCheck {
 }
 
 func readBinary(item doc.Value) []byte {
-	field := envoyv1.Only(item, "binary")
+	field := readkit.Only(item, "binary")
 	block, err := hex.DecodeString(field.Text())
 	if err != nil {
 		field.Invalid("pairs of hexadecimal digits")

@@ -6,12 +6,12 @@ import (
 	"slices"
 
 	"shunt/config/internal/dialect"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 type linker struct {
-	*envoyv1.Linker
+	*readkit.Linker
 	scopes  []*scope
 	tables  []*table
 	adopted map[*table]bool // The tables that a listener uses.
@@ -23,7 +23,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 	if len(objects) == 0 {
 		return
 	}
-	l := &linker{Linker: envoyv1.NewLinker(cfg, diags, opts.ClusterDomain), adopted: map[*table]bool{}}
+	l := &linker{Linker: readkit.NewLinker(cfg, diags, opts.ClusterDomain), adopted: map[*table]bool{}}
 	for _, object := range objects {
 		switch o := object.(type) {
 		case *bootstrap:
@@ -44,7 +44,7 @@ func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, dia
 	}
 	for _, t := range l.tables {
 		if !l.adopted[t] {
-			l.ApplyToServices(&envoyv1.Table{Origin: t.origin, Hosts: t.hosts, InternalOnly: t.internalOnly, Resolve: l.bareRoute})
+			l.ApplyToServices(&readkit.Table{Origin: t.origin, Hosts: t.hosts, InternalOnly: t.internalOnly, Resolve: l.bareRoute})
 		}
 	}
 }
@@ -60,7 +60,7 @@ func (l *linker) listener(from *listener, s *scope) *model.Listener {
 	linked.Streams = nil
 	for _, route := range from.Streams {
 		own := *route
-		own.Destinations = envoyv1.ResolveAll(route.Destinations, resolve)
+		own.Destinations = readkit.ResolveAll(route.Destinations, resolve)
 		linked.Streams = append(linked.Streams, &own)
 	}
 	m := from.manager
@@ -86,9 +86,9 @@ func (l *linker) listener(from *listener, s *scope) *model.Listener {
 					choices[c.name] = resolve(model.Destination{Host: c.name})
 				}
 			}
-			resolved := envoyv1.ResolveRoute(route, resolve, choices)
+			resolved := readkit.ResolveRoute(route, resolve, choices)
 			resolved.RateLimits = slices.Clone(route.RateLimits)
-			envoyv1.SpellClusters(resolved.RateLimits, route, cmp.Or(s.localCluster, envoyv1.Stem(s.origin.File)), s.prefix)
+			readkit.SpellClusters(resolved.RateLimits, route, cmp.Or(s.localCluster, readkit.Stem(s.origin.File)), s.prefix)
 			l.applyFilters(resolved, m, resolve)
 			own.Routes = append(own.Routes, resolved)
 		}
@@ -105,7 +105,7 @@ func (l *linker) tableOf(m *connectionManager) *table {
 	var found *table
 	beside := func(t *table) bool { return path.Dir(t.origin.File) == path.Dir(m.tableAt.File) }
 	for _, t := range l.tables {
-		if envoyv1.Stem(t.origin.File) == m.tableName && (found == nil || beside(t) && !beside(found)) {
+		if readkit.Stem(t.origin.File) == m.tableName && (found == nil || beside(t) && !beside(found)) {
 			found = t
 		}
 	}
@@ -118,7 +118,7 @@ func (l *linker) tableOf(m *connectionManager) *table {
 }
 
 // applyFilters gives a route what the manager's filters add, and takes away what no filter enforces.
-func (l *linker) applyFilters(route *model.HTTPRoute, m *connectionManager, resolve envoyv1.Resolver) {
+func (l *linker) applyFilters(route *model.HTTPRoute, m *connectionManager, resolve readkit.Resolver) {
 	route.RequestHeaders = slices.Concat(m.requestHeaders, route.RequestHeaders)
 	route.ResponseHeaders = slices.Concat(route.ResponseHeaders, m.responseHeaders)
 	for _, fault := range m.faults {

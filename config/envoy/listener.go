@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -20,7 +20,7 @@ type listener struct {
 // readListener returns nil for a listener that is not opened.
 func readListener(v *doc.Object, clusters clusterSet) *listener {
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{
+	readkit.Ignore(v, readkit.Ignored{
 		"per_connection_buffer_limit_bytes": ownBuffers, "drain_type": "open connections outlive a change of rules",
 	})
 	l := &listener{Listener: model.Listener{
@@ -49,7 +49,7 @@ func readListener(v *doc.Object, clusters clusterSet) *listener {
 // readFilters reports false if the listener speaks a protocol that shunt does not.
 func (l *listener) readFilters(list doc.Value, clusters clusterSet) bool {
 	served, last := true, ""
-	for item := range envoyv1.Objects(list.List()) {
+	for item := range readkit.Objects(list.List()) {
 		name, config := readFilter(item, "read", "write", "both")
 		if last != "" {
 			item.Errorf("no filter can follow %s, which takes the connection; put it last", last)
@@ -89,12 +89,12 @@ func refuseFilter(v *doc.Object, name string, implemented ...string) {
 
 func readTCPProxy(v *doc.Object, clusters clusterSet) []*model.StreamRoute {
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{"access_log": ownLog})
+	readkit.Ignore(v, readkit.Ignored{"access_log": ownLog})
 	v.Require("stat_prefix").Text()
 	config := v.Require("route_config").Object()
 	defer config.Done()
 	var routes []*model.StreamRoute
-	for item := range envoyv1.Objects(config.Get("routes").List()) {
+	for item := range readkit.Objects(config.Get("routes").List()) {
 		routes = append(routes, &model.StreamRoute{
 			Origin: item.Origin(),
 			Matches: []model.StreamMatch{{
@@ -110,7 +110,7 @@ func readTCPProxy(v *doc.Object, clusters clusterSet) []*model.StreamRoute {
 }
 
 func readPorts(v doc.Value) []model.PortRange {
-	text := envoyv1.NonEmpty(v)
+	text := readkit.NonEmpty(v)
 	if text == "" {
 		return nil
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -29,7 +29,7 @@ type connectionManager struct {
 func readConnectionManager(v *doc.Object, clusters clusterSet, tls *model.ServerTLS) *connectionManager {
 	const ownCodec = "shunt chooses its own protocol settings"
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{
+	readkit.Ignore(v, readkit.Ignored{
 		"access_log": ownLog, "tracing": ownTracing, "tracing_enabled": ownTracing,
 		"http1_settings": ownCodec, "http2_settings": ownCodec, "http_codec_options": ownCodec, "drain_timeout_ms": ownCodec,
 		"add_user_agent":                  "request_headers_to_add can name this proxy",
@@ -46,16 +46,16 @@ func readConnectionManager(v *doc.Object, clusters clusterSet, tls *model.Server
 		NoRequestID: !v.Get("generate_request_id").BoolOr(true),
 		IdleTimeout: time.Duration(v.Get("idle_timeout_s").Int(0, math.MaxInt32)) * time.Second,
 	}}
-	switch name, field := envoyv1.ExactlyOne(v, "route_config", "rds"); name {
+	switch name, field := readkit.ExactlyOne(v, "route_config", "rds"); name {
 	case "route_config":
 		m.table = readTable(field.Object(), clusters)
 	case "rds":
 		rds := field.Object()
-		envoyv1.Ignore(rds, envoyv1.Ignored{"cluster": noDiscovery, "refresh_delay_ms": noDiscovery, "api_type": noDiscovery})
+		readkit.Ignore(rds, readkit.Ignored{"cluster": noDiscovery, "refresh_delay_ms": noDiscovery, "api_type": noDiscovery})
 		m.tableName, m.tableAt = rds.Require("route_config_name").Name(), rds.Origin()
 		rds.Done()
 	}
-	if name := envoyv1.HeaderValue(v.Get("server_name")); name != "" {
+	if name := readkit.HeaderValue(v.Get("server_name")); name != "" {
 		m.responseHeaders = []model.HeaderOp{{Action: model.SetHeader, Name: "server", Value: model.LiteralTemplate(name)}}
 	}
 	if !forwardsClientCertificate(v.Get("forward_client_cert"), tls) {
@@ -81,8 +81,8 @@ func forwardsClientCertificate(v doc.Value, tls *model.ServerTLS) bool {
 
 func (m *connectionManager) readFilters(list doc.Value) {
 	routed := false
-	items := envoyv1.AtLeastOne(list)
-	for item := range envoyv1.Objects(items) {
+	items := readkit.AtLeastOne(list)
+	for item := range readkit.Objects(items) {
 		name, config := readFilter(item, "decoder", "encoder", "both")
 		if routed {
 			item.Warnf("the %s filter comes after router, so it never sees a request; move it up", name)
@@ -91,7 +91,7 @@ func (m *connectionManager) readFilters(list doc.Value) {
 		switch name {
 		case "":
 		case "router":
-			envoyv1.Ignore(config, envoyv1.Ignored{"dynamic_stats": ownMetrics, "start_child_span": ownTracing})
+			readkit.Ignore(config, readkit.Ignored{"dynamic_stats": ownMetrics, "start_child_span": ownTracing})
 			config.Done()
 			routed = true
 		case "cors":

@@ -4,23 +4,23 @@ import (
 	"math"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 func readMatch(v *doc.Object) model.HTTPMatch {
 	match := model.HTTPMatch{Origin: v.Origin(), Headers: readHeaderMatches(v.Get("headers"))}
 	ignoreCase := !v.Get("case_sensitive").BoolOr(true)
-	switch name, field := envoyv1.ExactlyOne(v, "prefix", "path", "regex"); name {
+	switch name, field := readkit.ExactlyOne(v, "prefix", "path", "regex"); name {
 	case "prefix":
 		match.Path = model.StringMatch{Kind: model.MatchPrefix, Value: field.Text(), IgnoreCase: ignoreCase}
 		match.PathSeesQuery = true
 	case "path":
 		match.Path = model.StringMatch{Kind: model.MatchExact, Value: field.Text(), IgnoreCase: ignoreCase}
 	case "regex":
-		match.Path = envoyv1.Regex(field)
+		match.Path = readkit.Regex(field)
 	}
-	for item := range envoyv1.Objects(v.Get("query_parameters").List()) {
+	for item := range readkit.Objects(v.Get("query_parameters").List()) {
 		match.Query = append(match.Query, model.QueryMatch{Name: item.Require("name").Name(), StringMatch: readValueMatch(item)})
 	}
 	if runtime := v.Get("runtime").Object(); runtime.Exists() {
@@ -33,8 +33,8 @@ func readMatch(v *doc.Object) model.HTTPMatch {
 
 func readHeaderMatches(v doc.Value) []model.HeaderMatch {
 	var matches []model.HeaderMatch
-	for item := range envoyv1.Objects(v.List()) {
-		match := model.HeaderMatch{Name: envoyv1.RequestHeader(item.Require("name")), StringMatch: readValueMatch(item)}
+	for item := range readkit.Objects(v.List()) {
+		match := model.HeaderMatch{Name: readkit.RequestHeader(item.Require("name")), StringMatch: readValueMatch(item)}
 		if span := item.Get("range_match").Object(); span.Exists() {
 			match.StringMatch = model.StringMatch{
 				Kind: model.MatchRange,
@@ -56,7 +56,7 @@ func readValueMatch(v *doc.Object) model.StringMatch {
 	case value == "":
 		return model.StringMatch{}
 	case isRegex:
-		return envoyv1.Regex(v.Get("value"))
+		return readkit.Regex(v.Get("value"))
 	default:
 		return model.StringMatch{Kind: model.MatchExact, Value: value}
 	}

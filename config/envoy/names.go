@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -72,5 +72,5 @@ func (l *linker) bareRoute(route *model.HTTPRoute) *model.HTTPRoute {
 			maps.Copy(choices, s.clusters)
 		}
 	}
-	return envoyv1.ResolveRoute(route, func(d model.Destination) model.Destination { return l.destination(d, nil) }, choices)
+	return readkit.ResolveRoute(route, func(d model.Destination) model.Destination { return l.destination(d, nil) }, choices)
 }

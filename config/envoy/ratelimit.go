@@ -11,7 +11,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -32,7 +32,7 @@ func readLimitStage(v *doc.Object) model.RateLimitStage {
 func readLimitService(v *doc.Object, clusters clusterSet) string {
 	defer v.Done()
 	v.Require("type").Enum("grpc_service")
-	name := envoyv1.Only(v.Require("config"), "cluster_name")
+	name := readkit.Only(v.Require("config"), "cluster_name")
 	c := clusters[clusters.destination(name).Host]
 	switch {
 	case c == nil || !name.Exists():
@@ -53,12 +53,12 @@ func readLimitService(v *doc.Object, clusters clusterSet) string {
 // readRateLimits reads the rate_limits of a route or a virtual host.
 func readRateLimits(v doc.Value) []model.RateLimit {
 	var limits []model.RateLimit
-	for item := range envoyv1.Objects(v.List()) {
+	for item := range readkit.Objects(v.List()) {
 		limit := model.RateLimit{Stage: uint8(item.Get("stage").Int(0, lastStage)), Enabled: model.Chance{Percent: 100}}
 		if key := item.Get("disable_key").Text(); key != "" {
 			limit.Enabled.RuntimeKey, limit.Enabled.RuntimeScale = "ratelimit."+key+".http_filter_enabled", 100
 		}
-		for _, action := range envoyv1.AtLeastOne(item.Require("actions")) {
+		for _, action := range readkit.AtLeastOne(item.Require("actions")) {
 			limit.Actions = append(limit.Actions, readAction(action.Object()))
 		}
 		limits = append(limits, limit)
@@ -78,11 +78,11 @@ func readAction(v *doc.Object) model.RateLimitAction {
 	case "":
 		return a // There is no telling which fields belong.
 	case "generic_key":
-		a.Value = envoyv1.NonEmpty(v.Require("descriptor_value"))
+		a.Value = readkit.NonEmpty(v.Require("descriptor_value"))
 	case "request_headers":
-		a.Key, a.Value = envoyv1.NonEmpty(v.Require("descriptor_key")), envoyv1.RequestHeader(v.Require("header_name"))
+		a.Key, a.Value = readkit.NonEmpty(v.Require("descriptor_key")), readkit.RequestHeader(v.Require("header_name"))
 	case "header_value_match":
-		a.Key, a.Value = "header_match", envoyv1.NonEmpty(v.Require("descriptor_value"))
+		a.Key, a.Value = "header_match", readkit.NonEmpty(v.Require("descriptor_value"))
 		a.Headers, a.Expect = readHeaderMatches(v.Require("headers")), v.Get("expect_match").BoolOr(true)
 	}
 	v.Done()
@@ -105,13 +105,13 @@ func readLimitDomain(v *doc.Object) *limitDomain {
 func readDescriptors(v doc.Value) []*model.RateLimitDescriptor {
 	var descriptors []*model.RateLimitDescriptor
 	seen := map[[2]string]model.Origin{}
-	for item := range envoyv1.Objects(v.List()) {
-		envoyv1.Ignore(item, envoyv1.Ignored{
+	for item := range readkit.Objects(v.List()) {
+		readkit.Ignore(item, readkit.Ignored{
 			"detailed_metric": ownMetrics, "value_to_metric": ownMetrics,
 			"share_threshold": "each value that a wildcard matches is counted alone",
 		})
 		d := &model.RateLimitDescriptor{
-			Key: envoyv1.NonEmpty(item.Require("key")), Value: item.Get("value").Text(),
+			Key: readkit.NonEmpty(item.Require("key")), Value: item.Get("value").Text(),
 			Shadow: item.Get("shadow_mode").Bool(), Children: readDescriptors(item.Get("descriptors")),
 		}
 		d.Requests, d.Unit = readQuota(item.Get("rate_limit").Object())
@@ -132,7 +132,7 @@ var units = map[string]time.Duration{
 
 func readQuota(v *doc.Object) (requests uint32, unit time.Duration) {
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{"replaces": "every limit that matches is enforced"})
+	readkit.Ignore(v, readkit.Ignored{"replaces": "every limit that matches is enforced"})
 	v.Ignore("name", "requests_per_unit")
 	if v.Get("unlimited").Bool() {
 		if v.Get("unit").Exists() {
@@ -140,5 +140,5 @@ func readQuota(v *doc.Object) (requests uint32, unit time.Duration) {
 		}
 		return 0, 0
 	}
-	return uint32(v.Require("requests_per_unit").Int(0, math.MaxUint32)), envoyv1.Choice(v.Require("unit"), units, 0)
+	return uint32(v.Require("requests_per_unit").Int(0, math.MaxUint32)), readkit.Choice(v.Require("unit"), units, 0)
 }

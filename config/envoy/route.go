@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -25,7 +25,7 @@ func readRoute(v *doc.Object, from inherited) *model.HTTPRoute {
 	route := &model.HTTPRoute{
 		Origin: v.Origin(), Matches: []model.HTTPMatch{readMatch(v)},
 		ResponseHeaders: from.responseHeaders, Upgrade: model.UpgradeForbidden,
-		SpanName: envoyv1.Only(v.Get("decorator"), "operation").Text(),
+		SpanName: readkit.Only(v.Get("decorator"), "operation").Text(),
 		Opaque:   readOpaque(v.Get("opaque_config")),
 	}
 	if v.Get("use_websocket").Bool() {
@@ -36,11 +36,11 @@ func readRoute(v *doc.Object, from inherited) *model.HTTPRoute {
 		return route
 	}
 
-	switch name, field := envoyv1.ExactlyOne(v, clusterFields...); name {
+	switch name, field := readkit.ExactlyOne(v, clusterFields...); name {
 	case "cluster":
 		route.Destinations = []model.WeightedDestination{{Destination: from.clusters.destination(field), Weight: 100}}
 	case "cluster_header":
-		route.ByHeader = &model.HeaderChoice{Header: envoyv1.RequestHeader(field)}
+		route.ByHeader = &model.HeaderChoice{Header: readkit.RequestHeader(field)}
 	case "weighted_clusters":
 		route.Destinations = readWeightedClusters(field.Object(), from.clusters)
 	}
@@ -50,7 +50,7 @@ func readRoute(v *doc.Object, from inherited) *model.HTTPRoute {
 
 func readRedirect(v *doc.Object, route *model.HTTPRoute) {
 	route.Redirect = &model.Redirect{
-		Status: http.StatusMovedPermanently, Authority: envoyv1.Authority(v.Get("host_redirect")), Path: envoyv1.Path(v.Get("path_redirect")),
+		Status: http.StatusMovedPermanently, Authority: readkit.Authority(v.Get("host_redirect")), Path: readkit.Path(v.Get("path_redirect")),
 	}
 	route.Redirect.DropQuery = route.Redirect.Path != ""
 	if route.Redirect.Authority == "" && route.Redirect.Path == "" {
@@ -73,27 +73,27 @@ func readRedirect(v *doc.Object, route *model.HTTPRoute) {
 
 func readForwarding(v *doc.Object, from inherited, route *model.HTTPRoute) {
 	route.Rewrite = model.Rewrite{
-		Path: envoyv1.Path(v.Get("prefix_rewrite")), Authority: envoyv1.Authority(v.Get("host_rewrite")),
+		Path: readkit.Path(v.Get("prefix_rewrite")), Authority: readkit.Authority(v.Get("host_rewrite")),
 		AutoAuthority: v.Get("auto_host_rewrite").Bool(),
 	}
 	if v.Get("host_rewrite").Exists() && v.Get("auto_host_rewrite").Exists() {
 		v.Get("auto_host_rewrite").Errorf("host_rewrite and auto_host_rewrite exclude each other; remove one")
 	}
 	route.RequestHeaders = slices.Concat(readAddedHeaders(v.Get("request_headers_to_add")), from.requestHeaders)
-	route.Timeout = milliseconds(v.Get("timeout_ms"), 0, envoyv1.Timeout)
+	route.Timeout = milliseconds(v.Get("timeout_ms"), 0, readkit.Timeout)
 	route.Retry = readRetry(v.Get("retry_policy").Object())
 	route.HighPriority = v.Get("priority").Enum("default", "high") == "high"
 
 	if shadow := v.Get("shadow").Object(); shadow.Exists() {
-		mirror := envoyv1.Shadow(from.clusters.destination(shadow.Require("cluster")))
+		mirror := readkit.Shadow(from.clusters.destination(shadow.Require("cluster")))
 		if key := shadow.Get("runtime_key").Text(); key != "" {
 			mirror.Chance = model.Chance{RuntimeKey: key, RuntimeScale: 10000}
 		}
 		route.Mirrors = []model.Mirror{mirror}
 		shadow.Done()
 	}
-	if hash := envoyv1.Only(v.Get("hash_policy"), "header_name"); hash.Exists() {
-		route.Hash = []model.HashKey{{Source: model.HashHeader, Name: envoyv1.RequestHeader(hash)}}
+	if hash := readkit.Only(v.Get("hash_policy"), "header_name"); hash.Exists() {
+		route.Hash = []model.HashKey{{Source: model.HashHeader, Name: readkit.RequestHeader(hash)}}
 	}
 	field := v.Get("cors").Object()
 	enabled := field.Get("enabled").BoolOr(true)
@@ -111,7 +111,7 @@ func readWeightedClusters(v *doc.Object, clusters clusterSet) []model.WeightedDe
 	prefix := v.Get("runtime_key_prefix").Text()
 	var destinations []model.WeightedDestination
 	total := uint32(0)
-	for item := range envoyv1.Objects(envoyv1.AtLeastOne(v.Require("clusters"))) {
+	for item := range readkit.Objects(readkit.AtLeastOne(v.Require("clusters"))) {
 		d := model.WeightedDestination{Destination: clusters.destination(item.Require("name")), Weight: uint32(item.Require("weight").Int(0, 100))}
 		if prefix != "" {
 			d.WeightKey = prefix + "." + d.Host

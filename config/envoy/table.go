@@ -7,7 +7,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -33,7 +33,7 @@ func readTable(v *doc.Object, clusters clusterSet) *table {
 	defer v.Done()
 	t := &table{origin: v.Origin()}
 	for _, name := range v.Get("internal_only_headers").List() {
-		t.internalOnly = append(t.internalOnly, envoyv1.HeaderName(name, name.Text()))
+		t.internalOnly = append(t.internalOnly, readkit.HeaderName(name, name.Text()))
 	}
 
 	base := inherited{requestHeaders: readAddedHeaders(v.Get("request_headers_to_add"))}
@@ -41,12 +41,12 @@ func readTable(v *doc.Object, clusters clusterSet) *table {
 		base.clusters = clusters
 	}
 	for _, name := range v.Get("response_headers_to_remove").List() {
-		base.responseHeaders = append(base.responseHeaders, model.HeaderOp{Action: model.RemoveHeader, Name: envoyv1.HeaderName(name, name.Text())})
+		base.responseHeaders = append(base.responseHeaders, model.HeaderOp{Action: model.RemoveHeader, Name: readkit.HeaderName(name, name.Text())})
 	}
 	base.responseHeaders = append(base.responseHeaders, readAddedHeaders(v.Get("response_headers_to_add"))...)
 
 	claimed := map[string]model.Origin{}
-	for item := range envoyv1.Objects(v.Require("virtual_hosts").List()) {
+	for item := range readkit.Objects(v.Require("virtual_hosts").List()) {
 		host := readVirtualHost(item, base)
 		host.Domains = readDomains(item.Require("domains"), claimed)
 		t.hosts = append(t.hosts, host)
@@ -57,10 +57,10 @@ func readTable(v *doc.Object, clusters clusterSet) *table {
 var tlsRequirements = map[string]model.TLSRequirement{"all": model.TLSForAll, "external_only": model.TLSForExternal}
 
 func readVirtualHost(v *doc.Object, from inherited) *model.VirtualHost {
-	envoyv1.Ignore(v, envoyv1.Ignored{"virtual_clusters": "requests are counted by route"})
+	readkit.Ignore(v, readkit.Ignored{"virtual_clusters": "requests are counted by route"})
 	host := &model.VirtualHost{
 		Origin: v.Origin(), Name: v.Require("name").Text(),
-		RequireTLS: envoyv1.Choice(v.Get("require_ssl"), tlsRequirements, model.TLSOptional),
+		RequireTLS: readkit.Choice(v.Get("require_ssl"), tlsRequirements, model.TLSOptional),
 	}
 	from.requestHeaders = slices.Concat(readAddedHeaders(v.Get("request_headers_to_add")), from.requestHeaders)
 	from.limits = readRateLimits(v.Get("rate_limits"))
@@ -79,7 +79,7 @@ func readVirtualHost(v *doc.Object, from inherited) *model.VirtualHost {
 
 func readDomains(v doc.Value, claimed map[string]model.Origin) []string {
 	var domains []string
-	for _, item := range envoyv1.AtLeastOne(v) {
+	for _, item := range readkit.AtLeastOne(v) {
 		domain := strings.ToLower(item.Name())
 		if earlier, taken := claimed[domain]; taken && domain != "" {
 			item.Errorf("the domain %q is also listed at %s; a domain belongs to one virtual host", item.Text(), earlier)
@@ -95,10 +95,10 @@ func readDomains(v doc.Value, claimed map[string]model.Origin) []string {
 
 func readAddedHeaders(v doc.Value) []model.HeaderOp {
 	var ops []model.HeaderOp
-	for item := range envoyv1.Objects(v.List()) {
+	for item := range readkit.Objects(v.List()) {
 		key, value := item.Require("key"), item.Require("value")
 		if key.Exists() {
-			ops = envoyv1.AppendHeader(ops, key.Text(), value)
+			ops = readkit.AppendHeader(ops, key.Text(), value)
 		}
 	}
 	return ops
@@ -107,11 +107,11 @@ func readAddedHeaders(v doc.Value) []model.HeaderOp {
 // readCORS returns the policy with the fields that v sets replaced. The caller has read enabled.
 func readCORS(v *doc.Object, policy model.CORS) model.CORS {
 	defer v.Done()
-	if origins := envoyv1.Origins(v.Get("allow_origin")); len(origins) > 0 {
+	if origins := readkit.Origins(v.Get("allow_origin")); len(origins) > 0 {
 		policy.Origins = origins
 	}
 	replace := func(name string, field *string) {
-		if text := envoyv1.HeaderValue(v.Get(name)); text != "" {
+		if text := readkit.HeaderValue(v.Get(name)); text != "" {
 			*field = text
 		}
 	}

@@ -4,7 +4,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -15,7 +15,7 @@ func readClientTLS(v *doc.Object) *model.ClientTLS {
 		return nil
 	}
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{"ecdh_curves": ownCurves})
+	readkit.Ignore(v, readkit.Ignored{"ecdh_curves": ownCurves})
 	t := &model.ClientTLS{
 		Origin: v.Origin(), Mode: model.Originate, SNI: v.Get("sni").Text(),
 		Credential: readCredential(v), TLSParameters: readTLSParameters(v),
@@ -34,12 +34,12 @@ func readServerTLS(v *doc.Object) *model.ServerTLS {
 		return nil
 	}
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{
+	readkit.Ignore(v, readkit.Ignored{
 		"ecdh_curves": ownCurves, "alt_alpn_protocols": "alpn_protocols is always used",
 		"session_ticket_key_paths": "shunt makes and rotates its own ticket keys",
 	})
-	envoyv1.NonEmpty(v.Require("cert_chain_file"))
-	envoyv1.NonEmpty(v.Require("private_key_file"))
+	readkit.NonEmpty(v.Require("cert_chain_file"))
+	readkit.NonEmpty(v.Require("private_key_file"))
 
 	credential := readCredential(v)
 	t := &model.ServerTLS{Origin: v.Origin(), Credentials: []model.Credential{credential}, TLSParameters: readTLSParameters(v)}
@@ -66,12 +66,12 @@ func readCredential(v *doc.Object) model.Credential {
 
 func readTLSParameters(v *doc.Object) model.TLSParameters {
 	suites := v.Get("cipher_suites")
-	p := model.TLSParameters{ALPN: splitList(v.Get("alpn_protocols").Text()), CipherSuites: envoyv1.CipherSuites(suites, suites.Text())}
+	p := model.TLSParameters{ALPN: splitList(v.Get("alpn_protocols").Text()), CipherSuites: readkit.CipherSuites(suites, suites.Text())}
 	for _, name := range v.Get("verify_subject_alt_name").List() {
 		p.SubjectAltNames = append(p.SubjectAltNames, name.Name())
 	}
 	if pin := v.Get("verify_certificate_hash"); pin.Text() != "" {
-		p.CertificateHashes = append(p.CertificateHashes, envoyv1.CertificateHash(pin))
+		p.CertificateHashes = append(p.CertificateHashes, readkit.CertificateHash(pin))
 	}
 	return p
 }

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -38,8 +38,8 @@ func (r *reader) redirect(o *doc.Object) *model.Redirect {
 	defer o.Done()
 	which, path := o.OneOf("uri", "prefixRewrite")
 	redirect := &model.Redirect{
-		Scheme: o.Get("scheme").Enum("http", "https"), Authority: envoyv1.Authority(o.Get("authority")),
-		Path: envoyv1.Path(path), PathIsPrefix: which == "prefixRewrite",
+		Scheme: o.Get("scheme").Enum("http", "https"), Authority: readkit.Authority(o.Get("authority")),
+		Path: readkit.Path(path), PathIsPrefix: which == "prefixRewrite",
 	}
 	switch which, port := o.OneOf("port", "derivePort"); {
 	case which == "port":
@@ -94,7 +94,7 @@ func readRewrite(o *doc.Object) *model.Rewrite {
 		return nil
 	}
 	defer o.Done()
-	rewrite := &model.Rewrite{Authority: envoyv1.Authority(o.Get("authority"))}
+	rewrite := &model.Rewrite{Authority: readkit.Authority(o.Get("authority"))}
 	switch which, v := o.OneOf("uri", "uriRegexRewrite"); {
 	case which == "uriRegexRewrite":
 		rewrite.Regex, rewrite.Substitution = readRegexRewrite(v.Object())
@@ -102,7 +102,7 @@ func readRewrite(o *doc.Object) *model.Rewrite {
 		v.Warnf(`a space is not a path, and is read as "/"; to strip a prefix, end it with a slash and rewrite to "/"`)
 		rewrite.Path = "/"
 	default:
-		if rewrite.Path = envoyv1.Path(v); *rewrite == (model.Rewrite{}) {
+		if rewrite.Path = readkit.Path(v); *rewrite == (model.Rewrite{}) {
 			o.Errorf("the rewrite changes nothing; set uri, uriRegexRewrite or authority")
 		}
 	}
@@ -111,7 +111,7 @@ func readRewrite(o *doc.Object) *model.Rewrite {
 
 func readRegexRewrite(o *doc.Object) (*regexp.Regexp, string) {
 	defer o.Done()
-	return envoyv1.RegexRewrite(o.Require("match"), o.Get("rewrite"))
+	return readkit.RegexRewrite(o.Require("match"), o.Get("rewrite"))
 }
 
 // mirrors reads the fields of a rule that ask for copies.
@@ -131,7 +131,7 @@ func (r *reader) mirrors(rule *doc.Object) []model.Mirror {
 		rule.Warnf("mirrorPercentage applies to mirror alone and has no effect here; give each of mirrors a percentage")
 	}
 	var mirrors []model.Mirror
-	for o := range envoyv1.Objects(blocks(v)) {
+	for o := range readkit.Objects(blocks(v)) {
 		mirror := model.Mirror{Destination: r.destination(o.Require("destination")), Chance: model.Chance{Percent: 100}}
 		if v := o.Get("percentage"); v.Exists() {
 			mirror.Chance.Percent = percent(v)
@@ -159,7 +159,7 @@ func (r *reader) cors(o *doc.Object) *model.CORS {
 		return model.StringMatch{}
 	})
 	if plain := o.Get("allowOrigin"); len(cors.Origins) == 0 {
-		cors.Origins = envoyv1.Origins(plain)
+		cors.Origins = readkit.Origins(plain)
 	} else if plain.Exists() {
 		plain.Warnf("allowOrigin has no effect beside allowOrigins; move its entries there")
 	}

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -22,7 +22,7 @@ var peerModes = map[string]model.PeerMode{
 func peerMode(v doc.Value) model.PeerMode {
 	o := v.Object()
 	defer o.Done()
-	return envoyv1.Choice(o.Get("mode"), peerModes, model.InheritMode)
+	return readkit.Choice(o.Get("mode"), peerModes, model.InheritMode)
 }
 
 func (r *reader) peerPolicy(spec *doc.Object) *model.PeerPolicy {
@@ -47,9 +47,9 @@ func (r *reader) peerPolicy(spec *doc.Object) *model.PeerPolicy {
 
 func (r *reader) tokenPolicy(spec *doc.Object) *model.TokenPolicy {
 	p := &model.TokenPolicy{Attachment: r.attachment(spec)}
-	for o := range envoyv1.Objects(spec.Get("jwtRules").List()) {
+	for o := range readkit.Objects(spec.Get("jwtRules").List()) {
 		rule := &model.TokenRule{
-			Origin: o.Origin(), Issuer: envoyv1.NonEmpty(o.Get("issuer")), Audiences: doc.Each(o.Get("audiences"), envoyv1.NonEmpty),
+			Origin: o.Origin(), Issuer: readkit.NonEmpty(o.Get("issuer")), Audiences: doc.Each(o.Get("audiences"), readkit.NonEmpty),
 			Required: o.Get("presence").Enum("OPTIONAL", "REQUIRED") == "REQUIRED", Forward: o.Get("forwardOriginalToken").Bool(),
 			WordLists: [][]string{{"scope"}, {"permission"}},
 		}
@@ -62,7 +62,7 @@ func (r *reader) tokenPolicy(spec *doc.Object) *model.TokenPolicy {
 	return p
 }
 
-func dottedClaim(v doc.Value) []string { return strings.Split(envoyv1.NonEmpty(v), ".") }
+func dottedClaim(v doc.Value) []string { return strings.Split(readkit.NonEmpty(v), ".") }
 
 func isWebURL(text string) bool {
 	u, err := url.Parse(text)
@@ -96,7 +96,7 @@ func (r *reader) readKeys(o *doc.Object, rule *model.TokenRule) {
 }
 
 func readTokenPlaces(o *doc.Object, rule *model.TokenRule) {
-	for header := range envoyv1.Objects(o.Get("fromHeaders").List()) {
+	for header := range readkit.Objects(o.Get("fromHeaders").List()) {
 		rule.Headers = append(rule.Headers, model.TokenHeader{Name: headerField(header.Require("name")), Prefix: header.Get("prefix").Text()})
 	}
 	rule.Parameters, rule.Cookies = doc.Each(o.Get("fromParams"), doc.Value.Name), doc.Each(o.Get("fromCookies"), doc.Value.Name)
@@ -109,7 +109,7 @@ func headerField(v doc.Value) string {
 	if !v.Exists() {
 		return ""
 	}
-	return envoyv1.HeaderName(v, v.Text())
+	return readkit.HeaderName(v, v.Text())
 }
 
 // framingHeaders say where a message ends or what it is for, so a token must not set them.
@@ -130,7 +130,7 @@ func readTokenOutputs(o *doc.Object, rule *model.TokenRule) {
 	if payload := o.Get("outputPayloadToHeader"); payload.Text() != "" {
 		rule.PayloadHeader = output(payload)
 	}
-	for entry := range envoyv1.Objects(o.Get("outputClaimToHeaders").List()) {
+	for entry := range readkit.Objects(o.Get("outputClaimToHeaders").List()) {
 		rule.ClaimHeaders = append(rule.ClaimHeaders, model.ClaimHeader{Name: output(entry.Require("header")), Claim: dottedClaim(entry.Require("claim"))})
 	}
 }

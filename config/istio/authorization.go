@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -45,14 +45,14 @@ func (r *reader) accessPolicy(spec, annotations *doc.Object) *model.AccessPolicy
 	case "AUDIT":
 		p.Action = model.Audit
 	case "CUSTOM":
-		name := envoyv1.Only(spec.Require("provider"), "name").Name()
+		name := readkit.Only(spec.Require("provider"), "name").Name()
 		p.Action, p.Problem = model.Deny, "shunt cannot ask the provider "+name
 		field.Warnf("shunt asks no external authorizer, so all that these rules match is denied; decide with ALLOW and DENY")
 	}
 	if action != "CUSTOM" && provider.Exists() {
 		provider.Errorf("only the action CUSTOM has a provider; remove it")
 	}
-	for o := range envoyv1.Objects(rules.List()) {
+	for o := range readkit.Objects(rules.List()) {
 		p.Rules = append(p.Rules, r.accessRule(o, p.Action))
 	}
 	if p.Action == model.Deny && len(p.Rules) == 0 {
@@ -65,8 +65,8 @@ func (r *reader) accessRule(o *doc.Object, action model.AccessAction) model.Acce
 	rule := model.AccessRule{Origin: o.Origin()}
 	add := func(list, name string, fields []conditionField) {
 		var clause model.Clause
-		for _, item := range envoyv1.AtLeastOne(o.Get(list)) {
-			clause = append(clause, r.conditions(envoyv1.Only(item, name).Object(), fields))
+		for _, item := range readkit.AtLeastOne(o.Get(list)) {
+			clause = append(clause, r.conditions(readkit.Only(item, name).Object(), fields))
 		}
 		if clause != nil {
 			rule.Clauses = append(rule.Clauses, clause)
@@ -77,7 +77,7 @@ func (r *reader) accessRule(o *doc.Object, action model.AccessAction) model.Acce
 	add("from", "source", sourceFields)
 	add("to", "operation", operationFields)
 	var when []model.Condition
-	for entry := range envoyv1.Objects(o.Get("when").List()) {
+	for entry := range readkit.Objects(o.Get("when").List()) {
 		when = append(when, r.whenConditions(entry)...)
 	}
 	if when != nil {
@@ -142,7 +142,7 @@ func conditionOf(v doc.Value) model.Condition {
 	case base == headersKey && len(names) == 1:
 		c := model.Condition{Attribute: model.RequestField, Field: strings.ToLower(names[0])}
 		if !slices.Contains(pseudoHeaders, c.Field) {
-			envoyv1.HeaderName(v, c.Field)
+			readkit.HeaderName(v, c.Field)
 		}
 		return c
 	case base == claimsKey && names != nil:

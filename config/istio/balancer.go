@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -32,7 +32,7 @@ func (r *reader) balancer(o *doc.Object) *model.Balancer {
 	if which, v := o.OneOf("simple", "consistentHash"); which == "consistentHash" {
 		r.consistentHash(v.Object(), b)
 	} else {
-		b.Algorithm = envoyv1.Choice(v, algorithms, model.DefaultAlgorithm)
+		b.Algorithm = readkit.Choice(v, algorithms, model.DefaultAlgorithm)
 	}
 	if r.draft {
 		b.Algorithm = cmp.Or(b.Algorithm, model.RoundRobin)
@@ -42,12 +42,12 @@ func (r *reader) balancer(o *doc.Object) *model.Balancer {
 
 func (r *reader) consistentHash(o *doc.Object, b *model.Balancer) {
 	defer o.Done()
-	switch which, v := envoyv1.ExactlyOne(o, "httpHeaderName", "httpHeader", "httpCookie", "httpQueryParameterName", "useSourceIp"); which {
+	switch which, v := readkit.ExactlyOne(o, "httpHeaderName", "httpHeader", "httpCookie", "httpQueryParameterName", "useSourceIp"); which {
 	case "httpHeaderName", "httpHeader":
 		r.draftSpelling = r.draftSpelling || which == "httpHeader"
 		name := v.Text()
 		if !strings.HasPrefix(name, ":") {
-			envoyv1.HeaderName(v, name)
+			readkit.HeaderName(v, name)
 		}
 		b.Hash = []model.HashKey{{Source: model.HashHeader, Name: strings.ToLower(name)}}
 	case "httpCookie":
@@ -83,7 +83,7 @@ func readHashCookie(o *doc.Object) model.HashKey {
 		name.Invalid("the name of a cookie")
 	}
 	cookie := &model.Cookie{TTL: ttl.Duration(), Path: cookieText(o.Get("path"))}
-	for attribute := range envoyv1.Objects(o.Get("attributes").List()) {
+	for attribute := range readkit.Objects(o.Get("attributes").List()) {
 		text := cookieText(attribute.Require("name"))
 		if value := cookieText(attribute.Get("value")); value != "" {
 			text += "=" + value
@@ -97,7 +97,7 @@ func readHashCookie(o *doc.Object) model.HashKey {
 }
 
 func cookieText(v doc.Value) string {
-	text := envoyv1.HeaderValue(v)
+	text := readkit.HeaderValue(v)
 	if strings.Contains(text, ";") {
 		v.Invalid("text with no semicolon")
 	}
@@ -132,7 +132,7 @@ func readLocalityPolicy(o *doc.Object) *model.LocalityPolicy {
 	}
 	defer o.Done()
 	policy := &model.LocalityPolicy{Disabled: !o.Get("enabled").BoolOr(true), FailoverLabels: doc.Each(o.Get("failoverPriority"), doc.Value.Name)}
-	for entry := range envoyv1.Objects(o.Get("distribute").List()) {
+	for entry := range readkit.Objects(o.Get("distribute").List()) {
 		split := model.Distribution{From: entry.Require("from").Name(), To: map[string]uint32{}}
 		to, sum := entry.Require("to"), int64(0)
 		for _, share := range to.Entries() {
@@ -144,7 +144,7 @@ func readLocalityPolicy(o *doc.Object) *model.LocalityPolicy {
 		}
 		policy.Distribute = append(policy.Distribute, split)
 	}
-	for entry := range envoyv1.Objects(o.Get("failover").List()) {
+	for entry := range readkit.Objects(o.Get("failover").List()) {
 		from, to := entry.Require("from").Name(), entry.Require("to").Name()
 		if from == to && from != "" || strings.ContainsAny(from+to, "/*") {
 			entry.Errorf("from and to must be two different regions, with no zone or wildcard")

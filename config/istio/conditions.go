@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -42,7 +42,7 @@ func (r *reader) addValue(c *model.Condition, v doc.Value) {
 	case model.RequestPath:
 		addPath(c, v)
 	default:
-		m := starred(v, envoyv1.NonEmpty(v))
+		m := starred(v, readkit.NonEmpty(v))
 		m.IgnoreCase = c.Attribute == model.RequestHost || c.Attribute == model.RequestedName || c.Field == "host" || c.Field == ":authority"
 		if c.Attribute == model.RequestMethod && m.Value != strings.ToUpper(m.Value) {
 			v.Warnf("methods are in upper case, so %s admits nothing; write %s", doc.Quote(m.Value), doc.Quote(strings.ToUpper(m.Value)))
@@ -118,7 +118,7 @@ func (r *reader) account(v doc.Value) model.StringMatch {
 const oneSegment, anySegments = "{*}", "{**}"
 
 func addPath(c *model.Condition, v doc.Value) {
-	text := envoyv1.NonEmpty(v)
+	text := readkit.NonEmpty(v)
 	switch {
 	case text == "":
 	case text[0] != '/' && text[0] != '*':

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -27,7 +27,7 @@ func (r *reader) policy(spec *doc.Object) *model.Policy {
 	selector := spec.Get("workloadSelector").Object()
 	p.Callers = selector.Get("matchLabels").Labels()
 	selector.Done()
-	for o := range envoyv1.Objects(blocks(spec.Get("subsets"))) {
+	for o := range readkit.Objects(blocks(spec.Get("subsets"))) {
 		name := o.Require("name")
 		subset := model.Subset{
 			Origin: o.Origin(), Name: name.Name(), Labels: o.Get("labels").Labels(),
@@ -77,8 +77,8 @@ func (r *reader) traffic(o *doc.Object, parent model.TrafficPolicy) model.PortPo
 		traffic.Default.Pool = withBudget(traffic.Default.Pool, budget)
 	}
 
-	for entry := range envoyv1.Objects(blocks(o.Get("portLevelSettings"))) {
-		number := envoyv1.Only(entry.Require("port"), "number")
+	for entry := range readkit.Objects(blocks(o.Get("portLevelSettings"))) {
+		number := readkit.Only(entry.Require("port"), "number")
 		port, own := number.Port(), r.trafficBlocks(entry)
 		if r.draft {
 			own = own.Over(draftPolicy())
@@ -162,7 +162,7 @@ func (r *reader) pool(o *doc.Object) *model.Pool {
 		ConnectTimeout: duration(tcp.Get("connectTimeout")), MaxConnectionAge: duration(tcp.Get("maxConnectionDuration")),
 		IdleTimeout:              duration(http.Get("idleTimeout")),
 		MaxRequestsPerConnection: count(http.Get("maxRequestsPerConnection")), MaxConcurrentStreams: count(http.Get("maxConcurrentStreams")),
-		Upstream: envoyv1.Choice(http.Get("h2UpgradePolicy"), upgradePolicies, model.VersionOfPort),
+		Upstream: readkit.Choice(http.Get("h2UpgradePolicy"), upgradePolicies, model.VersionOfPort),
 	}
 	if idle := tcp.Get("idleTimeout"); idle.Exists() {
 		pool.StreamIdleTimeout = cmp.Or(idle.Duration(), -1)

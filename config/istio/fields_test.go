@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	api "istio.io/api/networking/v1alpha3"
 
-	"shunt/config/internal/envoyv1/readertest"
+	"shunt/config/internal/readkit/readertest"
 	"shunt/config/model"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -28,7 +28,7 @@ func (r *reader) gateway(spec *doc.Object) *model.Gateway {
 		g.Labels = nil
 		return g // Rules may still name it.
 	}
-	for o := range envoyv1.Objects(envoyv1.AtLeastOne(servers)) {
+	for o := range readkit.Objects(readkit.AtLeastOne(servers)) {
 		if server, usable := r.server(o); usable {
 			g.Servers = append(g.Servers, server)
 		}

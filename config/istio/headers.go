@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -53,7 +53,7 @@ func (h *headers) remove(list doc.Value, isRequest bool) {
 func (h *headers) write(action model.HeaderAction, values doc.Value, isRequest bool) {
 	for _, entry := range values.Entries() {
 		if isRequest && isAuthority(entry.Key()) {
-			h.authority = cmp.Or(envoyv1.Authority(entry), h.authority)
+			h.authority = cmp.Or(readkit.Authority(entry), h.authority)
 			continue
 		}
 		template, err := model.ParseTemplate(entry.Text())
@@ -67,7 +67,7 @@ func (h *headers) write(action model.HeaderAction, values doc.Value, isRequest b
 }
 
 func (h *headers) append(at doc.Value, op model.HeaderOp, isRequest bool) {
-	switch op.Name = envoyv1.HeaderName(at, op.Name); {
+	switch op.Name = readkit.HeaderName(at, op.Name); {
 	case op.Name == "content-length" || op.Name == "transfer-encoding":
 		at.Warnf("the proxy frames messages itself, so %s is not changed", op.Name)
 	case op.Action != model.RemoveHeader && len(op.Value) == 0:

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -84,7 +84,7 @@ func readProbe(o *doc.Object) model.HealthCheck {
 
 func readHTTPGet(o *doc.Object, check *model.HealthCheck) {
 	check.Kind, check.Expected = model.CheckHTTP, []model.StatusRange{{First: 200, Last: 399}}
-	check.Path = envoyv1.CheckPath(o.Get("path"))
+	check.Path = readkit.CheckPath(o.Get("path"))
 	switch o.Get("scheme").Enum("HTTP", "HTTPS") {
 	case "HTTP":
 		check.TLS = &model.ClientTLS{}
@@ -92,14 +92,14 @@ func readHTTPGet(o *doc.Object, check *model.HealthCheck) {
 		check.TLS = &model.ClientTLS{Mode: model.Originate, SkipVerify: true, AutoSNI: true}
 	}
 	given := map[string]bool{}
-	for header := range envoyv1.Objects(o.Get("httpHeaders").List()) {
+	for header := range readkit.Objects(o.Get("httpHeaders").List()) {
 		field := header.Require("name")
-		name := envoyv1.HeaderName(field, field.Text())
+		name := readkit.HeaderName(field, field.Text())
 		if name == "host" {
-			check.Host = envoyv1.Authority(header.Get("value"))
+			check.Host = readkit.Authority(header.Get("value"))
 			continue
 		}
-		op := model.HeaderOp{Action: model.SetHeader, Name: name, Value: model.LiteralTemplate(envoyv1.HeaderValue(header.Get("value")))}
+		op := model.HeaderOp{Action: model.SetHeader, Name: name, Value: model.LiteralTemplate(readkit.HeaderValue(header.Get("value")))}
 		if given[name] {
 			op.Action = model.AddHeader
 		}

@@ -7,7 +7,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -45,7 +45,7 @@ func (r *reader) httpRule(o *doc.Object, inDelegate bool) *httpRule {
 		retry: ReadRetry(o.Get("retries").Object()), fault: r.fault(o.Get("fault").Object()),
 		cors: r.cors(o.Get("corsPolicy").Object()), mirrors: r.mirrors(o), headers: readHeaders(o),
 	}
-	for block := range envoyv1.Objects(blocks(o.Get("match"))) {
+	for block := range readkit.Objects(blocks(o.Get("match"))) {
 		rule.matches = append(rule.matches, r.matchBlock(block))
 	}
 	rule.destinations = r.destinations(o.Get("route"), func(d *doc.Object) {

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -72,7 +72,7 @@ func (r *reader) headerMatches(v doc.Value, invert bool) []model.HeaderMatch {
 		case name == "host":
 			name = ":authority"
 		case !slices.Contains(pseudoHeaders, name):
-			envoyv1.HeaderName(entry, name)
+			readkit.HeaderName(entry, name)
 		}
 		matches = append(matches, model.HeaderMatch{Name: name, StringMatch: test, Invert: invert, MissingAsEmpty: invert})
 	}

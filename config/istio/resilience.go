@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -80,13 +80,13 @@ func (r *reader) fault(o *doc.Object) *model.Fault {
 	if !delay.Exists() && !abort.Exists() {
 		o.Errorf("a fault needs delay or abort; add one or remove the fault")
 	}
-	switch which, v := envoyv1.ExactlyOne(delay, "fixedDelay", "exponentialDelay"); which {
+	switch which, v := readkit.ExactlyOne(delay, "fixedDelay", "exponentialDelay"); which {
 	case "fixedDelay":
 		fault.Delay = duration(v)
 	case "exponentialDelay":
 		v.Errorf("exponentialDelay is not supported, here or in Istio; use fixedDelay")
 	}
-	switch which, v := envoyv1.ExactlyOne(abort, "httpStatus", "grpcStatus", "http2Error"); which {
+	switch which, v := readkit.ExactlyOne(abort, "httpStatus", "grpcStatus", "http2Error"); which {
 	case "httpStatus":
 		fault.AbortStatus = int(v.Int(200, 599))
 	case "grpcStatus":

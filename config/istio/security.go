@@ -6,7 +6,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -91,11 +91,11 @@ func (r *reader) targets(spec *doc.Object) (targets []target) {
 	var items []doc.Value
 	switch which {
 	case "targetRefs":
-		items = envoyv1.AtLeastOne(value)
+		items = readkit.AtLeastOne(value)
 	case "targetRef":
 		items = []doc.Value{value}
 	}
-	for o := range envoyv1.Objects(items) {
+	for o := range readkit.Objects(items) {
 		t := target{o.Origin(), o.Path(), o.Require("kind").Enum("Service", "ServiceEntry", "Gateway", "GatewayClass"), o.Require("name").Name()}
 		field := o.Get("group")
 		if written := field.Text(); t.kind != "" && written != targetGroups[t.kind] && (written != "core" || t.kind != "Service") {

@@ -8,7 +8,7 @@ import (
 
 	"shunt/config"
 	"shunt/config/internal/configtest"
-	"shunt/config/internal/envoyv1/readertest"
+	"shunt/config/internal/readkit/readertest"
 	"shunt/config/istio"
 	"shunt/config/model"
 )

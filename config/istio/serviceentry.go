@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -48,7 +48,7 @@ func (r *reader) services(spec *doc.Object, check doc.Value) []*model.Service {
 	shared.OnLoopback = shared.OnLoopback || r.Kind == "ExternalService" && !shared.Passthrough
 
 	var services []*model.Service
-	for _, item := range envoyv1.AtLeastOne(spec.Require("hosts")) {
+	for _, item := range readkit.AtLeastOne(spec.Require("hosts")) {
 		s := shared
 		s.Name = readHost(item)
 		prefix, isAddress := hostPrefix(s.Name)
@@ -76,7 +76,7 @@ func (r *reader) services(spec *doc.Object, check doc.Value) []*model.Service {
 
 func (r *reader) ports(spec *doc.Object, s *model.Service) {
 	list := spec.Get("ports")
-	for o := range envoyv1.Objects(blocks(list)) {
+	for o := range readkit.Objects(blocks(list)) {
 		port := model.Port{Name: o.Get("name").Text(), Number: o.Require("number").Port(), TargetPort: optionalPort(o.Get("targetPort"))}
 		port.Protocol = PortProtocol("", "", port.Number)
 		if field := o.Get("protocol"); field.Text() != "" {
@@ -107,7 +107,7 @@ func (r *reader) backends(spec *doc.Object, s *model.Service) bool {
 	list, field := spec.Get("endpoints"), spec.Get("resolution", "discovery")
 	resolution := field.Enum("NONE", "STATIC", "DNS", "DNS_ROUND_ROBIN", "DYNAMIC_DNS")
 	items := blocks(list)
-	for o := range envoyv1.Objects(items) {
+	for o := range readkit.Objects(items) {
 		e, usable := r.endpoint(o)
 		if e.Hostname != "" && resolution == "STATIC" {
 			o.Get("address").Errorf("%s is not an IP address, which STATIC needs; write one, or set %s to DNS", doc.Quote(e.Hostname), field.Key())

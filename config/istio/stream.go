@@ -5,13 +5,13 @@ import (
 	"slices"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 func (r *reader) tcpRoute(o *doc.Object) *model.StreamRoute {
 	route := r.streamRoute(o)
-	for block := range envoyv1.Objects(blocks(o.Get("match"))) {
+	for block := range readkit.Objects(blocks(o.Get("match"))) {
 		warnIfEmpty(block)
 		match := r.streamMatch(block)
 		match.SourceSubnets = subnets(block.Get("sourceSubnet"))
@@ -23,9 +23,9 @@ func (r *reader) tcpRoute(o *doc.Object) *model.StreamRoute {
 func (r *reader) tlsRoute(o *doc.Object, hosts []string) *model.StreamRoute {
 	route := r.streamRoute(o)
 	list := o.Require("match")
-	for block := range envoyv1.Objects(blocks(list)) {
+	for block := range readkit.Objects(blocks(list)) {
 		match := r.streamMatch(block)
-		for _, item := range envoyv1.AtLeastOne(block.Require("sniHosts")) {
+		for _, item := range readkit.AtLeastOne(block.Require("sniHosts")) {
 			name := readHost(item)
 			switch {
 			case name == "" || slices.ContainsFunc(hosts, func(host string) bool { return model.HostCovers(host, name) }):

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -165,7 +165,7 @@ func (r *reader) serverCredentials(o *doc.Object) []model.Credential {
 	own := pair(o)
 	switch which, v := o.OneOf("credentialName", "credentialNames", "tlsCertificates"); which {
 	case "tlsCertificates":
-		for entry := range envoyv1.Objects(v.List()) {
+		for entry := range readkit.Objects(v.List()) {
 			entry.Unsupported("caCertificates")
 			all = append(all, pair(entry))
 		}
@@ -187,10 +187,10 @@ func (r *reader) serverCredentials(o *doc.Object) []model.Credential {
 func readServerParameters(o *doc.Object) model.TLSParameters {
 	suites := o.Get("cipherSuites")
 	p := model.TLSParameters{
-		MinVersion: envoyv1.Choice(o.Get("minProtocolVersion"), tlsVersions, 0), MaxVersion: envoyv1.Choice(o.Get("maxProtocolVersion"), tlsVersions, 0),
-		CipherSuites: envoyv1.CipherSuites(suites, strings.Join(suites.Strings(), ":")),
+		MinVersion: readkit.Choice(o.Get("minProtocolVersion"), tlsVersions, 0), MaxVersion: readkit.Choice(o.Get("maxProtocolVersion"), tlsVersions, 0),
+		CipherSuites: readkit.CipherSuites(suites, strings.Join(suites.Strings(), ":")),
 		ALPN:         doc.Each(o.Get("alpnProtocols"), doc.Value.Name), SubjectAltNames: doc.Each(o.Get("subjectAltNames"), doc.Value.Name),
-		CertificateHashes: doc.Each(o.Get("verifyCertificateHash"), envoyv1.CertificateHash),
+		CertificateHashes: doc.Each(o.Get("verifyCertificateHash"), readkit.CertificateHash),
 	}
 	for _, item := range o.Get("verifyCertificateSpki").List() {
 		if hash := readBase64(item); len(hash) == sha256.Size {

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -38,10 +38,10 @@ func (r *reader) virtualService(id resource, spec *doc.Object) *virtualService {
 	for _, item := range blocks(spec.Get("http")) {
 		s.rules = append(s.rules, r.httpRule(item.Object(), s.isDelegate()))
 	}
-	for rule := range envoyv1.Objects(blocks(spec.Get("tcp"))) {
+	for rule := range readkit.Objects(blocks(spec.Get("tcp"))) {
 		set.TCP = append(set.TCP, r.tcpRoute(rule))
 	}
-	for rule := range envoyv1.Objects(blocks(spec.Get("tls"))) {
+	for rule := range readkit.Objects(blocks(spec.Get("tls"))) {
 		set.TLS = append(set.TLS, r.tlsRoute(rule, slices.Concat(written, set.Hosts)))
 	}
 
@@ -69,7 +69,7 @@ func (r *reader) scope(o *doc.Object) model.Scope {
 	}
 	port := o.Get("port")
 	if port.Kind() == doc.Map {
-		port = envoyv1.Only(port, "number")
+		port = readkit.Only(port, "number")
 	}
 	scope.Port = optionalPort(port)
 	return scope
@@ -106,7 +106,7 @@ func (r *reader) destination(v doc.Value) model.Destination {
 func (r *reader) destinations(list doc.Value, more func(*doc.Object)) []model.WeightedDestination {
 	var all []model.WeightedDestination
 	var sum uint64
-	for o := range envoyv1.Objects(blocks(list)) {
+	for o := range readkit.Objects(blocks(list)) {
 		d := model.WeightedDestination{Destination: r.destination(o.Require("destination")), Weight: count(o.Get("weight"))}
 		all, sum = append(all, d), sum+uint64(d.Weight)
 		if more != nil {

@@ -7,20 +7,20 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 var (
 	// Istio's schema has these fields, and Istio never acted on them.
-	customPolicy   = envoyv1.Ignored{"custom": "Istio never acted on it either"}
-	overrideHeader = envoyv1.Ignored{"overrideHeaderName": "Istio never acted on it either"}
+	customPolicy   = readkit.Ignored{"custom": "Istio never acted on it either"}
+	overrideHeader = readkit.Ignored{"overrideHeaderName": "Istio never acted on it either"}
 )
 
 // simplePolicy returns the one form of a policy that is implemented.
 func simplePolicy(v *doc.Object, name string) *doc.Object {
 	defer v.Done()
-	if envoyv1.Ignore(v, customPolicy); v.Has("custom") {
+	if readkit.Ignore(v, customPolicy); v.Has("custom") {
 		return v.Get(name).Object()
 	}
 	return v.Require(name).Object()
@@ -29,14 +29,14 @@ func simplePolicy(v *doc.Object, name string) *doc.Object {
 func readTimeout(v *doc.Object) time.Duration {
 	simple := simplePolicy(v, "simpleTimeout")
 	defer simple.Done()
-	envoyv1.Ignore(simple, overrideHeader)
-	return readDuration(simple.Require("timeout"), envoyv1.Timeout)
+	readkit.Ignore(simple, overrideHeader)
+	return readDuration(simple.Require("timeout"), readkit.Timeout)
 }
 
 func readRetries(v *doc.Object) model.Retry {
 	simple := simplePolicy(v, "simpleRetry")
 	defer simple.Done()
-	envoyv1.Ignore(simple, overrideHeader)
+	readkit.Ignore(simple, overrideHeader)
 	retry := model.Retry{
 		Attempts: uint32(simple.Require("attempts").Int(0, math.MaxInt32)), PerTryTimeout: readDuration(simple.Get("perTryTimeout"), 0),
 		On: model.Retry5xx | model.RetryConnectFailure | model.RetryRefusedStream, SteepBackoff: true,
@@ -56,14 +56,14 @@ func readFault(v *doc.Object) []model.Fault {
 	if delay := v.Get("delay").Object(); delay.Exists() {
 		refuse(delay, "exponentialDelay", "use fixedDelay")
 		f.Delay, f.DelayChance = readDuration(delay.Require("fixedDelay"), 0), readPercent(delay)
-		envoyv1.Ignore(delay, overrideHeader)
+		readkit.Ignore(delay, overrideHeader)
 		delay.Done()
 	}
 	if abort := v.Get("abort").Object(); abort.Exists() {
 		refuse(abort, "grpcStatus", "use httpStatus")
 		refuse(abort, "http2Error", "use httpStatus")
 		f.AbortStatus, f.AbortChance = int(abort.Require("httpStatus").Int(200, 599)), readPercent(abort)
-		envoyv1.Ignore(abort, overrideHeader)
+		readkit.Ignore(abort, overrideHeader)
 		abort.Done()
 	}
 	if !v.Get("delay").Exists() && !v.Get("abort").Exists() {
@@ -84,12 +84,12 @@ func readCORS(v *doc.Object) *model.CORS {
 	joined := func(name string) string {
 		var values []string
 		for _, item := range v.Get(name).List() {
-			values = append(values, envoyv1.HeaderValue(item))
+			values = append(values, readkit.HeaderValue(item))
 		}
 		return strings.Join(values, ",")
 	}
 	cors := &model.CORS{
-		Origins: envoyv1.Origins(v.Get("allowOrigin")), Credentials: v.Get("allowCredentials").Bool(),
+		Origins: readkit.Origins(v.Get("allowOrigin")), Credentials: v.Get("allowCredentials").Bool(),
 		Methods: joined("allowMethods"), Headers: joined("allowHeaders"), Expose: joined("exposeHeaders"),
 	}
 	if age := v.Get("maxAge").Duration(); v.Get("maxAge").Exists() {

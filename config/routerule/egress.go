@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -31,7 +31,7 @@ func (r reader) egress(v *doc.Object) *egress {
 	if field := v.Get("useEgressProxy"); field.Bool() {
 		field.Errorf("useEgressProxy is supported neither by Istio nor by shunt, and traffic would leave directly; remove it")
 	}
-	name := envoyv1.Only(v.Require("destination"), "service")
+	name := readkit.Only(v.Require("destination"), "service")
 	route := plainRoute(r.origin, "")
 	base := model.Service{
 		Origin: r.origin, Name: strings.ToLower(name.Name()), Namespace: r.id.Namespace, Passthrough: true, DefaultRoute: &route,
@@ -45,7 +45,7 @@ func (r reader) egress(v *doc.Object) *egress {
 	}
 
 	e, listed := &egress{meta: r.meta}, map[uint16]bool{}
-	for item := range envoyv1.Objects(envoyv1.AtLeastOne(v.Require("ports"))) {
+	for item := range readkit.Objects(readkit.AtLeastOne(v.Require("ports"))) {
 		service := egressPort(item, base)
 		if number := service.Ports[0].Number; number != 0 && listed[number] {
 			item.Get("port").Errorf("port %d is listed twice; remove one", number)

@@ -6,13 +6,13 @@ import (
 	"slices"
 
 	"shunt/config/internal/dialect"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 type linker struct {
 	diags    *model.Diagnostics
-	services envoyv1.Services
+	services readkit.Services
 	// policies holds those of each version of a service, in order of precedence.
 	policies map[version][]*policy
 	used     map[*policy]bool
@@ -42,7 +42,7 @@ func Link(objects []dialect.Object, _ dialect.Options, cfg *model.Config, diags 
 	slices.SortFunc(rules, func(a, b *rule) int { return cmp.Or(cmp.Compare(b.precedence, a.precedence), a.compare(b.meta)) })
 	slices.SortFunc(policies, func(a, b *policy) int { return a.compare(b.meta) })
 
-	l := &linker{diags: diags, services: envoyv1.IndexServices(cfg), policies: map[version][]*policy{}, used: map[*policy]bool{}}
+	l := &linker{diags: diags, services: readkit.IndexServices(cfg), policies: map[version][]*policy{}, used: map[*policy]bool{}}
 	byHost := map[string][]*rule{}
 	for _, r := range rules {
 		host := l.serviceName(r.host)

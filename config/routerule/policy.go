@@ -5,7 +5,7 @@ import (
 	"math"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -23,13 +23,13 @@ var algorithms = map[string]model.Algorithm{
 
 func (r reader) policy(v *doc.Object) *policy {
 	defer v.Done()
-	envoyv1.Ignore(v, customPolicy)
+	readkit.Ignore(v, customPolicy)
 	p := &policy{meta: r.meta, target: r.service(v.Require("destination").Object()), source: r.optionalService(v.Get("source"))}
 	balancing := v.Get("loadBalancing").Object()
 	defer balancing.Done()
-	envoyv1.Ignore(balancing, customPolicy)
+	readkit.Ignore(balancing, customPolicy)
 	p.traffic.Balancer = &model.Balancer{
-		Algorithm: envoyv1.Choice(balancing.Get("name"), algorithms, model.RoundRobin),
+		Algorithm: readkit.Choice(balancing.Get("name"), algorithms, model.RoundRobin),
 		Locality:  &model.LocalityPolicy{Disabled: true},
 	}
 	if breaker := simplePolicy(v.Get("circuitBreaker").Object(), "simpleCb"); breaker.Exists() {
@@ -41,7 +41,7 @@ func (r reader) policy(v *doc.Object) *policy {
 // readBreaker reads a simpleCb, in which 0 stands for Envoy's default.
 func readBreaker(v *doc.Object) (*model.Pool, *model.Outlier) {
 	defer v.Done()
-	pool, outlier := model.Pool{Limits: envoyv1.Limits()}, envoyv1.Outlier()
+	pool, outlier := model.Pool{Limits: readkit.Limits()}, readkit.Outlier()
 	read := func(name string, most int64, field *uint32) {
 		*field = cmp.Or(uint32(v.Get(name).Int(0, most)), *field)
 	}

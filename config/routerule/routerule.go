@@ -10,7 +10,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -103,7 +103,7 @@ func (r reader) service(v *doc.Object) serviceRef {
 	defer v.Done()
 	ref := serviceRef{origin: v.Origin(), labels: v.Get("labels").Labels()}
 	namespace, domain := v.Get("namespace").Text(), v.Get("domain").Text()
-	switch which, field := envoyv1.ExactlyOne(v, "name", "service"); which {
+	switch which, field := readkit.ExactlyOne(v, "name", "service"); which {
 	case "name":
 		ref.name, ref.namespace = strings.ToLower(field.Name()), cmp.Or(namespace, r.id.Namespace)
 		if strings.ContainsAny(ref.name, ".*/: ") {

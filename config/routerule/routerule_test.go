@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	rt "shunt/config/internal/envoyv1/readertest"
+	rt "shunt/config/internal/readkit/readertest"
 	"shunt/config/model"
 )
 

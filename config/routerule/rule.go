@@ -5,7 +5,7 @@ import (
 	"net/http"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -24,7 +24,7 @@ func plainRoute(origin model.Origin, host string) model.HTTPRoute {
 	return model.HTTPRoute{
 		Origin: origin, Matches: []model.HTTPMatch{{Origin: origin}},
 		Destinations: []model.WeightedDestination{{Destination: destination(origin, host, nil), Weight: 100}},
-		Timeout:      envoyv1.Timeout, TimeoutHeader: true, Upgrade: model.UpgradeForbidden,
+		Timeout:      readkit.Timeout, TimeoutHeader: true, Upgrade: model.UpgradeForbidden,
 	}
 }
 
@@ -57,10 +57,10 @@ func (r reader) rule(v *doc.Object) *rule {
 	route.Timeout, route.Retry = readTimeout(v.Get("httpReqTimeout").Object()), readRetries(v.Get("httpReqRetries").Object())
 	route.Faults, route.CORS = readFault(v.Get("httpFault").Object()), readCORS(v.Get("corsPolicy").Object())
 	for _, value := range v.Get("appendHeaders").Entries() {
-		route.RequestHeaders = envoyv1.AppendHeader(route.RequestHeaders, value.Key(), value)
+		route.RequestHeaders = readkit.AppendHeader(route.RequestHeaders, value.Key(), value)
 	}
 	if mirror := r.optionalService(v.Get("mirror")); mirror != nil {
-		route.Mirrors = []model.Mirror{envoyv1.Shadow(destination(mirror.origin, mirror.host, mirror.labels))}
+		route.Mirrors = []model.Mirror{readkit.Shadow(destination(mirror.origin, mirror.host, mirror.labels))}
 	}
 	if v.Get("redirect").Exists() {
 		readRedirect(v, route)
@@ -91,7 +91,7 @@ func readRedirect(spec *doc.Object, route *model.HTTPRoute) {
 // readTarget reads a redirect or a rewrite.
 func readTarget(v *doc.Object) (path, authority string) {
 	defer v.Done()
-	path, authority = envoyv1.Path(v.Get("uri")), envoyv1.Authority(v.Get("authority"))
+	path, authority = readkit.Path(v.Get("uri")), readkit.Authority(v.Get("authority"))
 	if v.Exists() && path == "" && authority == "" {
 		v.Errorf("this changes nothing; set uri, authority or both")
 	}
@@ -101,7 +101,7 @@ func readTarget(v *doc.Object) (path, authority string) {
 func (r reader) destinations(v doc.Value, host string) []model.WeightedDestination {
 	var destinations []model.WeightedDestination
 	items, total := v.List(), uint32(0)
-	for item := range envoyv1.Objects(items) {
+	for item := range readkit.Objects(items) {
 		d := model.WeightedDestination{
 			Destination: destination(item.Origin(), host, item.Get("labels").Labels()),
 			Weight:      uint32(item.Get("weight").Int(0, 100)),
@@ -131,7 +131,7 @@ func (r reader) match(v *doc.Object, match *model.HTTPMatch) *serviceRef {
 		return nil
 	}
 	defer v.Done()
-	envoyv1.Ignore(v, envoyv1.Ignored{"tcp": "as in Istio, a rule acts on HTTP ports alone"})
+	readkit.Ignore(v, readkit.Ignored{"tcp": "as in Istio, a rule acts on HTTP ports alone"})
 	refuse(v, "udp", "a rule acts on HTTP ports alone")
 	match.Origin = v.Origin()
 	request := v.Get("request").Object()
@@ -152,7 +152,7 @@ func (r reader) match(v *doc.Object, match *model.HTTPMatch) *serviceRef {
 			name = ":authority"
 		case ":scheme", ":method", ":authority", ":path":
 		default:
-			if lower := envoyv1.HeaderName(value, name); lower != name {
+			if lower := readkit.HeaderName(value, name); lower != name {
 				value.Errorf("the header key %q must be in lower case; write %s", name, lower)
 			}
 		}
@@ -174,13 +174,13 @@ func readStringMatch(v doc.Value) model.StringMatch {
 	}
 	o := v.Object()
 	defer o.Done()
-	switch kind, field := envoyv1.ExactlyOne(o, "exact", "prefix", "regex"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "exact", "prefix", "regex"); kind {
 	case "exact":
 		return model.StringMatch{Kind: model.MatchExact, Value: field.Text()}
 	case "prefix":
 		return model.StringMatch{Kind: model.MatchPrefix, Value: field.Text()}
 	case "regex":
-		return envoyv1.Regex(field)
+		return readkit.Regex(field)
 	}
 	return model.StringMatch{}
 }

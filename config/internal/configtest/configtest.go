@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"shunt/config"
-	"shunt/config/internal/envoyv1/readertest"
+	"shunt/config/internal/readkit/readertest"
 	"shunt/config/model"
 	"shunt/config/plan"
 )

@@ -8,13 +8,13 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 // destination reads the name of a cluster, which becomes its Host. Its Labels are those of metadata_match, of which later ones win.
 func destination(v doc.Value, matches ...model.Labels) model.Destination {
-	d := model.Destination{Origin: v.Origin(), Host: envoyv1.NonEmpty(v)}
+	d := model.Destination{Origin: v.Origin(), Host: readkit.NonEmpty(v)}
 	for _, labels := range matches {
 		if d.Labels == nil && len(labels) > 0 {
 			d.Labels = model.Labels{}
@@ -36,12 +36,12 @@ func (r *reader) readAction(o *doc.Object, own *route, template *uriTemplate) {
 	inert(o, "a backend's redirect goes to the client", "internal_redirect_policy internal_redirect_action")
 	inert(o, "a cluster that is not defined gives 503, and a cluster_header that names none 404", "cluster_not_found_response_code")
 	own.labels = readSubsetLabels(o.Get("metadata_match"))
-	switch kind, field := envoyv1.ExactlyOne(o, "cluster", "cluster_header", "weighted_clusters", "cluster_specifier_plugin", "inline_cluster_specifier_plugin"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "cluster", "cluster_header", "weighted_clusters", "cluster_specifier_plugin", "inline_cluster_specifier_plugin"); kind {
 	case "":
 	case "cluster":
 		own.Destinations = []model.WeightedDestination{{Destination: r.checkedDestination(field, own.labels), Weight: 1}}
 	case "cluster_header":
-		own.ByHeader = &model.HeaderChoice{Header: envoyv1.RequestHeader(field)}
+		own.ByHeader = &model.HeaderChoice{Header: readkit.RequestHeader(field)}
 	case "weighted_clusters":
 		own.Destinations = r.readWeighted(field.Object(), own.labels)
 	default:
@@ -67,7 +67,7 @@ func (r *reader) readWeighted(o *doc.Object, labels model.Labels) (all []model.W
 		headers := readChanges(item)
 		d := model.WeightedDestination{
 			Destination: r.checkedDestination(item.Require("name"), labels, readSubsetLabels(item.Get("metadata_match"))),
-			Weight:      countOr(item.Require("weight"), 0), Authority: envoyv1.Authority(item.Get("host_rewrite_literal")),
+			Weight:      countOr(item.Require("weight"), 0), Authority: readkit.Authority(item.Get("host_rewrite_literal")),
 			RequestHeaders: headers.request, ResponseHeaders: headers.response,
 		}
 		if prefix != "" {
@@ -95,7 +95,7 @@ func (r *route) readRewrites(o *doc.Object, template *uriTemplate) {
 	rewrite := &r.Rewrite
 	switch kind, field := o.OneOf("prefix_rewrite", "regex_rewrite", "path_rewrite_policy", "path_rewrite"); kind {
 	case "prefix_rewrite":
-		rewrite.Path = envoyv1.Path(field)
+		rewrite.Path = readkit.Path(field)
 	case "regex_rewrite":
 		rewrite.Regex, rewrite.Substitution = readSubstitution(field)
 	case "path_rewrite_policy":
@@ -106,11 +106,11 @@ func (r *route) readRewrites(o *doc.Object, template *uriTemplate) {
 	kind, field := o.OneOf("host_rewrite_literal", "auto_host_rewrite", "host_rewrite_header", "host_rewrite_path_regex", "host_rewrite")
 	switch kind {
 	case "host_rewrite_literal":
-		rewrite.Authority = envoyv1.Authority(field)
+		rewrite.Authority = readkit.Authority(field)
 	case "auto_host_rewrite":
 		rewrite.AutoAuthority = flag(field)
 	case "host_rewrite_header":
-		r.hostChanges = []model.HeaderOp{{Action: model.SetHeader, Name: "host", Value: requestHeader(envoyv1.RequestHeader(field))}}
+		r.hostChanges = []model.HeaderOp{{Action: model.SetHeader, Name: "host", Value: requestHeader(readkit.RequestHeader(field))}}
 	case "host_rewrite_path_regex":
 		rewrite.AuthorityRegex, rewrite.Authority = readSubstitution(field)
 	case "host_rewrite":
@@ -129,7 +129,7 @@ func (r *route) readTimeouts(o *doc.Object) {
 	stream := o.Get("max_stream_duration").Object()
 	defer stream.Done()
 	inert(stream, notBuilt, "grpc_timeout_header_offset")
-	r.Timeout, r.idle, r.streamLimit = o.Get("timeout").DurationOr(envoyv1.Timeout), optional(o.Get("idle_timeout")), optional(stream.Get("max_stream_duration"))
+	r.Timeout, r.idle, r.streamLimit = o.Get("timeout").DurationOr(readkit.Timeout), optional(o.Get("idle_timeout")), optional(stream.Get("max_stream_duration"))
 	if most := optional(o.Get("max_grpc_timeout")); most != nil {
 		r.grpc = &grpcTimeout{isGRPC(o.Value), *most}
 	}
@@ -154,15 +154,15 @@ func (r *reader) readMirror(v doc.Value) mirror {
 	defer o.Done()
 	inert(o, ownTracing, "trace_sampled")
 	refuse(o, misleads, "request_headers_mutations")
-	m := mirror{Mirror: model.Mirror{Chance: chance(o.Get("runtime_fraction"), 100), Authority: envoyv1.Authority(o.Get("host_rewrite_literal"))}}
+	m := mirror{Mirror: model.Mirror{Chance: chance(o.Get("runtime_fraction"), 100), Authority: readkit.Authority(o.Get("host_rewrite_literal"))}}
 	if !flag(o.Get("disable_shadow_host_suffix_append")) {
 		m.HostSuffix = "-shadow"
 	}
-	switch kind, field := envoyv1.ExactlyOne(o, "cluster", "cluster_header"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "cluster", "cluster_header"); kind {
 	case "cluster":
 		m.Destination = r.checkedDestination(field)
 	case "cluster_header":
-		m.header = envoyv1.RequestHeader(field)
+		m.header = readkit.RequestHeader(field)
 	}
 	return m
 }
@@ -170,16 +170,16 @@ func (r *reader) readMirror(v doc.Value) mirror {
 func readHash(list doc.Value) (keys []model.HashKey) {
 	for policy := range objects(list) {
 		key := model.HashKey{Terminal: flag(policy.Get("terminal"))}
-		kind, field := envoyv1.ExactlyOne(policy, "header", "cookie", "connection_properties", "query_parameter", "filter_state")
+		kind, field := readkit.ExactlyOne(policy, "header", "cookie", "connection_properties", "query_parameter", "filter_state")
 		o := field.Object()
 		switch kind {
 		case "header":
 			refuse(o, misleads, "regex_rewrite")
-			key.Source, key.Name = model.HashHeader, envoyv1.RequestHeader(o.Require("header_name"))
+			key.Source, key.Name = model.HashHeader, readkit.RequestHeader(o.Require("header_name"))
 		case "cookie":
 			key.Source, key.Name, key.SetCookie = model.HashCookie, cookieText(o.Require("name")), readCookie(o)
 		case "query_parameter":
-			key.Source, key.Name = model.HashQuery, envoyv1.NonEmpty(o.Require("name"))
+			key.Source, key.Name = model.HashQuery, readkit.NonEmpty(o.Require("name"))
 		case "connection_properties":
 			key.Source = model.HashSourceAddress
 		default:
@@ -207,7 +207,7 @@ func readCookie(o *doc.Object) *model.Cookie {
 }
 
 func cookieText(v doc.Value) string {
-	text := envoyv1.HeaderValue(v)
+	text := readkit.HeaderValue(v)
 	if strings.Contains(text, ";") {
 		v.Invalid("a part of a cookie, with no semicolon,")
 	}

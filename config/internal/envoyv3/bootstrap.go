@@ -8,7 +8,7 @@ import (
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -74,7 +74,7 @@ func (r *reader) readSource(v doc.Value, name string) reference {
 		o.Get("resource_api_version").Errorf(noV2)
 	}
 	ref := reference{origin: v.Origin(), name: name}
-	switch kind, field := envoyv1.ExactlyOne(o, "path", "path_config_source", "api_config_source", "ads", "self"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "path", "path_config_source", "api_config_source", "ads", "self"); kind {
 	case "":
 	case "path":
 		ref.path = fileName(field)
@@ -95,7 +95,7 @@ func (r *reader) readSource(v doc.Value, name string) reference {
 
 func (r *reader) readRuntimeLayer(o *doc.Object) {
 	o.Ignore("name")
-	switch kind, field := envoyv1.ExactlyOne(o, "static_layer", "disk_layer", "admin_layer", "rtds_layer"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "static_layer", "disk_layer", "admin_layer", "rtds_layer"); kind {
 	case "static_layer":
 		r.readRuntimeValues(field, "")
 	case "disk_layer":

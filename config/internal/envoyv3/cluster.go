@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -47,7 +47,7 @@ func (r *reader) readCluster(o *doc.Object) *cluster {
 		}
 	}
 
-	c := &cluster{name: envoyv1.NonEmpty(o.Require("name")), written: o.Get("name")}
+	c := &cluster{name: readkit.NonEmpty(o.Require("name")), written: o.Get("name")}
 	c.service = model.Service{Origin: o.Origin(), Capture: model.CaptureNever, DNS: readDNS(o, dnsFamilies)}
 	policy := &c.service.Policy
 	policy.Health = &model.Health{Overprovisioning: 140, PanicPercent: 50, Checks: each(o.Get("health_checks"), c.readCheck)}
@@ -126,7 +126,7 @@ func (c *cluster) readCustomType(o *doc.Object) string {
 
 func (c *cluster) readPool(o *doc.Object) {
 	pool := &model.Pool{
-		Limits: envoyv1.Limits(), High: envoyv1.Limits(), Upstream: model.Version1, IdleTimeout: time.Hour,
+		Limits: readkit.Limits(), High: readkit.Limits(), Upstream: model.Version1, IdleTimeout: time.Hour,
 		ConnectTimeout: positive(o.Get("connect_timeout"), 5*time.Second), MaxRequestsPerConnection: countOr(o.Get("max_requests_per_connection"), 0),
 	}
 	c.service.Policy.Pool = pool

@@ -4,7 +4,7 @@ import (
 	"cmp"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -35,8 +35,8 @@ func readCORS(o *doc.Object) *corsPolicy {
 	}
 	return &corsPolicy{
 		origin: o.Origin(), origins: each(o.Get("allow_origin_string_match"), readStringMatch), enabled: enabled.Percent > 0,
-		methods: envoyv1.HeaderValue(o.Get("allow_methods")), headers: envoyv1.HeaderValue(o.Get("allow_headers")),
-		expose: envoyv1.HeaderValue(o.Get("expose_headers")), maxAge: envoyv1.HeaderValue(o.Get("max_age")),
+		methods: readkit.HeaderValue(o.Get("allow_methods")), headers: readkit.HeaderValue(o.Get("allow_headers")),
+		expose: readkit.HeaderValue(o.Get("expose_headers")), maxAge: readkit.HeaderValue(o.Get("max_age")),
 		credentials: optional("allow_credentials"), forwards: optional("forward_not_matching_preflights"),
 	}
 }

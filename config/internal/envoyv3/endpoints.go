@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -75,7 +75,7 @@ func (m *member) read(outer *doc.Object, resolves bool) bool {
 	o.Ignore("observability_name")
 	inert(o, "an endpoint is dialled at one address", "additional_addresses")
 	m.readCheckConfig(o.Get("health_check_config").Object())
-	m.alias = envoyv1.Authority(o.Get("hostname"))
+	m.alias = readkit.Authority(o.Get("hostname"))
 	s, ok := readAddress(o.Require("address"))
 	if !ok {
 		return false
@@ -84,7 +84,7 @@ func (m *member) read(outer *doc.Object, resolves bool) bool {
 	host := s.host.Name()
 	switch addr, err := netip.ParseAddr(host); {
 	case host == "":
-	case resolves && (err == nil || envoyv1.IsAuthority(host) && !strings.Contains(host, ":")):
+	case resolves && (err == nil || readkit.IsAuthority(host) && !strings.Contains(host, ":")):
 		// An IP stays a name here too, because auto_host_rewrite sends it as the host.
 		m.Hostname = strings.ToLower(host)
 		if m.alias != "" && !strings.EqualFold(m.alias, host) {
@@ -103,7 +103,7 @@ func (m *member) read(outer *doc.Object, resolves bool) bool {
 func (m *member) readCheckConfig(o *doc.Object) {
 	defer o.Done()
 	t := &m.traits
-	t.Unchecked, t.CheckHost = flag(o.Get("disable_active_health_check")), envoyv1.Authority(o.Get("hostname"))
+	t.Unchecked, t.CheckHost = flag(o.Get("disable_active_health_check")), readkit.Authority(o.Get("hostname"))
 	if s, ok := readAddress(o.Get("address")); ok {
 		t.CheckAddress, t.CheckPort = s.host.Addr(), s.port
 	}

@@ -15,8 +15,8 @@ import (
 
 	"shunt/config"
 	"shunt/config/internal/configtest"
-	rt "shunt/config/internal/envoyv1/readertest"
 	"shunt/config/internal/envoyv3"
+	rt "shunt/config/internal/readkit/readertest"
 	"shunt/config/model"
 )
 

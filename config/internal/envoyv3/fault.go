@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -21,7 +21,7 @@ func readFault(o *doc.Object) *model.Fault {
 
 	delay := o.Get("delay").Object()
 	defer delay.Done()
-	envoyv1.ExactlyOne(delay, "fixed_delay", "header_delay")
+	readkit.ExactlyOne(delay, "fixed_delay", "header_delay")
 	inert(delay, fixedOnly, "header_delay")
 	f.Delay = positive(delay.Get("fixed_delay"), 0)
 	f.DelayChance = keyed(percent(delay.Get("percentage")), cmp.Or(o.Get("delay_percent_runtime").Text(), "fault.http.delay.fixed_delay_percent"))
@@ -29,7 +29,7 @@ func readFault(o *doc.Object) *model.Fault {
 	abort := o.Get("abort").Object()
 	defer abort.Done()
 	inert(abort, fixedOnly, "header_abort")
-	switch kind, field := envoyv1.ExactlyOne(abort, "http_status", "grpc_status", "header_abort"); kind {
+	switch kind, field := readkit.ExactlyOne(abort, "http_status", "grpc_status", "header_abort"); kind {
 	case "http_status":
 		f.AbortStatus = int(field.Int(200, 599))
 	case "grpc_status":

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -36,7 +36,7 @@ func changeableName(v doc.Value) string {
 	case lower == "content-length" || lower == "transfer-encoding":
 		v.Warnf("the proxy frames messages itself, so %s is not changed", lower)
 	}
-	return envoyv1.HeaderName(v, name)
+	return readkit.HeaderName(v, name)
 }
 
 // readAdditions reads HeaderValueOptions.

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -26,7 +26,7 @@ func (c *cluster) readCheck(v doc.Value) model.HealthCheck {
 		HealthyThreshold: countOr(o.Get("healthy_threshold"), 0), UnhealthyThreshold: countOr(o.Get("unhealthy_threshold"), 0),
 		LogFailures: flag(o.Get("always_log_health_check_failures")), LogPasses: flag(o.Get("always_log_health_check_success")),
 	}
-	kind, field := envoyv1.ExactlyOne(o, "http_health_check", "tcp_health_check", "grpc_health_check", "custom_health_check")
+	kind, field := readkit.ExactlyOne(o, "http_health_check", "tcp_health_check", "grpc_health_check", "custom_health_check")
 	probe := field.Object()
 	switch kind {
 	case "http_health_check":
@@ -37,21 +37,21 @@ func (c *cluster) readCheck(v doc.Value) model.HealthCheck {
 			check.ProxyProtocol = readProxyVersion(config)
 		}
 	case "grpc_health_check":
-		check.Kind, check.Service, check.Host = model.CheckGRPC, probe.Get("service_name").Text(), envoyv1.Authority(probe.Get("authority"))
+		check.Kind, check.Service, check.Host = model.CheckGRPC, probe.Get("service_name").Text(), readkit.Authority(probe.Get("authority"))
 		check.Headers = readAdditions(probe.Get("initial_metadata"))
 	default:
 		refuse(o, "shunt checks by HTTP, TCP and gRPC; use one of those", "custom_health_check")
 		return check
 	}
 	probe.Done()
-	if check.Kind != model.CheckTCP && envoyv1.IsAuthority(c.name) {
+	if check.Kind != model.CheckTCP && readkit.IsAuthority(c.name) {
 		check.Host = cmp.Or(check.Host, c.name)
 	}
 	return check
 }
 
 func readHTTPCheck(o *doc.Object, check *model.HealthCheck) {
-	check.Kind, check.Host, check.Path = model.CheckHTTP, envoyv1.Authority(o.Get("host")), envoyv1.CheckPath(o.Require("path"))
+	check.Kind, check.Host, check.Path = model.CheckHTTP, readkit.Authority(o.Get("host")), readkit.CheckPath(o.Require("path"))
 	check.Send, check.Receive = readPayload(o.Get("send")), each(o.Get("receive"), readPayload)
 	check.ReceiveLimit, check.Headers = count(o.Get("response_buffer_size"), 1024, 0, math.MaxUint32), readOps(o, "request")
 	check.Expected, check.Retriable = each(o.Get("expected_statuses"), readStatuses), each(o.Get("retriable_statuses"), readStatuses)
@@ -81,7 +81,7 @@ func readStatuses(v doc.Value) model.StatusRange {
 func readPayload(v doc.Value) []byte {
 	o := v.Object()
 	defer o.Done()
-	kind, field := envoyv1.ExactlyOne(o, "text", "binary")
+	kind, field := readkit.ExactlyOne(o, "text", "binary")
 	if kind != "text" {
 		return decodeBytes(field)
 	}

@@ -8,12 +8,12 @@ import (
 	"slices"
 
 	"shunt/config/internal/dialect"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 type linker struct {
-	*envoyv1.Linker
+	*readkit.Linker
 	files  []*file
 	scopes []*scope
 	// used are the tables that a listener serves.
@@ -38,7 +38,7 @@ type scope struct {
 // Link adds the objects to the model. It should run after the readers that define services, which routes can name.
 func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config, diags *model.Diagnostics) {
 	l := &linker{
-		Linker: envoyv1.NewLinker(cfg, diags, opts.ClusterDomain),
+		Linker: readkit.NewLinker(cfg, diags, opts.ClusterDomain),
 		used:   map[*table]bool{}, overUDP: map[string]bool{}, bound: map[netip.AddrPort]model.Origin{},
 	}
 	for _, object := range objects {

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -111,6 +111,6 @@ func (s *site) askedLimits(service *limitService, stage uint8, choice *limitChoi
 
 // spellClusters makes the descriptors of some limits, which it changes, name clusters as this configuration does.
 func (s *site) spellClusters(limits []model.RateLimit, r *route) []model.RateLimit {
-	envoyv1.SpellClusters(limits, &r.HTTPRoute, cmp.Or(s.file.localCluster, envoyv1.Stem(s.file.origin.File)), s.prefix)
+	readkit.SpellClusters(limits, &r.HTTPRoute, cmp.Or(s.file.localCluster, readkit.Stem(s.file.origin.File)), s.prefix)
 	return limits
 }

@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"slices"
 
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -65,7 +65,7 @@ func (s *scope) addUDPListener(from *listener) {
 		linked.Origin, linked.Name, linked.Address, linked.Routes = from.Origin, from.Name, at.AddrPort, nil
 		for _, route := range from.udp.Routes {
 			own := *route
-			own.Destinations = envoyv1.ResolveAll(route.Destinations, s.destination)
+			own.Destinations = readkit.ResolveAll(route.Destinations, s.destination)
 			linked.Routes = append(linked.Routes, &own)
 		}
 		if at.Addr() == netip.IPv6Unspecified() && !at.alsoIPv4 {
@@ -78,7 +78,7 @@ func (s *scope) addUDPListener(from *listener) {
 // site is where routes are served: at a listener, or for the services that a bare table names.
 type site struct {
 	*scope
-	resolve envoyv1.Resolver
+	resolve readkit.Resolver
 	// name keeps its token buckets apart from those of others.
 	name string
 }
@@ -95,7 +95,7 @@ func (s *site) serve(c *chain) *model.Listener {
 	l := &model.Listener{Origin: c.origin, Name: c.name, TLS: s.serverTLS(c.tls), ConnectionRate: s.rate(c.rate)}
 	if c.relay != nil {
 		route := c.relay.StreamRoute
-		route.Destinations = envoyv1.ResolveAll(route.Destinations, func(d model.Destination) model.Destination { return s.relayTo(d, c.relay) })
+		route.Destinations = readkit.ResolveAll(route.Destinations, func(d model.Destination) model.Destination { return s.relayTo(d, c.relay) })
 		l.Streams = []*model.StreamRoute{&route}
 	}
 	if c.manager == nil {
@@ -134,7 +134,7 @@ func (s *site) tableOf(m *manager) *table {
 	if m.table != nil {
 		return m.table
 	}
-	name := func(f *file, t *table) string { return cmp.Or(t.name, envoyv1.Stem(f.origin.File)) }
+	name := func(f *file, t *table) string { return cmp.Or(t.name, readkit.Stem(f.origin.File)) }
 	t := find(s.scope, m.rds, func(f *file) []*table { return f.tables }, name)
 	// The other tables of that file are for listeners too, and not for services.
 	for _, f := range s.named(m.rds) {

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -41,7 +41,7 @@ func (s *site) route(r *route, host *virtualHost, t *table, m *manager) *model.H
 			choices[name] = s.resolve(model.Destination{Host: name, Labels: r.labels})
 		}
 	}
-	linked := envoyv1.ResolveRoute(&r.HTTPRoute, s.resolve, choices)
+	linked := readkit.ResolveRoute(&r.HTTPRoute, s.resolve, choices)
 	linked.RateLimits = nil
 	linkHeaders(linked, r, host, t, m)
 	s.applyFilters(linked, r, host, t, m)
@@ -137,7 +137,7 @@ func (s *scope) applyToServices(t *table) {
 		}
 	}
 	at := &site{scope: s, resolve: s.destination, name: t.origin.File + "/" + t.name}
-	s.ApplyToServices(&envoyv1.Table{
+	s.ApplyToServices(&readkit.Table{
 		Origin: t.origin, Name: t.name, Hosts: at.virtualHosts(t, m), InternalOnly: t.internalOnly,
 		Resolve: func(linked *model.HTTPRoute) *model.HTTPRoute { return new(*linked) },
 	})

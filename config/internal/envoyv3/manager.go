@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -56,12 +56,12 @@ func (r *reader) readManager(o *doc.Object) *manager {
 	}
 	m.readProtocolOptions(o.Get("common_http_protocol_options").Object())
 	m.readOwnHeaders(o)
-	switch kind, field := envoyv1.ExactlyOne(o, "route_config", "rds", "scoped_routes"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "route_config", "rds", "scoped_routes"); kind {
 	case "route_config":
 		m.table = r.readTable(field.Object(), true)
 	case "rds":
 		rds := field.Object()
-		m.rds = r.readSource(rds.Get("config_source"), envoyv1.NonEmpty(rds.Require("route_config_name")))
+		m.rds = r.readSource(rds.Get("config_source"), readkit.NonEmpty(rds.Require("route_config_name")))
 		rds.Done()
 	case "scoped_routes":
 		field.Errorf("%s is not supported; write one route_config, whose routes match the header that picks the scope", field.Key())
@@ -122,12 +122,12 @@ func idleTimeout(v doc.Value, absent time.Duration) time.Duration {
 
 // readOwnHeaders reads what the manager itself does to headers.
 func (m *manager) readOwnHeaders(o *doc.Object) {
-	name := model.LiteralTemplate(envoyv1.HeaderValue(o.Get("server_name")))
+	name := model.LiteralTemplate(readkit.HeaderValue(o.Get("server_name")))
 	if how := ordinal(o.Get("server_header_transformation"), "OVERWRITE APPEND_IF_ABSENT PASS_THROUGH"); how < 2 && name != nil {
 		action := [...]model.HeaderAction{model.SetHeader, model.AddMissingHeader}[how]
 		m.responseHeaders = append(m.responseHeaders, model.HeaderOp{Action: action, Name: "server", Value: name})
 	}
-	if via := model.LiteralTemplate(envoyv1.HeaderValue(o.Get("via"))); via != nil {
+	if via := model.LiteralTemplate(readkit.HeaderValue(o.Get("via"))); via != nil {
 		op := model.HeaderOp{Action: model.AddHeader, Name: "via", Value: via}
 		m.requestHeaders, m.responseHeaders = append(m.requestHeaders, op), append(m.responseHeaders, op)
 	}

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -23,7 +23,7 @@ func readMatch(o *doc.Object) (m model.HTTPMatch, template *uriTemplate, possibl
 		grpc.Done()
 	}
 	anyCase := !flagOr(o.Get("case_sensitive"), true)
-	switch kind, field := envoyv1.ExactlyOne(o, "prefix", "path", "safe_regex", "path_separated_prefix", "path_match_policy", "connect_matcher"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "prefix", "path", "safe_regex", "path_separated_prefix", "path_match_policy", "connect_matcher"); kind {
 	case "prefix":
 		m.Path = model.StringMatch{Kind: model.MatchPrefix, Value: readPath(field), IgnoreCase: anyCase}
 	case "path":
@@ -84,13 +84,13 @@ func readRegex(v doc.Value) model.StringMatch {
 func readSubstitution(v doc.Value) (*regexp.Regexp, string) {
 	o := v.Object()
 	defer o.Done()
-	return envoyv1.RegexRewrite(regexField(o.Require("pattern")), o.Get("substitution"))
+	return readkit.RegexRewrite(regexField(o.Require("pattern")), o.Get("substitution"))
 }
 
 func readStringMatch(v doc.Value) model.StringMatch {
 	o := v.Object()
 	defer o.Done()
-	kind, field := envoyv1.ExactlyOne(o, "exact", "prefix", "suffix", "contains", "safe_regex", "custom")
+	kind, field := readkit.ExactlyOne(o, "exact", "prefix", "suffix", "contains", "safe_regex", "custom")
 	refuse(o, misleads, "custom")
 	return stringMatch(kind, field, flag(o.Get("ignore_case")))
 }
@@ -119,7 +119,7 @@ func readHeaderMatch(v doc.Value) model.HeaderMatch {
 	o := v.Object()
 	defer o.Done()
 	m := model.HeaderMatch{
-		Name: envoyv1.RequestHeader(o.Require("name")), Invert: flag(o.Get("invert_match")), MissingAsEmpty: flag(o.Get("treat_missing_header_as_empty")),
+		Name: readkit.RequestHeader(o.Require("name")), Invert: flag(o.Get("invert_match")), MissingAsEmpty: flag(o.Get("treat_missing_header_as_empty")),
 	}
 	switch kind, field := o.OneOf("string_match", "present_match", "range_match", "exact_match", "prefix_match", "suffix_match", "contains_match", "safe_regex_match"); kind {
 	case "string_match":
@@ -153,7 +153,7 @@ func readRange(v doc.Value) (start, end int64) {
 func readQueryMatch(v doc.Value) model.QueryMatch {
 	o := v.Object()
 	defer o.Done()
-	m := model.QueryMatch{Name: envoyv1.NonEmpty(o.Require("name"))}
+	m := model.QueryMatch{Name: readkit.NonEmpty(o.Require("name"))}
 	switch kind, field := o.OneOf("string_match", "present_match"); {
 	case kind == "string_match":
 		m.StringMatch = readStringMatch(field)

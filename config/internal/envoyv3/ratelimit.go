@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -60,7 +60,7 @@ const quotaHeaders = "OFF DRAFT_VERSION_03"
 func (s *limitService) readGRPCService(o *doc.Object) {
 	defer o.Done()
 	inert(o, "the filter's own timeout bounds a call, which is made once and with no metadata", "timeout initial_metadata retry_policy")
-	kind, field := envoyv1.ExactlyOne(o, "envoy_grpc", "google_grpc")
+	kind, field := readkit.ExactlyOne(o, "envoy_grpc", "google_grpc")
 	client := field.Object()
 	defer client.Done()
 	switch kind {
@@ -73,7 +73,7 @@ func (s *limitService) readGRPCService(o *doc.Object) {
 		refuse(client, "shunt calls the rate limit service without TLS or credentials",
 			"channel_credentials channel_credentials_plugin call_credentials call_credentials_plugin credentials_factory_name")
 		target := client.Require("target_uri")
-		if s.stage.Service = strings.TrimPrefix(target.Name(), "dns:///"); target.Exists() && (!envoyv1.IsAuthority(s.stage.Service) || !strings.Contains(s.stage.Service, ":")) {
+		if s.stage.Service = strings.TrimPrefix(target.Name(), "dns:///"); target.Exists() && (!readkit.IsAuthority(s.stage.Service) || !strings.Contains(s.stage.Service, ":")) {
 			target.Invalid("HOST:PORT")
 		}
 	}
@@ -127,7 +127,7 @@ func readRateLimits(list doc.Value) (limits []model.RateLimit) {
 }
 
 func readLimitAction(outer *doc.Object) model.RateLimitAction {
-	kind, field := envoyv1.ExactlyOne(outer, "source_cluster", "destination_cluster", "request_headers", "remote_address", "generic_key", "header_value_match",
+	kind, field := readkit.ExactlyOne(outer, "source_cluster", "destination_cluster", "request_headers", "remote_address", "generic_key", "header_value_match",
 		"query_parameters", "dynamic_metadata", "metadata", "extension", "masked_remote_address", "query_parameter_value_match", "remote_address_match")
 	o, a := field.Object(), model.RateLimitAction{Key: kind}
 	switch kind {
@@ -140,14 +140,14 @@ func readLimitAction(outer *doc.Object) model.RateLimitAction {
 		a.Source = model.FromRemoteIP
 	case "request_headers":
 		a.Source, a.Optional = model.FromHeader, flag(o.Get("skip_if_absent"))
-		a.Key, a.Value = envoyv1.NonEmpty(o.Require("descriptor_key")), envoyv1.RequestHeader(o.Require("header_name"))
+		a.Key, a.Value = readkit.NonEmpty(o.Require("descriptor_key")), readkit.RequestHeader(o.Require("header_name"))
 	case "header_value_match":
 		a.Key, a.Source = "header_match", model.FromHeaderMatch
 		a.Headers, a.Expect = each(o.Require("headers"), readHeaderMatch), flagOr(o.Get("expect_match"), true)
 		fallthrough
 	case "generic_key":
 		inert(o, "descriptor_value is taken as it is written", "default_value")
-		a.Key, a.Value = cmp.Or(o.Get("descriptor_key").Text(), a.Key), envoyv1.NonEmpty(o.Require("descriptor_value"))
+		a.Key, a.Value = cmp.Or(o.Get("descriptor_key").Text(), a.Key), readkit.NonEmpty(o.Require("descriptor_value"))
 	default:
 		field.Errorf("%s is not supported: %s", field.Key(), admits)
 		return a
@@ -187,7 +187,7 @@ func readLocalLimit(o *doc.Object, needsBucket bool) *localLimit {
 	for item := range objects(o.Get("descriptors")) {
 		d := model.LocalDescriptor{Bucket: readBucket(item.Require("token_bucket")), Shadow: flag(item.Get("shadow_mode"))}
 		for entry := range objects(item.Require("entries")) {
-			d.Entries = append(d.Entries, model.DescriptorEntry{Key: envoyv1.NonEmpty(entry.Require("key")), Value: entry.Get("value").Text()})
+			d.Entries = append(d.Entries, model.DescriptorEntry{Key: readkit.NonEmpty(entry.Require("key")), Value: entry.Get("value").Text()})
 		}
 		l.Descriptors = append(l.Descriptors, d)
 	}

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -39,7 +39,7 @@ func readRelay(o *doc.Object) *relay {
 		source.Done()
 	}
 	labels := readSubsetLabels(o.Get("metadata_match"))
-	switch kind, field := envoyv1.ExactlyOne(o, "cluster", "weighted_clusters"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "cluster", "weighted_clusters"); kind {
 	case "cluster":
 		r.Destinations = []model.WeightedDestination{{Destination: destination(field, labels), Weight: 1}}
 	case "weighted_clusters":
@@ -63,14 +63,14 @@ func readUDPProxy(o *doc.Object) *model.UDPListener {
 		Name: o.Get("stat_prefix").Text(), IdleTimeout: o.Get("idle_timeout").Duration(), PerDatagram: flag(o.Get("use_per_packet_load_balancing")),
 	}
 	for policy := range objects(o.Get("hash_policies")) {
-		switch kind, field := envoyv1.ExactlyOne(policy, "source_ip", "key"); kind {
+		switch kind, field := readkit.ExactlyOne(policy, "source_ip", "key"); kind {
 		case "source_ip":
 			l.HashSource = flag(field)
 		case "key":
-			l.HashKey = envoyv1.NonEmpty(field)
+			l.HashKey = readkit.NonEmpty(field)
 		}
 	}
-	switch kind, field := envoyv1.ExactlyOne(o, "cluster", "matcher"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "cluster", "matcher"); kind {
 	case "cluster":
 		l.Routes = []*model.StreamRoute{streamTo(field, nil)}
 	case "matcher":

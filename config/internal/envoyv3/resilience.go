@@ -4,7 +4,7 @@ import (
 	"math"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -14,7 +14,7 @@ func readBreakers(o *doc.Object, pool *model.Pool) {
 	for item := range objects(o.Get("thresholds")) {
 		inert(item, ownMetrics, "track_remaining")
 		inert(item, notBuilt, "max_connection_pools")
-		priority, limits := enum(item.Get("priority"), priorities), envoyv1.Limits()
+		priority, limits := enum(item.Get("priority"), priorities), readkit.Limits()
 		limits = model.Limits{
 			MaxConnections: readBreaker(item.Get("max_connections"), limits.MaxConnections), MaxPending: readBreaker(item.Get("max_pending_requests"), limits.MaxPending),
 			MaxRequests: readBreaker(item.Get("max_requests"), limits.MaxRequests), MaxRetries: readBreaker(item.Get("max_retries"), limits.MaxRetries),
@@ -64,13 +64,13 @@ func readOutlier(o *doc.Object) *model.Outlier {
 	inert(o, notBuilt, "monitors detect_degraded_hosts")
 	share := func(name string, absent uint32) uint32 { return count(o.Get(name), absent, 0, 100) }
 	run := func(name string, enforcedByDefault uint32) (length, spared uint32) {
-		length, enforced := countOr(o.Get(name), envoyv1.ConsecutiveFailures), share("enforcing_"+name, enforcedByDefault)
+		length, enforced := countOr(o.Get(name), readkit.ConsecutiveFailures), share("enforcing_"+name, enforcedByDefault)
 		if enforced == 0 {
 			return 0, 0
 		}
 		return length, 100 - enforced
 	}
-	out := envoyv1.Outlier()
+	out := readkit.Outlier()
 	out.MinHealthPercent = 0 // The cluster's Health has the panic threshold.
 	out.Consecutive5xx, out.Spare5xx = run("consecutive_5xx", 100)
 	out.ConsecutiveGateway, out.SpareGateway = run("consecutive_gateway_failure", 0)

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -54,7 +54,7 @@ func (r *reader) readRoute(o *doc.Object) *route {
 	}}
 	action := o.Get("route").Object()
 	own.level = r.readLevel(o, action)
-	switch kind, field := envoyv1.ExactlyOne(o, "route", "redirect", "direct_response", "filter_action", "non_forwarding_action"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "route", "redirect", "direct_response", "filter_action", "non_forwarding_action"); kind {
 	case "":
 	case "route":
 		r.readAction(action, own, template)
@@ -76,7 +76,7 @@ func readRedirect(o *doc.Object) *model.Redirect {
 	statuses := [...]int{http.StatusMovedPermanently, http.StatusFound, http.StatusSeeOther, http.StatusTemporaryRedirect, http.StatusPermanentRedirect}
 	r := &model.Redirect{
 		Status:    statuses[ordinal(o.Get("response_code"), "MOVED_PERMANENTLY FOUND SEE_OTHER TEMPORARY_REDIRECT PERMANENT_REDIRECT")],
-		Authority: envoyv1.Authority(o.Get("host_redirect")), DropQuery: flag(o.Get("strip_query")), Port: uint16(o.Get("port_redirect").Int(0, 65535)),
+		Authority: readkit.Authority(o.Get("host_redirect")), DropQuery: flag(o.Get("strip_query")), Port: uint16(o.Get("port_redirect").Int(0, 65535)),
 	}
 	if r.Port != 0 {
 		r.PortChoice = model.PortFixed
@@ -95,7 +95,7 @@ func readRedirect(o *doc.Object) *model.Redirect {
 	case "path_rewrite":
 		refuse(o, useRegex, kind)
 	default:
-		r.Path, r.PathIsPrefix = envoyv1.Path(field), kind == "prefix_rewrite"
+		r.Path, r.PathIsPrefix = readkit.Path(field), kind == "prefix_rewrite"
 	}
 	return r
 }

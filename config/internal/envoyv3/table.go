@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -50,7 +50,7 @@ func (r *reader) readTable(o *doc.Object, validates bool) *table {
 	t := &table{
 		origin: o.Origin(), name: o.Get("name").Text(), level: r.readLevel(o, o),
 		ignoresPort: flag(o.Get("ignore_port_in_host_matching")), specificWins: flag(o.Get("most_specific_header_mutations_wins")),
-		internalOnly: each(o.Get("internal_only_headers"), func(v doc.Value) string { return envoyv1.HeaderName(v, v.Text()) }),
+		internalOnly: each(o.Get("internal_only_headers"), func(v doc.Value) string { return readkit.HeaderName(v, v.Text()) }),
 	}
 	claimed := map[string]model.Origin{}
 	for item := range objects(o.Get("virtual_hosts")) {

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -51,8 +51,8 @@ type secret struct {
 
 func readSecret(o *doc.Object) *secret {
 	defer o.Done()
-	s := &secret{name: envoyv1.NonEmpty(o.Require("name"))}
-	switch kind, field := envoyv1.ExactlyOne(o, "tls_certificate", "validation_context", "session_ticket_keys", "generic_secret"); kind {
+	s := &secret{name: readkit.NonEmpty(o.Require("name"))}
+	switch kind, field := readkit.ExactlyOne(o, "tls_certificate", "validation_context", "session_ticket_keys", "generic_secret"); kind {
 	case "":
 	case "tls_certificate":
 		s.certificate = new(readCertificate(field))
@@ -160,7 +160,7 @@ const trustProviders = "validation_context_certificate_provider validation_conte
 func (r *reader) readSecretName(v doc.Value) reference {
 	o := v.Object()
 	defer o.Done()
-	return r.readSource(o.Get("sds_config"), envoyv1.NonEmpty(o.Require("name")))
+	return r.readSource(o.Get("sds_config"), readkit.NonEmpty(o.Require("name")))
 }
 
 func readParameters(o *doc.Object) model.TLSParameters {
@@ -173,7 +173,7 @@ func readParameters(o *doc.Object) model.TLSParameters {
 	suites := o.Get("cipher_suites")
 	p := model.TLSParameters{
 		MinVersion: version("tls_minimum_protocol_version"), MaxVersion: version("tls_maximum_protocol_version"),
-		CipherSuites: envoyv1.CipherSuites(suites, strings.Join(each(suites, doc.Value.Text), ":")),
+		CipherSuites: readkit.CipherSuites(suites, strings.Join(each(suites, doc.Value.Text), ":")),
 	}
 	if p.MaxVersion != 0 && p.MinVersion > p.MaxVersion {
 		o.Errorf("the minimum version is above the maximum, so no handshake could succeed; swap them")
@@ -207,7 +207,7 @@ func readTrust(o *doc.Object) trust {
 	t := trust{
 		ca: readData(o.Get("trusted_ca")), crl: readData(o.Get("crl")), systemRoots: system.Exists(),
 		acceptsAny:        enum(o.Get("trust_chain_verification"), "VERIFY_TRUST_CHAIN ACCEPT_UNTRUSTED") == "ACCEPT_UNTRUSTED",
-		certificateHashes: each(o.Get("verify_certificate_hash"), envoyv1.CertificateHash), keyHashes: each(o.Get("verify_certificate_spki"), readKeyHash),
+		certificateHashes: each(o.Get("verify_certificate_hash"), readkit.CertificateHash), keyHashes: each(o.Get("verify_certificate_spki"), readKeyHash),
 	}
 	if ca := o.Get("trusted_ca"); ca.Exists() && t.ca.File == "" && !strings.Contains(string(t.ca.Data), "CERTIFICATE-----") {
 		ca.Errorf("this holds no certificate in PEM; give it one, or remove it")

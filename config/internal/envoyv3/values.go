@@ -11,12 +11,12 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
 // objects yields the messages of a repeated field. As in Envoy, one alone needs no list around it.
-func objects(v doc.Value) iter.Seq[*doc.Object] { return envoyv1.Objects(v.Items()) }
+func objects(v doc.Value) iter.Seq[*doc.Object] { return readkit.Objects(v.Items()) }
 
 // each reads every item of a repeated field.
 func each[T any](v doc.Value, read func(doc.Value) T) (all []T) {
@@ -127,7 +127,7 @@ func fileName(v doc.Value) string {
 		v.Errorf("this is a private key, where the name of a file belongs; use inline_string")
 		return ""
 	}
-	return envoyv1.NonEmpty(v)
+	return readkit.NonEmpty(v)
 }
 
 // readData reads a DataSource. It never quotes what may be a key.
@@ -139,7 +139,7 @@ func readData(v doc.Value) (data model.PEM) {
 	o := v.Object()
 	defer o.Done()
 	o.Ignore("watched_directory") // A file is read again when it changes.
-	switch kind, field := envoyv1.ExactlyOne(o, "filename", "inline_bytes", "inline_string", "environment_variable"); kind {
+	switch kind, field := readkit.ExactlyOne(o, "filename", "inline_bytes", "inline_string", "environment_variable"); kind {
 	case "filename":
 		data.File = fileName(field)
 	case "inline_bytes":
@@ -173,7 +173,7 @@ type socket struct {
 func readAddress(v doc.Value) (s socket, ok bool) {
 	outer := v.Object()
 	defer outer.Done()
-	kind, field := envoyv1.ExactlyOne(outer, "socket_address", "pipe", "envoy_internal_address")
+	kind, field := readkit.ExactlyOne(outer, "socket_address", "pipe", "envoy_internal_address")
 	if kind != "socket_address" {
 		if kind != "" {
 			field.Warnf("%s is left out: shunt uses only IP addresses here", field.Key())

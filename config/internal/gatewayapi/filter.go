@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -171,7 +171,7 @@ func pathChange(o *doc.Object, of *rule) (path string, isPrefix bool) {
 		value = prefix
 	}
 	text(value, 1024)
-	if path = cmp.Or(envoyv1.Path(value), "/"); strings.ContainsAny(path, "?#") {
+	if path = cmp.Or(readkit.Path(value), "/"); strings.ContainsAny(path, "?#") {
 		value.Errorf("%s has a query or a fragment; write only a path", doc.Quote(path))
 	}
 	switch matched := of.matches[0].Path.Kind; {

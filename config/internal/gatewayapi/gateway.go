@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -216,7 +216,7 @@ func readNamespaceRule(o *doc.Object, choices ...string) namespaceRule {
 	selector := o.Get("selector").Object()
 	defer selector.Done()
 	rule := namespaceRule{from: cmp.Or(o.Get("from").Enum(choices...), choices[0]), hasSelector: selector.Exists(), labels: selector.Get("matchLabels").Labels()}
-	for entry := range envoyv1.Objects(selector.Get("matchExpressions").List()) {
+	for entry := range readkit.Objects(selector.Get("matchExpressions").List()) {
 		operator, values := entry.Require("operator").Enum("In", "NotIn", "Exists", "DoesNotExist"), entry.Get("values")
 		next := requirement{entry.Require("key").Name(), values.Strings(), operator == "NotIn" || operator == "DoesNotExist"}
 		if operator != "" && (len(next.values) > 0) != (operator == "In" || operator == "NotIn") {

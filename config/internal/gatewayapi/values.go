@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"shunt/config/internal/doc"
-	"shunt/config/internal/envoyv1"
+	"shunt/config/internal/readkit"
 	"shunt/config/model"
 )
 
@@ -91,7 +91,7 @@ func items(list doc.Value, least, most int) []doc.Value {
 
 // objects is items for a list of mappings, and reports their unknown fields.
 func objects(list doc.Value, least, most int) iter.Seq[*doc.Object] {
-	return envoyv1.Objects(items(list, least, most))
+	return readkit.Objects(items(list, least, most))
 }
 
 // unique reports the keys that a list has twice.

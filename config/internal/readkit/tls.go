@@ -1,4 +1,4 @@
-package envoyv1
+package readkit
 
 import (
 	"crypto/sha256"

@@ -1,6 +1,6 @@
-// Package envoyv1 holds what the Envoy and RouteRule readers share. Istio ran
-// RouteRules on Envoy's v1 routes, so both have its defaults and its syntax.
-package envoyv1
+// Package readkit holds what the readers share of Envoy, for which most dialects were written:
+// its defaults, its syntax for values, and the linking of its clusters and route tables.
+package readkit
 
 import (
 	"time"
