@@ -20,6 +20,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot follow its source {{ $labels.source }}, and steers by rules and endpoints that may be out of date. shunt status says why."
+      - alert: ShuntStatusUnwritten
+        expr: shunt_config_source_status_failing == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write the status of Gateway API objects, so that may be out of date. Routing is not affected. shunt status says why."
       - alert: ShuntWorkloadsUnsteered
         expr: shunt_workloads{state="unsteered"} > 0
         for: 2m

@@ -39,6 +39,7 @@ var troubles = map[string][]string{
 	"ShuntDown":                   {"up 1 0+0x90 | 1+0x90", "shunt_build_info 1 | 1+0x90"},
 	"ShuntNotReady":               {"shunt_ready 0+0x90 | 1+0x90"},
 	"ShuntSourceStale":            {"shunt_config_source_stale 1+0x90 | 0+0x90"},
+	"ShuntStatusUnwritten":        {"shunt_config_source_status_failing 1+0x90 | 0+0x90"},
 	"ShuntWorkloadsUnsteered":     {`shunt_workloads,state="unsteered" 1+0x90 | 0+0x90`, `shunt_workloads,state="steered" 9+0x90 | 9+0x90`},
 	"ShuntLeaseExpired":           {"shunt_lease_expired 1+0x90 | 0+0x90"},
 	"ShuntRulesRefused":           {"shunt_config_refused 1+0x90 | 0+0x90"},
