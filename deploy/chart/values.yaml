@@ -24,11 +24,13 @@ envFrom: []
 gateway:
   # A Gateway opens ports on the nodes only if it is in one of these namespaces, and if these
   # labels match its selector or, in Gateway API, its class is shunt's. "*" is every namespace.
-  # The daemon is allowed to read the Secrets of those namespaces.
+  # The daemon is allowed to read the Secrets and ConfigMaps of those namespaces.
   labels: {}
   namespaces: []
-  # More namespaces whose Secrets it may read, where a Gateway or a BackendTLSPolicy names one.
+  # More namespaces where it may read both, for a Gateway's certificates.
   secretNamespaces: []
+  # More where it may read only ConfigMaps, for the roots of a BackendTLSPolicy. "*" is every namespace.
+  configMapNamespaces: []
   # Ranges that you route to the nodes, such as 192.0.2.0/24. Each Gateway of Gateway API gets an
   # address of its own from them. With none, the Gateways share the nodes' addresses.
   addresses: []

@@ -30,7 +30,7 @@ rules:
   resources: [namespaces, nodes]
   verbs: [get, list, watch]
 - apiGroups: [""]
-  resources: [pods, services, configmaps]
+  resources: [pods, services]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]

@@ -22,7 +22,7 @@ func TestLeastPrivilege(t *testing.T) {
 	t.Parallel()
 	begin(t)
 	for question, want := range map[string]string{
-		"list services -A": "yes", "list secrets -n " + gatewayNamespace: "yes",
+		"list services -A": "yes", "list secrets -n " + gatewayNamespace: "yes", "list configmaps -n " + gatewayNamespace: "yes",
 		"list secrets -A": "no", "list secrets -n " + releaseNamespace: "no", "list configmaps -A": "no",
 		"create pods -n default": "no", "delete services -n default": "no",
 	} {

@@ -44,5 +44,5 @@ func (s *refusals) String() string {
 		names = append(names[:shown], fmt.Sprintf("and %d more", len(names)-shown))
 	}
 	return "it may not list and watch " + strings.Join(names, ", ") + ", and goes on without; " +
-		"upgrade the chart, or for a Secret add its namespace to gateway.secretNamespaces"
+		"upgrade the chart, or add the namespace of a Secret to gateway.secretNamespaces, and that of a ConfigMap to gateway.configMapNamespaces"
 }

@@ -1,3 +1,5 @@
+{{- $withSecrets := concat (.Values.gateway.namespaces | default list) (.Values.gateway.secretNamespaces | default list) -}}
+{{- $withConfigMaps := concat $withSecrets (.Values.gateway.configMapNamespaces | default list) -}}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -15,7 +17,7 @@ rules:
   resources: [namespaces, nodes]
   verbs: [get, list, watch]
 - apiGroups: [""]
-  resources: [pods, services, configmaps{{ if has "*" .Values.gateway.namespaces }}, secrets{{ end }}]
+  resources: [pods, services{{ if has "*" $withConfigMaps }}, configmaps{{ end }}{{ if has "*" $withSecrets }}, secrets{{ end }}]
   verbs: [list, watch]
 - apiGroups: [""]
   resources: [events]
@@ -91,8 +93,8 @@ metadata:
   labels: {{- include "shunt.labels" . | nindent 4 }}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: {{ .Release.Name }}}
 {{ include "shunt.subjects" . }}
-{{- if not (has "*" .Values.gateway.namespaces) }}
-{{- range concat (.Values.gateway.namespaces | default list) (.Values.gateway.secretNamespaces | default list) | uniq }}
+{{- if not (has "*" $withSecrets) }}
+{{- range without $withConfigMaps "*" | uniq }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -102,7 +104,7 @@ metadata:
   labels: {{- include "shunt.labels" $ | nindent 4 }}
 rules:
 - apiGroups: [""]
-  resources: [secrets]
+  resources: [configmaps{{ if has . $withSecrets }}, secrets{{ end }}]
   verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
