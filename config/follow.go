@@ -26,6 +26,10 @@ func (s *Store) followEndpoints(changed map[string]*unit) (update Update, _ bool
 			switch max(change.old.reader, change.next.reader) {
 			case kubeReader:
 				inCluster = append(inCluster, [2]dialect.Object{change.old.Object, change.next.Object})
+			case gatewayReader:
+				if !s.isForeign(change.old) || !s.isForeign(change.next) {
+					return Update{}, false
+				}
 			case istioReader:
 				if services, ok := s.newEndpoints(change); !ok || !s.setEndpoints(services, &update) {
 					return Update{}, false

@@ -1,6 +1,8 @@
 package config
 
 import (
+	"slices"
+
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/gatewayapi"
 	"shunt/config/istio"
@@ -21,6 +23,22 @@ type (
 	ParentStatus     = gatewayapi.ParentStatus
 	AncestorStatus   = gatewayapi.AncestorStatus
 )
+
+// isForeign reports whether an object, if there is one, is for another controller of Gateway API.
+func (s *Store) isForeign(o object) bool {
+	return o.Object == nil || gatewayapi.IsForeign(o.Object, func(id dialect.ID) dialect.Object {
+		if first := s.linked.owners[objectKey{gatewayReader, id}].object; first != nil {
+			return first.Object
+		}
+		return nil
+	})
+}
+
+// isForOthers reports whether an input is one such object, and was no more in its last good version. Its errors are then not shunt's to report.
+func (s *Store) isForOthers(u *unit) bool {
+	isOurs := func(o object) bool { return !s.isForeign(o) }
+	return len(u.latest.objects) == 1 && !isOurs(u.latest.objects[0]) && (u.good == nil || !slices.ContainsFunc(u.good.objects, isOurs))
+}
 
 // GatewayStatuses returns the status of each route and BackendTLSPolicy among some inputs, and of shunt's classes and Gateways.
 // The inputs also have the Services, Secrets, ConfigMaps and Namespaces that those name, and the VirtualServices that may beat them.

@@ -152,7 +152,9 @@ func (s *Store) trackNoise(u *unit) {
 func (s *Store) Diagnostics() model.Diagnostics {
 	all := slices.Clone(s.linked.diags)
 	for _, name := range slices.Sorted(maps.Keys(s.noisy)) {
-		all = append(append(all, s.noisy[name].latest.diags...), s.noisy[name].conflicts...)
+		if u := s.noisy[name]; !s.isForOthers(u) {
+			all = append(append(all, u.latest.diags...), u.conflicts...)
+		}
 	}
 	slices.SortStableFunc(all, func(a, b model.Diagnostic) int {
 		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line))

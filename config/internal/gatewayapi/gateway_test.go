@@ -151,6 +151,58 @@ func TestAClustersGatewaysOfOtherClassesDrawNoWord(t *testing.T) {
 	}
 }
 
+func TestARouteForAnotherClassDrawsNoErrorAndNoPlan(t *testing.T) {
+	for class, ours := range map[string]bool{"other": false, "shunt": true} {
+		store := config.NewStore(config.Options{GatewayNamespaces: []string{"*"}})
+		put := func(name, text string) (planned, blamed bool) {
+			store.Put(config.Input{Name: name, Data: []byte(text), FromAPI: true})
+			next, diags := store.Update().Plan, store.Diagnostics()
+			return next != nil, diags.HasErrors()
+		}
+		gateway := object("Gateway", "edge", "gatewayClassName: "+class+", listeners: [{name: l, port: 80, protocol: HTTP}]")
+		put("shop", shop)
+		put("edge", gateway)
+		planned, _ := put("r", object("HTTPRoute", "r", onEdge+toA))
+		configtest.Equal(t, class+": a plan for a new route", planned, ours)
+		lookahead := `rules: [{matches: [{path: {type: RegularExpression, value: "/(?!a).*"}}]}]`
+		_, blamed := put("r", object("HTTPRoute", "r", onEdge+lookahead))
+		configtest.Equal(t, class+": an error in a route", blamed, ours)
+		put("r", object("HTTPRoute", "r", onEdge+toB))
+		_, blamed = put("edge", strings.Replace(gateway, "listeners", "later: {}, listeners", 1))
+		configtest.Equal(t, class+": an error in a Gateway", blamed, ours)
+
+		put("edge", strings.Replace(gateway, class, "shunt", 1)+"# Now it is shunt's.\n")
+		_, blamed = put("r", object("HTTPRoute", "r", "parentRefs: [{name: another}], "+lookahead))
+		configtest.Equal(t, class+": an error while the last good version is shunt's", blamed, true)
+		planned, blamed = put("r", object("HTTPRoute", "r", "parentRefs: [{name: another}], "+toA))
+		configtest.Equal(t, class+": a plan and no error once it has left", planned && !blamed, true)
+	}
+}
+
+func TestAPortAtOneAddressAndAtAllGoesToTheOlderGateway(t *testing.T) {
+	const spec, named = "gatewayClassName: shunt, listeners: [{name: l, port: 80, protocol: HTTP}]", ", addresses: [{value: 192.0.2.7}]"
+	opts := config.Options{GatewayNamespaces: []string{"*"}}
+	for want, more := range map[string][2]string{"[::]:80": {"", named}, "192.0.2.7:80": {named, ""}} {
+		all := inputs(true, object("Gateway", `old, namespace: z, creationTimestamp: "2025-01-01T00:00:00Z"`, spec+more[0]),
+			object("Gateway", `new, namespace: a, creationTimestamp: "2025-01-02T00:00:00Z"`, spec+more[1]))
+		configtest.Equal(t, want, summary(opts, all),
+			"l:0 new:Accepted=False/ListenersNotValid new:Programmed=False/Invalid l:0 l:Accepted=False/PortUnavailable l:Programmed=False/Invalid")
+		if p, _ := config.Load(opts, all...); len(p.Listeners) != 1 || p.Listeners[0].Address.String() != want {
+			t.Errorf("%d listeners, want only %s", len(p.Listeners), want)
+		}
+	}
+}
+
+func TestListenersWhoseServerNamesOverlapSaySo(t *testing.T) {
+	listener := func(name, host, port string) string {
+		return fmt.Sprintf("{name: %s, port: %s, protocol: HTTPS, hostname: %q, tls: {certificateRefs: [{name: pair}]}}, ", name, port, host)
+	}
+	all := inputs(false, keys(t, "default"),
+		edge(listener("a", "x.a.test", "443")+listener("b", "x.b.test", "443")+listener("c", "*.a.test", "443")+listener("d", "*.test", "8443")))
+	const overlaps = ":OverlappingTLSConfig=True/OverlappingHostnames"
+	configtest.Equal(t, "the statuses", summary(config.Options{}, all), "a:0 a"+overlaps+" b:0 c:0 c"+overlaps+" d:0")
+}
+
 func TestEachGatewayGetsAnAddressAndKeepsIt(t *testing.T) {
 	opts := config.Options{GatewayNamespaces: []string{"*"}, GatewayAddresses: []netip.Prefix{netip.MustParsePrefix("192.0.2.0/30")}}
 	gateway := func(name, more string) string {

@@ -45,7 +45,7 @@ func (r *resolver) findSites(gateways []*gateway) {
 	for _, g := range gateways {
 		here := place{g.origin, "spec.gatewayClassName"}
 		c, defined := r.objects[dialect.ID{Kind: classKind, Name: g.class}].(*class)
-		if defined && c.controller != Controller || !defined && g.class != defaultClass {
+		if !g.isOurs(c) {
 			if !g.fromAPI {
 				r.warn(here.flaw("", "the class %s is not shunt's; name %s, or a GatewayClass with the controllerName %s", g.class, defaultClass, Controller),
 					"so this Gateway opens no port here")
@@ -82,7 +82,7 @@ func (r *resolver) checkListeners() {
 			s.doors = append(s.doors, d)
 		}
 		for _, d := range s.doors {
-			d.conflict = s.findConflict(d, r.sites[:i+1])
+			d.refused, d.conflict = cmp.Or(d.refused, s.findOccupant(d, r.sites[:i])), s.findConflict(d, r.sites[:i+1])
 		}
 		for _, d := range s.doors {
 			if r.warn(d.shut(), "so this listener is not opened"); d.shut() == nil {
@@ -182,6 +182,32 @@ func (s *site) findConflict(d *door, sites []*site) *flaw {
 	return nil
 }
 
+// findOccupant looks for an open listener of an older site that has the port at other addresses, where either has it at all.
+// The kernel would give it to whichever came first on each node.
+func (s *site) findOccupant(d *door, older []*site) *flaw {
+	for _, other := range older {
+		excludes := func(own netip.Addr) bool {
+			return slices.ContainsFunc(other.at, func(addr netip.Addr) bool { return addr != own && (addr.IsUnspecified() || own.IsUnspecified()) })
+		}
+		i := slices.IndexFunc(other.doors, func(rival *door) bool { return rival.port == d.port && rival.shut() == nil })
+		if i >= 0 && slices.ContainsFunc(s.at, excludes) {
+			return d.flaw("PortUnavailable", "the listener %s of %s has port %d, which cannot be open both at one address and at all; "+
+				"choose another port, or give both Gateways addresses", other.doors[i].name, other.id, d.port)
+		}
+	}
+	return nil
+}
+
+// overlap returns the condition of a listener for TLS that has some server names in common with another on its port, if it has.
+func (s *site) overlap(d *door) []Condition {
+	for _, other := range s.doors {
+		if other != d && other.port == d.port && d.family() == "TLS" && other.family() == "TLS" && len(sharedHosts(d.host, []string{other.host})) > 0 {
+			return []Condition{{"OverlappingTLSConfig", "True", "OverlappingHostnames", "the listener " + other.name + " has some of the same hosts"}}
+		}
+	}
+	return nil
+}
+
 func (r *resolver) bindToGateway(b *binding) {
 	s, parent := b.site, &b.parent
 	r.resolveRules(b)
@@ -247,10 +273,10 @@ func (s *site) report() Status {
 		if d.conflict != nil {
 			conflict = Condition{conflicted, "True", d.conflict.reason, d.conflict.message}
 		}
-		status.Listeners = append(status.Listeners, ListenerStatus{d.name, d.supported, len(d.attached), []Condition{
+		status.Listeners = append(status.Listeners, ListenerStatus{d.name, d.supported, len(d.attached), append([]Condition{
 			condition(accepted, d.refused, d.conflict), condition(programmed, d.shut().as(invalid), s.unplaced.as("Pending")),
 			condition(resolvedRefs, d.unresolved), conflict,
-		}})
+		}, s.overlap(d)...)})
 	}
 	isAccepted := condition(accepted, s.refused, cmp.Or(notAccepted...))
 	if s.refused == nil && len(notAccepted) < len(s.doors) {
