@@ -81,10 +81,10 @@ func duplicate(t *testing.T, conn net.Conn) net.Conn {
 	return copied
 }
 
-// take returns the state, or nil if the relay has ended. The next Relay does not run yet.
+// take returns the state, or nil if the relay has ended, or is about to since a socket is closed. The next Relay does not run yet.
 func (m *moving) take() (state *State) {
 	var client, server net.Conn
-	for m.Offer(func(a, b net.Conn, s *State) bool {
+	m.Offer(func(a, b net.Conn, s *State) bool {
 		if client, server = duplicate(m.t, a), duplicate(m.t, b); client == nil || server == nil {
 			return false
 		}
@@ -93,8 +93,7 @@ func (m *moving) take() (state *State) {
 		_ = json.Unmarshal(text, state)
 		state.Up.Pending, state.Down.Pending = bytes.Clone(s.Up.Pending), bytes.Clone(s.Down.Pending)
 		return true
-	}) {
-	}
+	})
 	if state == nil {
 		return nil
 	}
