@@ -9,6 +9,8 @@ LINT_TAGS := canary,compat,h2spec,identity,soak,systemd,ui
 PLAIN := env CGO_ENABLED=0 GOFLAGS="$(shell go env GOFLAGS) -trimpath"
 # Tools that run briefly compile much faster with no optimisation and no debug information.
 QUICKLY := -gcflags=all='-N -l -dwarf=false'
+# These start first, and a package more than there are cores runs at once, since they wait much.
+SLOWEST := ./test/e2e ./test/kernel
 MODULES := $(patsubst %/go.mod,%,$(wildcard ./go.mod test/*/go.mod deploy/*/go.mod))
 
 .PHONY: help build demo test lint generate clean
@@ -26,7 +28,7 @@ demo: build ## Steer real traffic in a throwaway network namespace
 test: ## Run the tests, the privileged ones too, with the race detector
 	@scripts/need gcc:gcc /usr/include/stdlib.h:libc6-dev curl:curl python3:python3 groff:groff-base \
 		unshare:util-linux setpriv:util-linux prlimit:util-linux mount:mount getent:libc-bin
-	go test $(AS_ROOT) -race -vet=off -timeout 15m ./...
+	go test $(AS_ROOT) -race -vet=off -timeout 15m -p $$(($$(nproc) + 1)) $(SLOWEST) ./...
 	$(PLAIN) go test -run NoAllocations ./l7
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
