@@ -4,6 +4,7 @@ package identity
 
 import (
 	"encoding/json"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -115,7 +116,7 @@ func TestNothingDeniedIsAdmittedWhileADaemonIsAway(t *testing.T) {
 
 func TestAFailedTakeoverLeavesTheSentriesAsTheyWere(t *testing.T) {
 	w := startWorld(t, guardedPolicies)
-	endSiege, cart, stranger := w.besiege(), w.cart.client(), w.stranger.Bystander()
+	cart, stranger := w.cart.client(), w.stranger.Bystander()
 	// These show when a successor's programs are in force.
 	w.b.TCP("extra", "10.3.0.1:8080")
 	extra, local := filepath.Join(w.b.Dir, "extra.yaml"), w.b.Client()
@@ -123,7 +124,10 @@ func TestAFailedTakeoverLeavesTheSentriesAsTheyWere(t *testing.T) {
 		security("PeerAuthentication", "extra", "open", "mtls: {mode: STRICT}")), 0o644))
 	notifier := w.b.StalledNotifier()
 	for _, flags := range [][]string{w.b.flags, nil} {
+		var endSiege func()
 		harness.Eventually(t, func() error {
+			// Only the last try counts: a successor with identity off that has taken over rightly lifts everything.
+			endSiege = w.besiege()
 			cmd := w.b.Daemon(slices.Concat(flags, []string{"--config", extra})...)
 			cmd.Env = []string{"NOTIFY_SOCKET=" + notifier}
 			successor := w.b.Spawn(cmd)
@@ -136,17 +140,18 @@ func TestAFailedTakeoverLeavesTheSentriesAsTheyWere(t *testing.T) {
 				}
 				return err
 			})
-			if status.PID != w.b.daemon.Pid {
-				w.b.start()
+			if status.PID == w.b.daemon.Pid {
+				return nil
 			}
-			return harness.Unless(status.PID == w.b.daemon.Pid, "the successor had taken over before it was killed")
+			w.b.start()
+			return errors.New("the successor had taken over before it was killed")
 		})
 		local.Await("tcp://10.96.0.9", failed)
 		stranger.Await(url("http", w.open.ip4, httpPort), "open")
 		stranger.Expect(url("http", w.web.ip4, httpPort), secret)
 		cart.Expect(url("tcp", webIP, greeterPort), secret)
+		endSiege()
 	}
-	endSiege()
 }
 
 // certificates returns those of the two pods that shop uses.

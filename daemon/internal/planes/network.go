@@ -215,15 +215,16 @@ func (p *Planes) Resume(key string, conn net.Conn) {
 	p.mu.RLock()
 	n := p.networks[cookie]
 	p.mu.RUnlock()
-	if conn.RemoteAddr() == nil { // The client has reset it.
+	switch address, err := netip.ParseAddrPort(where); {
+	case conn.RemoteAddr() == nil: // The client has reset it.
 		_ = conn.Close()
-	} else if address, err := netip.ParseAddrPort(where); err == nil && kind == kindListener {
+	case err == nil && kind == kindListener:
 		p.admitAtListener(address, conn, true)
-	} else if n != nil && isInbound(kind) {
+	case n != nil && isInbound(kind):
 		p.admitInbound(n, kind, conn, true)
-	} else if n != nil {
+	case n != nil:
 		p.admit(n, kind, conn, true)
-	} else {
+	default:
 		_ = conn.Close()
 	}
 }
