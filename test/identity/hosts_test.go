@@ -52,7 +52,7 @@ func TestWorkloadsThatShareAHost(t *testing.T) {
 		cart.Expect("http://10.96.1.2", "403")
 		thief.Expect("http://10.96.1.2", "stock")
 	})
-	harness.Must(t, all.With(address).OnlyOn(l7.TunnelPort))
+	harness.Must(t, all.With(w.cart.ip4, w.thief.ip4).OnlyOn(l7.TunnelPort))
 	for _, c := range []*harness.Client{stranger, neighbour} {
 		c.Expect(url("http", address, "8081"), failed)
 		c.Expect(url("http", address, "8082"), "403")

@@ -84,7 +84,7 @@ func TestNothingDeniedIsAdmittedWhileADaemonIsAway(t *testing.T) {
 					cart.Expect(to, failed)
 				}
 			})
-			if ours := all.With(w.cart.ip4, w.cart.ip6); len(ours) > 0 {
+			if ours := all.With(w.cart.ip4, w.cart.ip6).With(w.web.ip4, w.web.ip6); len(ours) > 0 {
 				harness.Must(t, ours.OnlyOn(l7.TunnelPort))
 			}
 			if h == w.b {
