@@ -9,6 +9,7 @@ import (
 	"shunt/daemon/admin"
 	"shunt/internal/inspect"
 	"shunt/l7"
+	"shunt/l7/stats"
 	"shunt/maps"
 )
 
@@ -50,7 +51,7 @@ type trafficMeter struct {
 	*daemon
 	last     time.Time
 	callers  inspect.Callers
-	proxied  inspect.Growth[inspect.Leg]
+	proxied  inspect.Growth[stats.Key]
 	draws    inspect.Growth[maps.Draw]
 	verdicts inspect.Growth[maps.Count]
 	policies inspect.Growth[l7.PolicyOutcome]
@@ -68,8 +69,8 @@ func (m *trafficMeter) read() (t inspect.Traffic, err error) {
 	if err != nil {
 		return t, err
 	}
-	for _, c := range proxyCounters(report.Rows) {
-		m.proxied.Note(c.Leg, c)
+	for i, c := range proxyCounters(report.Rows) {
+		m.proxied.Note(report.Rows[i].Key, c)
 	}
 	for _, c := range m.proxied.Take() {
 		counters = append(counters, c)
