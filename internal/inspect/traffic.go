@@ -56,7 +56,7 @@ const Inbound = "inbound"
 
 // Reach describes a destination. One that the plan does not have has no endpoints.
 func (v View) Reach(destination string) Reach {
-	if destination == Inbound {
+	if destination == Inbound && v.Clusters[Inbound] == nil {
 		return Reach{Encryption: Unencrypted, Dialled: true}
 	}
 	r := Reach{Encryption: Unencrypted, Dialled: destination == string(plan.OriginalDestination)}

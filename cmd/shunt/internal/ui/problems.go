@@ -84,6 +84,8 @@ func (p *problems) addSources(rules *admin.Rules) {
 			p.warn("Source", source.Name+" has not been read yet, so what the last run saved is in force")
 		case source.Limited != "":
 			p.warn("Source", source.Name+" is limited: "+source.Limited)
+		case !source.Synced:
+			p.warn("Source", source.Name+" has not been read yet")
 		}
 		if source.Unwritten != "" {
 			p.warn("Source", "cannot write the status of Gateway API objects: "+source.Unwritten)

@@ -45,9 +45,11 @@ type summary struct {
 	Workloads int       `json:"workloads"`
 	// Seconds is the time that the figures cover.
 	Seconds float64 `json:"seconds"`
-	// Loads are by the kind of rule, and Denied is what policies refuse in a second.
-	Loads  map[inspect.Kind]load `json:"loads"`
-	Denied float64               `json:"denied"`
+	// Loads are by the kind of rule. Inbound is kept apart, since a call within the node is in both.
+	Loads   map[inspect.Kind]load `json:"loads"`
+	Inbound load                  `json:"inbound"`
+	// Denied is what policies refuse in a second.
+	Denied float64 `json:"denied"`
 }
 
 type detail struct {
@@ -107,6 +109,11 @@ func (s *snapshot) summary() *summary {
 		Seconds: s.span.Seconds(), Loads: map[inspect.Kind]load{},
 	}
 	for _, r := range s.rules {
+		// A service of that name that a user wrote has an origin.
+		if sum.Identity && r.Service == inspect.Inbound && r.Origin.File == "" {
+			sum.Inbound.add(r.load)
+			continue
+		}
 		l := sum.Loads[r.Kind]
 		l.add(r.load)
 		sum.Loads[r.Kind] = l

@@ -101,18 +101,32 @@ func TestAQuietFailureIsNotCrowdedOut(t *testing.T) {
 	}
 }
 
+func TestACallWithinTheNodeCountsOnce(t *testing.T) {
+	sent := counter(inspect.Leg{Service: "web", Kind: inspect.HTTP}, "v1", 100, 10)
+	served := counter(inspect.Leg{Service: inspect.Inbound, Kind: inspect.HTTP}, inspect.Inbound, 100, 10)
+	sent.Errors, served.Errors = 5, 5
+	s := snapshot{status: admin.Status{Identity: new(admin.Identity)}, figures: window{second([]inspect.Counter{sent, served})}.figures(new(catalog))}
+	if got, want := s.summary(), (load{10, 5}); got.Loads[inspect.HTTP] != want || got.Inbound != want {
+		t.Errorf("got %+v", got)
+	}
+	s.status.Identity = nil
+	if got := s.summary(); got.Loads[inspect.HTTP].Rate != 20 {
+		t.Errorf("with identity off it is a name like any other, but got %+v", got)
+	}
+}
+
 func TestErrorsComeBeforeWarnings(t *testing.T) {
 	s := admin.Status{Ready: true, Rules: admin.Rules{Sources: []admin.Source{{Name: "files", Synced: true}}}}
 	if got := problemsOf(&s); len(got) > 0 {
 		t.Errorf("got %v", got)
 	}
-	s.Rules.Sources = []admin.Source{{Name: "a", Limited: "by a token"}, {Name: "b", Stale: true}}
+	s.Rules.Sources = []admin.Source{{Name: "a", Synced: true, Limited: "by a token"}, {Name: "b", Stale: true}, {Name: "unread"}}
 	s.Unsteered, s.Listeners = []admin.Fault{{Name: "pod"}}, []admin.Listener{{Address: ":80"}, {Address: ":81", Error: "in use"}}
 	var topics []string
 	for _, p := range problemsOf(&s) {
 		topics = append(topics, p.Topic)
 	}
-	if want := []string{"Stale source", "Unsteered", "Listener", "Source"}; !slices.Equal(topics, want) {
+	if want := []string{"Stale source", "Unsteered", "Listener", "Source", "Source"}; !slices.Equal(topics, want) {
 		t.Errorf("got %q", topics)
 	}
 }

@@ -39,9 +39,15 @@ async function poll(view, signal) {
       showAbsence('Disconnected', 'No answer from "shunt ui".', state);
       continue;
     }
-    showHealth(state);
-    if (!state.away) view.show?.(state, query);
-    drawCurves();
+    try {
+      showHealth(state);
+      if (!state.away) view.show?.(state, query);
+      drawCurves();
+    } catch (error) {
+      // Old figures must not pass for live ones.
+      showAbsence('Page failed', 'The page could not draw the latest figures.', String(error));
+      reportError(error);
+    }
   }
 }
 

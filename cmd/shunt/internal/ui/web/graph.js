@@ -68,7 +68,7 @@ function edgeRow(edge, rule) {
 
 /** @param {Rule} rule */
 function ruleCard(rule) {
-  const service = rule.service && rule.service !== 'inbound' && link('service', { name: rule.service }, rule.service, rule.port > 0 && `:${rule.port}`);
+  const service = rule.service && (rule.service !== 'inbound' || rule.origin) && link('service', { name: rule.service }, rule.service, rule.port > 0 && `:${rule.port}`);
   return h(`li.card.rule.${planeOf(rule.kind)}`, { 'data-key': ruleKey(rule), tabindex: !service && 0 },
     h('div.title', null,
       h('h3', null, service || rule.service || 'no service', ' ', ruleName(rule) && h('span.route', null, ruleName(rule))), planeBadge(planeOf(rule.kind)),

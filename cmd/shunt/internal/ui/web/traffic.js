@@ -28,6 +28,8 @@ function totals(daemon) {
     tile('Connections', measured(amount(sum('relay', 'tcp', 'udp').rate)), `a second, ${amount(sum('tcp', 'udp').rate)} in the kernel`),
     tile('Errors', measured(h(all.errors > 0 ? 'span.bad' : 'span', null, errorPercent(all))),
       daemon.denied > 0 ? link('gateways', {}, `${rate(daemon.denied)} denied by policy`) : `${amount(all.errors)} a second`),
+    daemon.identity && tile('Inbound', measured(amount(daemon.inbound.rate)),
+      ['a second, ', h(daemon.inbound.errors > 0 ? 'span.bad' : 'span', null, `${errorPercent(daemon.inbound)} errors`)]),
     tile('Services', whole(daemon.services), plural(daemon.endpoints, 'endpoint')),
     tile('Workloads', whole(daemon.workloads), 'steered on this node'));
 }

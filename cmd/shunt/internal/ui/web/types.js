@@ -23,7 +23,7 @@
  *   endpoints: Endpoint[], destinations: Record<string, Reach>, moreEndpoints?: number, error?: string}} Detail
  *
  * @typedef {{ready: boolean, version: string, started: string, applied?: string, identity: boolean, services: number, endpoints: number,
- *   workloads: number, seconds: number, loads: Partial<Record<Kind, Load>>, denied: number}} Daemon
+ *   workloads: number, seconds: number, loads: Partial<Record<Kind, Load>>, inbound: Load, denied: number}} Daemon
  * @typedef {{severity: 'error' | 'warning', topic: string, text: string, origin?: Origin}} Problem
  * @typedef {object} State With `away`, there is nothing else. Otherwise each view gets only its own part.
  * @property {string} node
