@@ -20,6 +20,13 @@ import (
 
 var screenshots = flag.String("screenshots", "", "a `folder` for pictures of the page")
 
+// onlyDejaVu is a fontconfig file, given a folder for its cache. Few fonts are wider.
+const onlyDejaVu = `<fontconfig><dir>/usr/share/fonts/truetype/dejavu</dir><cachedir>%s/fonts</cachedir>
+<match><edit name="family" mode="append_last"><string>DejaVu Sans</string></edit></match></fontconfig>`
+
+// planted is the text of an exception that a test causes.
+const planted = "a planted fault"
+
 type object = map[string]any
 
 // browser is one tab of Chromium, driven by its DevTools protocol over a pair of pipes.
@@ -47,6 +54,12 @@ func browse(t *testing.T, n *harness.Node, url string) *browser {
 		"--log-level=3", "--no-first-run", "--no-proxy-server", "--disable-gpu", "--disable-dev-shm-usage", "--disable-extensions", "--hide-scrollbars",
 		"--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "about:blank")
 	cmd.ExtraFiles, cmd.Env = []*os.File{theirCommands, theirMessages}, []string{"HOME=" + n.Dir, "TMPDIR=" + n.Dir}
+	// What fits its box must not depend on the machine's fonts. Pictures get the best that it has.
+	if *screenshots == "" {
+		fonts := filepath.Join(n.Dir, "fonts.conf")
+		harness.Must(t, os.WriteFile(fonts, fmt.Appendf(nil, onlyDejaVu, n.Dir), 0o644))
+		cmd.Env = append(cmd.Env, "FONTCONFIG_FILE="+fonts)
+	}
 	n.Spawn(cmd)
 	_, _ = theirCommands.Close(), theirMessages.Close()
 	t.Cleanup(func() { _, _ = commands.Close(), pipe.Close() })
@@ -116,7 +129,7 @@ func (b *browser) judge(event string, params json.RawMessage) {
 			b.t.Errorf("the page asked for %s", details.Request.URL)
 		}
 	case "Log.entryAdded", "Runtime.exceptionThrown", "Runtime.consoleAPICalled", "Page.javascriptDialogOpening":
-		if !b.offline || details.Entry.Source != "network" {
+		if (!b.offline || details.Entry.Source != "network") && !strings.Contains(string(params), planted) {
 			b.t.Errorf("%s: %s", event, params)
 		}
 	}

@@ -3,6 +3,7 @@
 package ui
 
 import (
+	"context"
 	"fmt"
 	"math"
 	"net/http"
@@ -10,8 +11,10 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"shunt/internal/sandbox"
 	"shunt/test/harness"
@@ -73,6 +76,12 @@ func TestAbsences(t *testing.T) {
 	n.Start()
 	b.await(".caller", traffic)
 
+	// A fault of the page itself takes the figures away too, and does not end its asking.
+	evaluate[bool](b, `window.json = Response.prototype.json, Response.prototype.json = async () => ({ get daemon() { throw new Error(%s) } }), true`, planted)
+	b.await("#health, #notices", "Page failed", planted)
+	evaluate[bool](b, `Response.prototype.json = json, true`)
+	b.await(".caller", traffic)
+
 	b.offline = true
 	if code := server.End(syscall.SIGTERM); code != 0 {
 		t.Errorf("exit code %d", code)
@@ -80,28 +89,47 @@ func TestAbsences(t *testing.T) {
 	b.await("#health, #notices", "Disconnected", "The command has ended")
 }
 
-// checkFigures holds the page to what the clients saw of one burst.
+// checkFigures keeps its traffic going, as every step does that reads a rate: a slow browser could miss a burst.
 func checkFigures(t *testing.T, n *harness.Node, b *browser) {
-	cart, batch := clientOf(n, "shop", "cart"), clientOf(n, "jobs", "batch")
-	web := cart.Send(harness.Request{URL: harness.Web, Times: 100, Reuse: true}).Answers
-	cart.Send(harness.Request{URL: harness.Web + "/gone", Times: 100, Reuse: true})
-	db := batch.Send(harness.Request{URL: harness.DB, Times: 100}).Answers
-	text := b.await(".card, .legend, .tiles",
-		fmt.Sprintf(`web\.test:80 canary proxy .* web\.yaml:17 v1 plain %d%% want 75%% \S+ 0%% errors v2 plain %d%% want 25%%`, web["v1"], web["v2"]),
-		fmt.Sprintf(`db\.test:80 .* kernel .* v1 plain %d%% want 60%% \S+ 0%% errors v2 plain %d%% want 40%%`, db["v1"], db["v2"]),
+	cart := clientOf(n, "shop", "cart").Load(harness.Request{URL: harness.Web, Reuse: true})
+	failing := clientOf(n, "shop", "cart").Load(harness.Request{URL: harness.Web + "/gone", Reuse: true})
+	batch := clientOf(n, "jobs", "batch").Load(harness.Request{URL: harness.DB})
+	b.await(".card",
+		`web\.test:80 canary proxy .* web\.yaml:17 v1 plain [6-8]\d% want 75% \S+ 0% errors v2 plain [1-3]\d% want 25%`,
+		`db\.test:80 .* kernel .* v1 plain [4-7]\d% want 60% \S+ 0% errors v2 plain [2-5]\d% want 40%`,
 		`web\.test:80 gone proxy \S+ 100% errors`, `web\.test:80/v3 \S+ 100% errors no endpoints`, `db\.test:80/v1 \S+ 0% errors 1 of 1 endpoint ready`,
-		`cart namespace shop web gone \S+ 100% errors web canary \S+ 0% errors\n`, `batch namespace jobs db \S+ \S+ 0% errors\n`,
-		`Errors 33%`, `last ([2-9]|10) s`)
-	var rate, seconds float64
-	_, _ = fmt.Sscan(regexp.MustCompile(`canary proxy ([\d.]+)/s`).FindStringSubmatch(text)[1], &rate)
-	_, _ = fmt.Sscan(regexp.MustCompile(`last (\d+) s`).FindStringSubmatch(text)[1], &seconds)
-	// Both are rounded.
-	if math.Abs(rate*seconds-100) > (rate+seconds)/2+1 {
-		t.Errorf("100 requests show as %v a second for %v s", rate, seconds)
-	}
+		`cart namespace shop web gone \S+ 100% errors web canary \S+ 0% errors\n`, `batch namespace jobs db \S+ \S+ 0% errors\n`)
 	if curves, rows := evaluate[int](b, `document.querySelectorAll('.curves path').length`), 8; curves != rows {
 		t.Errorf("%d curves for %d edges", curves, rows)
 	}
+
+	// Each number that is drawn of an answer, beside what it should have been rounded from.
+	pairs := evaluate[map[string][2]float64](b, `new Promise((done) => {
+		const { json } = Response.prototype;
+		Response.prototype.json = async function () {
+			const state = await json.call(this), rules = state.graph?.rules;
+			if (rules?.length !== 3) return state;
+			Response.prototype.json = json;
+			const [db, gone, canary] = rules, shown = (selector) => parseFloat(document.querySelector(selector).textContent.replace(/[^\d.]/g, ''));
+			setTimeout(() => done({
+				requests: [shown('.tiles > :nth-child(1) strong'), gone.rate + canary.rate],
+				connections: [shown('.tiles > :nth-child(2) strong'), db.rate],
+				errors: [shown('.tiles > :nth-child(3) strong'), 100 * gone.rate / (db.rate + gone.rate + canary.rate)],
+				rule: [shown('.rule:last-child .title .rate'), canary.rate],
+				edge: [shown('.rule:last-child .edge .rate'), canary.edges[0].rate],
+				share: [shown('.rule:last-child .observed'), 100 * canary.edges[0].rate / canary.rate],
+			}));
+			return state;
+		};
+	})`)
+	for name, pair := range pairs {
+		if pair[1] == 0 || math.Abs(pair[0]-pair[1]) > 0.501 {
+			t.Errorf("%s: %v is shown for %v", name, pair[0], pair[1])
+		}
+	}
+	cart.Stop("v1", "v2")
+	failing.Stop("503")
+	batch.Stop("v1", "v2")
 }
 
 // checkText gives markup to the page as a rule, a label and a path.
@@ -170,14 +198,17 @@ func checkFlows(t *testing.T, n *harness.Node, b *browser) {
 	b.fill("status", "") // No stream begins before this.
 	b.await("#flow-list", "Waiting for a flow")
 	// One failure is found among all the rest.
-	clientOf(n, "shop", "rare").Expect(harness.Web+"/gone", "503")
+	rare := clientOf(n, "shop", "rare")
+	rare.Expect(harness.Web+"/gone", "503")
 	b.await(rows, `^(\S+ shop rare GET 10\.96\.0\.1/gone 503.*\n?){4}$`)
 	if hash := evaluate[string](b, `location.hash`); hash != "#flows?errors=on" {
 		t.Errorf("the URL has %q", hash)
 	}
 	b.use("Traffic")
 	b.toggle("errors")
+	rare.Load(harness.Request{URL: harness.Web + "/gone", Reuse: true})
 	b.await(".rule", `^web\.test:80 gone .*$`)
+	rare.Stop("503")
 }
 
 func checkExplain(b *browser) {
@@ -225,6 +256,7 @@ func checkMutualTLS(n *harness.Node, b *browser) {
 	payer := clientOf(n, "shop", "payer").Load(harness.Request{URL: "http://10.96.0.4", Reuse: true})
 	b.use("Traffic")
 	b.await(".card", `till\.test:80 mTLS 100%`, `mTLS namespace shop inbound \d`, `inbound \S+ 0% errors this node's workloads`)
+	b.await(".tiles", `Inbound (0\.)?[1-9]\S* a second, 0% errors`)
 	b.inspect("mutual")
 	payer.Stop("till")
 }
@@ -255,14 +287,23 @@ func checkManyServices(t *testing.T, n *harness.Node, b *browser) {
 	n.Apply("many.yaml", text.String())
 	b.await(".tiles", `Services 1,00\d`)
 	client := clientOf(n, "shop", "sweeper")
-	for i := range count {
-		client.Send(harness.Request{URL: "tcp://" + address(i)})
-	}
+	var sweeper sync.WaitGroup
+	defer sweeper.Wait()
+	sweeping, stop := context.WithCancel(t.Context())
+	defer stop()
+	sweeper.Go(func() {
+		for i := 0; sweeping.Err() == nil; i++ {
+			client.Send(harness.Request{URL: "tcp://" + address(i%count)})
+			time.Sleep(5 * time.Millisecond) // Leaves the machine to the browser.
+		}
+	})
 	b.await(".more", `Showing 12 of [\d,]{3,} rules`)
 	b.use("Show more")
 	b.await(".more", `Showing 36 of`)
 	b.inspect("many")
-	client.Expect("tcp://"+address(987), "v1")
+	stop()
+	sweeper.Wait()
+	client.Load(harness.Request{URL: "tcp://" + address(987)})
 	b.fill("q", "many-0987")
 	b.await(".rule", `^many-0987\.test:80 .*$`)
 
