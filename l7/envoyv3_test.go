@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -307,6 +309,87 @@ func TestV3RateLimits(t *testing.T) {
 	equal(t, "asked limits", statuses(c, "/ /off /ignores /own", "X-User: ann")+statuses(c, "/own", "X-User: eve"), "[429 200 200 200][429]")
 	c = start(t, rules("failure_mode_deny: true, rate_limit_service: {grpc_service: {envoy_grpc: {cluster_name: limiter}}}")).client(h1)
 	equal(t, "with the service away", statuses(c, "/ /off"), "[500 200]")
+}
+
+func TestV3CookiesAndAbsentParameters(t *testing.T) {
+	t.Parallel()
+	answers := func(match, text string) string {
+		return "match: {prefix: /, " + match + "}, direct_response: {status: 200, body: {inline_string: " + text + "}}"
+	}
+	c := v3Front(t, "", "", v3Routes(
+		answers("cookies: [{name: group, string_match: {exact: beta}}, {name: out, string_match: {prefix: ye}, invert_match: true}]", "beta"),
+		answers("query_parameters: [{name: v, present_match: false}]", "bare"), answers("", "rest"))).client(h1)
+	c.get("/", `Cookie: a=1; group="beta"`).is(t, 200, "beta")
+	c.get("/", "Cookie: group=beta; out=no").is(t, 200, "beta")
+	c.get("/", "Cookie: group=beta; out=yes").is(t, 200, "bare")
+	c.get("/?vv", "Cookie: subgroup=beta; group=a; group=beta").is(t, 200, "bare")
+	c.get("/?v").is(t, 200, "rest")
+}
+
+func TestV3BodyFromAFile(t *testing.T) {
+	t.Parallel()
+	file := filepath.Join(t.TempDir(), "page")
+	c := v3Front(t, "", "", v3Routes("match: {prefix: /}, direct_response: {status: 503, body: {filename: "+file+"}}")).client(h1)
+	c.get("/").is(t, 500, "")
+	for _, text := range []string{"back soon", "back later"} {
+		if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		c.get("/").is(t, 503, text)
+	}
+}
+
+func TestV3RedirectsEscapedSlashesAndSetsTheScheme(t *testing.T) {
+	t.Parallel()
+	w := v3Front(t, "path_with_escaped_slashes_action: UNESCAPE_AND_REDIRECT, scheme_header_transformation: {scheme_to_overwrite: https}", "",
+		strings.Replace(v3Routes(v3ToApp), "routes:", "require_tls: ALL, routes:", 1))
+	for path, want := range map[string]string{
+		"/a%2Fb?c%2F": "307 /a/b?c%2F", "/%2fother.test": "307 /.//other.test", "/%5Cother.test": `307 /./\other.test`, "/a%20b?%2F": "200 https",
+	} {
+		got := w.dial().send(head("GET", path, "X-Forwarded-Proto: http")).answer()
+		equal(t, path, fmt.Sprint(got.status, " ", got.header.Get("Location"), got.header.Get("Got-X-Forwarded-Proto")), want)
+	}
+}
+
+const v3Enforced = "filter_enabled: {default_value: {numerator: 100}}, filter_enforced: {default_value: {numerator: 100}}, "
+
+func TestV3FiltersOfAWeightedCluster(t *testing.T) {
+	t.Parallel()
+	split := func(path, first, second string) string {
+		return "match: {path: " + path + "}, route: {prefix_rewrite: /new, weighted_clusters: {clusters: [{name: app, " + first + "}, {name: app, " + second + "}]}}"
+	}
+	aborts := override("fault", "HTTPFault", "abort: {http_status: 418, percentage: {numerator: 100}}")
+	limits := override("local_ratelimit", "LocalRateLimit", v3Enforced+"token_bucket: {max_tokens: 1, fill_interval: 86400s}")
+	rules := v3Bootstrap("filter_chains: [{"+v3Manager("", httpFilter("fault", "HTTPFault", "")+httpFilter("local_ratelimit", "LocalRateLimit", ""), v3Routes(
+		split("/hit", "weight: 0", "weight: 1, "+aborts), split("/spared", "weight: 1", "weight: 0, "+aborts), split("/once", "weight: 0", "weight: 1, "+limits),
+	))+"}]", v3Cluster("app", serve(t, echo).address, ""))
+	w := start(t, rules)
+	c := w.client(h1)
+	equal(t, "the statuses", fmt.Sprint(c.get("/hit").status, c.get("/spared").status), "418 200")
+	equal(t, "the request", c.get("/once").header.Get("Got-Line"), "GET app.test/new 1")
+	w.apply(strings.Replace(rules, "/hit", "/other", 1))
+	equal(t, "the status after a change of rules", c.get("/once").status, 429)
+}
+
+func TestV3DescriptorsOfQueriesAndSubnets(t *testing.T) {
+	t.Parallel()
+	for _, test := range []struct{ action, entry, refused, admitted string }{
+		{"query_parameters: {query_parameter_name: u, descriptor_key: user}", "user, value: eve", "/?u=eve 192.0.2.1", "/?u=ann 192.0.2.1"},
+		{"query_parameter_value_match: {descriptor_value: a, query_parameters: [{name: u}]}", "query_match, value: a", "/?u 192.0.2.1", "/ 192.0.2.1"},
+		{"masked_remote_address: {v4_prefix_mask_len: 24}", "masked_remote_address, value: 192.0.2.0/24", "/ 192.0.2.9", "/ 198.51.100.1"},
+		{"masked_remote_address: {v6_prefix_mask_len: 48}", "masked_remote_address, value: '2001:db8:1::/48'", "/ 2001:db8:1::9", "/ 2001:db8:2::9"},
+		{
+			"remote_address_match: {descriptor_value: a, address_matcher: {invert_match: true, ranges: [{address_prefix: 192.0.2.0, prefix_len: 24}]}}",
+			"remote_address_match, value: a", "/ 198.51.100.1", "/ 192.0.2.1",
+		},
+	} {
+		c := v3Front(t, "", httpFilter("local_ratelimit", "LocalRateLimit", v3Enforced+"rate_limits: [{actions: [{"+test.action+"}]}], "+
+			"descriptors: [{entries: [{key: "+test.entry+"}], token_bucket: {max_tokens: 0, fill_interval: 86400s}}]"), v3Routes(v3ToApp)).client(h1)
+		for request, want := range map[string]int{test.refused: 429, test.admitted: 200} {
+			path, client, _ := strings.Cut(request, " ")
+			equal(t, test.action+" for "+request, c.get(path, "X-Forwarded-For: "+client).status, want)
+		}
+	}
 }
 
 func TestV3ConnectionRate(t *testing.T) {

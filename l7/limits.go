@@ -31,6 +31,11 @@ func (p *Proxy) retainBuckets(next *plan.Plan) {
 		for _, table := range tables {
 			for r := range exchange.Labels(table) {
 				add(r.Rule.LocalLimits)
+				for _, share := range r.Targets {
+					if share.Route != nil {
+						add(share.Route.Rule.LocalLimits)
+					}
+				}
 			}
 		}
 	}

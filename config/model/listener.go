@@ -121,6 +121,8 @@ type HTTPOptions struct {
 	// TrustedProxies counts the HTTP proxies before an Edge. With any, the client is that many
 	// addresses from the end of x-forwarded-for, and x-forwarded-proto is believed. With no Edge, it is one further.
 	TrustedProxies int
+	// Scheme, if set, is that of every request, whatever its connection and its x-forwarded-proto say.
+	Scheme string
 	// AllowInternal lets a request count as internal, and so steer its own
 	// timeouts and retries by x-envoy-* headers. An internal request has exactly
 	// one private address in x-forwarded-for; with Edge, none and a private peer.
@@ -152,6 +154,7 @@ const (
 	Keep   Treatment = iota
 	Reject           // With a 400.
 	Mend
+	Refer // With a 307 to the mended path. It is for EscapedSlashes only.
 )
 
 // PortStripping says which port is taken off a Host header.

@@ -77,6 +77,8 @@ type HeaderMatch struct {
 	Name string
 	// Claim, if set, is the way to a claim of the request's token, which is tested in place of a header. Any entry of a list can match.
 	Claim []string
+	// Cookie, if set, names the cookie that is tested, and Name is "cookie". A missing one meets any inverted condition.
+	Cookie string
 	StringMatch
 	Invert bool
 	// MissingAsEmpty tests a missing header as "". Otherwise, and always for
@@ -96,6 +98,16 @@ func (m *HeaderMatch) Holds(value string, present bool) bool {
 type QueryMatch struct {
 	Name string
 	StringMatch
+	// Absent asks instead that the request has no such parameter.
+	Absent bool
+}
+
+// String describes the condition.
+func (m *QueryMatch) String() string {
+	if m.Absent {
+		return "absent"
+	}
+	return m.StringMatch.String()
 }
 
 // Mesh is the gateway name that stands for steered workloads.

@@ -1,6 +1,9 @@
 package model
 
-import "time"
+import (
+	"net/netip"
+	"time"
+)
 
 // RateLimitStage asks a limiter about the descriptors of one stage.
 type RateLimitStage struct {
@@ -30,21 +33,27 @@ type DescriptorSource uint8
 
 // The sources of a descriptor's value.
 const (
-	FromValue       DescriptorSource = iota // Value.
-	FromHeader                              // The header named by Value.
-	FromRemoteIP                            // The trusted address of the client.
-	FromDestination                         // The name of the destination, less the prefix in Value.
-	FromCaller                              // The caller's "app" label, else Value.
-	FromHeaderMatch                         // Value, if Headers all holding equals Expect.
+	FromValue        DescriptorSource = iota // Value.
+	FromHeader                               // The header named by Value.
+	FromRemoteIP                             // The trusted address of the client.
+	FromDestination                          // The name of the destination, less the prefix in Value.
+	FromCaller                               // The caller's "app" label, else Value.
+	FromHeaderMatch                          // Value, if Headers and Query all holding equals Expect.
+	FromQuery                                // The query parameter named by Value, not decoded.
+	FromRemoteSubnet                         // The client's subnet of Bits4 or Bits6, as in 10.1.0.0/16.
+	FromRemoteMatch                          // Value, if the client being in any of Subnets equals Expect.
 )
 
 // RateLimitAction yields one entry of a descriptor.
 type RateLimitAction struct {
-	Key     string
-	Source  DescriptorSource
-	Value   string
-	Headers []HeaderMatch
-	Expect  bool
+	Key          string
+	Source       DescriptorSource
+	Value        string
+	Headers      []HeaderMatch
+	Query        []QueryMatch
+	Subnets      []netip.Prefix
+	Expect       bool
+	Bits4, Bits6 uint8
 	// Optional leaves the entry out if there is no value, and keeps the descriptor.
 	Optional bool
 }

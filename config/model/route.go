@@ -223,6 +223,8 @@ type Redirect struct {
 type DirectResponse struct {
 	Status int
 	Body   []byte
+	// File, if set, is read for each answer in place of Body. If it cannot be, the answer is 500.
+	File string
 	// Problem, if set, is why the answer stands in for what was written. A gRPC caller gets it as a status of gRPC.
 	Problem string
 	// Guards says that it stands in for a check or for encryption, so that no request may go around the proxy.

@@ -64,6 +64,9 @@ func coversRequests(a, b *model.HTTPMatch) bool {
 	}
 	for _, wide := range a.Headers {
 		implies := func(narrow model.HeaderMatch) bool {
+			if wide.Cookie != narrow.Cookie {
+				return false
+			}
 			if wide.Invert && narrow.Invert {
 				return wide.Name == narrow.Name && wide.Kind == narrow.Kind && wide.MissingAsEmpty == narrow.MissingAsEmpty &&
 					coversStrings(&narrow.StringMatch, &wide.StringMatch)
@@ -77,7 +80,7 @@ func coversRequests(a, b *model.HTTPMatch) bool {
 	}
 	for _, wide := range a.Query {
 		implies := func(narrow model.QueryMatch) bool {
-			return wide.Name == narrow.Name && coversStrings(&wide.StringMatch, &narrow.StringMatch)
+			return wide.Name == narrow.Name && wide.Absent == narrow.Absent && coversStrings(&wide.StringMatch, &narrow.StringMatch)
 		}
 		if !slices.ContainsFunc(b.Query, implies) {
 			return false

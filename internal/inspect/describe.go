@@ -104,6 +104,9 @@ func describeRequests(m *model.HTTPMatch, callers model.Source) string {
 	}
 	for _, header := range m.Headers {
 		subject := "header " + header.Name
+		if header.Cookie != "" {
+			subject = "cookie " + header.Cookie
+		}
 		if header.Claim != nil {
 			subject = "claim " + strings.Join(header.Claim, ".")
 		}

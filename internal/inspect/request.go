@@ -37,7 +37,11 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 	rule := p.Route.Rule
 	e.localLimits(rule.LocalLimits)
 	e.Opaque = rule.Opaque
-	e.faults(rule.Faults, &p)
+	if !slices.ContainsFunc(p.Shares, func(s route.Share) bool { return s.Target.Route != nil }) {
+		e.faults(rule.Faults, &p)
+	} else {
+		e.filtersOfShares(&p)
+	}
 	if p.Status != 0 {
 		return
 	}
@@ -67,6 +71,22 @@ func (e *explanation) request(server *plan.HTTPServer, secure bool) {
 		if target.Route != nil && target.Spec.Forwards() {
 			e.mirrors(&p, target.Route, len(rule.Mirrors), " for "+nameOf(target))
 		}
+	}
+}
+
+// filtersOfShares lists each share's faults, and the local limits that are its own, where some share has a rule.
+func (e *explanation) filtersOfShares(p *l7.Preview) {
+	for _, share := range p.Shares {
+		rule, host := cmp.Or(share.Target.Route, p.Route).Rule, share.Target.Spec.Host
+		for _, f := range rule.Faults {
+			if f.Host = cmp.Or(f.Host, host); f.Host == host {
+				e.faults([]model.Fault{f}, p)
+			}
+		}
+		isShared := func(limit *model.LocalLimit) bool {
+			return slices.ContainsFunc(p.Route.Rule.LocalLimits, func(other *model.LocalLimit) bool { return other.Name == limit.Name })
+		}
+		e.localLimits(slices.DeleteFunc(slices.Clone(rule.LocalLimits), isShared))
 	}
 }
 

@@ -2,6 +2,8 @@ package ratelimit
 
 import (
 	"cmp"
+	"net/netip"
+	"slices"
 	"strings"
 
 	"shunt/config/model"
@@ -46,7 +48,19 @@ func (s subject) value(action *model.RateLimitAction) (value string, ok bool) {
 	case model.FromCaller:
 		return cmp.Or(s.req.Caller.Labels["app"], action.Value), true
 	case model.FromHeaderMatch:
-		return action.Value, s.req.Holds(action.Headers) == action.Expect
+		return action.Value, (s.req.Holds(action.Headers) && s.req.HoldsQuery(action.Query)) == action.Expect
+	case model.FromQuery:
+		return s.req.Parameter(action.Value)
+	case model.FromRemoteSubnet:
+		addr, bits := route.ClientIP(s.options, s.req), action.Bits6
+		if addr.Is4() {
+			bits = action.Bits4
+		}
+		subnet, _ := addr.Prefix(int(bits))
+		return subnet.String(), subnet.IsValid()
+	case model.FromRemoteMatch:
+		addr := route.ClientIP(s.options, s.req).WithZone("")
+		return action.Value, slices.ContainsFunc(action.Subnets, func(subnet netip.Prefix) bool { return subnet.Contains(addr) }) == action.Expect
 	}
 	return "", false
 }

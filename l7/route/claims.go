@@ -22,8 +22,12 @@ func (r *Request) Claim(path []string) []string {
 	return r.Claims.Values(path)
 }
 
-// meets reports whether the request meets a condition on a header or on a claim.
+// meets reports whether the request meets a condition on a header, a cookie or a claim.
 func (r *Request) meets(m *model.HeaderMatch) bool {
+	if m.Cookie != "" {
+		value, present := r.cookie(m.Cookie)
+		return (present && m.Matches(value)) != m.Invert
+	}
 	if m.Claim == nil {
 		return m.Holds(r.Get(m.Name))
 	}

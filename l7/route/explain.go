@@ -2,6 +2,7 @@ package route
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
@@ -60,7 +61,9 @@ func Explain(server *plan.HTTPServer, runtime map[string]int64, req Request) Exp
 	if req.Target, err = Clean(&server.Options, req.Target); err == nil {
 		err = CleanNames(&server.Options, req.Header)
 	}
-	if err != nil {
+	if errors.Is(err, ErrRespelt) {
+		return Explanation{Status: http.StatusTemporaryRedirect, Reason: err.Error(), Location: OwnLocation(req.Target)}
+	} else if err != nil {
 		return Explanation{Status: http.StatusBadRequest, Reason: err.Error()}
 	}
 	internal := IsInternal(&server.Options, &req)
@@ -171,6 +174,9 @@ func describeMiss(m *model.HTTPMatch, req *Request) string {
 		if header.Invert {
 			wants = "not " + wants
 		}
+		if header.Cookie != "" {
+			return fmt.Sprintf("cookie %q: wants %s, got %s", header.Cookie, wants, describeValue(req.cookie(header.Cookie)))
+		}
 		if header.Claim != nil {
 			values := req.Claim(header.Claim)
 			return fmt.Sprintf("claim %q: wants %s, got %s", strings.Join(header.Claim, "."), wants, describeValue(strings.Join(values, ", "), values != nil))
@@ -178,7 +184,7 @@ func describeMiss(m *model.HTTPMatch, req *Request) string {
 		return fmt.Sprintf("header %q: wants %s, got %s", header.Name, wants, describeValue(req.Get(header.Name)))
 	case queryCondition:
 		query := &m.Query[i]
-		return fmt.Sprintf("query parameter %q: wants %s, got %s", query.Name, query.String(), describeValue(req.parameter(query.Name)))
+		return fmt.Sprintf("query parameter %q: wants %s, got %s", query.Name, query.String(), describeValue(req.Parameter(query.Name)))
 	case noCondition:
 	}
 	return ""

@@ -31,9 +31,9 @@ func Hash(keys []model.HashKey, req *Request) Affinity {
 		case model.HashHeader:
 			value, _ = req.Get(key.Name)
 		case model.HashQuery:
-			value, _ = req.parameter(key.Name)
+			value, _ = req.Parameter(key.Name)
 		case model.HashCookie:
-			if value = req.cookie(key.Name); value == "" && key.SetCookie != nil {
+			if value, _ = req.cookie(key.Name); value == "" && key.SetCookie != nil {
 				value = fmt.Sprintf("%016x", rand.Uint64())
 				a.SetCookies = append(a.SetCookies, setCookie(key.Name, value, key.SetCookie))
 			}

@@ -12,17 +12,26 @@ import (
 // ErrNullInPath is a path with an escaped zero byte, which is answered 400.
 var ErrNullInPath = errors.New("the path contains %00")
 
+// ErrRespelt comes with a target whose escaped slashes have been undone, to which the client is sent with a 307.
+var ErrRespelt = errors.New("the path contains an escaped slash, and is asked for again without it")
+
 // Clean returns the form of a target that is matched and forwarded. It always
 // drops a fragment, which a backend would take off a path that rules saw with it.
 func Clean(options *model.HTTPOptions, target string) (_ string, err error) {
-	if target, _, _ = strings.Cut(target, "#"); options.EscapedSlashes != model.Keep {
+	target, _, _ = strings.Cut(target, "#")
+	written := len(target)
+	if options.EscapedSlashes != model.Keep {
 		target, err = unescapeSlashes(options.EscapedSlashes, target)
 	}
+	respelt := options.EscapedSlashes == model.Refer && len(target) < written
 	if err == nil && options.NormalizePath {
 		target, err = normalize(target)
 	}
 	if options.MergeSlashes {
 		target = mergeSlashes(target)
+	}
+	if err == nil && respelt {
+		err = ErrRespelt
 	}
 	return target, err
 }

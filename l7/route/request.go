@@ -108,8 +108,23 @@ func (r *Request) failing(conditions []model.HeaderMatch) int {
 	return -1
 }
 
-// parameter returns the first value of a query parameter, not decoded.
-func (r *Request) parameter(name string) (value string, present bool) {
+// HoldsQuery reports whether the request's query meets all of the conditions.
+func (r *Request) HoldsQuery(conditions []model.QueryMatch) bool {
+	return r.failingQuery(conditions) < 0
+}
+
+func (r *Request) failingQuery(conditions []model.QueryMatch) int {
+	for i := range conditions {
+		m := &conditions[i]
+		if value, present := r.Parameter(m.Name); present == m.Absent || present && !m.Matches(value) {
+			return i
+		}
+	}
+	return -1
+}
+
+// Parameter returns the first value of a query parameter, not decoded.
+func (r *Request) Parameter(name string) (value string, present bool) {
 	_, query, _ := strings.Cut(r.Target, "?")
 	for pair := range strings.SplitSeq(query, "&") {
 		if key, value, _ := strings.Cut(pair, "="); key == name && pair != "" {
@@ -120,7 +135,7 @@ func (r *Request) parameter(name string) (value string, present bool) {
 }
 
 // cookie returns the first value of a cookie, without its quotes.
-func (r *Request) cookie(name string) string {
+func (r *Request) cookie(name string) (value string, present bool) {
 	for i := range r.Header.Len() {
 		header, line := r.Header.At(i)
 		if !sameName(header, "cookie") {
@@ -128,11 +143,11 @@ func (r *Request) cookie(name string) string {
 		}
 		for pair := range strings.SplitSeq(line, ";") {
 			if key, value, _ := strings.Cut(strings.TrimSpace(pair), "="); key == name {
-				return strings.Trim(value, `"`)
+				return strings.Trim(value, `"`), true
 			}
 		}
 	}
-	return ""
+	return "", false
 }
 
 // splitTarget cuts before the "?", which the query keeps.

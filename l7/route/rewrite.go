@@ -135,6 +135,14 @@ func Location(route *plan.Route, req *Request) string {
 // HTTPSLocation returns the request's own URL with the scheme https.
 func HTTPSLocation(req *Request) string { return "https://" + req.Authority + asTarget(req.Target) }
 
+// OwnLocation returns a Location for a target on the request's own host, which no client takes for another host's.
+func OwnLocation(target string) string {
+	if target = asTarget(target); strings.HasPrefix(target, "//") || strings.HasPrefix(target, `/\`) {
+		return "/." + target
+	}
+	return target
+}
+
 // clientScheme is the scheme that the client used, which a proxy in front may have changed.
 func clientScheme(req *Request) string {
 	if scheme, _ := req.Get("x-forwarded-proto"); scheme == "http" || scheme == "https" {

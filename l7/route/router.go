@@ -100,10 +100,8 @@ func firstMiss(m *model.HTTPMatch, req *Request) (condition, int) {
 	if i := req.failing(m.Headers); i >= 0 {
 		return headerCondition, i
 	}
-	for i := range m.Query {
-		if value, present := req.parameter(m.Query[i].Name); !present || !m.Query[i].Matches(value) {
-			return queryCondition, i
-		}
+	if i := req.failingQuery(m.Query); i >= 0 {
+		return queryCondition, i
 	}
 	return noCondition, 0
 }

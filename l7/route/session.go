@@ -17,7 +17,7 @@ func SessionKey(session *model.Session, req *Request, now time.Time) uint64 {
 	if session.InHeader {
 		token, _ = req.Get(session.Name)
 	} else {
-		token = req.cookie(session.Name)
+		token, _ = req.cookie(session.Name)
 	}
 	keyText, beganText, _ := strings.Cut(token, ".")
 	if keyText == "" {

@@ -34,7 +34,9 @@ func (r *reader) readAction(o *doc.Object, own *route, template *uriTemplate) {
 	defer o.Done()
 	inert(o, notBuilt, "flush_timeout early_data_policy retry_policy_typed_config hedge_policy grpc_timeout_offset max_internal_redirects")
 	inert(o, "a backend's redirect goes to the client", "internal_redirect_policy internal_redirect_action")
-	inert(o, "a cluster that is not defined gives 503, and a cluster_header that names none 404", "cluster_not_found_response_code")
+	if ordinal(o.Get("cluster_not_found_response_code"), "SERVICE_UNAVAILABLE NOT_FOUND INTERNAL_SERVER_ERROR") != 0 {
+		inert(o, "a cluster that is not defined gives 503, and a cluster_header that names none 404", "cluster_not_found_response_code")
+	}
 	own.labels = readSubsetLabels(o.Get("metadata_match"))
 	switch kind, field := readkit.ExactlyOne(o, "cluster", "cluster_header", "weighted_clusters", "cluster_specifier_plugin", "inline_cluster_specifier_plugin"); kind {
 	case "":
@@ -43,7 +45,7 @@ func (r *reader) readAction(o *doc.Object, own *route, template *uriTemplate) {
 	case "cluster_header":
 		own.ByHeader = &model.HeaderChoice{Header: readkit.RequestHeader(field)}
 	case "weighted_clusters":
-		own.Destinations = r.readWeighted(field.Object(), own.labels)
+		own.Destinations, own.shareOverrides = r.readWeighted(field.Object(), own.labels)
 	default:
 		field.Errorf("%s is not supported: shunt runs no plugins; use cluster, cluster_header or weighted_clusters", field.Key())
 	}
@@ -56,14 +58,13 @@ func (r *reader) readAction(o *doc.Object, own *route, template *uriTemplate) {
 
 const priorities = "DEFAULT HIGH"
 
-func (r *reader) readWeighted(o *doc.Object, labels model.Labels) (all []model.WeightedDestination) {
+func (r *reader) readWeighted(o *doc.Object, labels model.Labels) (all []model.WeightedDestination, overrides [][]*filter) {
 	defer o.Done()
 	o.Ignore("total_weight") // Envoy too goes by the sum.
 	inert(o, "each request draws its cluster at random", "header_name use_hash_policy")
 	prefix := o.Get("runtime_key_prefix").Text()
 	for item := range objects(o.Require("clusters")) {
 		refuse(item, misleads, "cluster_header")
-		refuse(item, "filters are set for a whole route; move it there", "typed_per_filter_config")
 		headers := readChanges(item)
 		d := model.WeightedDestination{
 			Destination: r.checkedDestination(item.Require("name"), labels, readSubsetLabels(item.Get("metadata_match"))),
@@ -73,12 +74,12 @@ func (r *reader) readWeighted(o *doc.Object, labels model.Labels) (all []model.W
 		if prefix != "" {
 			d.WeightKey = prefix + "." + d.Host
 		}
-		all = append(all, d)
+		all, overrides = append(all, d), append(overrides, readOverrides(item.Get("typed_per_filter_config")))
 	}
 	if total := checkWeights(o.Value, all); prefix != "" && total != 100 {
 		o.Get("runtime_key_prefix").Warnf("once a key is set, shunt takes all the weights for percentages, and these add up to %d; make that 100", total)
 	}
-	return all
+	return all, overrides
 }
 
 func checkWeights(at doc.Value, destinations []model.WeightedDestination) (total uint64) {
@@ -133,10 +134,18 @@ func (r *route) readTimeouts(o *doc.Object) {
 	if most := optional(o.Get("max_grpc_timeout")); most != nil {
 		r.grpc = &grpcTimeout{isGRPC(o.Value), *most}
 	}
-	if most := optional(stream.Get("grpc_timeout_header_max")); most != nil {
-		if r.GRPCTimeout = true; shorter(r.Timeout, *most) != r.Timeout {
-			r.grpc = &grpcTimeout{model.HeaderMatch{Name: "grpc-timeout"}, *most}
+	if !stream.Exists() {
+		return
+	}
+	// Envoy's router reads neither of the older timeouts then, nor has its default.
+	for _, older := range []doc.Value{o.Get("timeout"), o.Get("max_grpc_timeout")} {
+		if older.Duration() != 0 {
+			older.Warnf("as in Envoy, %s has no effect beside max_stream_duration; set the limit there", older.Key())
 		}
+	}
+	r.Timeout, r.grpc = 0, nil
+	if most := optional(stream.Get("grpc_timeout_header_max")); most != nil {
+		r.GRPCTimeout, r.grpc = true, &grpcTimeout{model.HeaderMatch{Name: "grpc-timeout"}, *most}
 	}
 }
 
@@ -174,7 +183,7 @@ func readHash(list doc.Value) (keys []model.HashKey) {
 		o := field.Object()
 		switch kind {
 		case "header":
-			refuse(o, misleads, "regex_rewrite")
+			inert(o, "the header's whole value is hashed", "regex_rewrite")
 			key.Source, key.Name = model.HashHeader, readkit.RequestHeader(o.Require("header_name"))
 		case "cookie":
 			key.Source, key.Name, key.SetCookie = model.HashCookie, cookieText(o.Require("name")), readCookie(o)

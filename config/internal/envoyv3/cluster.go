@@ -21,7 +21,8 @@ type cluster struct {
 	endpoints *assignment
 	eds       reference
 
-	tls *clientTLS
+	// sockets are the transport_socket_matches, and last the transport_socket.
+	sockets []clientSocket
 	// These take the server name, and the name to verify, from each request.
 	autoSNI, verifiesHost bool
 	subsets               *subsets
@@ -38,7 +39,7 @@ func (r *reader) readCluster(o *doc.Object) *cluster {
 	inert(o, ownDNS, "dns_resolvers use_tcp_for_dns_lookups dns_resolution_config")
 	inert(o, notBuilt, "wait_for_warm_on_init cleanup_interval close_connections_on_host_health_failure preconnect_policy")
 	o.Ignore("ignore_health_on_host_removal") // An endpoint that is removed goes at once in any case.
-	refuse(o, misleads, "transport_socket_matches transport_socket_matcher upstream_bind_config filters upstream_config")
+	refuse(o, misleads, "transport_socket_matcher upstream_bind_config filters upstream_config")
 	refuse(o, "shunt shares its connections to a backend among clients, which would then share what they have proven on one",
 		"connection_pool_per_downstream_connection")
 	for _, name := range []string{"hosts", "tls_context"} {
@@ -52,7 +53,7 @@ func (r *reader) readCluster(o *doc.Object) *cluster {
 	policy := &c.service.Policy
 	policy.Health = &model.Health{Overprovisioning: 140, PanicPercent: 50, Checks: each(o.Get("health_checks"), c.readCheck)}
 	policy.Outlier = readOutlier(o.Get("outlier_detection").Object())
-	c.tls, policy.ProxyProtocol = r.readClientSocket(o.Get("transport_socket").Object())
+	c.sockets = r.readClientSockets(o)
 	c.readPool(o)
 	r.readDiscovery(o, c)
 	c.readBalancer(o)

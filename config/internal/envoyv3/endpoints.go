@@ -25,6 +25,8 @@ type member struct {
 	traits model.EndpointTraits
 	// alias is the hostname of one that has an Address.
 	alias string
+	// socketLabels and then groupLabels pick its transport socket.
+	socketLabels, groupLabels model.Labels
 }
 
 // readAssignment takes host names only for a cluster that resolves them.
@@ -40,7 +42,7 @@ func readAssignment(o *doc.Object, resolves bool) *assignment {
 		overprovisioning: count(policy.Get("overprovisioning_factor"), 140, 1, math.MaxUint32),
 	}
 	for group := range objects(o.Get("endpoints")) {
-		group.Ignore("metadata", "proximity")
+		group.Ignore("proximity")
 		refuse(group, noServer, "leds_cluster_locality_config")
 		refuse(group, "Envoy does not implement it either; use lb_endpoints", "load_balancer_endpoints")
 		place := group.Get("locality").Object()
@@ -49,6 +51,7 @@ func readAssignment(o *doc.Object, resolves bool) *assignment {
 			Locality: model.Locality{Region: place.Get("region").Text(), Zone: place.Get("zone").Text(), Subzone: place.Get("sub_zone").Text()},
 		}}
 		place.Done()
+		_, shared.groupLabels = readMetadata(group.Get("metadata"))
 		shared.traits.Group = fmt.Sprintf("%s/%s/%s", shared.Locality.Region, shared.Locality.Zone, shared.Locality.Subzone)
 		shared.traits.GroupWeight = count(group.Get("load_balancing_weight"), 0, 1, math.MaxUint32)
 		for item := range objects(group.Get("lb_endpoints")) {
@@ -63,7 +66,8 @@ func readAssignment(o *doc.Object, resolves bool) *assignment {
 // read reports false for an endpoint that is left out.
 func (m *member) read(outer *doc.Object, resolves bool) bool {
 	refuse(outer, "Envoy does not implement it either; use endpoint", "endpoint_name")
-	m.origin, m.Weight, m.Labels = outer.Origin(), count(outer.Get("load_balancing_weight"), 1, 1, math.MaxUint32), readSubsetLabels(outer.Get("metadata"))
+	m.origin, m.Weight = outer.Origin(), count(outer.Get("load_balancing_weight"), 1, 1, math.MaxUint32)
+	m.Labels, m.socketLabels = readMetadata(outer.Get("metadata"))
 	switch enum(outer.Get("health_status"), "UNKNOWN HEALTHY UNHEALTHY DRAINING TIMEOUT DEGRADED") {
 	case "UNHEALTHY", "DRAINING", "TIMEOUT":
 		m.traits.Declared = model.Unhealthy

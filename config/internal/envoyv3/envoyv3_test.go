@@ -112,6 +112,22 @@ func TestDefaultsAreEnvoys(t *testing.T) {
 	}})
 }
 
+func TestStreamDurationReplacesTheTimeout(t *testing.T) {
+	for fields, want := range map[string]string{
+		"max_grpc_timeout: 0s":                                                         "[0s 15s]",
+		"max_stream_duration: {max_stream_duration: 0s}":                               "[0s]",
+		"max_stream_duration: {grpc_timeout_header_max: 0s}":                           "[0s]",
+		"timeout: 1s, max_stream_duration: {max_stream_duration: 60s}":                 "[1m0s]",
+		"max_stream_duration: {max_stream_duration: 5s, grpc_timeout_header_max: 60s}": "[1m0s 5s]",
+	} {
+		var timeouts []time.Duration
+		for _, r := range mustLoad(t, routed("", "match: {prefix: /}, route: {cluster: a, "+fields+"}")).Listeners[0].VirtualHosts[0].Routes {
+			timeouts = append(timeouts, r.Timeout)
+		}
+		rt.Equal(t, fields, fmt.Sprint(timeouts), want)
+	}
+}
+
 func TestSpellingsOfProtoJSON(t *testing.T) {
 	clean := strings.Replace(routed("", "match: {prefix: /}, route: {cluster: a, timeout: 0.25s, priority: HIGH, retry_policy: {num_retries: 3}}"),
 		"{name: a,", "{name: a, lb_policy: MAGLEV,", 1)
@@ -136,6 +152,7 @@ func TestSpellingsOfProtoJSON(t *testing.T) {
 		"one for a list":      swap(`["*"]`, `"*"`, "["+router+"]", router),
 		"null":                swap("priority:", "hedge_policy: null, priority:"),
 		"anchors":             "!ignore shared: [&policy {num_retries: 3}]\n" + swap("{num_retries: 3}", "{<<: *policy}"),
+		"an empty Any":        swap(router, "{name: envoy.filters.http.router, typed_config: {}}"),
 		"a type for a name":   swap(router, "{name: last, typed_config: "+typed("filters.http.router.v3.Router", "")+"}"),
 		"TypedStruct": swap(router, `{name: last, typed_config: {"@type": type.googleapis.com/xds.type.v3.TypedStruct, type_url: `+
 			extensions+"filters.http.router.v3.Router, value: {}}}"),
@@ -176,7 +193,6 @@ func TestMessages(t *testing.T) {
 		{"could admit callers", filter("ext_authz.v3.ExtAuthz")},
 		{"change what is sent", filter("compressor.v3.Compressor")},
 		{"takes a Cors", filter("cors.v3.CorsPolicy")},
-		{"without the router filter", withManager("http_filters: []")},
 		{"does not serve HTTP/3", withManager("codec_type: HTTP3")},
 		{"v2 API", withManager("http_filters: [{name: envoy.router, config: {}}]")},
 		{"envoy.lua", withManager("http_filters: [{typed_config: " + typed("filters.http.router.v3.Router", "upstream_http_filters: [{name: envoy.lua}]") + "}]")},
@@ -214,6 +230,9 @@ func TestMessages(t *testing.T) {
 		{"counts as 1", routed("", "match: {prefix: /}, route: {cluster: a, retry_policy: {retry_priority: {typed_config: "+typed("retry.priority.previous_priorities.v3.P", "update_frequency: 2")+"}}}")},
 		{"never matches", routed("", "match: {prefix: '/a?b'}, route: {cluster: a}")},
 		{" b ", strings.Replace(routed("", "match: {prefix: /}, route: {cluster: b}"), "route_config: {", "route_config: {validate_clusters: false, ", 1)},
+		{"without the router filter", withManager("http_filters: []")},
+		{"cluster_not_found_response_code has no effect", routed("", "match: {prefix: /}, route: {cluster: a, cluster_not_found_response_code: NOT_FOUND}")},
+		{"beside max_stream_duration", routed("", "match: {prefix: /}, route: {cluster: a, timeout: 1s, max_stream_duration: {}}")},
 		{"serves both", withManager("codec_type: HTTP1, http_filters: [" + router + "]")},
 		{"no iptables rule", bootstrap(listener("use_original_dst: true, filter_chains: [{}]"), "")},
 		{"is not verified", bootstrap("", cluster(tls("UpstreamTlsContext", "")))},
@@ -334,6 +353,35 @@ func TestLocalitiesAndPriorities(t *testing.T) {
 	rt.Equal(t, "traits", service.Policy.Health.Traits, map[string]model.EndpointTraits{
 		"10.0.0.1:80": {Group: "/a/", GroupWeight: 3}, "10.0.0.2:81": {Group: "//", Declared: model.Unhealthy},
 	})
+}
+
+func TestEndpointsPickTheirSocket(t *testing.T) {
+	labelled := func(value string) string {
+		return "metadata: {filter_metadata: {envoy.transport_socket_match: {tls: " + value + "}}}, "
+	}
+	text := func(group, first, second string) string {
+		return bootstrap("", "{name: a, transport_socket_matches: [{name: m, match: {tls: true}, transport_socket: {typed_config: "+
+			typed("transport_sockets.tls.v3.UpstreamTlsContext", "sni: a.test")+"}}], load_assignment: {endpoints: [{"+group+
+			"lb_endpoints: [{"+first+endpoint("10.0.0.1", 80)+"}, {"+second+endpoint("10.0.0.2", 80)+"}]}]}}")
+	}
+	yes, no := labelled("true"), labelled("false")
+	for rules, want := range map[string]bool{text("", yes, yes): true, text(yes, "", no): true, text("", no, ""): false} {
+		rt.Equal(t, "TLS in "+rules, mustLoad(t, rules).Services[0].Policy.TLS != nil, want)
+	}
+	_, diags := reader.Load(t, rt.Files{"envoy.yaml": text("", no, yes)})
+	rt.Says(t, diags, model.Error, "a cluster of its own")
+}
+
+func TestOtherCookiesAndAbsentParametersShadowNothing(t *testing.T) {
+	var routes []string
+	for _, match := range []string{
+		"cookies: [{name: a, string_match: {exact: x}}]", "cookies: [{name: b, string_match: {exact: x}}]",
+		"query_parameters: [{name: a, present_match: false}]", "query_parameters: [{name: a}]",
+	} {
+		routes = append(routes, "match: {prefix: /, "+match+"}, route: {cluster: a}")
+	}
+	_, diags := configtest.Load(config.Options{}, routed("", strings.Join(routes, "},\n {")))
+	rt.Equal(t, "messages", diags, nil)
 }
 
 func TestMissingSecretRefusesTraffic(t *testing.T) {

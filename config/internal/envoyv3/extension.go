@@ -27,6 +27,9 @@ func readAny(v doc.Value) (string, *doc.Object) {
 	return name, o
 }
 
+// isEmpty reports whether an Any is {}, which Envoy takes for none.
+func isEmpty(v doc.Value) bool { return v.Kind() == doc.Map && len(v.Node().Children) == 0 }
+
 // extension is a filter, or the like, with its configuration.
 type extension struct {
 	at doc.Value
@@ -43,6 +46,9 @@ func readExtension(o *doc.Object, families string) extension {
 		o.Get("config").Errorf("%s, with typed_config", noV2)
 	}
 	typed := o.Get("typed_config")
+	if isEmpty(typed) {
+		typed = doc.Value{}
+	}
 	e := typedExtension(typed, families)
 	e.at, e.name = o.Value, o.Get("name").Text()
 	if !typed.Exists() {

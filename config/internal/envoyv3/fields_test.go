@@ -39,7 +39,7 @@ const descriptive = `
 	Listener.metadata Listener.traffic_direction FilterChain.metadata RouteConfiguration.metadata VirtualHost.metadata Route.metadata
 	Cluster.metadata LocalityLbEndpoints.metadata LocalityLbEndpoints.proximity Metadata.typed_filter_metadata RateLimit.metadata_namespace
 	Cluster.alt_stat_name Endpoint.observability_name GoogleGrpc.stat_prefix LocalRateLimit.stat_prefix RateLimit.stat_prefix ProxyProtocol.stat_prefix
-	Filter.name TransportSocket.name TypedExtensionConfig.name CustomClusterType.name RetryHostPredicate.name RetryPriority.name
+	Filter.name TransportSocketMatch.name TransportSocket.name TypedExtensionConfig.name CustomClusterType.name RetryHostPredicate.name RetryPriority.name
 	Cluster.ignore_health_on_host_removal CommonLbConfig.update_merge_window CommonLbConfig.ignore_new_hosts_until_first_hc
 	LbSubsetConfig.locality_weight_aware LbSubsetSelector.single_host_per_subset RetryPolicy.host_selection_retry_max_attempts
 	RouteConfiguration.max_direct_response_body_size_bytes WeightedCluster.total_weight InternalAddressConfig.unix_sockets RegexMatcher.google_re2
@@ -50,7 +50,7 @@ const checked = `
 	ConfigSource.resource_api_version Listener.use_original_dst Listener.udp_listener_config RouteConfiguration.validate_clusters
 	HttpFilter.is_optional FilterConfig.is_optional HttpConnectionManager.codec_type Decorator.propagate PreviousPrioritiesConfig.update_frequency
 	Router.upstream_http_filters HttpProtocolOptions.http_filters
-	Cluster.http_protocol_options AutoHttpConfig.http_protocol_options UseDownstreamHttpConfig.http_protocol_options
+	RouteAction.cluster_not_found_response_code Cluster.http_protocol_options AutoHttpConfig.http_protocol_options UseDownstreamHttpConfig.http_protocol_options
 `
 
 // survey finds out what each field does, by loading documents with and without it.

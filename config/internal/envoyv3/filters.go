@@ -57,7 +57,7 @@ func readFilters(manager *doc.Object) (filters []*filter) {
 		filters = append(filters, f)
 	}
 	if !routed && manager.Exists() {
-		manager.Get("http_filters").Errorf("no request is routed without the router filter; end the list with envoy.filters.http.router")
+		manager.Get("http_filters").Warnf("Envoy routes no request without the router filter, though shunt does; end the list with envoy.filters.http.router")
 	}
 	return filters
 }
@@ -100,7 +100,7 @@ func readOverrides(v doc.Value) (overrides []*filter) {
 			wrapper, inner := e.config, e.config.Get("config")
 			f.disabled, optional = flag(wrapper.Get("disabled")), flag(wrapper.Get("is_optional"))
 			wrapper.Done()
-			if e = (extension{}); !f.disabled && inner.Exists() && (inner.Kind() != doc.Map || len(inner.Node().Children) > 0) {
+			if e = (extension{}); !f.disabled && inner.Exists() && !isEmpty(inner) {
 				e = typedExtension(inner, "filters.http")
 			}
 		}

@@ -53,8 +53,9 @@ func (s *scope) service(c *cluster) model.Service {
 	if endpoints != nil {
 		endpoints.fill(&service, c.weighsLocalities, s.Diags)
 	}
-	if c.tls != nil {
-		service.Policy.TLS = s.clientTLS(c, service.Endpoints)
+	socket := c.socket(endpoints, s.Diags)
+	if service.Policy.ProxyProtocol = socket.proxyProtocol; socket.tls != nil {
+		service.Policy.TLS = s.clientTLS(c, socket.tls, service.Endpoints)
 	}
 	port := model.Port{Protocol: model.HTTP1, TargetPort: c.dialledPort}
 	if service.Policy.Pool.Upstream == model.Version2 {
@@ -135,7 +136,7 @@ func (s *scope) limiterAddress(named model.Destination, stage *model.RateLimitSt
 		}
 		report(named.Origin, "cluster_name", "no cluster %q with an endpoint is loaded, which leaves the daemon's own rate limiter to answer", named.Host)
 		return ""
-	case c.tls != nil:
+	case c.whole.Policy.TLS != nil:
 		s.Diags.Errorf(named.Origin, "cluster_name", "shunt calls the rate limit service without TLS, and the cluster %q has a transport_socket", c.name)
 	case len(c.whole.Endpoints) > 1:
 		s.Diags.Warnf(named.Origin, "cluster_name", "shunt calls only the first endpoint of the cluster %q; give the service one name or address", c.name)

@@ -33,9 +33,8 @@ func (s *site) checkOverrides(overrides []*filter, m *manager) {
 	}
 }
 
-// applyFilters gives a route what each filter does for it.
-func (s *site) applyFilters(linked *model.HTTPRoute, r *route, host *virtualHost, t *table, m *manager) {
-	overrides := slices.Concat(r.overrides, host.overrides, t.overrides)
+// applyFilters gives a route what each filter does for it. The most specific overrides come first.
+func (s *site) applyFilters(linked *model.HTTPRoute, overrides []*filter, r *route, host *virtualHost, m *manager) {
 	older := slices.DeleteFunc([]*corsPolicy{r.cors, host.cors}, func(p *corsPolicy) bool { return p == nil })
 	var policies []*corsPolicy
 	hasCORS, takesLimits := false, false

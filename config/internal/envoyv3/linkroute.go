@@ -15,18 +15,34 @@ func (s *site) virtualHosts(t *table, m *manager) (hosts []*model.VirtualHost) {
 		own := host.VirtualHost
 		for _, r := range host.routes {
 			s.checkOverrides(r.overrides, m)
+			s.checkOverrides(slices.Concat(r.shareOverrides...), m)
 			linked := s.route(r, host, t, m)
-			if r.grpc != nil {
+			if r.grpc != nil && (r.grpc.timeout != linked.Timeout || !linked.GRPCTimeout) {
 				twin := *linked
 				twin.Name, twin.Timeout, twin.GRPCTimeout, twin.Matches = twin.Name+".grpc", r.grpc.timeout, true, slices.Clone(twin.Matches)
 				twin.Matches[0].Headers = slices.Concat(twin.Matches[0].Headers, []model.HeaderMatch{r.grpc.condition})
-				own.Routes = append(own.Routes, &twin)
+				own.Routes = append(own.Routes, s.withShareRules(&twin, r, host, t, m))
 			}
-			own.Routes = append(own.Routes, linked)
+			own.Routes = append(own.Routes, s.withShareRules(linked, r, host, t, m))
 		}
 		hosts = append(hosts, &own)
 	}
 	return hosts
+}
+
+// withShareRules returns a copy of a route, with a rule for each weighted cluster that has settings of its own for filters.
+func (s *site) withShareRules(linked *model.HTTPRoute, r *route, host *virtualHost, t *table, m *manager) *model.HTTPRoute {
+	whole := *linked
+	whole.Destinations = slices.Clone(linked.Destinations)
+	for i, overrides := range r.shareOverrides {
+		if len(overrides) > 0 {
+			rule := *linked
+			rule.Matches, rule.Destinations, rule.Faults, rule.LocalLimits, rule.RateLimits = nil, nil, nil, nil, nil
+			s.applyFilters(&rule, slices.Concat(overrides, r.overrides, host.overrides, t.overrides), r, host, m)
+			whole.Destinations[i].Rule = &rule
+		}
+	}
+	return &whole
 }
 
 // route returns one that names services, and has all that it inherits.
@@ -44,7 +60,7 @@ func (s *site) route(r *route, host *virtualHost, t *table, m *manager) *model.H
 	linked := readkit.ResolveRoute(&r.HTTPRoute, s.resolve, choices)
 	linked.RateLimits = nil
 	linkHeaders(linked, r, host, t, m)
-	s.applyFilters(linked, r, host, t, m)
+	s.applyFilters(linked, slices.Concat(r.overrides, host.overrides, t.overrides), r, host, m)
 	if r.Redirect != nil || r.Direct != nil {
 		return linked
 	}
@@ -128,7 +144,7 @@ func (s *scope) applyToServices(t *table) {
 	for _, host := range t.hosts {
 		imply(host.overrides)
 		for _, r := range host.routes {
-			imply(r.overrides)
+			imply(slices.Concat(r.overrides, slices.Concat(r.shareOverrides...)))
 		}
 		for _, domain := range host.Domains {
 			if len(domain) > 1 && domain[len(domain)-1] == '*' {

@@ -67,18 +67,18 @@ func (s *scope) serverTLS(c *serverTLS) *model.ServerTLS {
 	return settings
 }
 
-func (s *scope) clientTLS(c *cluster, endpoints []model.Endpoint) *model.ClientTLS {
-	credentials, parameters, t, known := s.credentials(&c.tls.tlsContext)
+func (s *scope) clientTLS(c *cluster, own *clientTLS, endpoints []model.Endpoint) *model.ClientTLS {
+	credentials, parameters, t, known := s.credentials(&own.tlsContext)
 	settings := &model.ClientTLS{
-		Origin: c.tls.origin, Mode: model.Originate, Credential: credentials[0], TLSParameters: parameters, SNI: c.tls.sni,
-		SkipVerify: known && (t.acceptsAny || t.ca.IsZero() && !t.systemRoots), AutoSNI: c.autoSNI, VerifyName: c.verifiesHost || c.tls.verifiesSNI,
+		Origin: own.origin, Mode: model.Originate, Credential: credentials[0], TLSParameters: parameters, SNI: own.sni,
+		SkipVerify: known && (t.acceptsAny || t.ca.IsZero() && !t.systemRoots), AutoSNI: c.autoSNI, VerifyName: c.verifiesHost || own.verifiesSNI,
 	}
 	switch {
 	case c.autoSNI:
 		settings.SNI = ""
-	case c.tls.sniOfEndpoint && len(endpoints) > 0:
+	case own.sniOfEndpoint && len(endpoints) > 0:
 		if slices.ContainsFunc(endpoints, func(e model.Endpoint) bool { return e.Hostname != endpoints[0].Hostname }) {
-			s.Diags.Errorf(c.tls.origin, "auto_host_sni", "shunt sends one server name to all endpoints of a cluster, and these have several; set sni")
+			s.Diags.Errorf(own.origin, "auto_host_sni", "shunt sends one server name to all endpoints of a cluster, and these have several; set sni")
 		} else if endpoints[0].Hostname != "" {
 			settings.SNI = endpoints[0].Hostname
 		}
@@ -87,7 +87,7 @@ func (s *scope) clientTLS(c *cluster, endpoints []model.Endpoint) *model.ClientT
 		settings.SubjectAltNames = nil
 	}
 	if settings.SkipVerify && len(t.certificateHashes)+len(t.keyHashes) == 0 {
-		s.Diags.Warnf(c.tls.origin, "transport_socket", "the server's certificate is not verified, as in Envoy; give it a validation_context with a trusted_ca")
+		s.Diags.Warnf(own.origin, "transport_socket", "the server's certificate is not verified, as in Envoy; give it a validation_context with a trusted_ca")
 	}
 	return settings
 }

@@ -41,7 +41,7 @@ func (r *reader) readManager(o *doc.Object) *manager {
 	inert(o, "shunt words its own answers", "local_reply_config proxy_status_config")
 	inert(o, notBuilt, "add_user_agent represent_ipv4_remote_address_as_ipv4_mapped_ipv6 request_id_extension append_local_overload",
 		"add_proxy_protocol_connection_state")
-	refuse(o, misleads, "scheme_header_transformation early_header_mutation_extensions forward_proto_config")
+	refuse(o, misleads, "early_header_mutation_extensions forward_proto_config")
 	refuse(o, admits, "original_ip_detection_extensions path_normalization_options typed_header_validation_config")
 	switch codec := o.Get("codec_type"); enum(codec, "AUTO HTTP1 HTTP2 HTTP3") {
 	case "HTTP1", "HTTP2":
@@ -89,11 +89,15 @@ func readHTTPOptions(o *doc.Object) model.HTTPOptions {
 	case ownPort:
 		options.StripPort = model.StripOwnPort
 	}
-	slashes := o.Get("path_with_escaped_slashes_action")
-	switch enum(slashes, "IMPLEMENTATION_SPECIFIC_DEFAULT KEEP_UNCHANGED REJECT_REQUEST UNESCAPE_AND_REDIRECT UNESCAPE_AND_FORWARD") {
+	scheme := o.Get("scheme_header_transformation").Object()
+	defer scheme.Done()
+	inert(scheme, notBuilt, "match_upstream")
+	if field := scheme.Get("scheme_to_overwrite"); field.Exists() {
+		options.Scheme = field.Enum("http", "https")
+	}
+	switch enum(o.Get("path_with_escaped_slashes_action"), "IMPLEMENTATION_SPECIFIC_DEFAULT KEEP_UNCHANGED REJECT_REQUEST UNESCAPE_AND_REDIRECT UNESCAPE_AND_FORWARD") {
 	case "UNESCAPE_AND_REDIRECT":
-		slashes.Warnf("shunt answers a path with an escaped slash with 400, and not with a redirect")
-		fallthrough
+		options.EscapedSlashes = model.Refer
 	case "REJECT_REQUEST":
 		options.EscapedSlashes = model.Reject
 	case "UNESCAPE_AND_FORWARD":

@@ -13,8 +13,14 @@ import (
 // readMatch also returns the template of a path_match_policy. It reports false for a match that no request can meet.
 func readMatch(o *doc.Object) (m model.HTTPMatch, template *uriTemplate, possible bool) {
 	defer o.Done()
-	refuse(o, misleads, "cookies tls_context dynamic_metadata filter_state")
+	refuse(o, misleads, "tls_context dynamic_metadata filter_state")
 	m = model.HTTPMatch{Origin: o.Origin(), Headers: each(o.Get("headers"), readHeaderMatch), Query: each(o.Get("query_parameters"), readQueryMatch)}
+	for cookie := range objects(o.Get("cookies")) {
+		m.Headers = append(m.Headers, model.HeaderMatch{
+			Name: "cookie", Cookie: readkit.NonEmpty(cookie.Require("name")),
+			StringMatch: readStringMatch(cookie.Require("string_match")), Invert: flag(cookie.Get("invert_match")),
+		})
+	}
 	if field := o.Get("runtime_fraction"); field.Exists() {
 		m.Chance = new(chance(field, 0))
 	}
@@ -158,7 +164,7 @@ func readQueryMatch(v doc.Value) model.QueryMatch {
 	case kind == "string_match":
 		m.StringMatch = readStringMatch(field)
 	case !flagOr(field, true):
-		field.Errorf("shunt cannot match a parameter's absence; put a route for its presence before this one, and remove this")
+		m.Absent = true
 	}
 	return m
 }

@@ -1,7 +1,6 @@
 package envoyv3
 
 import (
-	"cmp"
 	"math"
 	"slices"
 	"strings"
@@ -112,7 +111,8 @@ func (c limitChoice) pick(stage uint8, r *route, host *virtualHost) []model.Rate
 
 func readRateLimits(list doc.Value) (limits []model.RateLimit) {
 	for o := range objects(list) {
-		refuse(o, admits, "limit hits_addend apply_on_stream_done")
+		refuse(o, admits, "hits_addend apply_on_stream_done")
+		inert(o, noMetadata, "limit")
 		inert(o, notBuilt, "x_ratelimit_option")
 		limit := model.RateLimit{Stage: uint8(count(o.Get("stage"), 0, 0, lastStage)), Enabled: model.Chance{Percent: 100}}
 		if key := o.Get("disable_key").Text(); key != "" {
@@ -124,36 +124,6 @@ func readRateLimits(list doc.Value) (limits []model.RateLimit) {
 		limits = append(limits, limit)
 	}
 	return limits
-}
-
-func readLimitAction(outer *doc.Object) model.RateLimitAction {
-	kind, field := readkit.ExactlyOne(outer, "source_cluster", "destination_cluster", "request_headers", "remote_address", "generic_key", "header_value_match",
-		"query_parameters", "dynamic_metadata", "metadata", "extension", "masked_remote_address", "query_parameter_value_match", "remote_address_match")
-	o, a := field.Object(), model.RateLimitAction{Key: kind}
-	switch kind {
-	case "":
-	case "source_cluster":
-		a.Source = model.FromCaller
-	case "destination_cluster":
-		a.Source = model.FromDestination
-	case "remote_address":
-		a.Source = model.FromRemoteIP
-	case "request_headers":
-		a.Source, a.Optional = model.FromHeader, flag(o.Get("skip_if_absent"))
-		a.Key, a.Value = readkit.NonEmpty(o.Require("descriptor_key")), readkit.RequestHeader(o.Require("header_name"))
-	case "header_value_match":
-		a.Key, a.Source = "header_match", model.FromHeaderMatch
-		a.Headers, a.Expect = each(o.Require("headers"), readHeaderMatch), flagOr(o.Get("expect_match"), true)
-		fallthrough
-	case "generic_key":
-		inert(o, "descriptor_value is taken as it is written", "default_value")
-		a.Key, a.Value = cmp.Or(o.Get("descriptor_key").Text(), a.Key), readkit.NonEmpty(o.Require("descriptor_value"))
-	default:
-		field.Errorf("%s is not supported: %s", field.Key(), admits)
-		return a
-	}
-	o.Done()
-	return a
 }
 
 // localLimit is the configuration of local_ratelimit. Its Name is the way to it in its file.

@@ -33,7 +33,7 @@ func readRelay(o *doc.Object) *relay {
 		}
 	}
 	for policy := range objects(o.Get("hash_policy")) {
-		refuse(policy, misleads, "filter_state")
+		inert(policy, "no filter sets any state", "filter_state")
 		source := policy.Get("source_ip").Object()
 		r.hashSource = r.hashSource || source.Exists()
 		source.Done()

@@ -21,6 +21,9 @@ type route struct {
 	// labels pick the subset of a cluster that a header names.
 	labels model.Labels
 
+	// shareOverrides has an entry for each weighted cluster.
+	shareOverrides [][]*filter
+
 	retry              *model.Retry
 	cors               *corsPolicy
 	upgrades           map[string]bool
@@ -106,8 +109,5 @@ func readDirect(o *doc.Object) *model.DirectResponse {
 	defer o.Done()
 	refuse(o, "shunt fills no placeholders into a body; write it in body", "body_format")
 	body := readData(o.Get("body"))
-	if body.File != "" {
-		o.Get("body").Errorf("shunt serves no files; write the text in inline_string")
-	}
-	return &model.DirectResponse{Status: int(o.Require("status").Int(200, 599)), Body: body.Data}
+	return &model.DirectResponse{Status: int(o.Require("status").Int(200, 599)), Body: body.Data, File: body.File}
 }

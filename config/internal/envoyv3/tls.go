@@ -89,7 +89,7 @@ func (r *reader) readServerSocket(socket *doc.Object) *serverTLS {
 	inert(o, "shunt makes and rotates its own ticket keys", "session_ticket_keys session_ticket_keys_sds_secret_config session_timeout",
 		"disable_stateless_session_resumption disable_stateful_session_resumption")
 	inert(o, ownHandshake, "ocsp_staple_policy full_scan_certs_on_sni_mismatch prefer_client_ciphers")
-	refuse(o, "give the filter chain server_names, which no client meets without one", "require_sni")
+	inert(o, "Envoy does not implement it either; give the filter chain server_names", "require_sni")
 	t := &serverTLS{r.readContext(o), flag(o.Get("require_client_certificate"))}
 	if o.Exists() && len(t.certificates)+len(t.certificateSecrets) == 0 {
 		o.Errorf("a server needs a certificate; add common_tls_context.tls_certificates")

@@ -189,21 +189,34 @@ func readAddress(v doc.Value) (s socket, ok bool) {
 
 // readSubsetLabels reads the part of a Metadata that the balancer sees. The rest is for filters.
 func readSubsetLabels(v doc.Value) model.Labels {
+	subset, _ := readMetadata(v)
+	return subset
+}
+
+// readMetadata also returns the labels that transport_socket_matches go by.
+func readMetadata(v doc.Value) (subset, socket model.Labels) {
 	o := v.Object()
 	defer o.Done()
-	o.Ignore("typed_filter_metadata")
-	for _, entry := range o.Get("filter_metadata").Entries() {
-		if entry.Key() == "envoy.lb" {
-			return readLabels(entry)
+	for _, entry := range o.Get("typed_filter_metadata").Entries() {
+		if entry.Key() == "envoy.transport_sockets.proxy_protocol" {
+			entry.Errorf("TLVs are not supported: %s", misleads)
 		}
 	}
-	return nil
+	for _, entry := range o.Get("filter_metadata").Entries() {
+		switch entry.Key() {
+		case "envoy.lb":
+			subset = readLabels(entry)
+		case "envoy.transport_socket_match":
+			socket = readLabels(entry)
+		}
+	}
+	return subset, socket
 }
 
 func readLabels(v doc.Value) (labels model.Labels) {
 	for _, entry := range v.Entries() {
 		if entry.Kind() == doc.List || entry.Kind() == doc.Map {
-			entry.Errorf("shunt picks subsets by plain values only; write text, a number or a boolean")
+			entry.Errorf("shunt picks endpoints by plain values only; write text, a number or a boolean")
 			continue
 		}
 		if labels == nil {

@@ -170,7 +170,7 @@ func (x *exchange) serve() {
 	if x.unnamed && (x.conn.Inbound == nil || !options.NormalizePath) {
 		req.Target = cmp.Or(req.Absolute, req.Target)
 	} else if req.Target, x.cause = route.Clean(options, req.Target); x.cause != nil {
-		x.refuse(badRequest)
+		x.refusePath()
 		return
 	}
 	if x.cause = route.CleanNames(options, req.Header); x.cause != nil {
@@ -249,6 +249,8 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 		x.redirect(rule.Redirect.Status, route.Location(x.route, req))
 	case rule.Direct != nil && rule.Direct.Problem != "":
 		x.standIn(rule.Direct)
+	case rule.Direct != nil && rule.Direct.File != "":
+		x.answerFromFile(rule.Direct)
 	case rule.Direct != nil:
 		x.response.Reset(rule.Direct.Status)
 		x.answer(direct, rule.Direct.Body)

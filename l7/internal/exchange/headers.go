@@ -86,7 +86,7 @@ func (x *exchange) identify(server *plan.HTTPServer) {
 			if options.Edge {
 				f.Value = strings.ToLower(f.Value)
 			}
-			if keep = route.BelievesScheme(options) && f.Value != ""; keep {
+			if keep = route.BelievesScheme(options) && f.Value != "" && options.Scheme == ""; keep {
 				forwardedProto = f.Value
 			}
 		case message.Is(name, "x-envoy-attempt-count"):
@@ -101,7 +101,9 @@ func (x *exchange) identify(server *plan.HTTPServer) {
 	req.Fields = kept
 
 	scheme := "http"
-	if c.Secure {
+	if options.Scheme != "" {
+		scheme, req.Scheme = options.Scheme, ""
+	} else if c.Secure {
 		scheme = "https"
 	}
 	switch forwardedProto {

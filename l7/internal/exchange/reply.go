@@ -11,6 +11,7 @@ import (
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
+	"shunt/l7/route"
 	"shunt/l7/stats"
 )
 
@@ -119,6 +120,16 @@ func (x *exchange) refuse(why reason) {
 		x.answerGRPC(why, grpcCode(refusal.status), refusal.body)
 	} else {
 		x.answer(why, []byte(refusal.body))
+	}
+}
+
+// refusePath answers a request whose target route.Clean has failed for.
+func (x *exchange) refusePath() {
+	if errors.Is(x.cause, route.ErrRespelt) && !x.grpc {
+		x.cause = nil
+		x.redirect(http.StatusTemporaryRedirect, route.OwnLocation(x.request.Target))
+	} else {
+		x.refuse(badRequest)
 	}
 }
 

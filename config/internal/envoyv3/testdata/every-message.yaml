@@ -137,6 +137,10 @@ filter_chains:
             - {destination_cluster: {}}
             - {remote_address: {}}
             - {generic_key: {descriptor_value: a}}
+            - {masked_remote_address: {v4_prefix_mask_len: 8, v6_prefix_mask_len: 8}}
+            - {query_parameters: {query_parameter_name: a, descriptor_key: a}}
+            - {query_parameter_value_match: {descriptor_value: a, expect_match: false, query_parameters: [{name: a, present_match: false}]}}
+            - {remote_address_match: {descriptor_value: a, address_matcher: {ranges: [{address_prefix: 10.0.0.0, prefix_len: 8}]}}}
             - {request_headers: {header_name: a, descriptor_key: a}}
             - {header_value_match: {descriptor_value: a, expect_match: false, headers: [{name: a}]}}
       - {name: envoy.filters.http.router}
@@ -164,6 +168,7 @@ static_resources:
               rate_limits: [{actions: [{source_cluster: {}}]}]
               rate_limit_service: {grpc_service: {google_grpc: {target_uri: "limits:8081"}}}
           - {name: router, typed_config: {"@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router}}
+          scheme_header_transformation: {scheme_to_overwrite: https}
           route_config:
             virtual_hosts:
             - domains: ["*"]
@@ -252,6 +257,7 @@ virtual_hosts:
       runtime_fraction: {default_value: {numerator: 1}}
       headers: [{name: a, range_match: {start: 1, end: 9}}, {name: b, safe_regex_match: {regex: a}}, {name: c, string_match: {exact: a}}, {name: d, present_match: false}]
       query_parameters: [{name: a, string_match: {exact: a}}]
+      cookies: [{name: a, string_match: {exact: a}}]
     redirect: {regex_rewrite: {pattern: {regex: a}, substitution: b}}
   - match:
       path_match_policy: {name: a, typed_config: {"@type": type.googleapis.com/envoy.extensions.path.match.uri_template.v3.UriTemplateMatchConfig, path_template: "/{a}"}}
@@ -271,6 +277,7 @@ virtual_hosts:
         - name: a
           weight: 100
           metadata_match: {filter_metadata: {envoy.lb: {w: "1"}}}
+          typed_per_filter_config: {cors: {"@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy, max_age: "1"}}
           request_headers_to_add: [{header: {key: a, value: b}}]
           response_headers_to_add: [{header: {key: a, value: b}}]
       regex_rewrite: {pattern: {regex: a}}
@@ -458,3 +465,9 @@ static_resources:
       fallback_policy: DEFAULT_SUBSET
       default_subset: {v: "2"}
       subset_selectors: [{keys: [v, w], fallback_policy: KEYS_SUBSET, fallback_keys_subset: [v]}, {keys: [v], fallback_policy: ANY_ENDPOINT}]
+---
+"@type": type.googleapis.com/envoy.config.cluster.v3.Cluster
+name: a
+transport_socket_matches:
+- {name: a, match: {a: b}}
+- {name: b, transport_socket: {name: envoy.transport_sockets.tls}}
