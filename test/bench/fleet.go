@@ -151,7 +151,7 @@ func putPod(api *apisim.Server, outline *corev1.Pod) {
 		pod := outline.DeepCopy()
 		pod.GenerateName, pod.CreationTimestamp = pod.Name[:len(pod.Name)-5], created
 		pod.Annotations = map[string]string{"checksum/config": strings.Repeat("5e", 32), "prometheus.io/scrape": "true", "prometheus.io/port": "9090"}
-		pod.OwnerReferences = []metav1.OwnerReference{{APIVersion: "apps/v1", Kind: "ReplicaSet", Name: pod.GenerateName, UID: pod.UID, Controller: new(true)}}
+		pod.OwnerReferences = []metav1.OwnerReference{{APIVersion: "apps/v1", Kind: "ReplicaSet", Name: strings.TrimSuffix(pod.GenerateName, "-"), UID: pod.UID, Controller: new(true)}}
 		pod.ManagedFields = append(managed("kube-controller-manager", 2400), managed("kubelet", 800)...)
 		pod.Spec.Containers, pod.Status.ContainerStatuses = containers, containerStatuses
 		for _, kind := range []corev1.PodConditionType{corev1.PodReadyToStartContainers, corev1.PodInitialized, corev1.ContainersReady, corev1.PodScheduled} {

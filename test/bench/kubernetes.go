@@ -20,6 +20,9 @@ import (
 // idleTime sees the shortest watch renewed.
 const idleTime = 45 * time.Second
 
+// chartDefaults are those of the chart's flags that bear on what a daemon watches and holds.
+var chartDefaults = []string{"--kubernetes", "--services=named", "--istio-metrics", "--status-lease=shunt-system/shunt-status"}
+
 // trial is one daemon in the simulated cluster.
 type trial struct {
 	*stage
@@ -107,7 +110,7 @@ func (t *trial) begin() (err error) {
 		return err
 	}
 	began := time.Now()
-	t.daemon, err = t.startShunt("--kubernetes", "--kubeconfig", "kubeconfig", "--node-name", nodeName(0), "--nri-socket", "")
+	t.daemon, err = t.startShunt(slices.Concat(chartDefaults, []string{"--kubeconfig", "kubeconfig", "--node-name", nodeName(0), "--nri-socket", ""})...)
 	if err != nil {
 		return err
 	}
