@@ -401,6 +401,7 @@ const (
 	ShuntMapRedirects          = "redirects"
 	ShuntMapShuntLease         = "shunt_lease"
 	ShuntMapTallies            = "tallies"
+	ShuntMapTalliesHeld        = "tallies_held"
 	ShuntMapTalliesTaken       = "tallies_taken"
 	ShuntMapTargets            = "targets"
 	ShuntMapTests              = "tests"
@@ -519,6 +520,7 @@ type ShuntMapSpecs struct {
 	Redirects        *ebpf.MapSpec `ebpf:"redirects"`
 	ShuntLease       *ebpf.MapSpec `ebpf:"shunt_lease"`
 	Tallies          *ebpf.MapSpec `ebpf:"tallies"`
+	TalliesHeld      *ebpf.MapSpec `ebpf:"tallies_held"`
 	TalliesTaken     *ebpf.MapSpec `ebpf:"tallies_taken"`
 	Targets          *ebpf.MapSpec `ebpf:"targets"`
 	Tests            *ebpf.MapSpec `ebpf:"tests"`
@@ -593,6 +595,7 @@ type ShuntMaps struct {
 	Redirects        *ebpf.Map `ebpf:"redirects"`
 	ShuntLease       *ebpf.Map `ebpf:"shunt_lease"`
 	Tallies          *ebpf.Map `ebpf:"tallies"`
+	TalliesHeld      *ebpf.Map `ebpf:"tallies_held"`
 	TalliesTaken     *ebpf.Map `ebpf:"tallies_taken"`
 	Targets          *ebpf.Map `ebpf:"targets"`
 	Tests            *ebpf.Map `ebpf:"tests"`
@@ -629,6 +632,7 @@ func (m *ShuntMaps) Close() error {
 		m.Redirects,
 		m.ShuntLease,
 		m.Tallies,
+		m.TalliesHeld,
 		m.TalliesTaken,
 		m.Targets,
 		m.Tests,

@@ -61,6 +61,15 @@ func TestIstioSeriesTellHowARequestWent(t *testing.T) {
 	}
 }
 
+func TestIstioSeriesFlagALocalLimit(t *testing.T) {
+	t.Parallel()
+	rules := service("HTTP", serve(t, echo).address) + rule("")
+	w := start(t, rules, metered)
+	w.limited(rules, model.LocalLimit{Name: "a", Enabled: always, Enforced: always, Bucket: tokens(1)})
+	equal(t, "the statuses", w.client(h1).statuses(2), "[200 429]")
+	w.awaitSeries("requests_total", "response_code=429 response_flags=RL", 1)
+}
+
 func TestIstioSeriesTakeOnlySizesFromARequest(t *testing.T) {
 	t.Parallel()
 	w := start(t, service("HTTP", serve(t, says(strings.Repeat("x", 1000))).address), metered)

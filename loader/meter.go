@@ -8,7 +8,7 @@ import (
 )
 
 // meterMaps are those of bpf/c/meter.h. They are state only with Options.Meter.
-var meterMaps = []string{"metered", "tallies", "tallies_taken"}
+var meterMaps = []string{"metered", "tallies", "tallies_taken", "tallies_held"}
 
 // shrinkMeter leaves its maps, which the programs name even so, no room to speak of.
 func shrinkMeter(spec *ebpf.CollectionSpec) {

@@ -14,8 +14,10 @@ var failures = [...]string{"", "connect_failure", "no_endpoint", "overflow"}
 // Tally is what a workload's TCP connections to one endpoint have done since the last Harvest, by whichever daemon.
 type Tally struct {
 	Workload uint64
-	// Destination is empty if the rules no longer have it.
+	// Destination is empty if the rules no longer have it, or if Crowded.
 	Destination plan.ClusterID
+	// Crowded says that the workload had used up its share of the kernel's table.
+	Crowded bool
 	// Endpoint is not valid if there was none, or if the caller chose it.
 	Endpoint netip.AddrPort
 	// Failure is empty for connections that were established.
@@ -39,12 +41,13 @@ func (t *Tables) Harvest(sockets OpenSockets, report func(Tally) (known bool)) {
 		t.addOpen(totals, sockets)
 	}
 	taken, names := entries[bpf.ShuntTallyKey, bpf.ShuntTally](t.objects.TalliesTaken), t.poolNames(totals)
+	held := map[uint64]uint64{}
 	for key, total := range totals {
 		before := taken[key]
 		take := func() bool {
 			total.Written, total.Read = max(total.Written, before.Written), max(total.Read, before.Read)
 			tally := Tally{
-				Workload: key.Workload, Destination: names[key.Pool], Failure: failures[key.Failure],
+				Workload: key.Workload, Destination: names[key.Pool], Crowded: key.Pool == 0, Failure: failures[key.Failure],
 				Opened: total.Opened - before.Opened, Closed: total.Closed - before.Closed, Written: total.Written - before.Written, Read: total.Read - before.Read,
 			}
 			if key.Endpoint != (bpf.ShuntSocketAddress{}) {
@@ -61,9 +64,24 @@ func (t *Tables) Harvest(sockets OpenSockets, report func(Tally) (known bool)) {
 			}
 		case !take():
 			_, _ = remove(t.objects.TalliesTaken, key), remove(t.objects.Tallies, key)
-		case total != before:
-			_ = insert(t.objects.TalliesTaken, &key, &total) // It has room for every tally.
+		default:
+			if held[key.Workload]++; total != before {
+				_ = insert(t.objects.TalliesTaken, &key, &total) // It has room for every tally.
+			}
 		}
+	}
+	t.setHeld(held)
+}
+
+// setHeld gives back to each workload the room of its tallies that have gone.
+func (t *Tables) setHeld(held map[uint64]uint64) {
+	for workload := range entries[uint64, uint64](t.objects.TalliesHeld) {
+		if held[workload] == 0 {
+			_ = remove(t.objects.TalliesHeld, workload) // The next harvest tries again.
+		}
+	}
+	for workload, n := range held {
+		_ = insert(t.objects.TalliesHeld, &workload, &n) // One with no entry has no limit.
 	}
 }
 

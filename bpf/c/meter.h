@@ -10,8 +10,9 @@ volatile const __u32 has_meter;
 enum failure { FAILURE_NONE, FAILURE_CONNECT, FAILURE_NO_ENDPOINT, FAILURE_OVERFLOW };
 
 struct tally_key {
-	__u64 workload, netns, pool;
-	// It is zero if the caller chose the address, since there is no end of those.
+	__u64 workload, netns;
+	// Both are zero past the workload's share. So is the endpoint if the caller chose the address, since there is no end of those.
+	__u64 pool;
 	struct socket_address endpoint;
 	enum failure failure;
 };
@@ -32,18 +33,34 @@ struct metered {
 	__u64 read_by_then;
 };
 
-MAP(metered, SK_STORAGE, int, struct metered, 0, BPF_F_NO_PREALLOC);
-MAP(tallies, HASH, struct tally_key, struct tally, 65536, BPF_F_NO_PREALLOC);
-// How much of each the daemons have reported. No program uses it.
-MAP(tallies_taken, HASH, struct tally_key, struct tally, 65536, BPF_F_NO_PREALLOC);
+#define TALLIES 65536
+#define TALLY_SHARE (TALLIES / 8)
 
-INLINE struct tally *tally_of(const struct tally_key *key)
+MAP(metered, SK_STORAGE, int, struct metered, 0, BPF_F_NO_PREALLOC);
+MAP(tallies, HASH, struct tally_key, struct tally, TALLIES, BPF_F_NO_PREALLOC);
+// How much of each the daemons have reported. No program uses it.
+MAP(tallies_taken, HASH, struct tally_key, struct tally, TALLIES, BPF_F_NO_PREALLOC);
+// How many tallies each workload has. The programs count up, and each harvest sets it right.
+MAP(tallies_held, HASH, __u64, __u64, 4096, BPF_F_NO_PREALLOC);
+
+// Past the workload's share, it takes the destination out of the key.
+INLINE struct tally *tally_of(struct tally_key *key)
 {
 	struct tally *tally = bpf_map_lookup_elem(&tallies, key);
 	if (tally)
 		return tally;
 	struct tally zero = {};
-	bpf_map_update_elem(&tallies, key, &zero, BPF_NOEXIST);
+	__u64 *held = bpf_map_lookup_elem(&tallies_held, &key->workload);
+	if (!held) {
+		bpf_map_update_elem(&tallies_held, &key->workload, &zero.opened, BPF_NOEXIST);
+		held = bpf_map_lookup_elem(&tallies_held, &key->workload);
+	}
+	if (held && *held >= TALLY_SHARE) {
+		key->pool = 0;
+		key->endpoint = (struct socket_address){};
+	}
+	if (!bpf_map_update_elem(&tallies, key, &zero, BPF_NOEXIST) && held)
+		__sync_fetch_and_add(held, 1);
 	tally = bpf_map_lookup_elem(&tallies, key);
 	if (!tally)
 		__sync_fetch_and_add(&insert_failures, 1);

@@ -180,6 +180,9 @@ func (m *Meter) rows() (rows []row) {
 	return rows
 }
 
+// NoteCoarsened counts connections that came with no destination, for want of room in the kernel.
+func (m *Meter) NoteCoarsened(connections uint64) { m.coarsened.Add(connections) }
+
 // Usage returns how many sets of labels there are, of how many, and how often one was refused.
 func (m *Meter) Usage() (used, limit int, coarsened uint64) {
 	used, limit = m.shares.Used()

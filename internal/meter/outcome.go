@@ -38,9 +38,10 @@ const (
 	BadRequest
 	BadAnswer
 	NoDestination
+	LimiterFailed
 )
 
-var flagNames = [...]string{"UH", "UT", "UR", "UF", "UC", "UO", "NR", "DI", "FI", "RL", "DC", "URX", "SI", "DPE", "UPE", "NC"}
+var flagNames = [...]string{"UH", "UT", "UR", "UF", "UC", "UO", "NR", "DI", "FI", "RL", "DC", "URX", "SI", "DPE", "UPE", "NC", "RLSE"}
 
 func (f Flags) String() string {
 	var names []string
@@ -74,8 +75,10 @@ func FlagsOf(reason string) Flags {
 		return NoRoute
 	case "fault":
 		return Aborted
-	case "rate_limited":
+	case "rate_limited", "local_rate_limited":
 		return RateLimited
+	case "rate_limiter_error":
+		return LimiterFailed
 	case "client_gone":
 		return ClientGone
 	case "idle_timeout", "request_timeout":

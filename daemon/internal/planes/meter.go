@@ -35,6 +35,9 @@ func (p *Planes) Harvest(open bool) {
 		if tap == nil {
 			return false
 		}
+		if t.Crowded {
+			p.Meter.NoteCoarsened(t.Opened)
+		}
 		var link meter.Link
 		if cluster := p.Proxy.Rules().Cluster(t.Destination); cluster != nil {
 			link = tap.To(cluster, t.Endpoint)
