@@ -130,6 +130,24 @@ func TestV3MutualTLSOnBothSides(t *testing.T) {
 	equal(t, "the status with no certificate", w.client(h1).secure("app.test", &tls.Config{RootCAs: ca.Pool()}).get("/").status, 0)
 }
 
+func TestV3PatternsForNamesInCertificates(t *testing.T) {
+	t.Parallel()
+	ca := certtest.NewCA(t, "ca")
+	id := ca.Issue(t, "app.test")
+	b := serve(t, says("in"), withTLS(&tls.Config{Certificates: id.TLS(t)}))
+	for matcher, want := range map[string]string{
+		"DNS, matcher: {suffix: .test}": "200 200", "DNS, matcher: {safe_regex: {regex: 'b.*'}}": "0 503", "URI, matcher: {suffix: .test}": "0 503",
+	} {
+		named := func(side string) string {
+			return strings.Replace(v3TLS(side, id, ca, ""), "trusted_ca:", "match_typed_subject_alt_names: [{san_type: "+matcher+"}], trusted_ca:", 1)
+		}
+		server := start(t, v3Bootstrap("filter_chains: [{"+named("Downstream")+", "+v3Says("in")+"}]"))
+		client := start(t, v3Bootstrap("filter_chains: [{"+v3Manager("", "", v3Routes(v3ToApp))+"}]", v3Cluster("app", b.address, named("Upstream"))))
+		admitted := server.client(h1).secure("app.test", &tls.Config{RootCAs: ca.Pool(), Certificates: id.TLS(t)}).get("/")
+		equal(t, matcher, fmt.Sprint(admitted.status, client.client(h1).get("/").status), want)
+	}
+}
+
 func TestV3MatchesAndRewrites(t *testing.T) {
 	t.Parallel()
 	const groups = `{pattern: {regex: '^/\w+/(\w+)(.*)'}, substitution: `

@@ -37,10 +37,30 @@ type TLSParameters struct {
 	ALPN []string
 	// SubjectAltNames, if not empty, must include one of the peer's DNS, URI, IP or email names.
 	SubjectAltNames []string
+	// NameMatches are further ways to meet SubjectAltNames, and are needed too if that is empty.
+	NameMatches []NameMatch
 	// CertificateHashes and KeyHashes, if not empty, pin the SHA-256 of the
 	// peer's certificate or of its public key info. One match is enough.
 	CertificateHashes, KeyHashes [][32]byte
 }
+
+// NameMatch is a condition that one of a certificate's subject alternative names must meet.
+type NameMatch struct {
+	Of NameKind
+	StringMatch
+}
+
+// NameKind is a kind of subject alternative name.
+type NameKind uint8
+
+// The kinds of subject alternative name.
+const (
+	AnyName NameKind = iota
+	EmailName
+	DNSName
+	URIName
+	IPName
+)
 
 // ClientTLSMode says whether the proxy starts TLS.
 type ClientTLSMode uint8

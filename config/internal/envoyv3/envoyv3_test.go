@@ -204,7 +204,7 @@ func TestMessages(t *testing.T) {
 		{"needs a certificate", bootstrap(listener("filter_chains: [{"+tls("DownstreamTlsContext", "")+"}]"), "")},
 		{"cannot be verified", bootstrap(listener("filter_chains: [{"+tls("DownstreamTlsContext, require_client_certificate: true", files)+"}]"), "")},
 		{"prove nothing", bootstrap("", cluster(tls("UpstreamTlsContext", "validation_context: {match_subject_alt_names: [{exact: a}]}")))},
-		{"exact names only", bootstrap("", cluster(tls("UpstreamTlsContext", "validation_context: {match_subject_alt_names: [{prefix: a}]}")))},
+		{"OTHER_NAME is not supported", bootstrap("", cluster(tls("UpstreamTlsContext", "validation_context: {match_typed_subject_alt_names: [{san_type: 5}]}")))},
 		{"would drop encryption", bootstrap("", cluster("transport_socket: {name: envoy.transport_sockets.alts}"))},
 		{"also defined", bootstrap("", cluster("")+","+cluster(""))},
 		{"use the type STRICT_DNS", bootstrap("", "{name: a, load_assignment: {endpoints: {lb_endpoints: {"+endpoint("web", 80)+"}}}}")},

@@ -42,7 +42,14 @@ func (s *scope) credentials(c *tlsContext) (all []model.Credential, parameters m
 		s.Diags.Errorf(c.origin, "validation_context", "subject alternative names and a crl prove nothing without a trusted_ca; set one")
 	}
 	parameters = c.parameters
-	parameters.SubjectAltNames, parameters.CertificateHashes, parameters.KeyHashes = t.names, t.certificateHashes, t.keyHashes
+	parameters.CertificateHashes, parameters.KeyHashes = t.certificateHashes, t.keyHashes
+	for _, m := range t.names {
+		if m.Kind == model.MatchExact && m.Of != model.URIName && m.Of != model.EmailName { // A wildcard in the certificate can cover it.
+			parameters.SubjectAltNames = append(parameters.SubjectAltNames, m.Value)
+		} else {
+			parameters.NameMatches = append(parameters.NameMatches, m)
+		}
+	}
 	return all, parameters, t, known
 }
 
@@ -84,7 +91,7 @@ func (s *scope) clientTLS(c *cluster, own *clientTLS, endpoints []model.Endpoint
 		}
 	}
 	if settings.VerifyName {
-		settings.SubjectAltNames = nil
+		settings.SubjectAltNames, settings.NameMatches = nil, nil
 	}
 	if settings.SkipVerify && len(t.certificateHashes)+len(t.keyHashes) == 0 {
 		s.Diags.Warnf(own.origin, "transport_socket", "the server's certificate is not verified, as in Envoy; give it a validation_context with a trusted_ca")

@@ -27,7 +27,7 @@ type tlsContext struct {
 type trust struct {
 	ca, crl                      model.PEM
 	systemRoots, acceptsAny      bool
-	names                        []string
+	names                        []model.NameMatch
 	certificateHashes, keyHashes [][sha256.Size]byte
 }
 
@@ -213,24 +213,19 @@ func readTrust(o *doc.Object) trust {
 		ca.Errorf("this holds no certificate in PEM; give it one, or remove it")
 	}
 	for typed := range objects(o.Get("match_typed_subject_alt_names")) {
-		if kind := typed.Require("san_type"); enum(kind, "SAN_TYPE_UNSPECIFIED EMAIL DNS URI IP_ADDRESS OTHER_NAME") == "OTHER_NAME" {
-			kind.Errorf("OTHER_NAME is not supported: shunt checks DNS, URI, IP and email names")
+		field := typed.Require("san_type")
+		kind := model.NameKind(ordinal(field, "SAN_TYPE_UNSPECIFIED EMAIL DNS URI IP_ADDRESS OTHER_NAME"))
+		if kind > model.IPName {
+			field.Errorf("OTHER_NAME is not supported: shunt checks DNS, URI, IP and email names")
 		}
 		refuse(typed, admits, "oid")
-		t.names = append(t.names, readExactName(typed.Require("matcher")))
+		t.names = append(t.names, model.NameMatch{Of: kind, StringMatch: readStringMatch(typed.Require("matcher"))})
 	}
-	if older := each(o.Get("match_subject_alt_names"), readExactName); len(t.names) == 0 {
+	untyped := func(v doc.Value) model.NameMatch { return model.NameMatch{StringMatch: readStringMatch(v)} }
+	if older := each(o.Get("match_subject_alt_names"), untyped); len(t.names) == 0 {
 		t.names = older
 	}
 	return t
-}
-
-func readExactName(v doc.Value) string {
-	m := readStringMatch(v)
-	if v.Exists() && (m.Kind != model.MatchExact || m.Value == "") {
-		v.Errorf("shunt checks a certificate for exact names only; list them")
-	}
-	return m.Value
 }
 
 func readKeyHash(v doc.Value) (hash [sha256.Size]byte) {

@@ -50,10 +50,18 @@ func verifyIdentity(p *model.TLSParameters, leaf *x509.Certificate) error {
 		!slices.Contains(p.KeyHashes, sha256.Sum256(leaf.RawSubjectPublicKeyInfo)) {
 		return errors.New("the peer's certificate matches no pinned hash")
 	}
-	if len(p.SubjectAltNames) > 0 && !slices.ContainsFunc(p.SubjectAltNames, func(name string) bool { return hasName(leaf, name) }) {
-		return fmt.Errorf("the peer's certificate is for %q, not for any of %q", namesOf(leaf), p.SubjectAltNames)
+	if len(p.SubjectAltNames)+len(p.NameMatches) == 0 || slices.ContainsFunc(p.SubjectAltNames, func(name string) bool { return hasName(leaf, name) }) {
+		return nil
 	}
-	return nil
+	wanted := slices.Clone(p.SubjectAltNames)
+	for i := range p.NameMatches {
+		m := &p.NameMatches[i]
+		if slices.ContainsFunc(namesOfKind(leaf, m.Of), m.Matches) {
+			return nil
+		}
+		wanted = append(wanted, m.String())
+	}
+	return fmt.Errorf("the peer's certificate is for %q, not for any of %q", namesOf(leaf), wanted)
 }
 
 // hasName matches as Envoy does: a wildcard in the certificate covers one
@@ -77,13 +85,21 @@ func hasName(leaf *x509.Certificate, want string) bool {
 	})
 }
 
-func namesOf(leaf *x509.Certificate) []string {
-	names := slices.Concat(leaf.DNSNames, leaf.EmailAddresses)
+func namesOf(leaf *x509.Certificate) []string { return namesOfKind(leaf, model.AnyName) }
+
+func namesOfKind(leaf *x509.Certificate, wanted model.NameKind) (names []string) {
+	add := func(kind model.NameKind, some ...string) {
+		if wanted == model.AnyName || wanted == kind {
+			names = append(names, some...)
+		}
+	}
+	add(model.DNSName, leaf.DNSNames...)
+	add(model.EmailName, leaf.EmailAddresses...)
 	for _, uri := range leaf.URIs {
-		names = append(names, uri.String())
+		add(model.URIName, uri.String())
 	}
 	for _, ip := range leaf.IPAddresses {
-		names = append(names, ip.String())
+		add(model.IPName, ip.String())
 	}
 	return names
 }
