@@ -18,6 +18,7 @@ import (
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/certs"
 	"shunt/l7/internal/exchange"
+	"shunt/l7/internal/hbone"
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
 	"shunt/l7/relay"
@@ -296,7 +297,8 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 	// A context would close the socket in order, and a TLS 1.3 client, whose handshake is over, would take that for an empty stream.
 	_ = conn.SetDeadline(time.Now().Add(c.proxy.limits.HeaderTimeout))
 	config := c.tls.Config()
-	if t.TLS.MeshIdentity && c.proxy.mesh != nil {
+	inMesh := t.TLS.MeshIdentity && c.proxy.mesh != nil
+	if inMesh {
 		config = c.tls.Narrow(c.proxy.mesh.Identities.ServerConfig(c.caller().Identity))
 	}
 	secure := tls.Server(conn, config)
@@ -306,6 +308,12 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 	_ = conn.SetDeadline(time.Time{})
 	if err == nil && c.entrance.edition.plan.Security != nil && t.TLS.ClientAuth != model.UnverifiedClientCertificate {
 		c.identity = access.PeerOf(secure.ConnectionState().PeerCertificates)
+	}
+	if err == nil && inMesh {
+		var session *hbone.Session
+		if session, err = hbone.Accepted(c.ctx, c.proxy.mesh.Identities, secure, c.caller().Identity); err == nil {
+			go session.Watch(c.ctx, func() { c.wind(stranded) }, c.cut)
+		}
 	}
 	return secure, err
 }

@@ -32,8 +32,10 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 func (c *connection) fillHTTP() {
 	p, h := c.proxy, &c.http
 	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Account
-	h.Caller, h.Source, h.Destination, h.ServerName, h.Secure = c.facts.Caller, c.facts.Source, c.facts.Destination, c.facts.SNI, c.tls != nil
-	h.Peer, h.Binding, h.Onward, h.Context = c.peer.Source, c.peer.Binding, c.peer.onward(), c.ctx
-	h.Listener, h.Socket, h.Filter, h.Carrier = c.peer.Listener, c.socket, c.peer.Filter, c
+	h.Facts, h.Peer, h.Binding, h.Secure, h.Context = &c.facts, &c.peer.Source, &c.peer.Binding, c.tls != nil, c.ctx
+	h.Socket, h.Filter, h.Carrier = c.socket, c.peer.Filter, c
+	if c.peer.Listener.IsValid() {
+		h.Listener = &c.peer.Listener
+	}
 	h.Identity, h.Tap = c.identity, c.tap()
 }

@@ -113,8 +113,8 @@ func (c *connection) receive(client *wire.Conn, reply func(status int) bool) {
 		refuse(http.StatusForbidden, "", nil)
 		return
 	}
-	// A tunnel's client must hear of a closed port before it sends anything.
-	if in.tunnelled() || !isHTTP && !ruling.Refused() {
+	// A tunnel's client hears of a closed port before it sends anything, unless only a request can admit it.
+	if !ruling.Refused() && (in.tunnelled() || !isHTTP) {
 		if why, err := c.dialSpare(); why != "" {
 			refuse(http.StatusServiceUnavailable, why, err)
 			return
@@ -126,8 +126,15 @@ func (c *connection) receive(client *wire.Conn, reply func(status int) bool) {
 
 	var conn net.Conn = client
 	if sniffs {
+		idle := limits.IdleTimeout
+		if ruling.Refused() {
+			idle = limits.HeaderTimeout // It may be waiting for a greeting, which it is denied.
+		}
 		var err error
-		if conn, isHTTP, err = relay.SniffAhead(client, in.spare.Load(), !byRequest, limits.IdleTimeout, silenceWait, limits.HeaderTimeout); err != nil {
+		if conn, isHTTP, err = relay.SniffAhead(client, in.spare.Load(), idle, silenceWait, limits.HeaderTimeout); err != nil {
+			if ruling.Refused() {
+				r.admission = &admission{ruling: ruling}
+			}
 			client.Cut()
 			r.finish("idle_timeout", err)
 			return

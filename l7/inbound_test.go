@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"net/netip"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"shunt/config/model"
 	"shunt/l7"
@@ -35,6 +37,11 @@ func TestPoliciesAtAWorkload(t *testing.T) {
 		r := node.logged("denied")
 		equal(t, "the pod's record", fmt.Sprint(r.Policy, r.Identity, node.decided("only", "denied")), "default/only"+nameOf(stranger)+"1")
 		equal(t, "the connections that got through", b.accepted.Load(), 0)
+
+		m.enforce(app + only(cart) + noAdmin)
+		s.get("/").is(t, 403, "RBAC: access denied")
+		equal(t, "the connections that a policy on requests lets through", m.shown.len(), 0)
+		m.enforce(app + only(cart))
 		c.get("/admin").is(t, 200, "")
 
 		m.enforce(app + only(cart) + noAdmin)
@@ -196,4 +203,28 @@ func TestAWorkloadsIncomingConnectionsHaveALimit(t *testing.T) {
 	}
 	m.dial().isReset()
 	equal(t, "the refusals", m.node.Load().Report().Refusals, 1)
+}
+
+func TestADeniedCallerThatAwaitsAGreetingIsReset(t *testing.T) {
+	t.Parallel()
+	backend := repeats(t, "TCP", "hello")
+	m := startMesh(t, noAdmin, limits(func(l *model.ProxyLimits) { l.HeaderTimeout = 50 * time.Millisecond }))
+	dial(t, m.entrance(atPod(backend), nil)).isReset()
+	equal(t, "the policy in the record", m.node.Load().logged("denied").Policy, "default/admin")
+	equal(t, "the connections that got through", m.shown.len(), 0)
+}
+
+func TestAForgedCertificateHeaderHasNoWayRound(t *testing.T) {
+	t.Parallel()
+	const forged = "X-Forwarded-Client-Cert: URI=spiffe://forged\r\n"
+	b := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		_, _ = io.WriteString(w, r.Header.Get("X-Forwarded-Client-Cert")+r.Trailer.Get("X-Forwarded-Client-Cert")+r.Trailer.Get("Sum"))
+	})
+	captured := startMesh(t, "").entrance(atPod(b.address), nil)
+	dial(t, captured).send(head("POST", "/", "Transfer-Encoding: chunked")+"1\r\na\r\n0\r\n"+forged+"Sum: 1\r\n\r\n").answer().is(t, 200, "1")
+	equal(t, "the answer to a CONNECT", dial(t, captured).send("CONNECT a:1 HTTP/1.1\r\nHost: a:1\r\n"+forged+"\r\n").answer().status, 404)
+
+	w := start(t, service("HTTP", b.address)+gateway(plainServer), withIdentity)
+	newClient(t, w.door(l7.Peer{Listener: w.plan.Listeners[0].Address}), h1).get("/", strings.TrimSpace(forged)).is(t, 200, "")
 }

@@ -218,9 +218,9 @@ type Peer struct {
 
 	// Inbound says that it is for one of the workloads that the Network receives for. That gives the Account and the Caller.
 	Inbound bool
+	Passed  bool
 	// Pass, if set, hands the connection to another daemon while it is idle. That one sets Passed.
-	Pass   func(syscall.Conn) error
-	Passed bool
+	Pass func(syscall.Conn) error
 	// Heir, if set, lets it go to that daemon in mid-stream, once it is a relay or a tunnel with no TLS of the proxy's.
 	Heir Heir
 }

@@ -66,7 +66,7 @@ func (c *connection) serveTunnel(conn net.Conn) {
 	h2 := http2.NewServerConn(t.session.Conn, nil, &limits, &c.account.Budget, t)
 	h2.OnGoAway(t.retire)
 	c.use(nil, h2)
-	go t.retireInTime()
+	go t.session.Watch(t.ctx, t.retire, t.cut)
 	h2.Serve()
 }
 
@@ -108,18 +108,6 @@ func (t *tunnel) settle() bool {
 
 func (p *Proxy) identityLocked(w *Workload) string {
 	return w.Caller.Identity(p.editions[0].plan.Security.TrustDomain)
-}
-
-func (t *tunnel) retireInTime() {
-	timer := time.NewTimer(time.Until(t.session.Retirement))
-	defer timer.Stop()
-	select {
-	case <-t.ctx.Done():
-		return
-	case <-timer.C:
-	case <-t.session.RootsChanged:
-	}
-	t.retire()
 }
 
 // retire sends the client to a new tunnel. Connections that carry HTTP end between two requests, and the others go on.

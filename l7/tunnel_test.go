@@ -498,3 +498,96 @@ func TestAGatewayInTheMesh(t *testing.T) {
 		}
 	}
 }
+
+func TestAClosedPortUnderAPolicyOnRequestsIsAConnectFailure(t *testing.T) {
+	t.Parallel()
+	m := startMesh(t, service("HTTP", inPod("127.0.0.1:1"))+strict+noAdmin+noRetries)
+	equal(t, "the status", m.client(h1).post("/closed", strings.NewReader("once")).status, 503)
+	equal(t, "the reason", m.record("/closed").Reason, "connect_failure")
+}
+
+func TestLocalityAndHashingOverATunnel(t *testing.T) {
+	t.Parallel()
+	endpoints, sick := named(t, "locality: eu/one", "locality: us/one")
+	for i, endpoint := range endpoints {
+		address, locality, _ := strings.Cut(endpoint, " ")
+		endpoints[i] = inPod(address) + ", " + locality
+	}
+	app := service("HTTP", endpoints...) + strict
+	c, seen := startMesh(t, app+policy("loadBalancer: {consistentHash: {httpHeaderName: user}}")).client(h1), map[string]bool{}
+	for i := range 32 {
+		user := fmt.Sprint("User: ", i)
+		first := c.get("/", user).body
+		c.get("/", user).is(t, 200, first)
+		seen[first] = true
+	}
+	equal(t, "the count of backends", len(seen), 2)
+
+	m := startMesh(t, app+policy("outlierDetection: {consecutive5xxErrors: 1, maxEjectionPercent: 100}"), nearTheFirst)
+	c = m.client(h1)
+	c.spreads(5, "a:5")
+	sick[0].Store(true)
+	eventually(t, "the far endpoint answers", func() bool { return c.get("/").body == "b" })
+	c.get("/far").is(t, 200, "b")
+	equal(t, "it was in a tunnel", m.record("/far").MutualTLS, true)
+}
+
+// lapsing has roots that change when it is told, to ones by which each certificate has long ended.
+type lapsing struct {
+	l7.Identities
+	changed chan struct{}
+}
+
+func (l lapsing) hasLapsed() bool {
+	select {
+	case <-l.changed:
+		return true
+	default:
+		return false
+	}
+}
+
+func (l lapsing) Roots() ([]*x509.Certificate, <-chan struct{}) {
+	if l.hasLapsed() {
+		return nil, nil
+	}
+	return nil, l.changed
+}
+
+func (l lapsing) Verify(chain []*x509.Certificate) (string, time.Time, error) {
+	name, until, err := l.Identities.Verify(chain)
+	if l.hasLapsed() {
+		until = time.Now().Add(-24 * time.Hour)
+	}
+	return name, until, err
+}
+
+func TestEitherEndCutsATunnelThatItNoLongerTrusts(t *testing.T) {
+	t.Parallel()
+	for end := range 2 {
+		var changes []chan struct{}
+		m := startMesh(t, service("TCP", inPod(repeats(t, "TCP", "hello")))+strict, func(w *world) {
+			changes = append(changes, make(chan struct{}))
+			w.options.Identities = lapsing{w.options.Identities, changes[len(changes)-1]}
+		})
+		stream, _ := openStream(t, m.address, "TCP")
+		stream.echoes("before")
+		close(changes[end])
+		stream.isReset()
+	}
+}
+
+func TestAGatewayCutsACallerThatItNoLongerTrusts(t *testing.T) {
+	t.Parallel()
+	g, changed := newGate(), make(chan struct{})
+	m := startMesh(t, service("HTTP", serve(t, g.handle).address)+gateway("{port: {number: 8443, name: in, protocol: HTTPS}, hosts: [app.test], tls: {mode: ISTIO_MUTUAL}}"),
+		func(w *world) { w.options.Identities = lapsing{w.options.Identities, changed} })
+	defer g.open()
+	config := m.store.ClientConfig(nameOf(cart), nameOf(model.Caller{Namespace: "default"}))
+	held := newClient(t, m.door(l7.Peer{Listener: m.plan.Listeners[0].Address}), h2).secure("app.test", config).background("/hold")
+	reaches(t, "held requests", &g.held, 1)
+	close(changed)
+	if a := await(t, "the end of the request", held); a.err == nil || errors.Is(a.err, context.DeadlineExceeded) {
+		t.Errorf("the request got %d and %v, and was not cut", a.status, a.err)
+	}
+}

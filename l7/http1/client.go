@@ -59,7 +59,7 @@ func (c *ClientConn) Receive(r *message.Response) error {
 	if err := c.in.Await(); err != nil {
 		// A backend that closed an idle connection just as the request left has not acknowledged any of it.
 		// A reset acknowledges nothing, so after one only a request that never left is known to be unseen.
-		if errors.Is(err, wire.ErrRefused) || c.used && (c.transport.Written() == c.before || errors.Is(err, io.EOF) && c.transport.Acknowledged() <= c.before) {
+		if c.used && (errors.Is(err, wire.ErrRefused) || c.transport.Written() == c.before || errors.Is(err, io.EOF) && c.transport.Acknowledged() <= c.before) {
 			return message.ErrUnseen
 		}
 		return err

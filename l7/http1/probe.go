@@ -17,10 +17,10 @@ const (
 type prober struct {
 	// Mutex is held across each write to the client.
 	sync.Mutex
-	// ahead is what may be sent now, whatever follows, or "".
-	ahead string
+	// ahead is what may be sent now, whatever follows, or 0.
+	ahead byte
 	// sent is how much of the next head has left already.
-	sent int
+	sent uint8
 	// sizeAt is how much had been written once the last byte ahead of a chunk was.
 	sizeAt int64
 	// inSize says that this byte may be the last one sent. A probe sets it before it
@@ -29,7 +29,7 @@ type prober struct {
 }
 
 // Every status line begins with an H, and any chunk's size may begin with a 0.
-const aheadOfHead, aheadOfChunk = "H", "0"
+const aheadOfHead, aheadOfChunk = 'H', '0'
 
 func (p *prober) expectHead() {
 	p.Lock()
@@ -39,7 +39,7 @@ func (p *prober) expectHead() {
 
 // takeSent is for the writer of a head, with the lock held.
 func (p *prober) takeSent() (sent int) {
-	sent, p.sent = p.sent, 0
+	sent, p.sent = int(p.sent), 0
 	return sent
 }
 
@@ -50,14 +50,14 @@ func (c *ServerConn) probe() {
 	}
 	defer p.Unlock()
 	ahead := p.ahead
-	if p.ahead = ""; ahead == "" {
+	if p.ahead = 0; ahead == 0 {
 		return
 	}
 	if p.inSize.Store(ahead == aheadOfChunk); p.aborted.Load() {
 		return
 	}
-	if _, _ = c.conn.Write([]byte(ahead)); ahead == aheadOfHead {
-		p.sent = len(ahead)
+	if _, _ = c.conn.Write([]byte{ahead}); ahead == aheadOfHead {
+		p.sent = 1
 	} else {
 		p.sizeAt = c.transport.Written()
 	}

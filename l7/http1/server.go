@@ -36,7 +36,7 @@ type ServerConn struct {
 	timer, probing *time.Timer
 	watcher        message.Watcher
 	// idle counts the checks, from 1, that have found it waiting for a request. It is 0 during one.
-	idle            int
+	idle            uint8
 	interrupted     bool
 	announce, yield bool
 	// finished says that the last answer has been written whole.
@@ -332,7 +332,7 @@ func (x *exchange) Write(chunk []byte, last bool, trailer message.Header) error 
 	defer p.Unlock()
 	x.ahead = p.takeSent()
 	err := x.bodyWriter.Write(chunk, last, trailer)
-	if p.ahead = ""; !x.server.endsInSize() && x.framing == chunked && !last {
+	if p.ahead = 0; !x.server.endsInSize() && x.framing == chunked && !last {
 		p.ahead = aheadOfChunk
 	}
 	return err

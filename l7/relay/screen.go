@@ -1,7 +1,6 @@
 package relay
 
 import (
-	"bytes"
 	"errors"
 	"net"
 	"time"
@@ -16,9 +15,9 @@ var errHiddenHTTP = errors.New("a request line came too slowly to be served as H
 // SniffAhead tells HTTP from other protocols for a server that trusts the proxy's headers, and so must get no request past it.
 // The server, which may be nil, is connected already, so that one that speaks first is not kept waiting.
 //
-// Whatever a lenient server could take for a request line is HTTP. Only with relayConnect is a CONNECT not.
+// Whatever a lenient server could take for a request line is HTTP.
 // If the first line is unfinished after Sniff's times, the connection that is returned fails should it turn out to be one.
-func SniffAhead(client, server *wire.Conn, relayConnect bool, idle, wait, patience time.Duration) (_ net.Conn, isHTTP bool, _ error) {
+func SniffAhead(client, server *wire.Conn, idle, wait, patience time.Duration) (_ net.Conn, isHTTP bool, _ error) {
 	_ = client.SetReadDeadline(time.Now().Add(idle))
 	first, err := client.FirstToSpeak(server)
 	if err == nil && first == server && greetsAsHTTP2(server) {
@@ -33,9 +32,7 @@ func SniffAhead(client, server *wire.Conn, relayConnect bool, idle, wait, patien
 	}
 	var line firstLine
 	_ = client.Peek(func(data []byte) bool {
-		if line.scan(data); relayConnect && bytes.HasPrefix(data, []byte("CONNECT ")) {
-			line = noRequest
-		}
+		line.scan(data)
 		return true
 	})
 	if line == noRequest || line == request {

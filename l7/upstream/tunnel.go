@@ -228,7 +228,11 @@ func (n *Network) dialTunnel(ctx context.Context, key wayKey, port uint16, budge
 		share.Give()
 		return nil, err
 	}
-	socket.BeforeClose(share.Give)
+	open, closed := context.WithCancel(context.Background())
+	socket.BeforeClose(func() {
+		share.Give()
+		closed()
+	})
 
 	t, ready := &tunnel{idleSince: time.Now()}, make(chan struct{})
 	defer close(ready)
@@ -241,5 +245,8 @@ func (n *Network) dialTunnel(ctx context.Context, key wayKey, port uint16, budge
 			t.retire()
 		}
 	})
+	if err == nil {
+		go t.Watch(open, t.retire, socket.Cut)
+	}
 	return t, err
 }

@@ -200,12 +200,20 @@ func (p *Planes) place(peer *l7.Peer, n *network, kind string, arrival maps.Arri
 
 // passer returns a function that hands an idle connection to the next daemon.
 func (p *Planes) passer(n *network, kind string, arrival maps.Arrival, redirect maps.Redirect) func(syscall.Conn) error {
-	return func(socket syscall.Conn) error {
-		if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
-			return err
+	// Each connection holds the function, so the usual one leaves out what few redirects have.
+	if workload, identity, dialled := redirect.Workload, redirect.Identity, redirect.Dialled; redirect == (maps.Redirect{Workload: workload, Identity: identity, Dialled: dialled}) {
+		return func(socket syscall.Conn) error {
+			return p.pass(n.key(kind), arrival, maps.Redirect{Workload: workload, Identity: identity, Dialled: dialled}, socket)
 		}
-		return p.Successor().Pass(n.key(kind), socket)
 	}
+	return func(socket syscall.Conn) error { return p.pass(n.key(kind), arrival, redirect, socket) }
+}
+
+func (p *Planes) pass(key string, arrival maps.Arrival, redirect maps.Redirect, socket syscall.Conn) error {
+	if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
+		return err
+	}
+	return p.Successor().Pass(key, socket)
 }
 
 // Resume serves an idle connection that the previous daemon has passed on, with the key of its listener.

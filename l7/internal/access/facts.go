@@ -24,8 +24,15 @@ type Facts struct {
 }
 
 // Peer is the identity that a caller has proved. The zero value is none.
-type Peer struct {
-	uri, domain, namespace, account string
+type Peer struct{ proved *names }
+
+type names struct{ uri, domain, namespace, account string }
+
+func (p Peer) names() names {
+	if p.proved == nil {
+		return names{}
+	}
+	return *p.proved
 }
 
 // PeerNamed takes a SPIFFE ID. Anything else is no identity.
@@ -35,7 +42,7 @@ func PeerNamed(uri string) Peer {
 		return Peer{}
 	}
 	parts := strings.Split(name, "/")
-	p := Peer{uri: uri, domain: parts[0]}
+	p := &names{uri: uri, domain: parts[0]}
 	// The path is keys and values in turn, so an account that is called "ns" names no namespace.
 	for i := 1; i+1 < len(parts); i += 2 {
 		switch {
@@ -45,7 +52,7 @@ func PeerNamed(uri string) Peer {
 			p.account = p.namespace + "/" + parts[i+1]
 		}
 	}
-	return p
+	return Peer{p}
 }
 
 // PeerOf takes a chain that has been verified. A certificate with several URIs has no identity, as SPIFFE has it.
@@ -58,9 +65,9 @@ func PeerOf(chain []*x509.Certificate) Peer {
 
 // Caller returns as much of the workload as its identity tells.
 func (p Peer) Caller() model.Caller {
-	_, account, _ := strings.Cut(p.account, "/")
-	return model.Caller{Namespace: p.namespace, ServiceAccount: account}
+	_, account, _ := strings.Cut(p.names().account, "/")
+	return model.Caller{Namespace: p.names().namespace, ServiceAccount: account}
 }
 
 // String returns the SPIFFE ID, or "".
-func (p Peer) String() string { return p.uri }
+func (p Peer) String() string { return p.names().uri }

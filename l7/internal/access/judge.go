@@ -162,7 +162,7 @@ func (r *Ruling) Annotate(record *accesslog.Record, peer Peer) {
 	if policy, _ := r.Decider(); policy != nil {
 		record.Policy = policy.String()
 	}
-	if record.Identity = peer.uri; r.Refused() {
+	if record.Identity = peer.String(); r.Refused() {
 		record.Detail = r.Why()
 	}
 	if r.Tokens.Token != nil {

@@ -69,13 +69,13 @@ func (m *matcher) has(c *model.Condition, wary bool) bool {
 	case model.DestinationAddress:
 		return within(c.Subnets, m.Destination)
 	case model.PeerIdentity:
-		return among(c.Values, strings.TrimPrefix(m.Peer.uri, model.IdentityScheme))
+		return among(c.Values, strings.TrimPrefix(m.Peer.String(), model.IdentityScheme))
 	case model.PeerTrustDomain:
-		return among(c.Values, m.Peer.domain)
+		return among(c.Values, m.Peer.names().domain)
 	case model.PeerNamespace:
-		return among(c.Values, m.Peer.namespace)
+		return among(c.Values, m.Peer.names().namespace)
 	case model.PeerAccount:
-		return among(c.Values, m.Peer.account)
+		return among(c.Values, m.Peer.names().account)
 	case model.RequestedName:
 		return among(c.Values, m.ServerName)
 	case model.RequestHost:

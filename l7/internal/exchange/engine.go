@@ -81,18 +81,15 @@ type Conn struct {
 	Socket  net.Conn
 	Carrier Carrier
 
-	Caller              model.Caller
-	Source, Destination netip.AddrPort
-	// Peer is the other end of the socket. It differs from Source after a PROXY header.
-	Peer    netip.AddrPort
-	Binding model.Binding
-	Filter  upstream.Filter
+	// These point into the Carrier's own record, since an idle connection pays for each copy.
+	Facts *plan.Connection
+	// Peer is the other end of the socket. It differs from the Source of Facts after a PROXY header.
+	Peer    *netip.AddrPort
+	Binding *model.Binding
 	// Listener is the address of the one that accepted it, if one did.
-	Listener netip.AddrPort
-	// Onward is where PASSTHROUGH leads, if anywhere.
-	Onward     netip.AddrPort
-	ServerName string
-	Secure     bool
+	Listener *netip.AddrPort
+
+	Filter upstream.Filter
 	// Identity is the one that the client has proved, if any.
 	Identity access.Peer
 	// Own is who the client is to the destinations that take a tunnel.
@@ -100,10 +97,19 @@ type Conn struct {
 	// Inbound is set if the connection is served at its destination. Guarded says that policies may come to deny its upgrade.
 	Inbound *Inbound
 	Guarded bool
+	Secure  bool
 	// Tap is nil while Istio's series are off.
 	Tap *meter.Tap
 	// ownBuckets is nil until a request meets a limit for each connection.
 	ownBuckets atomic.Pointer[ratelimit.Buckets]
+}
+
+// onward returns where PASSTHROUGH leads, if anywhere.
+func (c *Conn) onward() netip.AddrPort {
+	if c.Listener != nil {
+		return netip.AddrPort{}
+	}
+	return c.Facts.Destination
 }
 
 // Refused implements message.Handler.
@@ -115,7 +121,7 @@ func (c *Conn) Refused(status int, detail string) {
 	if c.Engine.Records.Active() {
 		r := &accesslog.Record{
 			Time: time.Now(), Protocol: "HTTP", Status: status, Reason: string(badRequest), Detail: detail,
-			Caller: c.Caller, Source: c.Source, Dialled: c.Destination, Identity: c.Identity.String(),
+			Caller: c.Facts.Caller, Source: c.Facts.Source, Dialled: c.Facts.Destination, Identity: c.Identity.String(),
 		}
 		c.Inbound.Annotate(r)
 		c.Engine.Records.Publish(r)

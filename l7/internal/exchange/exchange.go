@@ -183,7 +183,7 @@ func (x *exchange) serve() {
 	if x.conn.Guarded && req.Upgrade != "" && !x.keepAdmission() {
 		return
 	}
-	if x.conn.Inbound != nil {
+	if x.conn.Guarded {
 		x.introduce()
 	}
 	if x.table == nil || req.Method == http.MethodConnect {
@@ -211,7 +211,7 @@ func (x *exchange) takeBody() bool {
 		}
 	}
 	if last {
-		x.trailer, x.received = x.client.Trailer(), int64(len(x.body))
+		x.trailer, x.received = x.clientTrailer(), int64(len(x.body))
 	} else {
 		x.watch.expectBody(x.request.Length < 0, x.grpc, len(x.body) == 0 && message.Is(message.Get(x.request.Fields, "expect"), "100-continue"))
 		x.upload, x.body = newUpload(x, x.body), nil
@@ -263,7 +263,7 @@ func (x *exchange) act(rule *model.HTTPRoute) {
 	case rule.CORS != nil && x.answerPreflight(rule.CORS):
 	case x.leg.cluster == nil:
 		x.refuse(noDestination)
-	case x.conn.Listener.IsValid() && !x.unnamed && !x.markHop():
+	case x.conn.Listener != nil && !x.unnamed && !x.markHop():
 		x.refuse(loopDetected)
 	case len(rule.RateLimits) > 0 && !x.withinGlobalLimits(rule):
 	default:
@@ -368,7 +368,7 @@ func (x *exchange) record(took time.Duration) *accesslog.Record {
 		Host: strings.Clone(x.authority), Path: strings.Clone(path), Status: x.outcome.Status, GRPCStatus: x.grpcStatus, Reason: x.outcome.Reason,
 		Service: key.Service, Route: key.Route, Destination: string(key.Destination), Upstream: x.endpoint.Address, Tries: x.tries,
 		Milliseconds: float64(took.Microseconds()) / 1000, ReceivedBytes: x.received, SentBytes: x.sent,
-		Caller: x.conn.Caller, Source: x.request.Source, Dialled: x.conn.Destination,
+		Caller: x.conn.Facts.Caller, Source: x.request.Source, Dialled: x.conn.Facts.Destination,
 		RequestID: strings.Clone(message.Get(x.request.Fields, "x-request-id")), UserAgent: strings.Clone(message.Get(x.request.Fields, "user-agent")),
 	}
 	if x.cause != nil && r.Reason != "" {

@@ -25,13 +25,13 @@ const (
 // forward tries the request until it has an answer to pass on, or a failure.
 func (x *exchange) forward() {
 	req, cluster := x.request, x.leg.cluster
-	x.choice = upstream.Choice{Hash: x.affinity.Hash, HasHash: x.affinity.Found, Dialled: x.conn.Onward, Tried: x.triedAt[:0]}
+	x.choice = upstream.Choice{Hash: x.affinity.Hash, HasHash: x.affinity.Found, Dialled: x.conn.onward(), Tried: x.triedAt[:0]}
 	version := cluster.Spec().Version
 	x.want = upstream.Want{
 		// Few HTTP/2 backends take a WebSocket that way.
 		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
-		HighPriority: x.policy.highPriority, Source: x.conn.Source, Dialled: x.conn.Destination,
-		Binding: x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own,
+		HighPriority: x.policy.highPriority, Source: x.conn.Facts.Source, Dialled: x.conn.Facts.Destination,
+		Binding: *x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own,
 	}
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"
@@ -152,7 +152,7 @@ func (x *exchange) failure(err error) reason {
 		return overflow
 	case errors.Is(err, upstream.ErrDenied):
 		return denied
-	case errors.As(err, new(*upstream.ConnectError)):
+	case errors.As(err, new(*upstream.ConnectError)), x.want.Server != "" && errors.Is(err, wire.ErrRefused) && !errors.Is(err, message.ErrUnseen):
 		return connectFailure
 	case errors.Is(err, message.ErrProtocol):
 		return protocolError

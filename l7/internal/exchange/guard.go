@@ -23,8 +23,8 @@ func GuardOf(server *plan.HTTPServer, table *plan.RouteTable) *plan.Guard {
 func (x *exchange) accessFacts(req *route.Request) access.Facts {
 	c := x.conn
 	return access.Facts{
-		Peer: c.Identity, Source: cmp.Or(c.Peer, c.Source).Addr(), Client: req.Source.Addr(), Destination: c.Destination.Addr(),
-		ServerName: c.ServerName, Request: req,
+		Peer: c.Identity, Source: cmp.Or(*c.Peer, c.Facts.Source).Addr(), Client: req.Source.Addr(), Destination: c.Facts.Destination.Addr(),
+		ServerName: c.Facts.SNI, Request: req,
 	}
 }
 

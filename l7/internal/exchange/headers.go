@@ -57,9 +57,9 @@ func (a *asked) take(name, value string, external bool) bool {
 // identify fills in who is asking and for which table, and sets the headers that rules may go on to match.
 func (x *exchange) identify(server *plan.HTTPServer) {
 	req, c, options := x.request, x.conn, &server.Options
-	req.Caller, req.Source, req.Peer, req.Destination, req.ServerName = c.Caller, c.Source, c.Peer, c.Destination, c.ServerName
+	req.Caller, req.Source, req.Peer, req.Destination, req.ServerName = c.Facts.Caller, c.Facts.Source, *c.Peer, c.Facts.Destination, c.Facts.SNI
 	if req.Authority == "" {
-		req.Authority = c.Destination.String()
+		req.Authority = c.Facts.Destination.String()
 	}
 	x.authority, x.target, x.internal = req.Authority, req.Target, route.IsInternal(options, &req.Request)
 	req.Authority = route.CleanHost(options, &req.Request)

@@ -2,6 +2,7 @@ package exchange
 
 import (
 	"errors"
+	"slices"
 
 	"golang.org/x/net/http2"
 
@@ -44,12 +45,23 @@ func AnnotateTunnel(r *accesslog.Record, own, server string) {
 	}
 }
 
-// introduce tells the workload who has called, in place of what the caller says of itself.
+// introduce removes what the caller says of itself, and tells a workload who has called.
 func (x *exchange) introduce() {
 	token.RemoveHeader(x.request.Header, plan.ClientCertificateHeader)
-	if certificate := x.conn.Inbound.Certificate; certificate != "" {
-		x.request.Fields.Add(plan.ClientCertificateHeader, certificate)
+	if in := x.conn.Inbound; in != nil && in.Certificate != "" {
+		x.request.Fields.Add(plan.ClientCertificateHeader, in.Certificate)
 	}
+}
+
+// clientTrailer returns the request's trailer, which some servers merge into its header.
+func (x *exchange) clientTrailer() message.Header {
+	trailer := x.client.Trailer()
+	if len(trailer) == 0 || !x.conn.Guarded {
+		return trailer
+	}
+	kept := slices.Clone(trailer)
+	token.RemoveHeader(&kept, plan.ClientCertificateHeader)
+	return kept
 }
 
 // passFailure shows a caller the workload's failure as a direct connection would, where an answer of the proxy's

@@ -28,8 +28,10 @@ type Preview struct {
 // The Scheme https says that the proxy has terminated TLS.
 func Explain(server *plan.HTTPServer, runtime map[string]int64, req route.Request, fields route.Fields) Preview {
 	x := new(exchange)
-	x.conn = &Conn{Caller: req.Caller, Source: req.Source, Destination: req.Destination, ServerName: req.ServerName, Secure: req.Scheme == "https"}
-	x.conn.Peer = cmp.Or(req.Peer, req.Source)
+	x.conn = &Conn{
+		Facts: &plan.Connection{Caller: req.Caller, Source: req.Source, Destination: req.Destination, SNI: req.ServerName},
+		Peer:  new(cmp.Or(req.Peer, req.Source)), Secure: req.Scheme == "https",
+	}
 	x.request = &message.Request{Request: req, Fields: message.CloneHeader(fields), Upgrade: message.Get(fields, "upgrade")}
 	x.request.Header, x.request.Scheme = &x.request.Fields, ""
 	x.identify(server)

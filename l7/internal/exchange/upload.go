@@ -186,7 +186,7 @@ func (u *upload) next(stream message.Stream, try int) (piece, bool) {
 	}
 	p := piece{data: chunk, last: last}
 	if x.watch.progress(); last {
-		p.trailer = x.client.Trailer()
+		p.trailer = x.clientTrailer()
 		x.watch.endRequest()
 	}
 	return u.keep(p, try)

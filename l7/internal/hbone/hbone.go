@@ -57,6 +57,9 @@ type Session struct {
 	Expiry, Retirement time.Time
 	// RootsChanged is closed once the roots are no longer those that it was verified by.
 	RootsChanged <-chan struct{}
+
+	ids   Identities
+	chain []*x509.Certificate
 }
 
 // Client shakes hands with a server that must have one of some names.
@@ -85,26 +88,36 @@ func (s *Session) shakeHands(ctx context.Context, ids Identities) error {
 	if err := s.HandshakeContext(ctx); err != nil {
 		return err
 	}
-	state := s.ConnectionState()
-	if state.NegotiatedProtocol != "h2" {
+	if s.ConnectionState().NegotiatedProtocol != "h2" {
 		return errors.New("the peer has not agreed to HTTP/2")
 	}
+	socket := wire.Transport(s.Conn)
+	socket.KeepAlive(keepAliveEvery)
+	socket.GiveUpAfter(3 * keepAliveEvery)
+	return s.verify(ctx, ids)
+}
+
+// Accepted returns the Session of mutual TLS that is no tunnel, once its handshake is over.
+func Accepted(ctx context.Context, ids Identities, conn *tls.Conn, own string) (*Session, error) {
+	s := &Session{Conn: conn, Own: own}
+	return s, s.verify(ctx, ids)
+}
+
+func (s *Session) verify(ctx context.Context, ids Identities) error {
+	s.ids, s.chain = ids, s.ConnectionState().PeerCertificates
 	// This may be newer than the one that was shown. The peer then retires the tunnel first.
 	own, err := ids.Certificate(ctx, s.Own)
 	if err != nil {
 		return err
 	}
 	_, s.RootsChanged = ids.Roots()
-	if s.Peer, s.Expiry, err = ids.Verify(state.PeerCertificates); err != nil {
+	if s.Peer, s.Expiry, err = ids.Verify(s.chain); err != nil {
 		return err
 	}
 	if own.Leaf != nil && own.Leaf.NotAfter.Before(s.Expiry) {
 		s.Expiry = own.Leaf.NotAfter
 	}
 	s.Retirement = s.Expiry.Add(-min(time.Until(s.Expiry)/10, longestMargin))
-	socket := wire.Transport(s.Conn)
-	socket.KeepAlive(keepAliveEvery)
-	socket.GiveUpAfter(3 * keepAliveEvery)
 	return nil
 }
 

@@ -3,6 +3,7 @@ package wire
 import (
 	"errors"
 	"net"
+	"net/netip"
 	"os"
 	"sync"
 	"sync/atomic"
@@ -24,10 +25,10 @@ const (
 type Conn struct {
 	fd            int
 	serial        int32
-	poller        *poller
-	local, remote net.Addr
-	in, out       direction
 	events        atomic.Uint32
+	poller        *poller
+	local, remote netip.AddrPort
+	in, out       direction
 	onHangup      atomic.Pointer[func()]
 	// others counts the goroutines that its reader is expected to wake in turn.
 	others atomic.Int32
@@ -96,7 +97,7 @@ func Borrow(conn net.Conn) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Conn{local: conn.LocalAddr(), remote: conn.RemoteAddr()}
+	c := &Conn{local: addressOf(conn.LocalAddr()), remote: addressOf(conn.RemoteAddr())}
 	c.in.wake, c.out.wake = make(chan struct{}, 1), make(chan struct{}, 1)
 	closed := raw.Control(func(fd uintptr) { c.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
@@ -192,10 +193,16 @@ func (c *Conn) Acknowledged() int64 {
 }
 
 // LocalAddr implements net.Conn.
-func (c *Conn) LocalAddr() net.Addr { return c.local }
+func (c *Conn) LocalAddr() net.Addr { return net.TCPAddrFromAddrPort(c.local) }
 
 // RemoteAddr implements net.Conn.
-func (c *Conn) RemoteAddr() net.Addr { return c.remote }
+func (c *Conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) }
+
+// addressOf returns a form that keeps no other memory alive.
+func addressOf(a net.Addr) netip.AddrPort {
+	tcp, _ := a.(*net.TCPAddr)
+	return tcp.AddrPort()
+}
 
 // SetDeadline implements net.Conn.
 func (c *Conn) SetDeadline(t time.Time) error {
