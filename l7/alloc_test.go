@@ -4,6 +4,7 @@ package l7_test
 
 import (
 	"bytes"
+	"runtime"
 	"testing"
 )
 
@@ -59,5 +60,21 @@ func TestOnlyTLSAllocatesAtTheEndsOfATunnel(t *testing.T) {
 	})
 	if allocations > 2 {
 		t.Errorf("a request makes %g allocations, beside the one that crypto/tls makes for each end's read", allocations-2)
+	}
+}
+
+// A goroutine whose request has once outgrown 4 KiB keeps 8. It is not parallel, because it watches all stacks.
+func TestAnIdleConnectionKeepsASmallStack(t *testing.T) {
+	const connections, most = 500, 6 << 10
+	w := start(t, service("HTTP", serve(t, says("hi")).address), func(w *world) { w.unrecorded = true })
+	var before, after runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&before)
+	for range connections {
+		w.dial().send(head("GET", "/")).answer().is(t, 200, "hi")
+	}
+	runtime.ReadMemStats(&after)
+	if each := (int(after.StackInuse) - int(before.StackInuse)) / connections; each > most {
+		t.Errorf("each connection keeps %d bytes of stack", each)
 	}
 }

@@ -198,7 +198,7 @@ func (c *connection) run(serve func()) {
 
 // begin serves a connection from its first byte.
 func (c *connection) begin(conn net.Conn) {
-	c.facts = plan.Connection{Caller: c.entrance.caller, Source: c.peer.Source, Destination: c.peer.Destination}
+	c.facts.Caller, c.facts.Source, c.facts.Destination = c.entrance.caller, c.peer.Source, c.peer.Destination
 	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {
 		return
 	}
@@ -330,7 +330,7 @@ func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
 func (c *connection) runHTTP(conn net.Conn, limits *message.Limits) {
 	wire.Transport(conn).SetPatience(c.proxy.limits.IdleTimeout)
 	var early []byte
-	if secure, ok := conn.(*tls.Conn); !ok || secure.ConnectionState().NegotiatedProtocol != "h2" {
+	if secure, ok := conn.(*tls.Conn); !ok || !agreedOnHTTP2(secure) {
 		h1 := http1.NewServerConn(conn, limits, &c.http)
 		c.use(h1, nil)
 		switch h1.Serve() {
@@ -352,6 +352,11 @@ func (c *connection) runHTTP(conn net.Conn, limits *message.Limits) {
 	c.use(nil, h2)
 	h2.Serve()
 }
+
+// agreedOnHTTP2 keeps the large ConnectionState out of a frame that lasts as long as the connection.
+//
+//go:noinline
+func agreedOnHTTP2(conn *tls.Conn) bool { return conn.ConnectionState().NegotiatedProtocol == "h2" }
 
 func (c *connection) use(h1 *http1.ServerConn, h2 *http2.ServerConn) {
 	c.mu.Lock()

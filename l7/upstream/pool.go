@@ -85,9 +85,7 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 	g := n.lockGroup(c, want.HighPriority)
 	p := g.pools[key]
 	if p == nil {
-		key.serverName = strings.Clone(key.serverName)
-		p = &pool{poolKey: key, group: g, want: *want}
-		p.want.Host, g.pools[key] = strings.Clone(want.Host), p
+		p = g.addPool(&key, want)
 	}
 	p.host = e.host
 	w, err := p.enter(lease, want.Budget)
@@ -101,6 +99,16 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 		want.Server = lease.link.via.server()
 	}
 	return err
+}
+
+// addPool keeps its copies off the stack of each request.
+//
+//go:noinline
+func (g *group) addPool(key *poolKey, want *Want) *pool {
+	p := &pool{poolKey: *key, group: g, want: *want}
+	p.serverName, p.want.Host = strings.Clone(key.serverName), strings.Clone(want.Host)
+	g.pools[p.poolKey] = p
+	return p
 }
 
 // enter serves a request at once, refuses it, or queues it.

@@ -24,18 +24,8 @@ const (
 
 // forward tries the request until it has an answer to pass on, or a failure.
 func (x *exchange) forward() {
-	req, cluster := x.request, x.leg.cluster
-	x.choice = upstream.Choice{Hash: x.affinity.Hash, HasHash: x.affinity.Found, Dialled: x.conn.onward(), Tried: x.triedAt[:0]}
-	version := cluster.Spec().Version
-	x.want = upstream.Want{
-		// Few HTTP/2 backends take a WebSocket that way.
-		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
-		HighPriority: x.policy.highPriority, Source: x.conn.Facts.Source, Dialled: x.conn.Facts.Destination,
-		Binding: *x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own,
-	}
-	if cluster.OriginatesTLS() {
-		req.Scheme = "https"
-	}
+	req := x.request
+	x.aim()
 	// Only a fault or a rate limiter can have taken time since the head came.
 	began := x.start
 	if x.route != nil && len(x.route.Rule.Faults)+len(x.route.Rule.RateLimits) > 0 {
@@ -68,6 +58,22 @@ func (x *exchange) forward() {
 			x.refuse(why)
 		}
 		return
+	}
+}
+
+// aim says what kind of endpoint and connection the tries need. Its large values stay off the stack that those run on.
+func (x *exchange) aim() {
+	req, cluster := x.request, x.leg.cluster
+	x.choice = upstream.Choice{Hash: x.affinity.Hash, HasHash: x.affinity.Found, Dialled: x.conn.onward(), Tried: x.triedAt[:0]}
+	version := cluster.Spec().Version
+	x.want = upstream.Want{
+		// Few HTTP/2 backends take a WebSocket that way.
+		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
+		HighPriority: x.policy.highPriority, Source: x.conn.Facts.Source, Dialled: x.conn.Facts.Destination,
+		Binding: *x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own,
+	}
+	if cluster.OriginatesTLS() {
+		req.Scheme = "https"
 	}
 }
 
