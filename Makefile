@@ -29,7 +29,7 @@ test: ## Run the tests, the privileged ones too, with the race detector
 	@scripts/need gcc:gcc /usr/include/stdlib.h:libc6-dev curl:curl python3:python3 groff:groff-base \
 		unshare:util-linux setpriv:util-linux prlimit:util-linux mount:mount getent:libc-bin
 	go test $(AS_ROOT) -race -vet=off -timeout 15m -p $$(($$(nproc) + 1)) $(SLOWEST) ./...
-	$(PLAIN) go test -run NoAllocations ./l7
+	$(PLAIN) go test -run 'NoAllocations|OnlyTLSAllocates|SmallStack' ./l7
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
 	@set -e; for module in $(MODULES); do \
