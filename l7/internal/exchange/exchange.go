@@ -183,7 +183,7 @@ func (x *exchange) serve() {
 	if x.conn.Guarded && req.Upgrade != "" && !x.keepAdmission() {
 		return
 	}
-	if x.conn.Guarded {
+	if x.conn.Inbound != nil {
 		x.introduce()
 	}
 	if x.table == nil || req.Method == http.MethodConnect {

@@ -45,11 +45,11 @@ func AnnotateTunnel(r *accesslog.Record, own, server string) {
 	}
 }
 
-// introduce removes what the caller says of itself, and tells a workload who has called.
+// introduce tells the workload who has called, in place of what the caller says of itself.
 func (x *exchange) introduce() {
 	token.RemoveHeader(x.request.Header, plan.ClientCertificateHeader)
-	if in := x.conn.Inbound; in != nil && in.Certificate != "" {
-		x.request.Fields.Add(plan.ClientCertificateHeader, in.Certificate)
+	if certificate := x.conn.Inbound.Certificate; certificate != "" {
+		x.request.Fields.Add(plan.ClientCertificateHeader, certificate)
 	}
 }
 
