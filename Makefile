@@ -28,7 +28,8 @@ demo: build ## Steer real traffic in a throwaway network namespace
 test: ## Run the tests, the privileged ones too, with the race detector
 	@scripts/need gcc:gcc /usr/include/stdlib.h:libc6-dev curl:curl python3:python3 groff:groff-base \
 		unshare:util-linux setpriv:util-linux prlimit:util-linux mount:mount getent:libc-bin
-	go test $(AS_ROOT) -race -vet=off -timeout 15m -p $$(($$(nproc) + 1)) $(SLOWEST) ./...
+	go test $(AS_ROOT) -race -vet=off -timeout 15m -p $$(($$(nproc) + 1)) $(SLOWEST) $$(go list ./... | grep -v '^shunt/config')
+	$(PLAIN) go test -vet=off ./config/... # It starts no goroutine, and the race detector slows it tenfold.
 	$(PLAIN) go test -run 'NoAllocations|OnlyTLSAllocates|SmallStack' ./l7
 
 lint: $(LINT) ## Run golangci-lint and go vet on every module
