@@ -75,13 +75,19 @@ func (s *Store) setTrust(trust Trust) {
 			}
 		}
 		if e.held == nil || e.err != nil || e.held.Edition != trust.Edition {
-			e.due = earlier(e.due, now.Add(within(trust.Spread)))
+			e.due = earlier(e.due, now.Add(e.stagger(trust.Spread)))
 		}
 	}
 	s.stir()
 }
 
-func within(d time.Duration) time.Duration { return rand.N(d + 1) }
+// stagger draws a delay. It need not spread an early renewal wider than the usual ones are, over a tenth of a life.
+func (e *entry) stagger(spread time.Duration) time.Duration {
+	if e.held != nil {
+		spread = min(spread, e.held.at(0.1).Sub(e.held.at(0)))
+	}
+	return rand.N(spread + 1)
+}
 
 // takeDue forgets the names that have long had no workload, and returns those to ask for now, or else when to look again.
 func (s *Store) takeDue() (roots *x509bundle.Bundle, ids []spiffeid.ID, next time.Time) {
@@ -152,7 +158,7 @@ func (s *Store) schedule(e *entry) {
 		e.due = now.Add(e.pause(lastRetry))
 	}
 	if e.held.Edition != s.trust.Edition && s.trust.Edition != "" {
-		e.due = earlier(e.due, now.Add(time.Second+within(s.trust.Spread)))
+		e.due = earlier(e.due, now.Add(time.Second+e.stagger(s.trust.Spread)))
 	}
 }
 

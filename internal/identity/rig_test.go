@@ -49,12 +49,21 @@ func inFiles(t *testing.T, ca identitytest.CA, lifetime time.Duration) *identity
 type remote struct {
 	*identity.Authority
 	lifetime, delay time.Duration
+	spread          time.Duration
+	editions        chan string
 	away            atomic.Bool
 	calls           atomic.Int64
 }
 
-func (r *remote) Follow(_ context.Context, report func(identity.Trust, error)) {
-	report(identity.Trust{Roots: r.Roots, Edition: r.Edition()}, nil)
+func (r *remote) Follow(ctx context.Context, report func(identity.Trust, error)) {
+	for edition := r.Edition(); ; {
+		report(identity.Trust{Roots: r.Roots, Edition: edition, Spread: r.spread}, nil)
+		select {
+		case edition = <-r.editions:
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
 func (r *remote) Issue(_ context.Context, _ *x509bundle.Bundle, ids []spiffeid.ID) (results []identity.Issued) {

@@ -84,6 +84,21 @@ func TestRenewalsAreSpreadAroundHalfLife(t *testing.T) {
 	})
 }
 
+func TestShortCertificatesFollowANewCAWithinATenthOfTheirLife(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		source := newRemote(t, identitytest.NewCA(t))
+		source.lifetime, source.spread, source.editions = 4*time.Minute, time.Hour, make(chan string)
+		store := identitytest.Run(t, source, "web")
+		_, err := store.Certificate(t.Context(), web)
+		must(t, err)
+		first := infoOf(t, store, web).Serial
+		source.editions <- "next"
+		if pass(30 * time.Second); infoOf(t, store, web).Serial == first {
+			t.Error("it has not been replaced")
+		}
+	})
+}
+
 func TestCertificatesServeUntilExpiryWithTheSourceAway(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		source := newRemote(t, identitytest.NewCA(t))
