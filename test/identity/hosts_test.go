@@ -100,6 +100,18 @@ func TestWorkloadsThatShareAHost(t *testing.T) {
 	contains(t, late.Output(), "nothing would guard")
 }
 
+func TestNeighboursAreJudgedBesideAWorkloadThatDeclaresNoPort(t *testing.T) {
+	w := newWorld(t)
+	w.write(policyFile, security("AuthorizationPolicy", "till", "till", "rules: [{to: [{operation: {paths: [/public]}}]}]"))
+	w.b.start()
+	w.web.serve("web")
+	w.web.Spawn(w.b.self(append(as("till"), "--port=8081"), serveArgument, secret, "8081")).AwaitOutput(serving)
+	neighbour, till := w.web.client(), url("http", w.web.ip4, "8081")
+	neighbour.Expect(till, "403")
+	neighbour.Expect(till+"/public", secret)
+	neighbour.Expect(url("http", w.web.ip4, httpPort), "web")
+}
+
 func TestTheExample(t *testing.T) {
 	h := &host{Node: harness.New(t), t: t}
 	for _, name := range []string{"web.yaml", "policies.yaml"} {

@@ -189,6 +189,7 @@ func (m *Mesh) join(id uint64, w workload.Workload) *member {
 }
 
 // seat puts a member in place of the one with its cgroup, and reports whether there was none.
+// It fails only if the sentry is not in force. Any other fault is tried again, and must not cost the member its sentry.
 func (m *Mesh) seat(joined *member, ns *netns.Namespace) (fresh bool, err error) {
 	m.changing.Lock()
 	defer m.changing.Unlock()
@@ -210,6 +211,9 @@ func (m *Mesh) seat(joined *member, ns *netns.Namespace) (fresh bool, err error)
 	joined.site.unswept = true
 	if err = m.post(joined.site); old != nil && old.site != joined.site {
 		_ = m.post(old.site)
+	}
+	if !joined.site.unposted {
+		err = nil
 	}
 	return old == nil, err
 }

@@ -132,7 +132,7 @@ func (s *site) names() (names []string) {
 }
 
 func (m *Mesh) guard(s *site, next *duty) error {
-	if next == nil {
+	if s.unposted = false; next == nil {
 		return m.unguard(s)
 	}
 	// The listeners are claimed even before Activate, or those of the daemon before would be closed.
@@ -151,12 +151,12 @@ func (m *Mesh) guard(s *site, next *duty) error {
 	if s.problem != "" || next.orders() != s.duty.orders() {
 		tables, failure := m.tables.Tables(s.ns.Cookie, &next.protection)
 		if failure == nil {
-			failure = m.programs.Guard(loader.Sentry{Netns: s.ns.File(), Cookie: s.ns.Cookie, Shared: next.isShared(), Tables: tables, Listeners: listeners})
+			failure = m.programs.Guard(loader.Sentry{Netns: s.ns.File(), Cookie: s.ns.Cookie, Shared: next.hasNeighbours(), Tables: tables, Listeners: listeners})
 		}
-		if failure != nil {
+		if s.unposted = failure != nil; s.unposted {
 			return errors.Join(err, failure)
 		}
-		s.unswept = true
+		s.unswept, s.owned = true, true
 	}
 	m.edit(func() { s.duty = next })
 	return errors.Join(err, m.closeDenied(s))
@@ -166,12 +166,15 @@ func (m *Mesh) unguard(s *site) error {
 	if s.resweep = false; !m.active {
 		return nil
 	}
-	// Without every workload, this cannot tell that an earlier daemon's sentry has no use. Commit sees to that one.
 	if s.duty == nil && s.problem == "" {
 		return nil
 	}
-	if err := m.programs.Unguard(s.ns.Cookie); err != nil {
-		return err
+	// Without every workload, this cannot tell that an earlier daemon's sentry has no use. Commit sees to that one.
+	if s.owned {
+		if err := m.programs.Unguard(s.ns.Cookie); err != nil {
+			return err
+		}
+		s.owned = false
 	}
 	m.tables.Forget(s.ns.Cookie)
 	m.CloseInbound(s.ns)

@@ -27,6 +27,8 @@ type site struct {
 	shown map[uint64]bool
 	// unswept says that connections may be open which the duty denies, and resweep that one more look is due.
 	unswept, resweep bool
+	// unposted says that the kernel has not taken its newest sentry, and owned that the one in force is this daemon's.
+	unposted, owned bool
 
 	ports portPicker
 	// daemons are the addresses at which the daemon itself listens there, other than on loopback.
@@ -101,6 +103,9 @@ func (d *duty) on(p *plan.Protection, port uint16) *plan.Inbound {
 // isShared says that no one workload has the namespace.
 func (d *duty) isShared() bool { return d.protection.Other == nil }
 
+// hasNeighbours says that a connection from within the namespace may be another workload's than its server's.
+func (d *duty) hasNeighbours() bool { return d.isShared() || len(d.servers) > 1 }
+
 // server returns the workload that has a port, or nil. The duty may be nil.
 func (d *duty) server(port uint16) *l7.Workload {
 	for i := 0; d != nil && i < len(d.servers); i++ {
@@ -126,7 +131,7 @@ func (d *duty) orders() string {
 	if d == nil {
 		return ""
 	}
-	text := fmt.Append(nil, d.shut)
+	text := fmt.Append(nil, d.shut, d.hasNeighbours())
 	for _, port := range append(slices.Sorted(maps.Keys(d.protection.Ports)), model.OtherPorts) {
 		in := d.protection.On(port)
 		if in == nil {
