@@ -16,14 +16,15 @@ const (
 
 // call is a read or a write that waits for its turn in a batch.
 type call struct {
-	conn         *Conn
-	number, size uintptr
-	flags        uintptr
-	data         unsafe.Pointer
-	made         bool
-	n            int
-	err          error
-	done         sync.WaitGroup
+	conn   *Conn
+	data   unsafe.Pointer
+	size   uintptr
+	flags  uint32
+	number uint16
+	made   bool
+	n      int
+	err    error
+	done   sync.WaitGroup
 }
 
 // batch gathers the system calls of the goroutines that a poller has just woken.
@@ -69,7 +70,7 @@ func (b *batch) run() {
 		}
 		for _, c := range calls {
 			if !c.made {
-				c.n, c.err = c.conn.transfer(c.number, c.data, c.size, c.flags)
+				c.n, c.err = c.conn.transfer(uintptr(c.number), c.data, c.size, uintptr(c.flags))
 			}
 		}
 		for _, c := range calls {
@@ -83,7 +84,7 @@ func (b *batch) run() {
 // batched is transfer, in the poller's batch if one is open.
 func (c *Conn) batched(d *direction, number uintptr, data unsafe.Pointer, size, flags uintptr) (int, error) {
 	if call := &d.call; c.channel == nil && c.poller.batch.open.Load() {
-		call.conn, call.number, call.data, call.size, call.flags, call.made = c, number, data, size, flags, false
+		call.conn, call.number, call.data, call.size, call.flags, call.made = c, uint16(number), data, size, uint32(flags), false
 		joined := c.poller.batch.join(call)
 		if call.data = nil; joined {
 			return call.n, call.err

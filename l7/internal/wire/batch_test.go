@@ -67,7 +67,7 @@ func TestRingGivesEachCallItsOwnOutcome(t *testing.T) {
 	if r == nil {
 		t.Skip("io_uring is not allowed here, so batches use plain system calls")
 	}
-	of := func(c *Conn, number uintptr, data []byte) *call {
+	of := func(c *Conn, number uint16, data []byte) *call {
 		return &call{conn: c, number: number, data: unsafe.Pointer(&data[0]), size: uintptr(len(data))}
 	}
 	writer, reader := pair(t)

@@ -30,13 +30,9 @@ type Conn struct {
 	local, remote netip.AddrPort
 	in, out       direction
 	onHangup      atomic.Pointer[func()]
-	// others counts the goroutines that its reader is expected to wake in turn.
-	others atomic.Int32
 	// channel, if set, takes the place of fd and poller.
 	channel     Channel
 	beforeClose func()
-	// drained says that a read would find nothing, and starved makes one time out. They belong to the reader.
-	drained, starved bool
 	// written counts the bytes that the kernel has taken. It changes only while using is held.
 	written atomic.Int64
 	// failure is the errno of the first one. spliced says that it may be lost, since a splice that has moved bytes reports none.
@@ -45,7 +41,12 @@ type Conn struct {
 	// guarded says that SO_LINGER is 0 only until Close.
 	guarded atomic.Bool
 	// hurried says that a write fails rather than wait.
-	hurried  atomic.Bool
+	hurried atomic.Bool
+	// drained says that a read would find nothing, and starved makes one time out. They belong to the reader.
+	drained, starved bool
+	// using is held for reading around each system call, so that fd is not reused under it. It guards closed.
+	closed   bool
+	using    sync.RWMutex
 	patience time.Duration
 
 	// These belong to the writer. blockedAt is what it had written when it began to wait, and blockedSince is by Now.
@@ -53,18 +54,16 @@ type Conn struct {
 	message      unix.Msghdr
 	blockedAt    int64
 	blockedSince time.Duration
-
-	// using is held for reading around each system call, so that fd is not reused under it.
-	using  sync.RWMutex
-	closed bool
 }
 
 // direction is what a reader or a writer waits for.
 type direction struct {
-	// wake has a token if the socket may have become ready.
-	wake    chan struct{}
+	// wakes has a token if the socket may have become ready. Most writers never wait, so theirs is made by wake.
+	wakes   atomic.Pointer[chan struct{}]
 	expired atomic.Bool
-	call    call
+	// others counts the goroutines that a reader is expected to wake in turn.
+	others atomic.Int32
+	call   call
 
 	mu    sync.Mutex
 	timer *time.Timer
@@ -98,7 +97,7 @@ func Borrow(conn net.Conn) (*Conn, error) {
 		return nil, err
 	}
 	c := &Conn{local: addressOf(conn.LocalAddr()), remote: addressOf(conn.RemoteAddr())}
-	c.in.wake, c.out.wake = make(chan struct{}, 1), make(chan struct{}, 1)
+	c.in.open()
 	closed := raw.Control(func(fd uintptr) { c.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
 		return nil, err
@@ -110,10 +109,23 @@ func Borrow(conn net.Conn) (*Conn, error) {
 	return c, nil
 }
 
+// wake is for the one goroutine that waits. A new channel has a token, which stands for what was missed without it.
+func (d *direction) wake() chan struct{} {
+	if d.wakes.Load() == nil {
+		d.open()
+		d.notify()
+	}
+	return *d.wakes.Load()
+}
+
+func (d *direction) open() { d.wakes.Store(new(make(chan struct{}, 1))) }
+
 func (d *direction) notify() {
-	select {
-	case d.wake <- struct{}{}:
-	default:
+	if wake := d.wakes.Load(); wake != nil {
+		select {
+		case *wake <- struct{}{}:
+		default:
+		}
 	}
 }
 

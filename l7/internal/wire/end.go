@@ -61,7 +61,7 @@ func (c *Conn) awaitRoom() error {
 		return c.giveUp(os.ErrDeadlineExceeded)
 	}
 	if c.patience <= 0 {
-		<-c.out.wake
+		<-c.out.wake()
 		return nil
 	}
 	// Whatever arrives wakes the writer too, so a wait goes on until a write has moved something.
@@ -80,7 +80,7 @@ func (c *Conn) awaitRoom() error {
 		}
 		timer := time.NewTimer(left)
 		select {
-		case <-c.out.wake:
+		case <-c.out.wake():
 			timer.Stop()
 			return nil
 		case <-timer.C:

@@ -39,7 +39,7 @@ func mustWait(err error) bool { return err == unix.EAGAIN || err == unix.EINTR }
 // awaitData returns once a read may find something.
 func (c *Conn) awaitData() error {
 	if c.drained && !c.in.expired.Load() {
-		<-c.in.wake
+		<-c.in.wake()
 		c.drained = false
 	}
 	if c.in.expired.Load() {
@@ -83,11 +83,11 @@ func (c *Conn) quiet() bool {
 	if c.events.Load() != 0 {
 		return false
 	}
-	if c.drained && len(c.in.wake) == 0 {
+	if c.drained && len(c.in.wake()) == 0 {
 		return true
 	}
 	select {
-	case <-c.in.wake:
+	case <-c.in.wake():
 	default:
 	}
 	var probe byte

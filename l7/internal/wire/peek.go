@@ -11,7 +11,7 @@ import (
 func (c *Conn) FirstToSpeak(other *Conn) (*Conn, error) {
 	var otherWake chan struct{}
 	if other != nil {
-		otherWake = other.in.wake
+		otherWake = other.in.wake()
 	}
 	for {
 		switch {
@@ -25,7 +25,7 @@ func (c *Conn) FirstToSpeak(other *Conn) (*Conn, error) {
 			return nil, c.interruption()
 		}
 		select {
-		case <-c.in.wake:
+		case <-c.in.wake():
 			c.drained = false
 		case <-otherWake:
 			other.drained = false

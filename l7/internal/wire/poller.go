@@ -86,7 +86,7 @@ func (p *poller) dispatch(events []unix.EpollEvent) bool {
 	for _, event := range events[:n] {
 		if c := p.conns[event.Fd]; c != nil {
 			c.signal(event.Events)
-			woken += int(c.others.Load())
+			woken += int(c.in.others.Load())
 		}
 	}
 	p.mu.Unlock()

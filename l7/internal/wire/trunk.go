@@ -37,7 +37,7 @@ func (t *Trunk) Read(p []byte) (int, error) {
 		}
 		// The poller takes the next data for as many events as the last has made.
 		if t.delivered > 0 {
-			t.others.Store(t.delivered - 1)
+			t.Conn.in.others.Store(t.delivered - 1)
 			t.delivered = 0
 		}
 		if err := t.awaitData(); err != nil {
