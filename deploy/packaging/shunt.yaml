@@ -28,7 +28,7 @@ bpffs: /sys/fs/bpf/shunt
 
 # Give workloads identities, for mutual TLS and Istio's security policies: off, ca or files.
 # The folder has the CA, or the workloads' certificates. A Workload that serves needs its ports declared.
-#identity: ca
+#identity: off
 #identity-dir: /etc/shunt/identity
 #trust-domain: cluster.local
 
