@@ -150,7 +150,7 @@ func (r *reader) claimMatch(entry doc.Value, test model.StringMatch, invert bool
 	} else if !r.opts.Identity {
 		entry.Warnf("no token is checked while identity is off, so no request has this claim; set --identity, and write a RequestAuthentication")
 	}
-	return model.HeaderMatch{Name: claimHeader + "[" + strings.Join(claim, "][") + "]", Claim: claim, StringMatch: test, Invert: invert}
+	return model.HeaderMatch{Name: claimHeader + "[" + strings.Join(claim, "][") + "]", Claim: &claim, StringMatch: test, Invert: invert}
 }
 
 // bracketed returns the names in [a][b], or nil if the text is not of that form.

@@ -76,7 +76,7 @@ type HeaderMatch struct {
 	// Name is in lower case. It may be :method, :scheme, :authority or :path.
 	Name string
 	// Claim, if set, is the way to a claim of the request's token, which is tested in place of a header. Any entry of a list can match.
-	Claim []string
+	Claim *[]string // A pointer keeps the type comparable.
 	// Cookie, if set, names the cookie that is tested, and Name is "cookie". A missing one meets any inverted condition.
 	Cookie string
 	StringMatch

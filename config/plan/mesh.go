@@ -169,7 +169,7 @@ func (p *Planner) declaresPorts(d *model.Service) bool {
 		return s.reaches(a, d.Namespace) && possible
 	}
 	mayTunnel := func(pods model.PodSelector) bool {
-		_, possible := narrow(model.Source{Namespace: pods.Namespace, Labels: pods.Labels}, model.Source{Namespace: d.Namespace, Labels: d.Selector})
+		_, possible := narrow(model.Source(pods), model.Source{Namespace: d.Namespace, Labels: d.Selector})
 		return possible
 	}
 	named := s.attachedTo(d)

@@ -108,7 +108,7 @@ func describeRequests(m *model.HTTPMatch, callers model.Source) string {
 			subject = "cookie " + header.Cookie
 		}
 		if header.Claim != nil {
-			subject = "claim " + strings.Join(header.Claim, ".")
+			subject = "claim " + strings.Join(*header.Claim, ".")
 		}
 		if header.Invert {
 			subject += " not"

@@ -31,5 +31,5 @@ func (r *Request) meets(m *model.HeaderMatch) bool {
 	if m.Claim == nil {
 		return m.Holds(r.Get(m.Name))
 	}
-	return slices.ContainsFunc(r.Claim(m.Claim), m.Matches) != m.Invert
+	return slices.ContainsFunc(r.Claim(*m.Claim), m.Matches) != m.Invert
 }

@@ -178,8 +178,8 @@ func describeMiss(m *model.HTTPMatch, req *Request) string {
 			return fmt.Sprintf("cookie %q: wants %s, got %s", header.Cookie, wants, describeValue(req.cookie(header.Cookie)))
 		}
 		if header.Claim != nil {
-			values := req.Claim(header.Claim)
-			return fmt.Sprintf("claim %q: wants %s, got %s", strings.Join(header.Claim, "."), wants, describeValue(strings.Join(values, ", "), values != nil))
+			values := req.Claim(*header.Claim)
+			return fmt.Sprintf("claim %q: wants %s, got %s", strings.Join(*header.Claim, "."), wants, describeValue(strings.Join(values, ", "), values != nil))
 		}
 		return fmt.Sprintf("header %q: wants %s, got %s", header.Name, wants, describeValue(req.Get(header.Name)))
 	case queryCondition:
