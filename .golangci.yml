@@ -32,6 +32,7 @@ linters:
           allow: [shunt/bpf, shunt/internal/bpffs, shunt/loader]
           deny:
             - {pkg: shunt/, desc: loader knows programs and pins but no rules}
+            - {pkg: github.com/cilium/ebpf/rlimit, desc: "it calls bpf(2) at every start, which kills shunt exec under a unit's SystemCallFilter="}
         maps:
           list-mode: lax
           files: ["**/maps/**", "!$test"]

@@ -13,7 +13,6 @@ import (
 	"syscall"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/rlimit"
 
 	"shunt/bpf"
 )
@@ -50,7 +49,6 @@ type Inbound struct {
 
 // LoadInbound loads the programs, and attaches none. Load must have prepared the folder.
 func LoadInbound(pins string) (*Inbound, error) {
-	_ = rlimit.RemoveMemlock() // Kernels since 5.11 do not need it.
 	spec, err := bpf.LoadInbound()
 	if err != nil {
 		return nil, err
