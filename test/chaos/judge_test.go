@@ -132,8 +132,8 @@ func (w *world) owesVictim(x *exchange) bool {
 		return true
 	case turnAway:
 		return replayable
-	case closeIdle: // The proxy may take the connection before it has heard of the close.
-		return replayable && len(x.up) <= crossingLimit
+	case closeIdle: // The proxy may take the connection before it has heard of the close. A far end that only relays cannot prove that.
+		return replayable && len(x.up) <= crossingLimit && (!w.tunnel || !w.backendTLS)
 	case refuseStream:
 		return replayable && w.retries != noRetries
 	case answerBusy:
