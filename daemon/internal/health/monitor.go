@@ -25,6 +25,8 @@ type Options struct {
 	Known map[plan.ClusterID]Findings
 	// Tenants says that others can give endpoints to any service that has a namespace.
 	Tenants bool
+	// OnHostNetwork reports whether a namespace has a pod in this node's own network. It may be nil.
+	OnHostNetwork func(namespace string) bool
 	// Unused reports whether the proxy has had no traffic for a cluster. It may be nil.
 	Unused func(plan.ClusterID) bool
 	// Passed hears of each pass of an endpoint whose ejection that ends. It may be nil.
@@ -247,7 +249,7 @@ func (m *Monitor) follow(c *plan.Cluster, left, fresh []*probe) (_, _ []*probe) 
 	}
 	for address, why := range w.skipped {
 		if why != uncheckedByRule && before[address].Reason != why {
-			m.opts.Log.Warn("an endpoint gets traffic without its health check", "destination", c.ID, "endpoint", address, "reason", why)
+			m.opts.Log.Warn(uncheckedWarning, "destination", c.ID, "endpoint", address, "reason", why)
 		}
 	}
 	return left, fresh

@@ -1,11 +1,13 @@
 package health
 
 import (
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -16,11 +18,24 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/sandbox/sandboxtest"
 )
 
 const patience = 30 * time.Second
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) { sandboxtest.Main(leakless{m}) }
+
+// leakless fails tests that leave a goroutine behind.
+type leakless struct{ *testing.M }
+
+func (m leakless) Run() int {
+	code := m.M.Run()
+	if err := goleak.Find(); code == 0 && err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		return 1
+	}
+	return code
+}
 
 func monitor(t *testing.T, opts Options) *Monitor {
 	opts.Log = slog.New(slog.DiscardHandler)

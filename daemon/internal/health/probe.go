@@ -10,6 +10,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/nodeaddr"
 )
 
 const (
@@ -93,7 +94,7 @@ func (m *Monitor) run(pr *probe) {
 	due := !idle || !time.Now().Before(pr.idleUntil)
 	var r result
 	if due {
-		r = m.slots.check(pr)
+		r = m.check(pr)
 	}
 	m.mu.Lock()
 	if pr.ctx.Err() != nil {
@@ -122,6 +123,20 @@ func (m *Monitor) run(pr *probe) {
 	tell()
 }
 
+// check asks each time whether the address is the node's, since the node's addresses and pods change with no new plan.
+// A namespace that has a pod in the node's network can reach those addresses anyway.
+func (m *Monitor) check(pr *probe) result {
+	if pr.offNode {
+		if own, err := nodeaddr.IsOwn(pr.to.Addr()); err != nil {
+			return pr.failure(pr.ctx, causeConnect, err)
+		} else if own && (m.opts.OnHostNetwork == nil || !m.opts.OnHostNetwork(pr.tenant)) {
+			m.slots.hangUp(pr)
+			return result{barred: true, reason: uncheckedOnNode}
+		}
+	}
+	return m.slots.check(pr)
+}
+
 // isIdle reports whether the probe's IdleInterval holds.
 func (m *Monitor) isIdle(pr *probe) bool {
 	if pr.IdleInterval == 0 || m.opts.Unused == nil {
@@ -143,6 +158,10 @@ func (m *Monitor) isIdle(pr *probe) bool {
 
 // judge takes a result, by the thresholds.
 func (pr *probe) judge(r result) {
+	if r.barred {
+		pr.finding, pr.against = plan.Finding{Reason: r.reason}, 0
+		return
+	}
 	next := plan.Finding{Fitness: model.Healthy, Since: pr.finding.Since}
 	threshold := pr.HealthyThreshold
 	if r.cause != "" {
@@ -154,6 +173,9 @@ func (pr *probe) judge(r result) {
 		next.Fitness = model.Degraded
 	}
 	was := pr.finding.Fitness
+	if isUnchecked(pr.finding) {
+		was = model.Pending
+	}
 	if was != model.Pending && (was == model.Unhealthy) != (next.Fitness == model.Unhealthy) {
 		if pr.against++; pr.against < threshold {
 			return
@@ -178,10 +200,10 @@ func (m *Monitor) recordVoid(r result) (tell func()) {
 
 // record takes a result, and returns what is to be done about it once the lock is free.
 func (m *Monitor) record(pr *probe, r result) (tell func()) {
-	before, passed := pr.finding, r.cause == ""
+	before, passed := pr.finding, r.cause == "" && !r.barred
 	if pr.judge(r); passed {
 		m.passes++
-	} else {
+	} else if !r.barred {
 		m.faults++
 	}
 	now := pr.finding
@@ -213,6 +235,10 @@ func (m *Monitor) record(pr *probe, r result) (tell func()) {
 		}
 		log, changed := m.opts.Log, now.Fitness != before.Fitness
 		switch {
+		case r.barred:
+			if now != before {
+				log.Warn(uncheckedWarning, "destination", destination, "endpoint", pr.to, "reason", r.reason)
+			}
 		case changed && !passed:
 			log.Warn("an endpoint is unhealthy", "destination", destination, "endpoint", pr.to, "reason", r.reason)
 		case changed && (before.Fitness != model.Pending || r.degraded):

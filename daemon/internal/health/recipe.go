@@ -12,7 +12,13 @@ import (
 	"shunt/l7/upstream"
 )
 
-const uncheckedByRule = "not checked, as its rule says"
+const (
+	uncheckedByRule  = "not checked, as its rule says"
+	uncheckedOnNode  = "not checked: a service that tenants can write may aim a check at the node's own address only if its namespace has a hostNetwork pod on this node"
+	uncheckedWarning = "an endpoint gets traffic without its health check"
+)
+
+func isUnchecked(f plan.Finding) bool { return f.Fitness == model.Healthy && f.Reason != "" }
 
 // recipe is a check, with its destination's TLS and PROXY header filled in.
 type recipe struct {
@@ -29,6 +35,9 @@ type probeKey struct {
 	to    netip.AddrPort
 	// host is the authority of a request, and serverName what TLS may announce and verify.
 	host, serverName string
+	// offNode keeps it from the node's own addresses, but for the pods that the namespace of tenant has there.
+	offNode bool
+	tenant  string
 }
 
 func newRecipe(c *plan.Cluster, check *model.HealthCheck, log *slog.Logger) *recipe {
@@ -74,7 +83,9 @@ func (r *recipe) aim(c *plan.Cluster, e *plan.Endpoint, offNode bool) (key probe
 	case tunnel.Accepts(e.Peer, to.Port()) != nil:
 		return key, "not checked: the port takes mutual TLS, and the daemon is no workload; give the check a port that takes plain connections"
 	}
-	key = probeKey{check: r.digest, to: to}
+	if key = (probeKey{check: r.digest, to: to, offNode: offNode}); offNode {
+		key.tenant = c.Namespace
+	}
 	name := cmp.Or(traits.CheckHost, r.Host, e.Hostname)
 	if r.Kind != model.CheckTCP {
 		key.host = cmp.Or(name, to.String())

@@ -19,7 +19,7 @@ func (m *Monitor) Report() *admin.Checks {
 	for id, w := range m.clusters {
 		for address, f := range w.judged().Findings {
 			state := f.Fitness.String()
-			if len(w.probes[address]) == 0 {
+			if isUnchecked(f) {
 				state = admin.Unchecked
 			}
 			if report.Endpoints[state]++; f.Fitness == model.Unhealthy {

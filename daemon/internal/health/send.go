@@ -44,6 +44,8 @@ type result struct {
 	degraded bool
 	// void says that the daemon could not make the check, so that it tells nothing of the endpoint.
 	void bool
+	// barred says that the check may not be made, for the reason.
+	barred bool
 }
 
 func refusal(cause, format string, args ...any) result {

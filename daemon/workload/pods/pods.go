@@ -167,6 +167,18 @@ func (p *Provider) DeletePod(uid string) {
 	})
 }
 
+// OnHostNetwork reports whether a namespace has a pod that uses this node's own network.
+func (p *Provider) OnHostNetwork(namespace string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, group := range p.names {
+		if slices.ContainsFunc(group.pods, func(s *podState) bool { return s.HostNetwork && s.Namespace == namespace && s.standing != deleted }) {
+			return true
+		}
+	}
+	return false
+}
+
 // SetNamespace records the labels of a namespace. Nil removes it.
 func (p *Provider) SetNamespace(name string, labels map[string]string) {
 	p.change(func() {

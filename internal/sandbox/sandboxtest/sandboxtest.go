@@ -11,7 +11,7 @@ import (
 
 // Main is the body of a TestMain. As root, it runs the tests in network and mount
 // namespaces of their own, with the addresses of sandbox.RouteLocally.
-func Main(m *testing.M) {
+func Main(m interface{ Run() int }) {
 	code, err := 1, error(nil)
 	switch {
 	case os.Geteuid() != 0:

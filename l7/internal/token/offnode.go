@@ -3,18 +3,12 @@ package token
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"slices"
 	"syscall"
 
-	"github.com/vishvananda/netlink"
-
 	"shunt/config/model"
+	"shunt/internal/nodeaddr"
 )
-
-// serviceDevice is where kube-proxy's IPVS mode puts the address of every Service. Those lead to pods.
-const serviceDevice = "kube-ipvs0"
 
 var errOnNode = errors.New("a policy from an API may not name a loopback or link-local address, or one of the node's own")
 
@@ -27,25 +21,10 @@ func refuseNode(_, address string, _ syscall.RawConn) error {
 	if model.IsOnNode(to.Addr()) {
 		return errOnNode
 	}
-	// The routes also know the ranges that are local and on no device.
-	ip := net.IP(to.Addr().Unmap().AsSlice())
-	routes, err := netlink.RouteGet(ip)
-	if err != nil {
+	if own, err := nodeaddr.IsOwn(to.Addr()); err != nil {
 		return fmt.Errorf("find the route: %w", err)
-	}
-	if slices.ContainsFunc(routes, func(r netlink.Route) bool { return r.Type == syscall.RTN_LOCAL }) && !isOnlyAService(ip) {
+	} else if own {
 		return errOnNode
 	}
 	return nil
-}
-
-// isOnlyAService is false for an address that another device has too, since a tenant can give a Service the node's.
-func isOnlyAService(ip net.IP) bool {
-	device, err := netlink.LinkByName(serviceDevice)
-	if err != nil {
-		return false
-	}
-	all, err := netlink.AddrList(nil, netlink.FAMILY_ALL)
-	holders := slices.DeleteFunc(all, func(a netlink.Addr) bool { return !a.IP.Equal(ip) })
-	return err == nil && len(holders) == 1 && holders[0].LinkIndex == device.Attrs().Index
 }

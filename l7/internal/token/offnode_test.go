@@ -17,6 +17,7 @@ import (
 	"golang.org/x/net/dns/dnsmessage"
 
 	"shunt/config/model"
+	"shunt/internal/nodeaddr"
 	"shunt/internal/sandbox"
 	"shunt/internal/sandbox/sandboxtest"
 )
@@ -111,7 +112,7 @@ func TestATenantsFetchStaysOffTheNode(t *testing.T) {
 	}
 	must(t, fetch(model.KeySource{URL: issuer}, true))
 
-	join(serviceDevice, []netip.Prefix{prefix(service + "/32"), prefix(node + "/32")}, nil)
+	join(nodeaddr.ServiceDevice, []netip.Prefix{prefix(service + "/32"), prefix(node + "/32")}, nil)
 	refuses(node)
 	must(t, fetch(model.KeySource{URL: "http://" + service + port}, true))
 	equal(t, "the requests at a Service's address", reached.Load(), 1)
