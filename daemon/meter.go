@@ -7,10 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"shunt/daemon/internal/metrics"
 	"shunt/daemon/internal/sockets"
+	"shunt/internal/descriptor"
 	"shunt/internal/meter"
 )
 
@@ -134,14 +133,12 @@ func (m *metering) offer(offer map[string]sockets.Socket) (revoke func()) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.catchUpLocked(false)
-	fd, err := unix.MemfdCreate("shunt-istio-counts", unix.MFD_CLOEXEC)
-	file := os.NewFile(uintptr(fd), countsKey)
-	if err == nil {
+	file, err := descriptor.InMemory("shunt-istio-counts", func(file *os.File) (err error) {
 		m.bequest, err = m.Bequeath(file)
-	}
+		return err
+	})
 	if err != nil {
 		m.d.Log.Warn("cannot pass the counts of Istio's series on, so they begin again at 0", "error", err)
-		_ = file.Close()
 		return func() {}
 	}
 	offer[countsKey] = file

@@ -7,6 +7,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // UnitSocket is where a service's command asks to be steered. It is the one entry that any user can reach.
@@ -38,9 +40,7 @@ func (d Dir) ListenToAll(entry string) (net.Listener, error) {
 		return nil, err
 	}
 	// Closing a descriptor that a stranger has sent can block for as long as the stranger likes. Before Linux 6.16 there is no such option.
-	if raw, err := listener.(*net.UnixListener).SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PASSRIGHTS, 0) })
-	}
+	_ = descriptor.With(listener.(*net.UnixListener), func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PASSRIGHTS, 0) })
 	if err := os.Chmod(d.Path(entry), 0o666); err != nil {
 		return nil, errors.Join(err, listener.Close())
 	}

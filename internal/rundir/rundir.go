@@ -14,6 +14,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // Dir is the path of a run folder.
@@ -103,9 +105,8 @@ func (d Dir) Listen(network, entry string) (net.Listener, error) {
 		return nil, err
 	}
 	// Linux gives the file the mode that the socket has before bind.
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		closed := raw.Control(func(fd uintptr) { err = unix.Fchmod(int(fd), 0o600) })
-		return errors.Join(closed, err)
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+		return descriptor.WithRaw(raw, func(fd int) error { return unix.Fchmod(fd, 0o600) })
 	}}
 	return withShortPath(d, entry, func(path string) (net.Listener, error) {
 		listener, err := config.Listen(context.Background(), network, path)

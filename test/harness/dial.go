@@ -7,6 +7,8 @@ import (
 	"net/netip"
 	"net/url"
 	"syscall"
+
+	"shunt/internal/descriptor"
 )
 
 func addressOf(target *url.URL) string {
@@ -33,13 +35,12 @@ func dial(target *url.URL, unconnected bool) (net.Conn, error) {
 
 // checkPeer asks the kernel now. RemoteAddr is what it said when the socket was new.
 func checkPeer(conn net.Conn, want string) error {
-	raw, err := conn.(syscall.Conn).SyscallConn()
-	if err != nil {
-		return err
-	}
 	var peer syscall.Sockaddr
-	if closed := raw.Control(func(fd uintptr) { peer, err = syscall.Getpeername(int(fd)) }); closed != nil || err != nil {
-		return cmp.Or(closed, err)
+	if err := descriptor.With(conn.(syscall.Conn), func(fd int) (err error) {
+		peer, err = syscall.Getpeername(fd)
+		return err
+	}); err != nil {
+		return err
 	}
 	var got netip.AddrPort
 	switch peer := peer.(type) {

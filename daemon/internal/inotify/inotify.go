@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // Event is one notification. Name is empty if it concerns the watched path itself.
@@ -45,16 +47,22 @@ func New() (*Watcher, error) {
 
 // Add watches a path. Paths of one inode get the same number.
 func (w *Watcher) Add(path string, mask uint32) (watch int, err error) {
-	closed := w.raw.Control(func(fd uintptr) { watch, err = unix.InotifyAddWatch(int(fd), path, mask) })
+	err = descriptor.With(w.file, func(fd int) (err error) {
+		watch, err = unix.InotifyAddWatch(fd, path, mask)
+		return err
+	})
 	if errors.Is(err, unix.ENOSPC) {
 		err = errors.New("fs.inotify.max_user_watches is used up")
 	}
-	return watch, errors.Join(closed, err)
+	return watch, err
 }
 
 // Remove ends a watch, if it has not ended by itself.
 func (w *Watcher) Remove(watch int) {
-	_ = w.raw.Control(func(fd uintptr) { _, _ = unix.InotifyRmWatch(int(fd), uint32(watch)) })
+	_ = descriptor.With(w.file, func(fd int) error {
+		_, err := unix.InotifyRmWatch(fd, uint32(watch))
+		return err
+	})
 }
 
 // wait waits until there are events to take. It returns an error once the Watcher is closed.
@@ -68,15 +76,16 @@ func (w *Watcher) wait() error {
 // Take returns the events that have happened so far, without waiting.
 func (w *Watcher) Take() []Event {
 	var events []Event
-	_ = w.raw.Control(func(fd uintptr) {
+	_ = descriptor.With(w.file, func(fd int) error {
 		// The bound keeps a busy writer from holding the caller here.
 		for start := time.Now(); time.Since(start) < time.Second; {
-			n, err := unix.Read(int(fd), w.buffer)
+			n, err := unix.Read(fd, w.buffer)
 			if err != nil {
-				return
+				return err
 			}
 			events = parse(events, w.buffer[:n])
 		}
+		return nil
 	})
 	return events
 }

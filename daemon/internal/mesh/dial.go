@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"shunt/internal/descriptor"
 	"shunt/l7"
 )
 
@@ -72,10 +73,13 @@ func (m *Mesh) dialer(s *site) l7.InboundDialer {
 
 func (m *Mesh) dial(ctx context.Context, s *site, port uint16, to, caller netip.AddrPort) (net.Conn, func(), error) {
 	forget := func() {}
-	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
+	dialer := net.Dialer{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) error {
 		var own netip.AddrPort
-		if closed := raw.Control(func(fd uintptr) { own, err = bind(int(fd), netip.AddrPortFrom(to.Addr(), port)) }); closed != nil || err != nil {
-			return errors.Join(closed, err)
+		if err := descriptor.WithRaw(raw, func(fd int) (err error) {
+			own, err = bind(fd, netip.AddrPortFrom(to.Addr(), port))
+			return err
+		}); err != nil {
+			return err
 		}
 		if own == to {
 			return unix.EADDRINUSE // It would connect to itself.

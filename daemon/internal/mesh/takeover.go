@@ -2,13 +2,12 @@ package mesh
 
 import (
 	"context"
-	"errors"
 	"io"
 	"math"
 	"os"
 	"time"
 
-	"golang.org/x/sys/unix"
+	"shunt/internal/descriptor"
 )
 
 // ParcelKey names the certificates among the descriptors of a takeover. A successor with no use for them closes it.
@@ -19,15 +18,7 @@ const settlePatience = 5 * time.Second
 
 // Parcel returns the certificates and their keys in a file that has no name, and is only in memory.
 func (m *Mesh) Parcel() (*os.File, error) {
-	fd, err := unix.MemfdCreate("shunt-certificates", unix.MFD_CLOEXEC)
-	if err != nil {
-		return nil, os.NewSyscallError("memfd_create", err)
-	}
-	file := os.NewFile(uintptr(fd), ParcelKey)
-	if err := m.Store.Export(file); err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	return file, nil
+	return descriptor.InMemory("shunt-certificates", func(file *os.File) error { return m.Store.Export(file) })
 }
 
 // Unpack takes a predecessor's Parcel, and closes it.

@@ -15,6 +15,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 // Namespace is a network namespace, which stays alive until it is closed.
@@ -148,13 +150,13 @@ func (ns *Namespace) visit(f func(leave func() error) error) error {
 }
 
 func (ns *Namespace) enter() error {
-	raw, err := ns.file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	closed := raw.Control(func(fd uintptr) { err = unix.Setns(int(fd), unix.CLONE_NEWNET) })
+	open := false
+	err := descriptor.With(ns.file, func(fd int) error {
+		open = true
+		return unix.Setns(fd, unix.CLONE_NEWNET)
+	})
 	switch {
-	case closed != nil:
+	case !open:
 		return errors.New("the workload's network namespace is gone")
 	case errors.Is(err, unix.EPERM):
 		return errors.New("entering a workload's network namespace needs CAP_SYS_ADMIN")

@@ -13,6 +13,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/daemon/internal/netns"
+	"shunt/internal/descriptor"
 	"shunt/l7/upstream"
 )
 
@@ -30,9 +31,8 @@ func dialer(ns *netns.Namespace) upstream.Dialer {
 func dial(ctx context.Context, ns *netns.Namespace, transport string, address netip.AddrPort, binding model.Binding) (net.Conn, error) {
 	d := net.Dialer{KeepAlive: keepAlive}
 	if binding != (model.Binding{}) {
-		d.Control = func(_, _ string, raw syscall.RawConn) (err error) {
-			closed := raw.Control(func(fd uintptr) { err = bind(int(fd), binding, address.Addr().Unmap()) })
-			return errors.Join(closed, err)
+		d.Control = func(_, _ string, raw syscall.RawConn) error {
+			return descriptor.WithRaw(raw, func(fd int) error { return bind(fd, binding, address.Addr().Unmap()) })
 		}
 	}
 	if ns == nil {

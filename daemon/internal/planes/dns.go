@@ -18,6 +18,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/dns"
+	"shunt/internal/descriptor"
 	"shunt/l7/upstream"
 	"shunt/maps"
 )
@@ -138,11 +139,8 @@ func (p *Planes) serveQueryConn(conn net.Conn, from dns.Asker, pass func(syscall
 }
 
 func (n *network) setQueryOption(name, value int) {
-	if n.queries == nil {
-		return
-	}
-	if raw, err := n.queries.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, name, value) })
+	if n.queries != nil {
+		_ = descriptor.With(n.queries, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, name, value) })
 	}
 }
 

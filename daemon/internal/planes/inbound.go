@@ -15,6 +15,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/daemon/internal/netns"
+	"shunt/internal/descriptor"
 	"shunt/l7"
 )
 
@@ -45,9 +46,10 @@ func (p *Planes) Receive(ns *netns.Namespace, dial l7.InboundDialer, workloads [
 func (p *Planes) ListenInbound(ns *netns.Namespace) (listeners [len(inboundKinds)]syscall.Conn, _ error) {
 	n := p.networkOf(ns)
 	// Loopback need not be up yet.
-	config := net.ListenConfig{KeepAlive: keepAlive, Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_FREEBIND, 1) })
-		return errors.Join(closed, os.NewSyscallError("setsockopt", err))
+	config := net.ListenConfig{KeepAlive: keepAlive, Control: func(_, _ string, raw syscall.RawConn) error {
+		return descriptor.WithRaw(raw, func(fd int) error {
+			return os.NewSyscallError("setsockopt", unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1))
+		})
 	}}
 	config.SetMultipathTCP(false) // A sockmap takes no MPTCP listener.
 	for slot, kind := range inboundKinds {

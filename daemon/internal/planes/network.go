@@ -15,6 +15,7 @@ import (
 
 	"shunt/bpf"
 	"shunt/daemon/internal/netns"
+	"shunt/internal/descriptor"
 	"shunt/l7"
 	"shunt/maps"
 )
@@ -51,13 +52,13 @@ func (n *network) key(kind string) string { return kind + " " + strconv.FormatUi
 // ownSocket marks a socket as the daemon's, in a way that needs privilege. The
 // kernel redirects only to such a one, so a stranger gains nothing by taking a dead daemon's port.
 func ownSocket(then func(fd int) error) *net.ListenConfig {
-	config := &net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		closed := raw.Control(func(fd uintptr) {
-			if err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, int(bpf.ShuntFlagFLAG_OWN_PRIORITY)); err == nil && then != nil {
-				err = then(int(fd))
+	config := &net.ListenConfig{KeepAlive: -1, Control: func(_, _ string, raw syscall.RawConn) error {
+		return descriptor.WithRaw(raw, func(fd int) error {
+			if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, int(bpf.ShuntFlagFLAG_OWN_PRIORITY)); err != nil || then == nil {
+				return err
 			}
+			return then(fd)
 		})
-		return errors.Join(closed, err)
 	}}
 	config.SetMultipathTCP(false) // The programs cannot look up an MPTCP listener.
 	return config

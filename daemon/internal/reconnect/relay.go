@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"shunt/daemon/internal/netns"
+	"shunt/internal/descriptor"
 	"shunt/internal/sockaddr"
 )
 
@@ -40,9 +41,8 @@ func newRelay(fd int, local, dialled, actual netip.AddrPort) (*relay, error) {
 	if r.ns, err = namespaceOf(fd); err != nil {
 		return nil, err
 	}
-	dialer := net.Dialer{LocalAddr: net.UDPAddrFromAddrPort(r.local), Control: func(_, _ string, raw syscall.RawConn) (err error) {
-		closed := raw.Control(func(fd uintptr) { err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) })
-		return errors.Join(closed, err)
+	dialer := net.Dialer{LocalAddr: net.UDPAddrFromAddrPort(r.local), Control: func(_, _ string, raw syscall.RawConn) error {
+		return descriptor.WithRaw(raw, func(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1) })
 	}}
 	if r.standIn, err = r.ns.Dial(context.Background(), dialer, "udp", actual.String()); err != nil {
 		r.ns.Close()

@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"shunt/internal/descriptor"
 )
 
 // Handover is the key of the socket on which a successor calls.
@@ -228,8 +230,8 @@ func (t *Table) close(key string, everywhere bool) {
 		return
 	}
 	close(e.closed)
-	if raw, err := e.socket.SyscallConn(); everywhere && err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = syscall.Shutdown(int(fd), syscall.SHUT_RD) })
+	if everywhere {
+		_ = descriptor.With(e.socket, func(fd int) error { return syscall.Shutdown(fd, syscall.SHUT_RD) })
 	}
 	_ = e.socket.Close()
 	t.noteChange()

@@ -12,6 +12,8 @@ import (
 
 	"github.com/godbus/dbus/v5"
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 const (
@@ -86,11 +88,12 @@ func greet(ctx context.Context, conn net.Conn) (*dbus.Conn, error) {
 
 // awaitRead returns once the peer has read all that was sent. A call that
 // systemd reads along with the end of the greeting can lie in its buffer unanswered.
-func awaitRead(ctx context.Context, conn *net.UnixConn) error {
-	raw, err := conn.SyscallConn()
+func awaitRead(ctx context.Context, conn *net.UnixConn) (err error) {
 	for unread := 1; err == nil && unread > 0; time.Sleep(200 * time.Microsecond) {
-		closed := raw.Control(func(fd uintptr) { unread, err = unix.IoctlGetInt(int(fd), unix.SIOCOUTQ) })
-		err = errors.Join(err, closed, ctx.Err())
+		err = descriptor.With(conn, func(fd int) (err error) {
+			unread, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
+			return errors.Join(err, ctx.Err())
+		})
 	}
 	return err
 }

@@ -14,6 +14,7 @@ import (
 	"shunt/daemon/admin"
 	"shunt/daemon/internal/systemd"
 	"shunt/internal/cgroup"
+	"shunt/internal/descriptor"
 )
 
 const (
@@ -130,22 +131,19 @@ type peer struct {
 }
 
 func peerOf(conn *net.UnixConn) (*peer, error) {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return nil, err
-	}
 	var who *unix.Ucred
 	var pidfd int
-	closed := raw.Control(func(fd uintptr) {
-		if who, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err != nil {
-			return
+	err := descriptor.With(conn, func(fd int) (err error) {
+		if who, err = unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err != nil {
+			return err
 		}
 		// Before Linux 6.5 there is only the number.
-		if pidfd, err = unix.GetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PEERPIDFD); errors.Is(err, unix.ENOPROTOOPT) {
+		if pidfd, err = unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PEERPIDFD); errors.Is(err, unix.ENOPROTOOPT) {
 			pidfd, err = unix.PidfdOpen(int(who.Pid), 0)
 		}
+		return err
 	})
-	if err = errors.Join(closed, err); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	return &peer{int(who.Pid), int(who.Uid), os.NewFile(uintptr(pidfd), "pidfd")}, nil

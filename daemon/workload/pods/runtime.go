@@ -10,6 +10,8 @@ import (
 
 	"github.com/containerd/nri/pkg/stub"
 	"golang.org/x/sys/unix"
+
+	"shunt/internal/descriptor"
 )
 
 const (
@@ -108,13 +110,13 @@ func (c watchedConn) Read(p []byte) (int, error) {
 
 // peerPID returns the process that listens at the other end, or 0 if this PID namespace does not have it.
 func peerPID(conn *net.UnixConn) (pid int) {
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) {
-			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				pid = int(peer.Pid)
-			}
-		})
-	}
+	_ = descriptor.With(conn, func(fd int) error {
+		peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED)
+		if err == nil {
+			pid = int(peer.Pid)
+		}
+		return err
+	})
 	return pid
 }
 
