@@ -11,7 +11,7 @@ import (
 type Health struct {
 	// Checks must all pass. With none, an endpoint is as its Traits and the Outlier block say.
 	Checks []HealthCheck
-	// OffNode keeps the checks from loopback and link-local addresses, since a tenant has chosen the endpoints.
+	// OffNode keeps the checks from loopback, link-local and the node's own addresses, since a tenant has chosen the endpoints.
 	OffNode bool
 
 	// Overprovisioning is a percentage. A tier keeps all of its traffic while its healthy share times this is 100%
