@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
 
 	"shunt/bpf"
@@ -35,16 +34,7 @@ func OpenLease(pins string) (*ebpf.Map, error) {
 
 // mapBehind opens the map with a name that the program of a pinned link uses, or returns nil.
 func mapBehind(pin, name string) (*ebpf.Map, error) {
-	attached, err := link.LoadPinnedLink(pin, nil)
-	if err != nil {
-		return nil, err
-	}
-	defer attached.Close()
-	linkInfo, err := attached.Info()
-	if err != nil {
-		return nil, err
-	}
-	program, err := ebpf.NewProgramFromID(linkInfo.Program)
+	program, _, err := programOf(pin)
 	if err != nil {
 		return nil, err
 	}

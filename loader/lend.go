@@ -3,6 +3,7 @@ package loader
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -25,53 +26,50 @@ func SteerPinned(pins, path string, ids []uint64) error {
 	for _, lender := range lenders {
 		// The links of a cgroup that is gone may have an older daemon's programs.
 		if id, bad := strconv.ParseUint(lender.Name(), 10, 64); bad == nil {
+			p := &Programs{pins: pins}
 			if err = p.borrow(id); err == nil {
-				break
+				return errors.Join(p.attach(ids[0], path), p.ShuntPrograms.Close())
 			}
+			_ = p.ShuntPrograms.Close()
 		}
 	}
-	defer func() {
-		for _, h := range p.hooks() {
-			_ = h.program.Close()
-		}
-	}()
-	if err != nil {
-		return err
-	}
-	return p.attach(ids[0], path)
+	return err
 }
 
 // borrow takes the programs from the links of a cgroup that still exists.
 func (p *Programs) borrow(id uint64) error {
 	_, err := os.Stat(filepath.Join(p.linkDir(id), "setsockopt"))
 	p.dns = err == nil
-	for name, program := range map[string]**ebpf.Program{
-		"setsockopt": &p.ShuntSetsockopt, "release": &p.ShuntRelease, "sockops": &p.ShuntSockops,
-		"getpeername4": &p.ShuntGetpeername4, "getpeername6": &p.ShuntGetpeername6, "recvmsg4": &p.ShuntRecvmsg4, "recvmsg6": &p.ShuntRecvmsg6,
-		"sendmsg4": &p.ShuntSendmsg4, "sendmsg6": &p.ShuntSendmsg6, "connect4": &p.ShuntConnect4, "connect6": &p.ShuntConnect6,
-	} {
+	for name, program := range p.programs() {
 		if name == "setsockopt" && !p.dns {
 			continue
 		}
-		if *program, err = programOf(filepath.Join(p.linkDir(id), name)); err != nil {
+		var attached bool
+		if *program, attached, err = programOf(filepath.Join(p.linkDir(id), name)); err != nil {
 			return err
+		} else if !attached {
+			return errors.New("its cgroup is gone")
 		}
 	}
 	return nil
 }
 
-func programOf(pin string) (*ebpf.Program, error) {
+// programOf opens the program of a pinned link, and reports whether that still has its cgroup.
+func programOf(pin string) (_ *ebpf.Program, attached bool, _ error) {
 	pinned, err := link.LoadPinnedLink(pin, nil)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
 	defer pinned.Close()
-	info, err := pinned.Info()
-	if err != nil {
-		return nil, err
+	for gone := ebpf.ProgramID(0); ; {
+		info, err := pinned.Info()
+		if err != nil {
+			return nil, false, err
+		}
+		program, err := ebpf.NewProgramFromID(info.Program)
+		if !errors.Is(err, fs.ErrNotExist) || info.Program == gone {
+			return program, info.Cgroup() != nil && info.Cgroup().CgroupId != 0, err
+		}
+		gone = info.Program // A daemon has just swapped it.
 	}
-	if cgroup := info.Cgroup(); cgroup == nil || cgroup.CgroupId == 0 {
-		return nil, errors.New("its cgroup is gone")
-	}
-	return ebpf.NewProgramFromID(info.Program)
 }

@@ -232,7 +232,7 @@ func Foreign(path string) (names []string, err error) {
 				}
 				_ = program.Close()
 			}
-			if !strings.HasPrefix(name, "shunt_") {
+			if !strings.HasPrefix(name, programPrefix) {
 				names = append(names, name)
 			}
 		}

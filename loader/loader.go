@@ -25,16 +25,16 @@ import (
 // layout names the folder of the state maps.
 const layout = "v1"
 
-// stateMaps are those of bpf/c/state.h.
-var stateMaps = []string{
-	"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "tickets",
-	"redirect_bindings", "askers", "options", "peers", "recents", "holds",
-}
+// The maps of bpf/c/state.h. dnsMaps are state only with Options.CaptureDNS. Without it any that are pinned stay, for a daemon that takes over again.
+var (
+	stateMaps = []string{"workloads", "traits", "networks", "redirects", "loads", "datagram_peers", "redirect_bindings", "options", "peers", "recents", "holds"}
+	dnsMaps   = []string{"tickets", "askers"}
+)
 
 // maxLimit is as many entries as the programs' binary search can tell apart.
 const maxLimit = 1 << 24
 
-// Limits size the rule tables. While a service changes, its old and new entries both count.
+// Limits bound the rule tables. While a service changes, its old and new entries both count.
 type Limits struct {
 	// Ports bounds the steered addresses and ports, and the destinations that their rules name.
 	Ports int
@@ -43,11 +43,36 @@ type Limits struct {
 	Endpoints int
 }
 
+// within cuts l down to some ceilings, which also stand in for what is not set.
+func (l Limits) within(ceilings Limits) Limits {
+	cut := func(size, ceiling int) int {
+		if size < 1 {
+			return ceiling
+		}
+		return min(size, ceiling)
+	}
+	return Limits{cut(l.Ports, ceilings.Ports), cut(l.Rules, ceilings.Rules), cut(l.Endpoints, ceilings.Endpoints)}
+}
+
+func (l Limits) sizes(identity bool) bpf.Sizes {
+	sizes := bpf.Sizes{
+		bpf.Heads: l.Ports, bpf.Clusters: l.Ports, bpf.Pools: l.Ports,
+		bpf.Counters: l.Rules, bpf.Tests: l.Rules, bpf.Actions: l.Rules, bpf.Targets: l.Rules,
+		bpf.Endpoints: l.Endpoints, bpf.CoveredPorts: 1,
+	}
+	if identity {
+		sizes[bpf.CoveredPorts] = l.Endpoints
+	}
+	return sizes
+}
+
 // Options configure the programs.
 type Options struct {
 	// Pins is a folder of a bpffs. One is mounted there if need be.
 	Pins   string
 	Limits Limits
+	// Start, if it is set, sizes the rule tables until Enlarge. Otherwise Limits does.
+	Start Limits
 	// BypassProxy balances connections in the kernel while the proxy is down.
 	BypassProxy bool
 	// CaptureDNS hands workloads' DNS queries to the daemon.
@@ -68,6 +93,9 @@ type Programs struct {
 	pins  string
 	dns   bool
 	meter bool
+	// maps has every one by name, with those that hold the variables.
+	maps     map[string]*ebpf.Map
+	ceilings bpf.Sizes
 	// unpinned are the state maps that the current layout's folder does not hold yet.
 	unpinned map[string]*ebpf.Map
 
@@ -88,6 +116,7 @@ func Load(opts Options) (_ *Programs, err error) {
 		return nil, err
 	}
 	p := &Programs{pins: opts.Pins, dns: opts.CaptureDNS, meter: opts.Meter, unpinned: map[string]*ebpf.Map{}, cgroups: map[uint64]*steered{}}
+	p.ceilings = opts.Limits.sizes(opts.Identity)
 	state := map[string]*ebpf.Map{}
 	defer func() {
 		for name, m := range state {
@@ -97,6 +126,9 @@ func Load(opts Options) (_ *Programs, err error) {
 		}
 	}()
 	names := stateMaps
+	if opts.CaptureDNS {
+		names = slices.Concat(names, dnsMaps)
+	}
 	if opts.Meter {
 		names = slices.Concat(names, meterMaps)
 	}
@@ -109,7 +141,7 @@ func Load(opts Options) (_ *Programs, err error) {
 			p.unpinned[name] = m
 		}
 	}
-	if err := loadAndAssign(spec, &p.ShuntObjects, state); err != nil {
+	if err := p.load(spec, state); err != nil {
 		return nil, explain("load the programs", err)
 	}
 	return p, nil
@@ -135,24 +167,18 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Index 0 of each array stands for "none".
-	for limit, names := range map[*int][]string{
-		&opts.Limits.Ports:     {"addresses", "ranges", "heads", "clusters", "pools"},
-		&opts.Limits.Rules:     {"tests", "actions", "targets", "draws", "counters"},
-		&opts.Limits.Endpoints: {"endpoints"},
-	} {
-		if *limit < 1 || *limit > maxLimit {
-			return nil, fmt.Errorf("--max-ports, --max-rules and --max-endpoints must be from 1 to %d, and one is %d", maxLimit, *limit)
-		}
-		for _, name := range names {
-			spec.Maps[name].MaxEntries = uint32(*limit) + 1
+	for _, limit := range []int{opts.Limits.Ports, opts.Limits.Rules, opts.Limits.Endpoints} {
+		if limit < 1 || limit > maxLimit {
+			return nil, fmt.Errorf("--max-ports, --max-rules and --max-endpoints must be from 1 to %d, and one is %d", maxLimit, limit)
 		}
 	}
-	if opts.Identity {
-		spec.Maps["covered_ports"].MaxEntries = uint32(opts.Limits.Endpoints)
+	opts.Start.within(opts.Limits).sizes(opts.Identity).Apply(spec)
+	spec.Maps["ranges"].MaxEntries = uint32(opts.Limits.Ports) // A trie takes memory only for what it holds.
+	if !opts.CaptureDNS {
+		shrink(spec, dnsMaps)
 	}
 	if !opts.Meter {
-		shrinkMeter(spec)
+		shrink(spec, meterMaps)
 	}
 	var tick unix.Timespec
 	if err := unix.ClockGetres(unix.CLOCK_MONOTONIC_COARSE, &tick); err != nil {
@@ -168,6 +194,13 @@ func configure(opts Options) (*ebpf.CollectionSpec, error) {
 		spec.Variables["has_lease"].Set(flag[opts.Lease]),
 		spec.Variables["ticks_per_second"].Set(uint32((1e9+tick.Nano()/2)/tick.Nano())),
 	)
+}
+
+// shrink leaves the maps of a feature that is off, which the programs name even so, no room to speak of.
+func shrink(spec *ebpf.CollectionSpec, names []string) {
+	for _, name := range names {
+		spec.Maps[name].MaxEntries = min(spec.Maps[name].MaxEntries, 1)
+	}
 }
 
 // adopt opens a state map that any layout has pinned in the same shape, or else makes it.
@@ -241,7 +274,11 @@ func (p *Programs) Close() error {
 	for _, m := range p.unpinned {
 		_ = m.Close()
 	}
-	return p.ShuntObjects.Close()
+	err := p.ShuntObjects.Close()
+	for _, m := range p.maps {
+		_ = m.Close() // Those of the variables are left.
+	}
+	return err
 }
 
 // OpenState opens the pinned maps that say who is steered, for use while no daemon runs.

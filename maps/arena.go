@@ -64,6 +64,14 @@ func (a *arena) take(count int) (extent, error) {
 	return extent{}, &a.full
 }
 
+// end returns the highest index that is taken, or 0.
+func (a *arena) end() int {
+	if n := len(a.free); n > 0 && int(a.free[n-1].first+a.free[n-1].count) > a.full.Size {
+		return int(a.free[n-1].first) - 1
+	}
+	return a.full.Size
+}
+
 func (e extent) release() {
 	if e.count == 0 {
 		return
@@ -109,14 +117,22 @@ type words struct {
 	at     []atomic.Uint64
 }
 
+// The kernel rounds each value of an array up to whole words.
 func mapWords(m *ebpf.Map) (words, error) {
-	size, page := int(m.MaxEntries()*m.ValueSize()), os.Getpagesize()
-	memory, err := unix.Mmap(m.FD(), 0, (size+page-1)/page*page, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	return mapFirstWords(m, int(m.MaxEntries())*int((m.ValueSize()+7)/8))
+}
+
+func mapFirstWords(m *ebpf.Map, count int) (words, error) {
+	page := os.Getpagesize()
+	memory, err := unix.Mmap(m.FD(), 0, (8*count+page-1)/page*page, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return words{}, fmt.Errorf("map %s into memory: %w", m, err)
 	}
-	return words{memory, unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&memory[0])), size/8)}, nil
+	return words{memory, unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(&memory[0])), count)}, nil
 }
+
+// unmap does nothing to the zero value.
+func (w words) unmap() { _ = unix.Munmap(w.memory) }
 
 // rcuBarrier waits for the programs that are running to return.
 // The kernel does that for each update of a map of maps.

@@ -51,6 +51,9 @@ func TestArenaAgreesWithModel(t *testing.T) {
 				if want := strings.Count(string(model), "x") - 1; a.used != want {
 					t.Fatalf("%d are used, want %d", a.used, want)
 				}
+				if want := strings.LastIndex(string(model), "x"); a.end() != want {
+					t.Fatalf("%s ends at %d, want %d", model, a.end(), want)
+				}
 				if want := strings.Count(string(model), "x."); len(a.free) != want {
 					t.Fatalf("%s has %d gaps, and the arena %d", model, want, len(a.free))
 				}

@@ -30,6 +30,9 @@ func (t *Tables) UpdatePeers(changes plan.Peers, before func()) error {
 		if err != nil {
 			return err
 		}
+		if err := u.flush(); err != nil {
+			return err
+		}
 		before()
 		return u.publishCover(c)
 	})
@@ -76,8 +79,9 @@ func (u *update) stageCover(peers plan.Peers, whole bool) (*coverChange, error) 
 			}
 		}
 	}
-	if limit := int(u.objects.CoveredPorts.MaxEntries()); u.cover.entries+len(c.added) > limit {
-		return nil, fmt.Errorf("the pods that take mutual TLS need %d entries, and the kernel has room for %d: raise --max-endpoints", u.cover.entries+len(c.added), limit)
+	u.covered = u.cover.entries + len(c.added)
+	if limit := u.growth.ceilings[bpf.CoveredPorts]; u.covered > limit {
+		return nil, fmt.Errorf("the pods that take mutual TLS need %d entries, and the kernel has room for %d: raise --max-endpoints", u.covered, limit)
 	}
 	return c, nil
 }

@@ -39,7 +39,7 @@ func ReadLease(m *ebpf.Map) (Lease, error) {
 	if err != nil {
 		return Lease{}, err
 	}
-	defer func() { _ = unix.Munmap(lease.memory) }()
+	defer lease.unmap()
 	clock, err := newKernelClock()
 	return leaseIn(lease, clock), err
 }

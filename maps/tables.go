@@ -28,8 +28,12 @@ type Tables struct {
 	lease   words
 	clock   kernelClock
 
+	// changing is held for a whole update, and growing for a whole growth. They come before the other locks, in that order.
+	changing, growing sync.Mutex
+
 	mu        sync.Mutex
 	arenas    arenas
+	growth    growth
 	frontends map[plan.FrontendKey]*frontend
 	clusters  map[plan.ClusterID]*cluster
 	counters  map[RuleKey]counter
@@ -38,9 +42,11 @@ type Tables struct {
 	cover coverage
 	// retired are no longer published, but a program may still be reading them.
 	retired []extent
+	// reclaimDue says that a goroutine will take those, and freeing that one has taken some and not freed them yet.
+	reclaimDue, freeing bool
 	// reclaiming is held from taking the retired extents until they are free. It comes before mu.
 	reclaiming sync.Mutex
-	// closed is written under all three locks.
+	// closed is written under every lock but changing.
 	closed bool
 }
 
@@ -71,19 +77,31 @@ type cluster struct {
 	datagrams map[netip.AddrPort]bool
 }
 
-// New takes charge of the empty tables of programs that were just loaded.
-func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
+var errClosed = errors.New("the kernel's tables are closed")
+
+// New takes charge of the empty tables of programs that were just loaded. They keep their sizes.
+func New(objects *bpf.ShuntObjects) (*Tables, error) {
+	return newTables(objects, growth{ceilings: objects.Sizes()})
+}
+
+// NewGrowing is New for tables that grow with the rules. objects must be those that e changes.
+// An update that needs room and cannot get it returns the error. failed hears of room that was to be made ahead of need.
+func NewGrowing(objects *bpf.ShuntObjects, e Enlarger, failed func(error)) (*Tables, error) {
+	return newTables(objects, growth{Enlarger: e, failed: failed, ceilings: e.Ceilings()})
+}
+
+func newTables(objects *bpf.ShuntObjects, g growth) (*Tables, error) {
 	const ports, rules = "max-ports", "max-rules"
-	size := func(m *ebpf.Map) int { return int(m.MaxEntries()) - 1 }
-	t = &Tables{objects: objects, names: map[uint32]RuleKey{}, arenas: arenas{
-		heads:     newArena(size(objects.Heads), ports, "ports"),
-		clusters:  newArena(size(objects.Clusters), ports, "destinations"),
-		pools:     newArena(size(objects.Pools), ports, "endpoint sets"),
-		counters:  newArena(size(objects.Counters), rules, "rule counters"),
-		tests:     newArena(size(objects.Tests), rules, "conditions"),
-		actions:   newArena(size(objects.Actions), rules, "rules"),
-		targets:   newArena(size(objects.Targets), rules, "weighted destinations"),
-		endpoints: newArena(size(objects.Endpoints), "max-endpoints", "endpoints"),
+	g.sizes = objects.Sizes()
+	t := &Tables{objects: objects, growth: g, names: map[uint32]RuleKey{}, arenas: arenas{
+		heads:     newArena(g.ceilings[bpf.Heads], ports, "ports"),
+		clusters:  newArena(g.ceilings[bpf.Clusters], ports, "destinations"),
+		pools:     newArena(g.ceilings[bpf.Pools], ports, "endpoint sets"),
+		counters:  newArena(g.ceilings[bpf.Counters], rules, "rule counters"),
+		tests:     newArena(g.ceilings[bpf.Tests], rules, "conditions"),
+		actions:   newArena(g.ceilings[bpf.Actions], rules, "rules"),
+		targets:   newArena(g.ceilings[bpf.Targets], rules, "weighted destinations"),
+		endpoints: newArena(g.ceilings[bpf.Endpoints], "max-endpoints", "endpoints"),
 	}}
 	t.frontends, t.counters = map[plan.FrontendKey]*frontend{}, map[RuleKey]counter{}
 	t.cover.pods = map[netip.Addr]*plan.Protection{}
@@ -102,6 +120,8 @@ func New(objects *bpf.ShuntObjects) (t *Tables, err error) {
 
 // Close leaves the rules in force. They cannot be changed afterwards.
 func (t *Tables) Close() {
+	t.growing.Lock()
+	defer t.growing.Unlock()
 	t.reclaiming.Lock()
 	defer t.reclaiming.Unlock()
 	t.mu.Lock()
@@ -112,7 +132,9 @@ func (t *Tables) Close() {
 	t.leasing.Lock()
 	defer t.leasing.Unlock()
 	t.closed = true
-	_, _, _ = unix.Munmap(t.heads.memory), unix.Munmap(t.cursors.memory), unix.Munmap(t.lease.memory)
+	t.heads.unmap()
+	t.cursors.unmap()
+	t.lease.unmap()
 	_, _ = t.barrier.outer.Close(), t.barrier.inner.Close()
 }
 
@@ -129,26 +151,33 @@ func (t *Tables) UpdateClusters(clusters []*plan.Cluster) error {
 
 // change runs an update, a second time if it lacked room that was about to be free.
 func (t *Tables) change(run func(*update) error) error {
-	attempt := func() error {
+	t.changing.Lock()
+	defer t.changing.Unlock()
+	attempt := func(last bool) error {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		if t.closed {
-			return errors.New("the kernel's tables are closed")
+			return errClosed
 		}
-		u, idle := &update{Tables: t, nextDatagrams: map[*cluster]map[netip.AddrPort]bool{}}, len(t.retired) == 0
+		u := &update{Tables: t, last: last, nextDatagrams: map[*cluster]map[netip.AddrPort]bool{}}
 		err := run(u)
 		if err != nil {
 			u.abandon()
 		}
-		if idle && len(t.retired) > 0 {
+		if len(t.retired) > 0 && !t.reclaimDue {
+			t.reclaimDue = true
 			go t.reclaim()
+		}
+		if used, _ := t.demand(0); err == nil && !t.growth.ahead && t.growth.crowded(used) {
+			t.growth.ahead = true
+			go t.growAhead()
 		}
 		return err
 	}
-	err := attempt()
-	if errors.As(err, new(*LimitError)) {
+	err := attempt(false)
+	if errors.Is(err, errCramped) || errors.As(err, new(*LimitError)) {
 		t.reclaim()
-		err = attempt()
+		err = attempt(true)
 	}
 	return err
 }
@@ -157,17 +186,18 @@ func (t *Tables) reclaim() {
 	t.reclaiming.Lock()
 	defer t.reclaiming.Unlock()
 	t.mu.Lock()
+	defer t.mu.Unlock()
 	retired := t.retired
-	t.retired = nil
-	t.mu.Unlock()
+	t.retired, t.reclaimDue = nil, false
 	if t.closed || len(retired) == 0 {
 		return
 	}
+	t.freeing = true
+	t.mu.Unlock()
 	err := t.barrier.wait()
 	t.mu.Lock()
-	defer t.mu.Unlock()
-	if err != nil {
-		t.retired = append(t.retired, retired...) // They are tried again when room runs out.
+	if t.freeing = false; err != nil {
+		t.retired = append(t.retired, retired...) // They are tried again after the next update.
 		return
 	}
 	for _, e := range retired {

@@ -17,6 +17,12 @@ type update struct {
 	// taken is what to give back if it fails, and err the first want of room.
 	taken []extent
 	err   error
+	// last says that it will not be run again.
+	last bool
+
+	// placed are the clusters that have a new slot, and covered is how many entries the pods will need.
+	placed  []*cluster
+	covered int
 
 	tests     writes[bpf.ShuntTest]
 	actions   writes[bpf.ShuntAction]
@@ -50,9 +56,18 @@ func (u *update) abandon() {
 
 func (u *update) retire(extents ...extent) { u.retired = append(u.retired, extents...) }
 
+// flush makes room for what is staged, and writes it. Nothing may be written before, since its index may lie past the end of a map.
 func (u *update) flush() error {
 	if u.err != nil {
 		return u.err
+	}
+	if err := u.makeRoom(); err != nil {
+		return err
+	}
+	for _, c := range u.placed {
+		u.publishPool(c)
+		// Nodes that start together should not all begin with one endpoint.
+		u.cursors.at[2*c.slot.first+1].Store(uint64(rand.Uint32()))
 	}
 	o := u.objects
 	err := errors.Join(u.endpoints.flush(o.Endpoints), u.pools.flush(o.Pools), u.zeroed.flush(o.Counters),
@@ -118,9 +133,7 @@ func (u *update) stageCluster(c *plan.Cluster) uint32 {
 	if next == nil {
 		if next = u.stagePool(c, u.clusters[c.ID]); next.slot.count == 0 {
 			next.slot = u.take(u.arenas.clusters, 1)
-			u.publishPool(next)
-			// Nodes that start together should not all begin with one endpoint.
-			u.cursors.at[2*next.slot.first+1].Store(uint64(rand.Uint32()))
+			u.placed = append(u.placed, next)
 		}
 		u.nextClusters[c.ID] = next
 	}

@@ -1,7 +1,7 @@
 # A Debian package or the path of an image. On Debian 12 this one is Linux 6.1.
 KERNEL ?= linux-image-cloud-amd64
 # What test-uml runs unless TESTFLAGS is set: every program and feature, but no test of many connections.
-UML_TESTS := EveryProgram|Steered$$|Proxied|Refusal|ProxyDown|FilterShuts|ManyKeys|DNSTickets$$|Setsockopt|Untied|TwoServices|Keepalive|LeaseRunsOut|CoveredPods
+UML_TESTS := EveryProgram|Steered$$|Proxied|Refusal|ProxyDown|FilterShuts|ManyKeys|DNSTickets$$|Setsockopt|Untied|TwoServices|Keepalive|LeaseRunsOut|CoveredPods|GrowthKeeps
 
 .PHONY: test-kernel test-uml
 

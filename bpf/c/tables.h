@@ -1,5 +1,6 @@
 // The rules. Each daemon fills a set of these tables and then swaps its
 // programs in, so their layout may change freely. The loader sets their sizes.
+// To grow one, the daemon copies it, which is why every array can be mapped.
 //
 //   destination -> slot -> head -> tests ... -> action -> target -> slot -> pool -> endpoint
 //
@@ -121,15 +122,15 @@ struct flow {
 MAP(addresses, HASH, struct destination, slot_ref, 1, BPF_F_NO_PREALLOC);
 MAP(ranges, LPM_TRIE, struct destination, slot_ref, 1, BPF_F_NO_PREALLOC);
 MAP(heads, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);
-MAP(tests, ARRAY, __u32, struct test, 1, 0);
-MAP(actions, ARRAY, __u32, struct action, 1, 0);
-MAP(targets, ARRAY, __u32, struct target, 1, 0);
+MAP(tests, ARRAY, __u32, struct test, 1, BPF_F_MMAPABLE);
+MAP(actions, ARRAY, __u32, struct action, 1, BPF_F_MMAPABLE);
+MAP(targets, ARRAY, __u32, struct target, 1, BPF_F_MMAPABLE);
 MAP(clusters, ARRAY, __u32, struct cluster, 1, BPF_F_MMAPABLE);
-MAP(pools, ARRAY, __u32, struct pool, 1, 0);
-MAP(endpoints, ARRAY, __u32, struct endpoint, 1, 0);
-MAP(counters, ARRAY, __u32, struct counter, 1, 0);
+MAP(pools, ARRAY, __u32, struct pool, 1, BPF_F_MMAPABLE);
+MAP(endpoints, ARRAY, __u32, struct endpoint, 1, BPF_F_MMAPABLE);
+MAP(counters, ARRAY, __u32, struct counter, 1, BPF_F_MMAPABLE);
 // For each target, the connections that drew it.
-MAP(draws, ARRAY, __u32, __u64, 1, 0);
+MAP(draws, ARRAY, __u32, __u64, 1, BPF_F_MMAPABLE);
 
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);

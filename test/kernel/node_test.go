@@ -98,7 +98,7 @@ func load(t *testing.T, opts loader.Options, cgroup *sandbox.Cgroup) *node {
 		t.Log(strings.Join(rejection.Log[max(0, len(rejection.Log)-40):], "\n"))
 	}
 	check(t, err)
-	tables, err := maps.New(&programs.ShuntObjects)
+	tables, err := maps.NewGrowing(&programs.ShuntObjects, programs, func(err error) { t.Error(err) })
 	check(t, err)
 	n := &node{programs, t, opts, tables, maps.State{Maps: &programs.ShuntMaps}, cgroup}
 	t.Cleanup(n.exit)

@@ -103,7 +103,9 @@ type Planes struct {
 
 // New returns Planes that steer nothing until Activate.
 func New(opts Options) (*Planes, error) {
-	tables, err := maps.New(&opts.Programs.ShuntObjects)
+	tables, err := maps.NewGrowing(&opts.Programs.ShuntObjects, opts.Programs, func(err error) {
+		opts.Log.Warn("the kernel's tables are filling up, and could not grow; a change that needs the room will try again", "error", err)
+	})
 	if err != nil {
 		return nil, err
 	}
