@@ -58,6 +58,8 @@ type connection struct {
 	// ctx ends when the connection is cut.
 	ctx    context.Context
 	cancel context.CancelFunc
+	// rest is what remains of serving it, for its socket's task to do.
+	rest func()
 
 	// mu comes after the Proxy's lock.
 	mu sync.Mutex
@@ -182,18 +184,27 @@ func (c *connection) adopt(conn net.Conn) (net.Conn, error) {
 	return adopted, nil
 }
 
+// run serves the connection, and ends it. It may return first, if HTTP goes on as the socket's task.
 func (c *connection) run(serve func()) {
-	defer func() {
-		if failure := recover(); failure != nil {
-			c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
-			c.cut()
-		}
-		c.cancel()
-		_ = c.socket.Close()
-		c.proxy.forget(c)
-		c.http.Site.Store(nil) // A mirror may outlive the connection.
-	}()
+	defer c.finish()
 	serve()
+}
+
+// finish must be deferred.
+func (c *connection) finish() {
+	if failure := recover(); failure != nil {
+		c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
+		c.cut()
+	}
+	if rest := c.rest; rest != nil {
+		c.rest = nil
+		wire.Transport(c.socket).Run(rest)
+		return
+	}
+	c.cancel()
+	_ = c.socket.Close()
+	c.proxy.forget(c)
+	c.http.Site.Store(nil) // A mirror may outlive the connection.
 }
 
 // begin serves a connection from its first byte.
@@ -323,7 +334,15 @@ func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
 	if err != nil {
 		return
 	}
-	c.runHTTP(conn, c.prepareHTTP(server))
+	limits := c.prepareHTTP(server)
+	if secure, ok := conn.(*tls.Conn); ok && agreedOnHTTP2(secure) {
+		c.runHTTP(conn, limits)
+		return
+	}
+	c.rest = func() {
+		defer c.finish()
+		c.runHTTP(conn, limits)
+	}
 }
 
 // runHTTP takes a wire.Conn, or TLS over one.
@@ -335,8 +354,10 @@ func (c *connection) runHTTP(conn net.Conn, limits *message.Limits) {
 		c.use(h1, nil)
 		switch h1.Serve() {
 		case http1.Preface:
+			wire.Aside()
 			early = h1.Unread()
 		case http1.Yielded:
+			wire.Aside()
 			c.pass()
 			fallthrough
 		case http1.Done:

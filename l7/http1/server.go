@@ -160,7 +160,7 @@ func (c *ServerConn) await() (arrived, yielded bool) {
 	if yielded {
 		return false, true
 	}
-	err := c.in.Await()
+	err := c.in.Rest()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.finished = err != nil

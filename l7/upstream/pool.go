@@ -12,6 +12,7 @@ import (
 	"shunt/internal/fair"
 	"shunt/l7/http2"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 )
 
 // group is one network namespace's use of a cluster. Its lock guards its pools and links too.
@@ -130,6 +131,7 @@ func (p *pool) enter(lease *Lease, budget *message.Budget) (*waiter, error) {
 }
 
 func (p *pool) await(w *waiter, cancel <-chan struct{}) error {
+	wire.Aside()
 	select {
 	case err := <-w.done:
 		return err

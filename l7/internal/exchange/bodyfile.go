@@ -8,12 +8,14 @@ import (
 	"syscall"
 
 	"shunt/config/model"
+	"shunt/l7/internal/wire"
 )
 
 const maxBodyFile = 1 << 20
 
 // answerFromFile reads the file each time, so that it can change, and takes no memory in between.
 func (x *exchange) answerFromFile(answer *model.DirectResponse) {
+	wire.Aside()
 	body, err := readBodyFile(answer.File)
 	if err != nil {
 		x.standIn(&model.DirectResponse{Status: http.StatusInternalServerError, Problem: err.Error()})

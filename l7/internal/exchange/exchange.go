@@ -213,6 +213,7 @@ func (x *exchange) takeBody() bool {
 	if last {
 		x.trailer, x.received = x.clientTrailer(), int64(len(x.body))
 	} else {
+		wire.Aside()
 		x.watch.expectBody(x.request.Length < 0, x.grpc, len(x.body) == 0 && message.Is(message.Get(x.request.Fields, "expect"), "100-continue"))
 		x.upload, x.body = newUpload(x, x.body), nil
 	}

@@ -90,7 +90,9 @@ func (x *exchange) try(common int, at time.Duration) reason {
 	x.notePick()
 	x.watch.beginTry(&x.policy, at, x.upload == nil)
 	x.markTry(common)
-	x.want.Host = x.request.Authority
+	if x.want.Host = x.request.Authority; x.want.HTTP2 {
+		wire.Aside()
+	}
 	if err := x.conn.Network.Acquire(&x.lease, x.leg.cluster, &x.endpoint, &x.want, x.watch.wake); err != nil {
 		return x.failure(err)
 	}

@@ -7,6 +7,7 @@ import (
 
 	"shunt/config/model"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/ratelimit"
 	"shunt/l7/route"
 )
@@ -87,6 +88,7 @@ func (x *exchange) addQuota() {
 
 // withinGlobalLimits asks the limiters of the route's stages. It reports false once it has answered.
 func (x *exchange) withinGlobalLimits(rule *model.HTTPRoute) bool {
+	wire.Aside()
 	switch x.conn.Engine.Limiter.Judge(&x.site.Server.Options, rule, x.leg.cluster.Spec().Service, &x.request.Request, x.internal, x.site.Rules.Router) {
 	case ratelimit.Over:
 		x.refuse(rateLimited)

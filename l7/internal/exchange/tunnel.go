@@ -40,6 +40,7 @@ type Ledger struct {
 
 // tunnel carries an upgraded connection, from the end of the request's body. Only the route's idle timeout holds for it.
 func (x *exchange) tunnel() reason {
+	wire.Aside()
 	if !x.upload.await() {
 		x.watch.stop(upstreamReset) // Unless it is the client that failed.
 		return x.watch.reason()

@@ -227,6 +227,7 @@ func (w *watch) reason() reason {
 
 // sleep reports false if the exchange is stopped.
 func (w *watch) sleep(d time.Duration) bool {
+	wire.Aside()
 	timer := time.NewTimer(d)
 	defer timer.Stop()
 	for {

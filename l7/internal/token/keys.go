@@ -13,6 +13,7 @@ import (
 	"github.com/go-jose/go-jose/v4"
 
 	"shunt/config/model"
+	"shunt/l7/internal/wire"
 )
 
 const (
@@ -102,6 +103,7 @@ func (s *source) verify(ctx context.Context, signed *jose.JSONWebSignature) (*ke
 		return keys, failure
 	}
 	if flight := s.ask(keys); flight != nil {
+		wire.Aside()
 		select {
 		case <-flight:
 		case <-ctx.Done():

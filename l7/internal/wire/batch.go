@@ -18,11 +18,11 @@ const (
 type call struct {
 	conn   *Conn
 	data   unsafe.Pointer
-	size   uintptr
+	size   uint32
 	flags  uint32
+	n      int32
 	number uint16
 	made   bool
-	n      int
 	err    error
 	done   sync.WaitGroup
 }
@@ -41,18 +41,17 @@ type batch struct {
 	spare []*call
 }
 
-// join reports false if the caller must make its call itself.
-func (b *batch) join(c *call) bool {
+// join leaves the call unmade if the batch has closed.
+func (b *batch) join(c *call) {
 	b.mu.Lock()
 	if !b.open.Load() {
 		b.mu.Unlock()
-		return false
+		return
 	}
 	c.done.Add(1)
 	b.calls = append(b.calls, c)
 	b.mu.Unlock()
 	c.done.Wait()
-	return true
 }
 
 // run yields to the goroutines that can run, and then makes the calls that they have left.
@@ -65,14 +64,7 @@ func (b *batch) run() {
 		b.calls = b.spare
 		b.open.Store(round < batchRounds)
 		b.mu.Unlock()
-		for i := 0; b.ring != nil && i+1 < len(calls); i += ringSize {
-			b.ring.do(calls[i:min(len(calls), i+ringSize)])
-		}
-		for _, c := range calls {
-			if !c.made {
-				c.n, c.err = c.conn.transfer(uintptr(c.number), c.data, c.size, uintptr(c.flags))
-			}
-		}
+		b.perform(calls)
 		for _, c := range calls {
 			c.done.Done()
 		}
@@ -81,13 +73,38 @@ func (b *batch) run() {
 	}
 }
 
-// batched is transfer, in the poller's batch if one is open.
+func (b *batch) perform(calls []*call) {
+	for i := 0; b.ring != nil && i+1 < len(calls); i += ringSize {
+		b.ring.do(calls[i:min(len(calls), i+ringSize)])
+	}
+	for _, c := range calls {
+		if !c.made {
+			n, err := c.conn.transfer(uintptr(c.number), c.data, uintptr(c.size), uintptr(c.flags))
+			c.made, c.n, c.err = true, int32(n), err
+		}
+	}
+}
+
+// batched is transfer, in a batch if one is being gathered.
 func (c *Conn) batched(d *direction, number uintptr, data unsafe.Pointer, size, flags uintptr) (int, error) {
-	if call := &d.call; c.channel == nil && c.poller.batch.open.Load() {
-		call.conn, call.number, call.data, call.size, call.flags, call.made = c, uint16(number), data, size, uint32(flags), false
-		joined := c.poller.batch.join(call)
-		if call.data = nil; joined {
-			return call.n, call.err
+	t := carriedTask()
+	if t != nil {
+		// A Channel takes the locks of another connection.
+		if t.calls++; t.calls > mostCalls || c.channel != nil {
+			Aside()
+			t.calls = 0
+			t = nil
+		}
+	}
+	if call := &d.call; t != nil && t.batched || t == nil && c.channel == nil && c.poller.batch.open.Load() {
+		call.conn, call.number, call.data, call.size, call.flags, call.made = c, uint16(number), data, uint32(size), uint32(flags), false
+		if t != nil {
+			t.post(call)
+		} else {
+			c.poller.batch.join(call)
+		}
+		if call.data = nil; call.made {
+			return int(call.n), call.err
 		}
 	}
 	return c.transfer(number, data, size, flags)

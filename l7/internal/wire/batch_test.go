@@ -68,7 +68,7 @@ func TestRingGivesEachCallItsOwnOutcome(t *testing.T) {
 		t.Skip("io_uring is not allowed here, so batches use plain system calls")
 	}
 	of := func(c *Conn, number uint16, data []byte) *call {
-		return &call{conn: c, number: number, data: unsafe.Pointer(&data[0]), size: uintptr(len(data))}
+		return &call{conn: c, number: number, data: unsafe.Pointer(&data[0]), size: uint32(len(data))}
 	}
 	writer, reader := pair(t)
 	silent, _ := pair(t)

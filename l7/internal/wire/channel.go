@@ -44,7 +44,6 @@ const (
 // Over returns a Conn that is carried by a Channel.
 func Over(channel Channel, local, remote net.Addr) *Conn {
 	c := &Conn{fd: -1, channel: channel, local: addressOf(local), remote: addressOf(remote)}
-	c.in.open()
 	c.guarded.Store(true)
 	return c
 }

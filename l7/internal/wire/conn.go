@@ -24,7 +24,7 @@ const (
 // Only Close ends it in order: if the process dies first, the kernel resets it.
 type Conn struct {
 	fd            int
-	serial        int32
+	slot, serial  int32
 	events        atomic.Uint32
 	poller        *poller
 	local, remote netip.AddrPort
@@ -33,6 +33,8 @@ type Conn struct {
 	// channel, if set, takes the place of fd and poller.
 	channel     Channel
 	beforeClose func()
+	// task is that of Run, and is for the reader only while resting is set.
+	task *task
 	// written counts the bytes that the kernel has taken. It changes only while using is held.
 	written atomic.Int64
 	// failure is the errno of the first one. spliced says that it may be lost, since a splice that has moved bytes reports none.
@@ -43,7 +45,7 @@ type Conn struct {
 	// hurried says that a write fails rather than wait.
 	hurried atomic.Bool
 	// drained says that a read would find nothing, and starved makes one time out. They belong to the reader.
-	drained, starved bool
+	drained, starved, resting bool
 	// using is held for reading around each system call, so that fd is not reused under it. It guards closed.
 	closed   bool
 	using    sync.RWMutex
@@ -58,8 +60,7 @@ type Conn struct {
 
 // direction is what a reader or a writer waits for.
 type direction struct {
-	// wakes has a token if the socket may have become ready. Most writers never wait, so theirs is made by wake.
-	wakes   atomic.Pointer[chan struct{}]
+	readiness
 	expired atomic.Bool
 	// others counts the goroutines that a reader is expected to wake in turn.
 	others atomic.Int32
@@ -97,7 +98,6 @@ func Borrow(conn net.Conn) (*Conn, error) {
 		return nil, err
 	}
 	c := &Conn{local: addressOf(conn.LocalAddr()), remote: addressOf(conn.RemoteAddr())}
-	c.in.open()
 	closed := raw.Control(func(fd uintptr) { c.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
 		return nil, err
@@ -109,27 +109,14 @@ func Borrow(conn net.Conn) (*Conn, error) {
 	return c, nil
 }
 
-// wake is for the one goroutine that waits. A new channel has a token, which stands for what was missed without it.
-func (d *direction) wake() chan struct{} {
-	if d.wakes.Load() == nil {
-		d.open()
-		d.notify()
-	}
-	return *d.wakes.Load()
-}
-
-func (d *direction) open() { d.wakes.Store(new(make(chan struct{}, 1))) }
-
-func (d *direction) notify() {
-	if wake := d.wakes.Load(); wake != nil {
-		select {
-		case *wake <- struct{}{}:
-		default:
-		}
-	}
-}
-
 func (c *Conn) signal(events uint32) {
+	reader, writer := c.alert(events)
+	reader.wake()
+	writer.wake()
+}
+
+// alert records events, and returns who must be woken for them.
+func (c *Conn) alert(events uint32) (reader, writer *waiter) {
 	var seen uint32
 	if events&unix.EPOLLRDHUP != 0 {
 		seen |= sawFIN
@@ -146,9 +133,9 @@ func (c *Conn) signal(events uint32) {
 		}
 	}
 	if events != unix.EPOLLOUT {
-		c.in.notify()
+		reader = c.in.alert()
 	}
-	c.out.notify()
+	return reader, c.out.alert()
 }
 
 // OnHangup has f called, on a goroutine of its own, when the answer of HungUp changes.

@@ -61,7 +61,7 @@ func (c *Conn) awaitRoom() error {
 		return c.giveUp(os.ErrDeadlineExceeded)
 	}
 	if c.patience <= 0 {
-		<-c.out.wake()
+		c.out.wait(carriedTask())
 		return nil
 	}
 	// Whatever arrives wakes the writer too, so a wait goes on until a write has moved something.
@@ -79,11 +79,9 @@ func (c *Conn) awaitRoom() error {
 			}
 		}
 		timer := time.NewTimer(left)
-		select {
-		case <-c.out.wake():
-			timer.Stop()
+		awaitAny(timer.C, &c.out.readiness)
+		if timer.Stop(); c.out.take() {
 			return nil
-		case <-timer.C:
 		}
 	}
 }
@@ -192,6 +190,7 @@ const lingerStep = 100 * time.Millisecond
 // Linger ends the data that is sent, and drops what still arrives, until all has left and for a while more.
 // Closing at once could reset the connection before the peer has read its answer.
 func Linger(conn net.Conn, while time.Duration) {
+	Aside()
 	socket := Transport(conn)
 	in := NewReader(socket)
 	// discard reports whether more can arrive.

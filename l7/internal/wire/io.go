@@ -39,7 +39,11 @@ func mustWait(err error) bool { return err == unix.EAGAIN || err == unix.EINTR }
 // awaitData returns once a read may find something.
 func (c *Conn) awaitData() error {
 	if c.drained && !c.in.expired.Load() {
-		<-c.in.wake()
+		if c.resting {
+			c.in.wait(c.task)
+		} else {
+			c.in.wait(carriedTask())
+		}
 		c.drained = false
 	}
 	if c.in.expired.Load() {
@@ -83,13 +87,10 @@ func (c *Conn) quiet() bool {
 	if c.events.Load() != 0 {
 		return false
 	}
-	if c.drained && len(c.in.wake()) == 0 {
+	if c.drained && !c.in.marked() {
 		return true
 	}
-	select {
-	case <-c.in.wake():
-	default:
-	}
+	c.in.take()
 	var probe byte
 	_, err := c.transfer(unix.SYS_RECVFROM, unsafe.Pointer(&probe), 1, unix.MSG_PEEK)
 	c.drained = mustWait(err)
@@ -156,6 +157,7 @@ type Pipe struct{ out, in, held int }
 
 // NewPipe fails when descriptors are short.
 func NewPipe() (*Pipe, error) {
+	Aside() // What is worth a pipe takes long.
 	out, in, err := OpenPipe(pipeSize)
 	if err != nil {
 		return nil, err

@@ -86,6 +86,7 @@ func AwaitSentUnless(conn net.Conn, patience time.Duration, stop *atomic.Bool) b
 		if !pending || stop != nil && stop.Load() || patience > 0 && min(quiet, time.Since(start)) >= patience {
 			return !pending
 		}
+		Aside()
 		time.Sleep(pause)
 	}
 }

@@ -9,10 +9,6 @@ import (
 // FirstToSpeak waits until a connection has something to read or has ended, and returns it. If both have, that is c.
 // The other may be nil. Only c's deadline holds.
 func (c *Conn) FirstToSpeak(other *Conn) (*Conn, error) {
-	var otherWake chan struct{}
-	if other != nil {
-		otherWake = other.in.wake()
-	}
 	for {
 		switch {
 		case !c.quiet():
@@ -23,12 +19,11 @@ func (c *Conn) FirstToSpeak(other *Conn) (*Conn, error) {
 			return other, nil
 		case c.in.expired.Load():
 			return nil, c.interruption()
-		}
-		select {
-		case <-c.in.wake():
+		case other == nil:
+			c.in.wait(carriedTask())
 			c.drained = false
-		case <-otherWake:
-			other.drained = false
+		default:
+			awaitAny(nil, &c.in.readiness, &other.in.readiness)
 		}
 	}
 }

@@ -2,54 +2,93 @@
 //
 // Go's own poller makes a reader try its socket before it may wait, which costs
 // a failed read for each message, and it cannot tell that a peer has left
-// without a goroutine reading. So these sockets sit in an epoll set of their
-// own, which Go's poller watches as one file.
+// without a goroutine reading. So these sockets sit in epoll sets of their own.
 package wire
 
 import (
 	"os"
 	"runtime"
 	"sync"
+	"sync/atomic"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// maxPollers bounds their descriptors. Up to it there is one for each core, since under load they do most of the work.
-const maxPollers = 32
+const (
+	// maxPollers bounds their descriptors. Up to it there is one for each core, since under load they do most of the work.
+	maxPollers = 32
+	// foreignSlot marks the event of Go's own set.
+	foreignSlot = -1
+)
 
 type poller struct {
 	fd    int
 	batch batch
+	// turn is odd while a task is being carried. Whoever then makes it even has the seat.
+	turn atomic.Uint64
+	// These belong to the watchdog.
+	seat     *seat
+	seenTurn uint64
 
-	mu     sync.Mutex
-	conns  map[int32]*Conn
-	serial int32
+	// These belong to the seat. Of the tasks that are due, those from next on have yet to run, and the callers are due once their calls are made.
+	due, callers []*task
+	next         int
+	calls        []*call
+	// woken counts the goroutines that have been, or soon will be.
+	woken  int
+	events [256]unix.EpollEvent
+
+	mu sync.Mutex
+	// conns is indexed by slot.
+	conns     []*Conn
+	freeSlots []int32
+	serial    int32
+	spare     []*task
 }
 
 var pollers struct {
-	sync.Mutex
-	all  []*poller
-	next int
+	starting sync.Mutex
+	all      atomic.Pointer[[]*poller]
+	complete atomic.Bool
+	next     atomic.Uint32
+}
+
+func allPollers() []*poller {
+	if all := pollers.all.Load(); all != nil {
+		return *all
+	}
+	return nil
 }
 
 // Start starts the pollers, which run for ever. It is not needed, but lets them open their descriptors before traffic can use all up.
-func Start() { _, _ = nextPoller() }
+func Start() { _ = startPollers() }
 
 func nextPoller() (*poller, error) {
-	pollers.Lock()
-	defer pollers.Unlock()
-	for len(pollers.all) < min(runtime.GOMAXPROCS(0), maxPollers) {
-		p, err := startPoller()
-		if err != nil && len(pollers.all) == 0 {
+	// Now and then, since the number of cores can grow.
+	next := pollers.next.Add(1)
+	if !pollers.complete.Load() || next%1024 == 0 {
+		if err := startPollers(); len(allPollers()) == 0 {
 			return nil, err
-		} else if err != nil {
-			break
 		}
-		pollers.all = append(pollers.all, p)
 	}
-	pollers.next++
-	return pollers.all[pollers.next%len(pollers.all)], nil
+	all := allPollers()
+	return all[next%uint32(len(all))], nil
+}
+
+func startPollers() error {
+	pollers.starting.Lock()
+	defer pollers.starting.Unlock()
+	for len(allPollers()) < min(runtime.GOMAXPROCS(0), maxPollers) {
+		p, err := startPoller()
+		if err != nil {
+			return err
+		}
+		pollers.all.Store(new(append(allPollers(), p)))
+	}
+	pollers.complete.Store(true)
+	return nil
 }
 
 func startPoller() (*poller, error) {
@@ -58,54 +97,62 @@ func startPoller() (*poller, error) {
 		return nil, os.NewSyscallError("epoll_create1", err)
 	}
 	_ = unix.SetNonblock(fd, true) // So that NewFile hands it to Go's poller.
-	file, err := os.NewFile(uintptr(fd), "epoll").SyscallConn()
+	duplicate, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
-		return nil, err
+		_ = unix.Close(fd)
+		return nil, os.NewSyscallError("dup", err)
 	}
-	p := &poller{fd: fd, conns: map[int32]*Conn{}}
+	p := &poller{fd: fd}
 	p.batch.ring = newRing()
-	go func() {
-		events := make([]unix.EpollEvent, 256)
-		panic(file.Read(func(uintptr) bool {
-			for p.dispatch(events) {
-			}
-			return false
-		}))
-	}()
+	p.sit(duplicate)
 	return p, nil
 }
 
-// dispatch wakes those who wait for one batch of events, and reports whether there may be more.
-func (p *poller) dispatch(events []unix.EpollEvent) bool {
-	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&events[0])), uintptr(len(events)), 0, 0, 0)
+// gather takes the events that have come: it wakes their goroutines, and makes their tasks due. foreign says that Go's own set has some.
+// The scheduler is not told of the wait. It would soon hand the core to another thread, and it can still interrupt with a signal.
+func (p *poller) gather(timeout time.Duration) (events int, foreign, interrupted bool) {
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&p.events)), uintptr(len(p.events)), uintptr(timeout.Milliseconds()), 0, 0)
 	if errno != 0 {
-		return errno == unix.EINTR
+		return 0, false, errno == unix.EINTR
 	}
-	woken := int(n)
 	p.mu.Lock()
-	for _, event := range events[:n] {
-		if c := p.conns[event.Fd]; c != nil {
-			c.signal(event.Events)
-			woken += int(c.in.others.Load())
+	for _, event := range p.events[:n] {
+		if event.Fd == foreignSlot {
+			foreign = true
+		} else if c := p.conns[event.Fd]; c != nil && c.serial == event.Pad {
+			reader, writer := c.alert(event.Events)
+			p.rouse(reader)
+			p.rouse(writer)
+			p.woken += int(c.in.others.Load())
 		}
 	}
 	p.mu.Unlock()
-	if woken < leastBatch {
-		return false
-	}
-	p.batch.run()
-	return true
+	return int(n), foreign, false
 }
 
-// add knows a connection by a serial number, since an event may outlive its descriptor.
+func (p *poller) rouse(w *waiter) {
+	switch {
+	case w == nil:
+	case w.task != nil:
+		p.due = append(p.due, w.task)
+	default:
+		p.woken++
+		w.wake()
+	}
+}
+
+// add knows a connection by a serial number too, since an event may outlive its descriptor and its slot.
 func (p *poller) add(c *Conn) error {
 	p.mu.Lock()
-	for p.serial++; p.conns[p.serial] != nil; {
-		p.serial++
+	if last := len(p.freeSlots) - 1; last >= 0 {
+		c.slot, p.freeSlots = p.freeSlots[last], p.freeSlots[:last]
+	} else {
+		c.slot, p.conns = int32(len(p.conns)), append(p.conns, nil)
 	}
-	c.poller, c.serial, p.conns[p.serial] = p, p.serial, c
+	p.serial++
+	c.poller, c.serial, p.conns[c.slot] = p, p.serial, c
 	p.mu.Unlock()
-	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET, Fd: c.serial}
+	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET, Fd: c.slot, Pad: c.serial}
 	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, c.fd, &event))
 }
 
@@ -114,5 +161,11 @@ func (p *poller) remove(c *Conn) {
 	_ = unix.EpollCtl(p.fd, unix.EPOLL_CTL_DEL, c.fd, nil)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	delete(p.conns, c.serial)
+	p.conns[c.slot], p.freeSlots = nil, append(p.freeSlots, c.slot)
+}
+
+func (p *poller) size() int {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return len(p.conns) - len(p.freeSlots)
 }

@@ -74,6 +74,18 @@ func (r *Reader) Await() error {
 	return nil
 }
 
+// Rest is Await for the job of Conn.Run, between two messages. What follows it may run on a poller.
+func (r *Reader) Rest() error {
+	socket := r.socket
+	if socket == nil {
+		socket = Transport(r.source)
+	}
+	socket.resting = true
+	err := r.Await()
+	socket.resting = false
+	return err
+}
+
 // takeHeld appends what TLS has read already, and reports whether that was nothing. The socket is not asked for more.
 func (r *Reader) takeHeld() (nothing bool) {
 	socket := Transport(r.source)

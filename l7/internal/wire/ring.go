@@ -102,7 +102,7 @@ func (r *ring) do(calls []*call) {
 		done := r.completions[r.reaped.Load()%(2*ringSize)]
 		r.reaped.Add(1)
 		c := calls[done.index]
-		if c.made, c.n, c.err = true, int(done.result), nil; c.n < 0 {
+		if c.made, c.n, c.err = true, done.result, nil; c.n < 0 {
 			c.conn.note(unix.Errno(-c.n))
 			c.n, c.err = 0, unix.Errno(-c.n)
 		} else if c.number != unix.SYS_RECVFROM {
@@ -117,7 +117,7 @@ func (r *ring) do(calls []*call) {
 }
 
 func (c *call) submission(index int) submission {
-	s := submission{opcode: opRecv, fd: int32(c.conn.fd), data: uint64(uintptr(c.data)), size: uint32(c.size), flags: unix.MSG_DONTWAIT, index: uint64(index)}
+	s := submission{opcode: opRecv, fd: int32(c.conn.fd), data: uint64(uintptr(c.data)), size: c.size, flags: unix.MSG_DONTWAIT, index: uint64(index)}
 	switch c.number {
 	case unix.SYS_SENDTO:
 		s.opcode, s.flags = opSend, s.flags|unix.MSG_NOSIGNAL
