@@ -122,8 +122,8 @@ func (s *swapping) swap(old, next dialect.Object) bool {
 // touchPod returns the effect on the pod's namespace.
 func (s *swapping) touchPod(p *pod) *Effect {
 	for _, ref := range p.refs() {
-		for _, user := range s.users[s.hash(ref)] {
-			s.touched[user] = true
+		for user := range s.users.Get(ref.hash()) {
+			s.touched[user.serviceKey()] = true
 		}
 	}
 	if s.Pods[p.namespace] == nil {
@@ -167,7 +167,7 @@ func (s *swapping) followNodes() {
 	}
 	for owner, own := range s.slices {
 		for _, slice := range own {
-			if slices.ContainsFunc(slice.endpoints, func(e endpoint) bool { return s.moved[e.node] }) {
+			if slices.ContainsFunc(slice.endpoints, func(e endpoint) bool { return s.moved[e.node()] }) {
 				s.touched[owner] = true
 			}
 		}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"shunt/config/internal/dialect"
+	"shunt/config/internal/multi"
 	"shunt/config/model"
 )
 
@@ -17,10 +18,9 @@ type Index struct {
 	slices   map[key][]*slice // By service, in order of name.
 	pods     map[podRef]*pod
 	nodes    map[string]*node
-	// users lists a service once for each of its endpoints that refers to a pod. It goes by
+	// users has the slices with an endpoint that refers to a pod. It goes by
 	// the reference's hash, which is smaller. A collision only has a service defined again.
-	users     map[uint64][]key
-	seed      maphash.Seed
+	users     multi.Map[uint64, *slice]
 	instances map[key][]*model.Instance
 	// onNode counts the endpoints and the pods of each node.
 	onNode map[string]int
@@ -51,8 +51,8 @@ func (p *pod) refs() []podRef {
 func Link(objects []dialect.Object, opts dialect.Options, cfg *model.Config) *Index {
 	x := &Index{
 		nodeName: opts.NodeName, services: map[key]*service{}, slices: map[key][]*slice{},
-		pods: map[podRef]*pod{}, nodes: map[string]*node{}, users: map[uint64][]key{}, instances: map[key][]*model.Instance{},
-		onNode: map[string]int{}, seed: maphash.MakeSeed(),
+		pods: map[podRef]*pod{}, nodes: map[string]*node{}, instances: map[key][]*model.Instance{},
+		onNode: map[string]int{},
 	}
 	for _, object := range objects {
 		if n, ok := object.(*node); ok {
@@ -88,40 +88,37 @@ func (x *Index) HasService(name model.ObjectName) (loaded, fromAPI bool) {
 	return s != nil, s != nil && s.fromAPI
 }
 
-func (x *Index) hash(ref podRef) uint64 { return maphash.Comparable(x.seed, ref) }
+func (r podRef) hash() uint64 { return maphash.Comparable(hashSeed, r) }
 
 func (x *Index) addSlice(s *slice) {
 	owner := s.serviceKey()
 	at, _ := slices.BinarySearchFunc(x.slices[owner], s, func(a, b *slice) int { return cmp.Compare(a.name, b.name) })
 	x.slices[owner] = slices.Insert(x.slices[owner], at, s)
 	for i := range s.endpoints {
-		ref := x.hash(s.endpoints[i].ref(s.namespace))
-		x.users[ref] = append(x.users[ref], owner)
-		x.count(s.endpoints[i].node, 1)
+		x.users.Add(s.endpoints[i].ref(s.namespace).hash(), s)
+		x.count(s.endpoints[i].node(), 1)
 	}
 }
 
 func (x *Index) removeSlice(s *slice) {
 	owner := s.serviceKey()
-	removeOne(x.slices, owner, func(other *slice) bool { return other.ID() == s.ID() })
+	at := slices.IndexFunc(x.slices[owner], func(other *slice) bool { return other.ID() == s.ID() })
+	if at < 0 {
+		return
+	}
+	s = x.slices[owner][at] // The caller's may be another reading of it.
+	if x.slices[owner] = slices.Delete(x.slices[owner], at, at+1); len(x.slices[owner]) == 0 {
+		delete(x.slices, owner)
+	}
 	for i := range s.endpoints {
-		removeOne(x.users, x.hash(s.endpoints[i].ref(s.namespace)), func(k key) bool { return k == owner })
-		x.count(s.endpoints[i].node, -1)
+		x.users.Remove(s.endpoints[i].ref(s.namespace).hash(), s)
+		x.count(s.endpoints[i].node(), -1)
 	}
 }
 
 func (x *Index) count(node string, more int) {
 	if x.onNode[node] += more; x.onNode[node] == 0 {
 		delete(x.onNode, node)
-	}
-}
-
-// removeOne removes the first match from the list under a key, and the key with its last entry.
-func removeOne[K comparable, V any](lists map[K][]V, k K, match func(V) bool) {
-	if at := slices.IndexFunc(lists[k], match); at >= 0 {
-		if lists[k] = slices.Delete(lists[k], at, at+1); len(lists[k]) == 0 {
-			delete(lists, k)
-		}
 	}
 }
 
@@ -191,14 +188,14 @@ func (x *Index) define(s *service) *model.Service {
 }
 
 func (x *Index) endpoint(s *service, e *endpoint) model.Endpoint {
-	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Name: e.name, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0, Node: e.node}
+	result := model.Endpoint{Address: e.address, Hostname: e.hostname, Name: e.name, Ports: e.ports, OnlyListedPorts: len(e.ports) > 0, Node: e.node()}
 	if p := x.pods[e.ref(s.namespace)]; p != nil {
-		result.Node = cmp.Or(e.node, p.node)
+		result.Node = cmp.Or(e.node(), p.node)
 		result.Labels, result.Locality, result.ServiceAccount = p.labels, p.locality(x.nodes[result.Node]), p.account
 	} else {
-		result.Locality = x.nodes[e.node].locality()
+		result.Locality = x.nodes[e.node()].locality()
 	}
-	result.Locality.Zone = cmp.Or(result.Locality.Zone, e.zone)
+	result.Locality.Zone = cmp.Or(result.Locality.Zone, e.place.Value().zone)
 	if e.draining {
 		result.Priority = 1
 	}

@@ -2,13 +2,9 @@ package kube
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
 	"strings"
-	"sync/atomic"
-
-	"github.com/cespare/xxhash/v2"
 
 	"shunt/config/internal/dialect"
 	"shunt/config/model"
@@ -28,23 +24,10 @@ type pod struct {
 
 func (p *pod) ID() dialect.ID { return p.id("Pod") }
 
-// recentLabels holds some that have been read, by their hash.
-var recentLabels [1 << 13]atomic.Pointer[model.Labels]
-
-// shared mostly returns one map for equal labels, since replicas have the same, and a map is most of what a pod costs.
-func shared(labels model.Labels) model.Labels {
-	slot := &recentLabels[xxhash.Sum64String(labels.String())%uint64(len(recentLabels))]
-	if known := slot.Load(); known != nil && len(labels) > 0 && maps.Equal(*known, labels) {
-		return *known
-	}
-	slot.Store(&labels)
-	return labels
-}
-
 func readPod(r reading) dialect.Object {
 	defer r.done(r.body)
 	spec, status := r.body.Get("spec").Object(), r.body.Get("status").Object()
-	p := &pod{key: r.key(), origin: r.Origin(), labels: shared(r.Labels), node: spec.Get("nodeName").Text()}
+	p := &pod{key: r.key(), origin: r.Origin(), labels: recentLabels.share(r.Labels), node: spec.Get("nodeName").Text()}
 	// A source gives the account only of a pod that is steered, but a file need not spell out the usual one.
 	if r.opts.Identity && !spec.Get("hostNetwork").Bool() {
 		if p.account = spec.Get("serviceAccountName").Account(); !r.opts.FromAPI {
@@ -62,6 +45,7 @@ func readPod(r reading) dialect.Object {
 			}
 		}
 	}
+	p.ports = recentPorts.share(p.ports)
 
 	addresses := append(status.Get("podIPs").List(), status.Value)
 	for _, item := range addresses {
@@ -88,7 +72,7 @@ type node struct {
 
 func (n *node) ID() dialect.ID { return dialect.ID{Kind: "Node", Name: n.name} }
 
-func readNode(r reading) dialect.Object { return &node{r.Name, shared(r.Labels)} }
+func readNode(r reading) dialect.Object { return &node{r.Name, recentLabels.share(r.Labels)} }
 
 // locality is empty for a node that is not known.
 func (n *node) locality() model.Locality {

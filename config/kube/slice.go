@@ -1,9 +1,11 @@
 package kube
 
 import (
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
+	"unique"
 
 	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
@@ -30,14 +32,41 @@ func (s *slice) serviceKey() key { return key{s.namespace, s.service} }
 
 // endpoint is one that can take traffic.
 type endpoint struct {
-	address  netip.Addr
+	address netip.Addr
+	pod     string
+	place   unique.Handle[place]
+	*traits
+}
+
+type place struct{ node, zone string }
+
+func (e *endpoint) node() string { return e.place.Value().node }
+
+// traits are the same for most endpoints of a slice, which then share them.
+type traits struct {
 	hostname string
-	name     string            // Its label under the name of a headless service.
-	ports    map[string]uint16 // Shared by a slice's endpoints.
+	name     string // Its label under the name of a headless service.
+	ports    map[string]uint16
 	// draining says that it is terminating, and serves only while none is ready.
-	draining        bool
-	pod, node, zone string
-	hints           *hints
+	draining bool
+	hints    *hints
+}
+
+func (t *traits) equal(other *traits) bool {
+	return t.hostname == other.hostname && t.name == other.name && t.draining == other.draining &&
+		t.hints.equal(other.hints) && maps.Equal(t.ports, other.ports)
+}
+
+// add appends an endpoint, with the traits of one of the last few if they are the same.
+func (s *slice) add(e endpoint, own traits) {
+	const few = 8
+	recent := s.endpoints[max(0, len(s.endpoints)-few):]
+	if i := slices.IndexFunc(recent, func(other endpoint) bool { return own.equal(other.traits) }); i >= 0 {
+		e.traits = recent[i].traits
+	} else {
+		e.traits = new(own)
+	}
+	s.endpoints = append(s.endpoints, e)
 }
 
 const serviceNameLabel = "kubernetes.io/service-name"
@@ -60,19 +89,18 @@ func readSlice(r reading) dialect.Object {
 		serving, terminating := conditions.Get("serving").BoolOr(ready), conditions.Get("terminating").Bool()
 		r.done(conditions)
 
-		e := endpoint{ports: ports, draining: !ready, pod: podName(o), node: o.Get("nodeName").Text(), zone: o.Get("zone").Text()}
-		e.name = strings.ToLower(o.Get("hostname").Text())
-		e.hints = readHints(r, o.Get("hints").Object())
-		s.hinted = s.hinted || e.hints != nil
+		e := endpoint{pod: podName(o), place: unique.Make(place{o.Get("nodeName").Text(), o.Get("zone").Text()})}
+		own := traits{ports: ports, draining: !ready, name: strings.ToLower(o.Get("hostname").Text()), hints: readHints(r, o.Get("hints").Object())}
+		s.hinted = s.hinted || own.hints != nil
 		// Kubernetes gives a meaning to an endpoint's first address only.
 		if addresses := o.Require("addresses").List(); len(addresses) > 0 {
 			if names {
-				e.hostname = strings.ToLower(addresses[0].Name())
+				own.hostname = strings.ToLower(addresses[0].Name())
 			} else {
 				e.address = addresses[0].Addr()
 			}
 			if ready || serving && terminating {
-				s.endpoints = append(s.endpoints, e)
+				s.add(e, own)
 			}
 		}
 		r.done(o, "deprecatedTopology", "topology")
@@ -105,10 +133,8 @@ func readEndpoints(r reading) dialect.Object {
 		s.endpoints = slices.Grow(s.endpoints, len(addresses))
 		for _, address := range addresses {
 			o := address.Object()
-			s.endpoints = append(s.endpoints, endpoint{
-				address: o.Require("ip").Addr(), name: strings.ToLower(o.Get("hostname").Text()),
-				ports: ports, pod: podName(o), node: o.Get("nodeName").Text(),
-			})
+			e := endpoint{address: o.Require("ip").Addr(), pod: podName(o), place: unique.Make(place{node: o.Get("nodeName").Text()})}
+			s.add(e, traits{name: strings.ToLower(o.Get("hostname").Text()), ports: ports})
 			r.done(o)
 		}
 		r.done(subset, "notReadyAddresses")
@@ -124,7 +150,7 @@ func readPorts(r reading, list doc.Value) map[string]uint16 {
 		ports[o.Get("name").Text()] = o.Get("port").Port()
 		r.done(o, "protocol", "appProtocol")
 	}
-	return ports
+	return recentPorts.share(ports)
 }
 
 func podName(endpoint *doc.Object) string {

@@ -18,6 +18,10 @@ const (
 // hints name the nodes and the zones whose traffic an endpoint is meant for.
 type hints struct{ nodes, zones []string }
 
+func (h *hints) equal(other *hints) bool {
+	return h == other || h != nil && other != nil && slices.Equal(h.nodes, other.nodes) && slices.Equal(h.zones, other.zones)
+}
+
 // hintGroup is the endpoints that kube-proxy judges together: those of one port and address family.
 type hintGroup struct {
 	port string

@@ -10,19 +10,21 @@ import (
 type Object struct {
 	// Value is the mapping itself. If it is absent, so are all its fields.
 	Value
-	known []string
-	room  [8]string
+	// The fields that were asked for are the first count of room, and then more. Nothing points into an Object, so it can stay on the stack.
+	count int
+	room  [12]string
+	more  []string
 }
 
 // Object reads a mapping with fixed fields.
-func (v Value) Object() *Object {
+func (v Value) Object() *Object { return &Object{Value: v.mapping()} }
+
+func (v Value) mapping() Value {
 	if v.Exists() && v.node.Kind != Map {
 		v.Invalid("a mapping of fields")
-		v = Value{node: v.node, missing: true, diags: v.diags}
+		return Value{node: v.node, missing: true, diags: v.diags}
 	}
-	o := &Object{Value: v}
-	o.known = o.room[:0]
-	return o
+	return v
 }
 
 // AnyCase makes field names, here and below, match without regard to case and underscores.
@@ -34,13 +36,13 @@ func (v Value) AnyCase() Value {
 // Get returns a field. A name in lowerCamel also matches its snake_case, and
 // further names are other spellings. Setting two of them is an error.
 func (o *Object) Get(name string, others ...string) Value {
-	o.known = append(append(o.known, name), others...)
 	var found *Node
 	if o.Exists() {
-		spellings := o.known[len(o.known)-len(others)-1:]
+		o.Ignore(name)
+		o.Ignore(others...)
 		for _, child := range o.node.Children {
 			switch {
-			case child.Kind == Null || !o.among(child.Key, spellings):
+			case child.Kind == Null || !o.among(child.Key, name) && !o.among(child.Key, others...):
 			case found == nil:
 				found = child
 			case found.Key != child.Key: // Parse has reported the same key twice.
@@ -70,7 +72,7 @@ func (o *Object) Require(name string, others ...string) Value {
 
 // Has reports whether a field is written, even as null, without counting it as read.
 func (o *Object) Has(name string) bool {
-	return o.Exists() && o.node.find(func(key string) bool { return o.among(key, []string{name}) }) != nil
+	return o.Exists() && o.node.find(func(key string) bool { return o.among(key, name) }) != nil
 }
 
 // OneOf returns the name and value of the one field of these that is set, or
@@ -90,7 +92,10 @@ func (o *Object) OneOf(names ...string) (name string, value Value) {
 }
 
 // Ignore accepts fields that carry no meaning.
-func (o *Object) Ignore(names ...string) { o.known = append(o.known, names...) }
+func (o *Object) Ignore(names ...string) {
+	fitted := copy(o.room[o.count:], names)
+	o.count, o.more = o.count+fitted, append(o.more, names[fitted:]...)
+}
 
 // Unsupported warns of each of these fields that is set.
 func (o *Object) Unsupported(names ...string) {
@@ -107,20 +112,21 @@ func (o *Object) Done() {
 		return
 	}
 	for _, child := range o.node.Children {
-		if o.among(child.Key, o.known) {
+		if o.among(child.Key, o.room[:o.count]...) || o.among(child.Key, o.more...) {
 			continue
 		}
-		hint := Suggest(child.Key, o.known)
+		known := slices.Concat(o.room[:o.count], o.more)
+		hint := Suggest(child.Key, known)
 		if template := TemplateHint(child.Key); template != "" {
 			hint = ": " + template
-		} else if hint == "" && len(o.known) > 0 {
-			hint = "; check its indentation: the fields here are " + strings.Join(slices.Compact(slices.Sorted(slices.Values(o.known))), ", ")
+		} else if hint == "" && len(known) > 0 {
+			hint = "; check its indentation: the fields here are " + strings.Join(slices.Compact(slices.Sorted(slices.Values(known))), ", ")
 		}
 		o.at(child).Errorf("unknown field %s%s", Quote(child.Key), hint)
 	}
 }
 
-func (o *Object) among(key string, names []string) bool {
+func (o *Object) among(key string, names ...string) bool {
 	for _, name := range names {
 		if key == name || o.anyCase && sameLetters(key, name) || isSnakeCaseOf(key, name) {
 			return true

@@ -161,14 +161,17 @@ func (v Value) BoolOr(absent bool) bool {
 
 // Enum reads one of the choices, in any case, and returns it as the choices spell it.
 func (v Value) Enum(choices ...string) string {
-	text, ok := v.scalar("one of " + strings.Join(choices, ", "))
-	if !ok {
+	if !v.Exists() {
 		return ""
 	}
 	for _, choice := range choices {
-		if strings.EqualFold(text, choice) {
+		if v.node.Kind != List && v.node.Kind != Map && strings.EqualFold(v.node.Text, choice) {
 			return choice
 		}
+	}
+	text, ok := v.scalar("one of " + strings.Join(choices, ", "))
+	if !ok {
+		return ""
 	}
 	if hint := TemplateHint(text); hint != "" {
 		v.Errorf("%s", hint)

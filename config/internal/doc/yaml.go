@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -136,12 +137,12 @@ func (c *yamlConverter) convert(y *yaml.Node, depth int) *Node {
 		target.line, target.column = n.line, n.column
 		return target
 	case yaml.SequenceNode:
-		n.Kind = List
+		n.Kind, n.Children = List, slices.Grow(n.Children, len(y.Content))
 		for _, item := range y.Content {
 			n.Append(c.convert(item, depth+1))
 		}
 	case yaml.MappingNode:
-		n.Kind = Map
+		n.Kind, n.Children = Map, slices.Grow(n.Children, len(y.Content)/2)
 		c.mapping(n, y, depth)
 	default:
 		n.Kind, n.Text = scalarKind(y), y.Value
