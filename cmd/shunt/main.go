@@ -50,11 +50,10 @@ Consul and Envoy rule files. The kernel decides what it can inside connect(2),
 and only traffic that needs a rule about its contents passes the proxy.
 
 To see it work, run "sudo shunt demo".`,
-		Version:       buildVersion(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetVersionTemplate("shunt {{.Version}}\n")
+	addVersionFlag(root)
 	root.AddCommand(
 		recordingFailure(newRun()),
 		newExec(),

@@ -30,7 +30,7 @@ func roff(text string) string {
 
 func manual(root *cobra.Command) string {
 	var page strings.Builder
-	fmt.Fprintf(&page, ".TH SHUNT 1 \"\" \"shunt %s\"\n.nh\n.ad l\n.SH NAME\nshunt \\- %s\n", roff(root.Version), roff(root.Short))
+	fmt.Fprintf(&page, ".TH SHUNT 1 \"\" \"shunt %s\"\n.nh\n.ad l\n.SH NAME\nshunt \\- %s\n", roff(buildVersion()), roff(root.Short))
 	fmt.Fprintf(&page, ".SH SYNOPSIS\n.B shunt\n.I command\n.RI [ flags ]\n.SH DESCRIPTION\n%s\n.SH COMMANDS\n", roff(root.Long))
 	describeCommands(&page, root, map[string]bool{})
 	fmt.Fprintf(&page, `.SH ENVIRONMENT

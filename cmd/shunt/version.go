@@ -21,6 +21,20 @@ func buildVersion() string {
 	return "devel"
 }
 
+// addVersionFlag stands in for cobra's, whose text only a template can change. Templates call methods
+// by name, so with one the linker keeps every exported method of every library.
+func addVersionFlag(root *cobra.Command) {
+	root.InitDefaultHelpFlag()
+	asked, help := root.Flags().BoolP("version", "v", false, "version for shunt"), root.HelpFunc()
+	root.SetHelpFunc(func(cmd *cobra.Command, args []string) {
+		if *asked {
+			fmt.Fprintln(cmd.OutOrStdout(), "shunt", buildVersion())
+		} else {
+			help(cmd, args)
+		}
+	})
+}
+
 func newVersion() *cobra.Command {
 	cmd := &cobra.Command{Use: "version", Short: "Print the version", Args: cobra.NoArgs}
 	out := withOutput(cmd, "the version alone")
