@@ -27,9 +27,32 @@ func TestPaceFollowsTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
 	Pace(true)
 	large := make([]byte, 8*headroom)
-	awaitPercent(t, frugalPercent)
+	awaitPercent(t, leastPercent)
 	runtime.KeepAlive(large)
 	awaitPercent(t, 100)
+}
+
+func TestRoomFollowsTheGarbage(t *testing.T) {
+	const mb = 1 << 20
+	for name, c := range map[string]struct {
+		heapState
+		want int
+	}{
+		"small and quiet":    {heapState{live: 10 * mb, rate: mb / 10}, 20},
+		"small, some work":   {heapState{live: 10 * mb, rate: 2 * mb}, 50},
+		"small and busy":     {heapState{live: 10 * mb, rate: 50 * mb}, 100},
+		"large and quiet":    {heapState{live: 150 * mb, rate: mb / 10}, 10},
+		"large and busy":     {heapState{live: 150 * mb, rate: 50 * mb}, 30},
+		"frugal and busy":    {heapState{live: 150 * mb, rate: 50 * mb, frugal: true}, 10},
+		"a start, early":     {heapState{live: 20 * mb, starting: true}, 100},
+		"a start, half way":  {heapState{live: 64 * mb, starting: true}, 50},
+		"a start, at a peak": {heapState{live: 150 * mb, rate: 200 * mb, starting: true}, 10},
+		"nothing yet":        {heapState{starting: true}, 100},
+	} {
+		if got := c.percent(); got != c.want {
+			t.Errorf("%s: the heap may grow by %d%%, want %d%%", name, got, c.want)
+		}
+	}
 }
 
 func TestUnmappingTheBinaryFreesItsPages(t *testing.T) {
