@@ -90,25 +90,37 @@ func (e extent) release() {
 	}
 }
 
-// writes collects entries of an array, for one system call.
-type writes[T any] struct {
+// batchSize is the entries of one system call. One list of all would be copied many times as it grew.
+const batchSize = 1024
+
+// writes collects entries of an array.
+type writes[T any] []batch[T]
+
+type batch[T any] struct {
 	keys   []uint32
 	values []T
 }
 
 func (w *writes[T]) add(first uint32, values ...T) {
-	for i := range values {
-		w.keys = append(w.keys, first+uint32(i))
+	for i, value := range values {
+		if len(*w) == 0 {
+			*w = make(writes[T], 1)
+		} else if len((*w)[len(*w)-1].keys) == batchSize {
+			*w = append(*w, batch[T]{make([]uint32, 0, batchSize), make([]T, 0, batchSize)})
+		}
+		last := &(*w)[len(*w)-1]
+		last.keys, last.values = append(last.keys, first+uint32(i)), append(last.values, value)
 	}
-	w.values = append(w.values, values...)
 }
 
 func (w *writes[T]) flush(m *ebpf.Map) error {
-	if len(w.keys) == 0 {
-		return nil
+	for _, b := range *w {
+		if _, err := m.BatchUpdate(b.keys, b.values, nil); err != nil {
+			return err
+		}
 	}
-	_, err := m.BatchUpdate(w.keys, w.values, nil)
-	return err
+	*w = nil
+	return nil
 }
 
 // words is an array of the kernel's, mapped into memory so that each store is atomic.

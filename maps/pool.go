@@ -60,11 +60,12 @@ func inUnits(d, unit time.Duration, most uint32) uint32 {
 // addFamily appends the first tier that has endpoints of a family.
 func (image *poolImage) addFamily(all []plan.Endpoint, inFamily func(netip.Addr) bool) bpf.ShuntSpan {
 	var tier []bpf.ShuntEndpoint
-	var weights []uint32
+	weights := make([]uint32, 0, len(all))
 	var priority uint32
 	for i := range all {
 		if e := &all[i]; inFamily(e.Address.Addr().Unmap()) && (tier == nil || e.Priority == priority) {
-			tier, weights, priority = append(tier, bpf.ShuntEndpoint{To: toSocket(e.Address)}), append(weights, e.Weight), e.Priority
+			tier = append(slices.Grow(tier, len(all)-i), bpf.ShuntEndpoint{To: toSocket(e.Address)})
+			weights, priority = append(weights, e.Weight), e.Priority
 		}
 	}
 	var total uint32
