@@ -7,46 +7,57 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"runtime"
 	"runtime/debug"
+	"strings"
+	"syscall"
 	"time"
 
 	"shunt/internal/sandbox"
 )
 
 // roles are the other programs in this binary.
-var roles = map[string]func(args []string) error{"client": runClient, "echo": runEcho}
+var roles = map[string]func(args []string) error{"client": runClient, "echo": runEcho, "confine": runConfined}
 
 type job string
 
 const (
-	// jobConnect opens a connection, has one byte echoed, and resets it, again and again.
+	// jobConnect opens a connection, has one byte echoed, and resets it.
 	jobConnect job = "connect"
-	// jobPing has one byte at a time echoed, and jobStream sends all it can.
+	// jobPing has one byte at a time echoed, and jobStream sends blocks.
 	jobPing   job = "ping"
 	jobStream job = "stream"
-	// jobPace sends requests at a fixed Rate on Count connections.
+	// jobRequests keeps its connections busy, and jobSecure does that over TLS.
+	jobRequests job = "requests"
+	jobSecure   job = "secure"
+	// jobPace sends requests at a fixed Rate.
 	jobPace job = "pace"
-	// jobHold sends a request on each of Count connections, and keeps them.
+	// jobHold has one answer on each of its connections in turn, and keeps them.
 	jobHold job = "hold"
-	// jobDownload fetches URL again and again.
-	jobDownload job = "download"
-	// jobChange renames a file, if there is one, and then asks for URL until the answer starts with Want.
+	// jobChange renames a file, if there is one, and then asks for its target until the answer starts with Want.
 	jobChange job = "change"
 )
 
+func (j job) isHTTP() bool { return j == jobRequests || j == jobSecure || j == jobPace }
+
+// order is a job to do Count times.
 type order struct {
-	Job                 job
-	Addresses           []string
-	URL, From, To, Want string
-	Count, Rate         int
-	Length              time.Duration
+	Job   job
+	Count int
+	// Targets are addresses, or URLs with a port, which the connections share.
+	Targets []string
+	// Streams on each connection make it HTTP/2. Size is that of an answer's body.
+	Connections, Streams, Size, Rate int
+	// Close gives each request a connection of its own.
+	Close, GRPC    bool
+	From, To, Want string
 }
 
 type result struct {
-	Count          float64
+	Count          int
 	Took, P50, P99 time.Duration
-	Error          string
+	// Late is the share of answers that took a millisecond or more.
+	Late  float64
+	Error string
 }
 
 // client is a process that carries out orders.
@@ -59,19 +70,32 @@ type client struct {
 // quiet keeps Go's runtime from interrupting the blocking system calls that the roles make.
 const quiet = "GODEBUG=asyncpreemptoff=1"
 
-func (s *stage) startClient(ns *sandbox.Netns, steered bool) (*client, error) {
-	cmd := s.load(steered, "env", quiet, s.self, "client")
+// startClient returns once the client runs where it belongs. The kernel accounts for each level of cgroups at each
+// switch of task, with or without shunt, so a client that is not steered sits as deep as one that is.
+func (s *stage) startClient(ns *sandbox.Netns, v via) (*client, error) {
+	args := []string{"env", quiet, s.self, "client"}
+	if v.steering != nil {
+		args = append(v.steering.workload(), args...)
+	}
+	cmd := s.pinned(s.loadCore, args...)
 	in, inErr := cmd.StdinPipe()
 	out, outErr := cmd.StdoutPipe()
 	started, err := s.start(ns, cmd)
-	return &client{started, json.NewEncoder(in), json.NewDecoder(out)}, errors.Join(inErr, outErr, err)
+	if err := errors.Join(inErr, outErr, err); err != nil {
+		return nil, err
+	}
+	c := &client{started, json.NewEncoder(in), json.NewDecoder(out)}
+	if err = c.out.Decode(new(result)); err == nil && v.steering == nil && !v.shallow {
+		err = s.unsteered.Add(int(started))
+	}
+	return c, err
 }
 
 func (s *stage) startEcho(ns *sandbox.Netns) error {
-	cmd := s.load(false, "env", quiet, s.self, "echo")
+	cmd := s.pinned(s.loadCore, "env", quiet, s.self, "echo")
 	out, err := cmd.StdoutPipe()
 	if err == nil {
-		_, err = s.start(ns, cmd)
+		err = s.startServer(ns, cmd)
 	}
 	if err == nil {
 		_, err = bufio.NewReader(out).ReadString('\n')
@@ -89,25 +113,79 @@ func (c *client) do(o order) (r result, err error) {
 	return r, err
 }
 
-func runClient([]string) error {
-	runtime.LockOSThread()
-	debug.SetGCPercent(800)
-	jobs := map[job]func(order) (result, error){
-		jobConnect: connects, jobPing: pings, jobStream: stream, jobPace: pace, jobHold: hold, jobDownload: download, jobChange: change,
+// worker does a job some times.
+type worker func(count int) (result, error)
+
+func newWorker(o order) (worker, error) {
+	switch o.Job {
+	case jobConnect:
+		return connects(o), nil
+	case jobPing:
+		return onOneConnection(o, ping), nil
+	case jobStream:
+		return stream(o), nil
+	case jobSecure:
+		return secureRequests(o)
+	case jobChange:
+		return func(int) (result, error) { return change(o) }, nil
 	}
-	for orders := json.NewDecoder(os.Stdin); ; {
+	p, err := newPool(o)
+	return map[job]worker{jobRequests: p.requests, jobPace: p.pace, jobHold: p.hold}[o.Job], err
+}
+
+// runClient keeps each order's worker, with its connections, for the next order that differs only in its count.
+func runClient([]string) error {
+	debug.SetGCPercent(800)
+	workers := map[string]worker{}
+	orders, results := json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout)
+	for r := (result{}); ; {
 		var o order
-		if err := orders.Decode(&o); errors.Is(err, io.EOF) {
+		if err := results.Encode(r); err != nil {
+			return err
+		}
+		err := orders.Decode(&o)
+		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		r, err := jobs[o.Job](o)
+		count := o.Count
+		o.Count = 0
+		key := fmt.Sprint(o)
+		if workers[key] == nil {
+			workers[key], err = newWorker(o)
+		}
+		if err == nil {
+			r, err = workers[key](count)
+		}
 		if err != nil {
 			r.Error = fmt.Sprintf("%s: %v", o.Job, err)
 		}
-		if err := json.NewEncoder(os.Stdout).Encode(r); err != nil {
-			return err
+	}
+}
+
+func change(o order) (result, error) {
+	began := time.Now()
+	var err error
+	if o.From != "" {
+		err = os.Rename(o.From, o.To)
+	}
+	if err != nil {
+		return result{}, err
+	}
+	for {
+		answer, err := fetch(o.Targets[0])
+		// An address that is not yet steered refuses.
+		if errors.Is(err, syscall.ECONNREFUSED) {
+			err = nil
 		}
+		if err != nil || strings.HasPrefix(answer, o.Want) {
+			return result{Took: time.Since(began)}, err
+		}
+		if time.Since(began) > time.Minute {
+			return result{}, errors.New("the change did not arrive")
+		}
+		// Requests back to back would take from the daemon the core that it plans on.
+		time.Sleep(time.Millisecond)
 	}
 }

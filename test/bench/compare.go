@@ -1,115 +1,189 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"math/rand/v2"
+	"runtime"
 	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"shunt/internal/sandbox"
 )
 
-// sample holds one run's figures, by unit.
-type sample map[string]float64
+// Names that mean the same in every row.
+const (
+	direct = "direct"
+	other  = "other shunt"
+)
 
+// contender is one way to do a row's work.
 type contender struct {
 	name string
-	run  func() (sample, error)
+	via
+	order order
+	// ns is that of its client, or nil for the benchmark's own.
+	ns     *sandbox.Netns
+	client *client
 }
 
-// figure is one way of reading a comparison. The first contender is set against the best of some others.
-type figure struct {
-	unit    string
-	against []string
-	// lower says that less is better.
-	lower bool
-	// target is the ratio to reach, or 0 for a figure that is only reported.
-	target float64
+// row is one comparison. Its first contender is the one that is judged.
+type row struct {
+	work string
+	// weight is its time, as a multiple of -rounds times -length.
+	weight float64
+	// slice is about how long the first contender's turn lasts.
+	slice   time.Duration
+	figures []figure
 }
 
-// ratio is the result of a figure.
-type ratio struct {
-	figure
-	work, rival       string
-	median, low, high float64
+// sample is one contender's slice.
+type sample struct {
+	result
+	// wall is the slice's length. machine is the cores' busy time, but for that of the benchmark and of those who wait their turn.
+	wall, machine time.Duration
+	// These are by the clocks of processes.
+	proxy, client, backend time.Duration
 }
 
-func (r *ratio) met() bool {
-	return r.lower && r.median <= r.target || !r.lower && r.median >= r.target
-}
+// outside is the part of the machine's time that none of the slice's processes was charged.
+func (s sample) outside() time.Duration { return s.machine - s.proxy - s.client - s.backend }
 
-func spread(values []float64) (median, low, high float64) {
-	values = slices.Sorted(slices.Values(values))
-	n := len(values)
-	return (values[n/2] + values[(n-1)/2]) / 2, values[0], values[n-1]
-}
+// round has a sample of each contender.
+type round []sample
 
 func (s *stage) wants(work ...string) bool { return slices.ContainsFunc(work, s.only.MatchString) }
 
-// compare runs the contenders in turn, after a round that warms them up. Each round begins with another one.
-func (s *stage) compare(work string, rounds int, contenders []contender, figures ...figure) error {
-	if !s.wants(work) {
+// compare measures and prints a row.
+func (s *stage) compare(r row, contenders ...contender) error {
+	if !s.wants(r.work) {
 		return nil
 	}
-	samples := map[string][]sample{}
-	for round := range rounds + 1 {
+	err := s.scoped(func() error {
+		var names []string
 		for i := range contenders {
-			c := contenders[(i+round)%len(contenders)]
-			result, err := c.run()
-			if err != nil {
-				return fmt.Errorf("%s, %s: %w", work, c.name, err)
+			c := &contenders[i]
+			var err error
+			if c.client, err = s.startClient(c.ns, c.via); err != nil {
+				return err
 			}
-			if round > 0 {
-				samples[c.name] = append(samples[c.name], result)
-			}
+			names = append(names, c.name)
 		}
-	}
-	fmt.Printf("\n%s\n", work)
-	for i, f := range figures {
-		series := map[string][]float64{}
-		for _, c := range contenders {
-			for _, result := range samples[c.name] {
-				series[c.name] = append(series[c.name], result[f.unit])
-			}
-			if median, low, high := spread(series[c.name]); i == 0 || figures[i-1].unit != f.unit {
-				fmt.Printf("  %-26s %10.1f %-12s (%.1f to %.1f)\n", c.name, median, f.unit, low, high)
-			}
+		if s.slice > 0 {
+			r.slice = s.slice
 		}
-		s.judge(work, f, series[contenders[0].name], series)
+		count, err := warmUp(contenders, r.slice)
+		if err != nil {
+			return err
+		}
+		before, err := proxiedCounts(contenders)
+		if err != nil {
+			return err
+		}
+		rounds, err := s.measure(contenders, count, time.Duration(r.weight*float64(s.rounds)*float64(s.length)))
+		if err == nil {
+			err = checkProxied(contenders, before, float64(count*len(rounds)))
+		}
+		if err != nil {
+			return err
+		}
+		s.ratios = append(s.ratios, newTable(names, rounds).print(s.out, r)...)
+		return errors.Join(s.saveSamples(r.work, names, rounds), s.profile(r.work, &contenders[0], count))
+	})
+	if err != nil {
+		return fmt.Errorf("%s: %w", r.work, err)
 	}
 	return nil
 }
 
-// judge takes the ratio within each round, so that a machine whose speed drifts does not move it.
-func (s *stage) judge(work string, f figure, own []float64, series map[string][]float64) {
-	r := ratio{figure: f, work: work}
-	var best float64
-	for _, name := range f.against {
-		if median, _, _ := spread(series[name]); r.rival == "" || median < best == f.lower {
-			r.rival, best = name, median
+func (c *contender) run(count int) (result, error) {
+	o := c.order
+	o.Count = count
+	r, err := c.client.do(o)
+	if err == nil && r.Count != count {
+		err = fmt.Errorf("%d answers to %d requests", r.Count, count)
+	}
+	if err != nil {
+		return r, fmt.Errorf("%s: %w", c.name, err)
+	}
+	return r, nil
+}
+
+// warmUp opens the connections and fills the pools. It returns how much work makes a slice.
+func warmUp(contenders []contender, slice time.Duration) (count int, _ error) {
+	o := contenders[0].order
+	least := max(1, 2*o.Connections*max(1, o.Streams))
+	count = least
+	for range 3 {
+		for i := range slices.Backward(contenders) {
+			r, err := contenders[i].run(count)
+			if err != nil {
+				return 0, err
+			}
+			if i == 0 {
+				count = max(least, int(float64(count)*float64(slice)/float64(r.Took)))
+			}
 		}
 	}
-	each := make([]float64, len(own))
-	for i := range own {
-		each[i] = own[i] / series[r.rival][i]
-	}
-	r.median, r.low, r.high = spread(each)
-	fmt.Printf("  ratio to %-17s %10.3f %-12s (%.3f to %.3f)", r.rival, r.median, "", r.low, r.high)
-	if f.target != 0 {
-		fmt.Printf("  target %.2f: %s", f.target, verdict(r.met()))
-		s.ratios = append(s.ratios, r)
-	}
-	fmt.Println()
+	return count, nil
 }
 
-func verdict(met bool) string {
-	if met {
-		return "met"
+// measure gives each contender the same work in each round, in an order that is drawn anew.
+func (s *stage) measure(contenders []contender, count int, length time.Duration) (rounds []round, err error) {
+	const fewest = 6
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &s.allowed)) }()
+	books := ledger{backends: s.backends, last: map[process]*sample{}}
+	before, err := s.readClocks()
+	if err != nil {
+		return nil, err
 	}
-	return "MISSED"
+	for end := time.Now().Add(length); len(rounds) < fewest || time.Now().Before(end); {
+		samples := make(round, len(contenders))
+		for _, i := range rand.Perm(len(contenders)) {
+			c := &contenders[i]
+			if samples[i].result, err = c.run(count); err != nil {
+				return nil, err
+			}
+			after, err := s.readClocks()
+			if err != nil {
+				return nil, err
+			}
+			books.charge(&samples[i], c, before, after)
+			before = after
+		}
+		rounds = append(rounds, samples)
+	}
+	return rounds, nil
 }
 
-// report prints a figure that has a limit, or none if that is 0.
-func report(name string, value float64, unit string, limit float64) {
-	fmt.Printf("  %-44s %9.2f %s", name, value, unit)
-	if limit > 0 {
-		fmt.Printf("  target %g: %s", limit, verdict(value <= limit))
+// ledger divides the time between two readings.
+type ledger struct {
+	backends []process
+	// last has each proxy's latest slice, which pays for what the proxy puts off until another's turn.
+	last map[process]*sample
+}
+
+func (l *ledger) charge(to *sample, c *contender, before, after reading) {
+	to.wall, to.machine = after.at.Sub(before.at), after.busy-before.busy
+	for _, p := range c.processes {
+		l.last[p] = to
 	}
-	fmt.Println()
+	for p, now := range after.cpu {
+		switch used := now - before.cpu[p]; {
+		case p == c.client.process:
+			to.client += used
+		case slices.Contains(l.backends, p):
+			to.backend += used
+		default:
+			to.machine -= used
+			if owner := l.last[p]; owner != nil {
+				owner.proxy += used
+				owner.machine += used
+			}
+		}
+	}
 }

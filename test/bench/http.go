@@ -1,7 +1,7 @@
 package main
 
 import (
-	"context"
+	"bytes"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -12,90 +12,172 @@ import (
 	"io"
 	"net/http"
 	"os"
-	"path/filepath"
-	"regexp"
-	"strconv"
-	"strings"
-	"sync"
+	"slices"
 	"time"
-
-	"shunt/daemon/admin"
 )
 
 const (
-	perSecond = "requests/s"
-	cpuEach   = "CPU µs each"
+	haproxy, nginx = "HAProxy", "nginx"
+	twin           = "shunt again"
+	tinySize       = len("hello world\n")
+	httpSlice      = 25 * time.Millisecond
 )
 
-// proxy is one of those that are compared.
-type proxy struct {
-	name    string
-	process process
-	steered bool
-	// far is the other end, if it is a pair.
-	far process
+// The usual loads.
+var (
+	tiny     = order{Job: jobRequests, Connections: 64, Size: tinySize}
+	streams  = order{Job: jobRequests, Connections: 8, Streams: 16, Size: tinySize}
+	grpcCall = order{Job: jobRequests, Connections: 8, Streams: 16, Size: len(grpcMessage), GRPC: true}
+)
+
+func (o order) sized(size int) order {
+	o.Size = size
+	return o
 }
 
-func (p proxy) cpu() time.Duration {
-	if p.far == 0 {
-		return p.process.cpu()
+// to makes a contender that takes an order to a target.
+func (o order) to(name string, v via, target string) contender {
+	o.Targets = []string{target}
+	return contender{name: name, via: v, order: o}
+}
+
+// costs are the three counts of CPU. The whole machine's has the target.
+func costs(target float64, rivals ...string) []figure {
+	return []figure{versus(addedCPU, target, rivals...), versus(tasksCPU, 0, rivals...), versus(ownCPU, 0, rivals...)}
+}
+
+// httpRow is a load on one path, by way of shunt and its peers.
+type httpRow struct {
+	row
+	order
+	path string
+	// These are the ports of shunt's service, of HAProxy, and of the backend. nginx takes part if it has one.
+	ports
+	// confined forbids shunt io_uring, and control sets it against a second daemon.
+	confined, control bool
+}
+
+type ports struct{ shunt, haproxy, nginx, backend int }
+
+func httpRows() []httpRow {
+	h1, h2, secure := ports{80, 80, 80, 8080}, ports{82, 82, 0, 8082}, ports{443, 443, 0, 8080}
+	// A target against HAProxy does not excuse a loss to nginx.
+	cheaper := func(target float64) []figure {
+		return append(costs(target, haproxy), versus(addedCPU, 1, nginx), versus(ownCPU, 0, nginx), versus(perSecond, 0, haproxy, nginx))
 	}
-	return p.process.cpu() + p.far.cpu()
+	level := append(costs(1, haproxy, nginx), versus(perSecond, 0, haproxy, nginx))
+	rate := func(target float64) []figure { return append(costs(0, haproxy), versus(perSecond, target, haproxy)) }
+	// A proxy that merges connections saves the backend work, which must not hide a cost of its own.
+	multiplexed := []figure{versus(addedCPU, 0.8, haproxy), versus(tasksCPU, 0, haproxy), versus(ownCPU, 0.8, haproxy), versus(perSecond, 0.7, haproxy)}
+	same := append(costs(0, twin), versus(perSecond, 0, twin))
+	for i := range same {
+		same[i].control = true
+	}
+	two := order{Job: jobRequests, Connections: 2, Size: tinySize}
+	return []httpRow{
+		{row: row{"Control: shunt against itself", 1.2, httpSlice, same}, order: tiny, path: "/", ports: ports{shunt: 80, backend: 8080}, control: true},
+		{row: row{"HTTP/1.1, tiny", 2, httpSlice, cheaper(0.7)}, order: tiny, path: "/", ports: h1},
+		{row: row{"HTTP/1.1, no io_uring", 2, httpSlice, cheaper(0.8)}, order: tiny, path: "/", ports: h1, confined: true},
+		{row: row{"HTTP/1.1, 2 connections", 1.5, httpSlice, cheaper(0.85)}, order: two, path: "/", ports: h1},
+		{row: row{"HTTP/1.1, a connection for each request", 1, httpSlice, level}, order: order{Job: jobRequests, Connections: 16, Size: tinySize, Close: true}, path: "/", ports: h1},
+		{row: row{"HTTP/1.1, 1 KiB", 0.8, httpSlice, level}, order: tiny.sized(1 << 10), path: "/bytes/1k", ports: h1},
+		{row: row{"HTTP/1.1, 16 KiB", 0.8, httpSlice, level}, order: tiny.sized(16 << 10), path: "/bytes/16k", ports: h1},
+		{
+			row: row{"HTTP/1.1 at 10,000 a second", 4, 50 * time.Millisecond, append([]figure{
+				versus(p50, 1, haproxy, nginx), versus(p99, 1, haproxy, nginx), versus(lateShare, 0, haproxy, nginx),
+			}, costs(0, haproxy, nginx)...)},
+			order: order{Job: jobPace, Connections: 64, Size: tinySize, Rate: 10000}, path: "/", ports: h1,
+		},
+		{row: row{"HTTP/2", 1.2, httpSlice, multiplexed}, order: streams, path: "/", ports: h2},
+		{row: row{"unary gRPC", 1.2, httpSlice, multiplexed}, order: grpcCall, path: "/grpc/call", ports: h2},
+		{row: row{"HTTP/2 to an HTTP/1.1 backend", 1.2, httpSlice, rate(1.1)}, order: streams, path: "/", ports: ports{80, 83, 0, 8082}},
+		{row: row{"100 MiB bodies", 1, httpSlice, rate(0.9)}, order: order{Job: jobRequests, Connections: 1, Size: 100 << 20}, path: "/bulk/100m", ports: ports{80, 81, 0, 8080}},
+		{row: row{"TLS termination", 0.6, httpSlice, rate(0.9)}, order: order{Job: jobSecure, Connections: 64, Size: 1 << 10}, path: "/bytes/1k", ports: secure},
+		{row: row{"TLS handshakes", 0.5, httpSlice, rate(0.9)}, order: order{Job: jobSecure, Connections: 16, Size: tinySize, Close: true}, path: "/", ports: secure},
+	}
 }
 
-// generator makes a load, and returns how many requests it had answered and how long that took.
-type generator func(p proxy, url string) (requests float64, took time.Duration, err error)
+// gatewayOf is the address of the nth daemon's Gateway.
+func gatewayOf(n int) string { return fmt.Sprint("10.2.1.", n+1) }
+
+// startProxies starts a daemon of each build on the usual rules. Their Gateways are numbered from first.
+func (s *stage) startProxies(builds []build, confined bool, first int) (all []*daemon, _ error) {
+	rules, err := os.ReadFile(s.path("rules.yaml"))
+	if err != nil {
+		return nil, err
+	}
+	for i, b := range builds {
+		name := fmt.Sprintf("rules%d.yaml", first+i)
+		if err := s.write(name, slices.Concat(bytes.ReplaceAll(rules, []byte("GATEWAY"), []byte(gatewayOf(first+i))), routeTable(2, 1), routeTable(3, 1000))); err != nil {
+			return nil, err
+		}
+		d, err := s.startShunt(daemon{build: b, confined: confined}, name)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, d)
+	}
+	return all, nil
+}
 
 func (s *stage) benchHTTP() error {
-	if !s.wants("HTTP/1.1, tiny", "HTTP/1.1, 1 KiB", "HTTP/1.1, 16 KiB", "HTTP/1.1 at 10,000 a second", "HTTP/2", "unary gRPC",
-		"100 MiB bodies", "TLS termination", "TLS handshakes", "last of 1,000 routes") {
+	const routes = "last of 1,000 routes"
+	rows := slices.DeleteFunc(httpRows(), func(r httpRow) bool { return !s.wants(r.work) })
+	if len(rows) == 0 && !s.wants(routes) {
 		return nil
 	}
-	if err := errors.Join(s.startBackend(), s.write("routes.yaml", append(routeTable(2, 1), routeTable(3, 1000)...))); err != nil {
+	if err := s.startBackend(); err != nil {
 		return err
 	}
-	shunt, haproxy, nginx := proxy{name: "shunt", steered: true}, proxy{name: "HAProxy"}, proxy{name: "nginx"}
-	var errs [3]error
-	shunt.process, errs[0] = s.startShunt("rules.yaml", "routes.yaml")
-	haproxy.process, errs[1] = s.startHAProxy()
-	nginx.process, errs[2] = s.startNginx(s.proxyCore, "nginx.conf", "http://10.2.0.2/")
-	if err := errors.Join(errs[:]...); err != nil {
+	usual, shuntErr := s.startProxies(s.builds(), false, 0)
+	ha, haErr := s.startHAProxy()
+	ng, nginxErr := s.startNginx()
+	if err := errors.Join(shuntErr, haErr, nginxErr); err != nil {
 		return err
 	}
-	both, ha := []string{"HAProxy", "nginx"}, []string{"HAProxy"}
-	for _, body := range [][2]string{{"tiny", "/"}, {"1 KiB", "/bytes/1k"}, {"16 KiB", "/bytes/16k"}} {
-		err := s.compareHTTP("HTTP/1.1, "+body[0], s.wrk(64), []leg{
-			{shunt, "http://10.96.0.1" + body[1]}, {haproxy, "http://10.2.0.1" + body[1]}, {nginx, "http://10.2.0.2" + body[1]},
-		}, figure{cpuEach, both, true, 1}, figure{perSecond, both, false, 0})
-		if err != nil {
+	for _, r := range rows {
+		if err := s.scoped(func() error { return s.compareHTTP(r, usual, peer(ha), peer(ng)) }); err != nil {
 			return err
 		}
 	}
-	if err := s.compareLatency(); err != nil {
+	const one, last = "one route", "http://10.96.0.3:80/route/0/x"
+	contenders := []contender{tiny.to("1,000 routes", through(usual[0]), last), tiny.to(one, through(usual[0]), "http://10.96.0.2:80/route/0/x")}
+	for _, d := range usual[1:] {
+		contenders = append(contenders, tiny.to(d.name, through(d), last))
+	}
+	return s.compare(row{routes, 0.6, httpSlice, []figure{versus(perSecond, 0.9, one), versus(ownCPU, 0, one)}}, contenders...)
+}
+
+func (s *stage) compareHTTP(r httpRow, daemons []*daemon, ha, ng via) (err error) {
+	switch {
+	case r.confined:
+		daemons, err = s.startProxies(s.builds(), true, len(daemons))
+	case r.control:
+		daemons, err = s.startProxies([]build{{"shunt", s.shunt}, {twin, s.shunt}}, false, len(daemons))
+	}
+	if err != nil {
 		return err
 	}
-	gateway, many, one := shunt, shunt, shunt
-	gateway.steered, many.name, one.name = false, "1,000 routes", "one route"
-	rate := func(target float64) []figure { return []figure{{perSecond, ha, false, target}, {cpuEach, ha, true, 0}} }
-	for _, c := range []struct {
-		work    string
-		load    generator
-		legs    []leg
-		figures []figure
-	}{
-		{"HTTP/2", s.h2load(), []leg{{shunt, "http://10.96.0.1:82/"}, {haproxy, "http://10.2.0.1:82/"}}, rate(0.7)},
-		{"unary gRPC", s.grpc(), []leg{{shunt, "http://10.96.0.1:82/grpc/call"}, {haproxy, "http://10.2.0.1:82/grpc/call"}}, rate(0.7)},
-		{"100 MiB bodies", s.bulk, []leg{{shunt, "http://10.96.0.1/bulk/100m"}, {haproxy, "http://10.2.0.1:81/bulk/100m"}}, rate(0.9)},
-		{"TLS termination", s.wrk(64), []leg{{gateway, "https://10.2.0.3/bytes/1k"}, {haproxy, "https://10.2.0.1/bytes/1k"}}, rate(0.9)},
-		{"TLS handshakes", s.wrk(16, "-H", "Connection: close"), []leg{{gateway, "https://10.2.0.3/"}, {haproxy, "https://10.2.0.1/"}}, rate(0.9)},
-		{"last of 1,000 routes", s.wrk(64), []leg{{many, "http://10.96.0.3/route/0/x"}, {one, "http://10.96.0.2/route/0/x"}},
-			[]figure{{perSecond, []string{one.name}, false, 0.9}, {cpuEach, []string{one.name}, true, 0}}},
-	} {
-		if err := s.compareHTTP(c.work, c.load, c.legs, c.figures...); err != nil {
-			return err
+	at := func(host string, port int) string { return fmt.Sprintf("http://%s:%d%s", host, port, r.path) }
+	var contenders []contender
+	for i, d := range daemons {
+		v, host := through(d), "10.96.0.1"
+		if r.Job == jobSecure {
+			v.steering, host = nil, gatewayOf(i)
 		}
+		contenders = append(contenders, r.to(d.name, v, at(host, r.shunt)))
 	}
-	return nil
+	if r.haproxy != 0 {
+		contenders = append(contenders, r.to(haproxy, ha, at("10.2.0.1", r.haproxy)))
+	}
+	if r.nginx != 0 {
+		contenders = append(contenders, r.to(nginx, ng, at("10.2.0.2", r.nginx)))
+	}
+	plain := r.order
+	if plain.Job == jobSecure {
+		plain.Job = jobRequests
+	}
+	return s.compare(r.row, append(contenders, plain.to(direct, via{}, at("10.1.0.1", r.backend)))...)
 }
 
 // routeTable is a service at 10.96.0.host with prefix and exact routes in turn. The last is the prefix /route/0/.
@@ -116,115 +198,6 @@ spec:
 		text = fmt.Appendf(text, "    - {match: [{uri: {%s: /route/%d/}}], route: [{destination: {host: table%d.bench}}]}\n", kind, i, host)
 	}
 	return text
-}
-
-// leg is a way to the backend.
-type leg struct {
-	proxy
-	url string
-}
-
-func (s *stage) compareHTTP(work string, load generator, legs []leg, figures ...figure) error {
-	var contenders []contender
-	for _, l := range legs {
-		contenders = append(contenders, contender{l.name, func() (sample, error) {
-			before := l.cpu()
-			requests, took, err := load(l.proxy, l.url)
-			return sample{perSecond: requests / took.Seconds(), cpuEach: float64((l.cpu() - before).Microseconds()) / requests}, err
-		}})
-	}
-	if err := s.compare(work, s.rounds, contenders, figures...); err != nil || s.profiles == "" || !s.wants(work) {
-		return err
-	}
-	var profiling sync.WaitGroup
-	var errs [2]error
-	profiling.Go(func() { errs[0] = s.profile(work, "run", 2*s.length) })
-	if legs[0].far != 0 {
-		profiling.Go(func() { errs[1] = s.profile(work+" far", farRun, 2*s.length) })
-	}
-	for range 2 {
-		_, _ = contenders[0].run() // It has just run well.
-	}
-	profiling.Wait()
-	return errors.Join(errs[:]...)
-}
-
-func (s *stage) profile(work, run string, length time.Duration) error {
-	body, err := admin.Open(context.Background(), s.path(run), http.MethodGet, fmt.Sprintf("/debug/pprof/profile?seconds=%.0f", length.Seconds()))
-	if err != nil {
-		return err
-	}
-	defer body.Close()
-	data, err := io.ReadAll(body)
-	name := regexp.MustCompile(`\W+`).ReplaceAllString(work, "-") + ".prof"
-	return errors.Join(err, os.MkdirAll(s.profiles, 0o755), os.WriteFile(filepath.Join(s.profiles, name), data, 0o644))
-}
-
-var (
-	wrkResult    = regexp.MustCompile(`(\d+) requests in ([\d.]+\w+),`)
-	h2loadResult = regexp.MustCompile(`(\d+) succeeded, 0 failed, 0 errored, 0 timeout\nstatus codes: \d+ 2xx, 0 3xx, 0 4xx, 0 5xx`)
-)
-
-func (s *stage) wrk(connections int, more ...string) generator {
-	return func(p proxy, url string) (float64, time.Duration, error) {
-		args := append([]string{"wrk", "-t1", "-c", strconv.Itoa(connections), "-d", s.length.String()}, more...)
-		out, err := s.load(p.steered, append(args, url)...).Output()
-		found := wrkResult.FindStringSubmatch(string(out))
-		if err != nil || found == nil || found[1] == "0" || strings.Contains(string(out), "errors") || strings.Contains(string(out), "Non-2xx") {
-			return 0, 0, errors.Join(err, fmt.Errorf("wrk met errors:\n%s", out))
-		}
-		requests, _ := strconv.ParseFloat(found[1], 64)
-		took, err := time.ParseDuration(found[2])
-		return requests, took, err
-	}
-}
-
-func (s *stage) h2load(more ...string) generator {
-	return func(p proxy, url string) (float64, time.Duration, error) {
-		args := append([]string{"h2load", "-c8", "-m16", "-D", s.length.String()}, more...)
-		out, err := s.load(p.steered, append(args, url)...).Output()
-		found := h2loadResult.FindStringSubmatch(string(out))
-		if err != nil || found == nil || found[1] == "0" {
-			return 0, 0, errors.Join(err, fmt.Errorf("h2load met errors:\n%s", out))
-		}
-		requests, err := strconv.ParseFloat(found[1], 64)
-		return requests, s.length, err
-	}
-}
-
-func (s *stage) grpc() generator {
-	return s.h2load("-d", "www/grpc/call", "-H", "content-type: application/grpc", "-H", "te: trailers")
-}
-
-// bulk counts whole bodies, which wrk would round to the few that fit in a run.
-func (s *stage) bulk(p proxy, url string) (requests float64, took time.Duration, err error) {
-	err = s.scoped(func() error {
-		c, err := s.startClient(nil, p.steered)
-		if err != nil {
-			return err
-		}
-		result, err := c.do(order{Job: jobDownload, URL: url, Length: s.length})
-		requests, took = result.Count, result.Took
-		return err
-	})
-	return requests, took, err
-}
-
-func (s *stage) compareLatency() error {
-	const p50, p99 = "p50 µs", "p99 µs"
-	var contenders []contender
-	for _, l := range [][2]string{{"shunt", "10.96.0.1:80"}, {"HAProxy", "10.2.0.1:80"}, {"nginx", "10.2.0.2:80"}, {"direct", "10.1.0.1:8080"}} {
-		c, err := s.startClient(nil, l[0] == "shunt")
-		if err != nil {
-			return err
-		}
-		contenders = append(contenders, contender{l[0], func() (sample, error) {
-			result, err := c.do(order{Job: jobPace, Addresses: []string{l[1]}, Count: 64, Rate: 10000, Length: s.length / 4})
-			return sample{p50: float64(result.P50) / 1000, p99: float64(result.P99) / 1000}, err
-		}})
-	}
-	both := []string{"HAProxy", "nginx"}
-	return s.compare("HTTP/1.1 at 10,000 a second", 4*s.rounds, contenders, figure{p50, both, true, 1.1}, figure{p99, both, true, 1.1})
 }
 
 // get fails unless the answer is a 200.

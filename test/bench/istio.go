@@ -3,13 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
-	"time"
 )
 
-// benchIstioMetrics sets a daemon with --istio-metrics against one without. Each has a run folder, and so workloads, of its own.
+// benchIstioMetrics sets a daemon with --istio-metrics against one without.
 func (s *stage) benchIstioMetrics() error {
 	const h1, h2, connects = "Istio metrics, HTTP/1.1", "Istio metrics, HTTP/2", "Istio metrics, L4 new connections"
-	const with, without = "with them", "without"
+	const without, flag = "without", "--istio-metrics"
 	if !s.wants(h1, h2, connects) {
 		return nil
 	}
@@ -20,51 +19,26 @@ func (s *stage) benchIstioMetrics() error {
 	if err := errors.Join(s.write("istio.yaml", []byte(rules)), s.startBackend(), s.startEcho(nil)); err != nil {
 		return err
 	}
-	type side struct {
-		proxy
-		run    string
-		client *client
-	}
-	sides := []*side{{proxy: proxy{name: with, steered: true}, run: "run-istio"}, {proxy: proxy{name: without, steered: true}, run: s.runDir}}
-	defer func(usual string) { s.runDir = usual }(s.runDir)
-	for i, side := range sides {
-		var err error
-		s.runDir = side.run
-		flag := fmt.Sprint("--istio-metrics=", side.name == with)
-		if side.process, err = s.startShuntIn(nil, side.run, fmt.Sprint("127.0.0.", i+1), flag, "istio.yaml"); err == nil {
-			side.client, err = s.startClient(nil, true)
-		}
+	var daemons []*daemon
+	for _, b := range append(s.builds(flag), build{without, s.shunt}) {
+		d, err := s.startShunt(daemon{build: b}, fmt.Sprint(flag, "=", b.name != without), "istio.yaml")
 		if err != nil {
 			return err
 		}
+		daemons = append(daemons, d)
 	}
-	// More rounds than usual, since the difference is smaller than one round's noise.
-	compare := func(work string, rounds int, run func(*side) (used time.Duration, count float64, err error)) error {
+	compare := func(r row, o order, target string) error {
 		var contenders []contender
-		for _, side := range sides {
-			contenders = append(contenders, contender{side.name, func() (sample, error) {
-				s.runDir = side.run
-				before := side.process.cpu()
-				used, count, err := run(side)
-				return sample{cpuEach: float64((used + side.process.cpu() - before).Microseconds()) / count}, err
-			}})
+		for _, d := range daemons {
+			contenders = append(contenders, o.to(d.name, through(d), target))
 		}
-		return s.compare(work, rounds, contenders, figure{cpuEach, []string{without}, true, 1.03})
+		return s.compare(r, contenders...)
 	}
-	requests := func(load generator, url string) func(*side) (time.Duration, float64, error) {
-		return func(side *side) (time.Duration, float64, error) {
-			count, _, err := load(side.proxy, url)
-			return 0, count, err
-		}
-	}
+	own := []figure{versus(ownCPU, 1.03, without)}
 	return errors.Join(
-		compare(h1, 2*s.rounds, requests(s.wrk(64), "http://10.96.0.1/")),
-		compare(h2, 2*s.rounds, requests(s.h2load(), "http://10.96.0.1:82/")),
+		compare(row{h1, 2.5, httpSlice, own}, tiny, "http://10.96.0.1:80/"),
+		compare(row{h2, 2.5, httpSlice, own}, streams, "http://10.96.0.1:82/"),
 		// The programs run on the client's time.
-		compare(connects, 12*s.rounds, func(side *side) (time.Duration, float64, error) {
-			before := side.client.process.cpu()
-			result, err := side.client.do(order{Job: jobConnect, Addresses: []string{"10.96.0.1:7000"}, Length: 150 * time.Millisecond})
-			return side.client.process.cpu() - before, result.Count, err
-		}),
+		compare(row{connects, 1.5, l4Slice, []figure{versus(clientCPU, 1.03, without)}}, order{Job: jobConnect}, "10.96.0.1:7000"),
 	)
 }

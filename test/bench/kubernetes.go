@@ -28,23 +28,21 @@ type trial struct {
 	*stage
 	api    *apisim.Server
 	apps   []*app
-	daemon process
+	build  build
+	daemon *daemon
+	sheet  *sheet
 	client *client
 }
 
 func (s *stage) benchKubernetes() error {
 	for _, streams := range []bool{true, false} {
 		work := "Kubernetes: 5,000 nodes, " + map[bool]string{true: "streamed", false: "paged"}[streams] + " lists"
-		if !s.wants(work) {
-			continue
-		}
-		err := s.scoped(func() (err error) {
-			t := &trial{stage: s, api: apisim.Start(apisim.Options{Streams: streams})}
+		err := s.survey(work, chartDefaults, func(b build, sheet *sheet) (err error) {
+			t := &trial{stage: s, build: b, sheet: sheet, api: apisim.Start(apisim.Options{Streams: streams})}
 			s.undo = append(s.undo, func() error { t.api.Close(); return nil })
 			if t.apps, err = fill(t.api); err != nil {
 				return err
 			}
-			fmt.Printf("\n%s\n", work)
 			for _, phase := range []func() error{t.begin, t.idle, t.churnBystanders, t.churnPods, t.addRule, t.relist} {
 				if err := phase(); err != nil {
 					return err
@@ -53,7 +51,7 @@ func (s *stage) benchKubernetes() error {
 			return t.reportMemory()
 		})
 		if err != nil {
-			return fmt.Errorf("%s: %w", work, err)
+			return err
 		}
 	}
 	return nil
@@ -61,13 +59,13 @@ func (s *stage) benchKubernetes() error {
 
 // rules is empty while the daemon does not answer.
 func (t *trial) rules() admin.Rules {
-	status, _ := admin.Call[admin.Status](t.ctx, t.path("run"), http.MethodGet, admin.StatusPath)
+	status, _ := admin.Call[admin.Status](t.ctx, t.daemon.run, http.MethodGet, admin.StatusPath)
 	return status.Rules
 }
 
 // reach returns once a steered request to an app's Service is answered from an address.
 func (t *trial) reach(a *app, prefix string) error {
-	_, err := t.client.do(order{Job: jobChange, URL: fmt.Sprintf("http://%s/address", serviceAddress(a.number)), Want: prefix})
+	_, err := t.client.do(order{Job: jobChange, Targets: []string{fmt.Sprintf("http://%s/address", serviceAddress(a.number))}, Want: prefix})
 	return err
 }
 
@@ -101,20 +99,16 @@ func count(requests []*apisim.Request, which func(*apisim.Request) bool) (n floa
 
 func isOpen(r *apisim.Request) bool { return r.Watch && !r.Ended.Load() }
 
-func reportNone(name string, value float64) {
-	fmt.Printf("  %-44s %9.2f   target 0: %s\n", name, value, verdict(value == 0))
-}
-
 func (t *trial) begin() (err error) {
 	if err := errors.Join(t.write("kubeconfig", t.api.Kubeconfig()), t.startBackend()); err != nil {
 		return err
 	}
 	began := time.Now()
-	t.daemon, err = t.startShunt(slices.Concat(chartDefaults, []string{"--kubeconfig", "kubeconfig", "--node-name", nodeName(0), "--nri-socket", ""})...)
+	t.daemon, err = t.startShunt(daemon{build: t.build}, slices.Concat(chartDefaults, []string{"--kubeconfig", "kubeconfig", "--node-name", nodeName(0), "--nri-socket", ""})...)
 	if err != nil {
 		return err
 	}
-	if t.client, err = t.startClient(nil, true); err != nil {
+	if t.client, err = t.startClient(nil, through(t.daemon)); err != nil {
 		return err
 	}
 	if err := t.reach(t.apps[0], t.apps[0].pods[0].Status.PodIP); err != nil {
@@ -124,35 +118,35 @@ func (t *trial) begin() (err error) {
 	if rules.Services != fleetServices/ruledEvery+1 || rules.Endpoints != fleetPods/ruledEvery || len(rules.Diagnostics) > 0 {
 		return fmt.Errorf("the daemon is ready with %d services, %d endpoints and the problems %v", rules.Services, rules.Endpoints, rules.Diagnostics)
 	}
-	report("from start to steering", took.Seconds(), "s", 20)
-	report("  the daemon's CPU time", cpu.Seconds(), "s", 0)
-	report("requests of a start", float64(len(t.api.Requests())), "", 0)
+	t.sheet.add("from start to steering", took.Seconds(), "s", 20)
+	t.sheet.add("  the daemon's CPU time", cpu.Seconds(), "s", 0)
+	t.sheet.add("requests of a start", float64(len(t.api.Requests())), "", 0)
 	byResource, total := t.bytes()
-	report("sent for a start, uncompressed", total/1e6, "MB", 0)
+	t.sheet.add("sent for a start, uncompressed", total/1e6, "MB", 0)
 	for _, name := range slices.Sorted(maps.Keys(byResource)) {
-		report("  "+name, byResource[name]/1e6, "MB", 0)
+		t.sheet.add("  "+name, byResource[name]/1e6, "MB", 0)
 	}
 	return nil
 }
 
 func (t *trial) idle() error {
-	time.Sleep(3 * time.Second) // It gives back what start-up used.
+	time.Sleep(settling)
 	before, cpu := len(t.api.Requests()), t.daemon.cpu()
 	time.Sleep(idleTime)
 	requests := t.api.Requests()
 	isRenewal := func(r *apisim.Request) bool { return r.Watch && r.Query().Get("resourceVersion") != "" }
-	reportNone("idle: requests but for renewed watches", float64(len(requests[before:]))-count(requests[before:], isRenewal))
-	report("  CPU time in a minute", (t.daemon.cpu()-cpu).Seconds()*1000/idleTime.Minutes(), "ms", 0)
-	report("open watches", count(requests, isOpen), "", 0)
-	report("  on other nodes' pods", count(requests, func(r *apisim.Request) bool { return isOpen(r) && r.Resource == "pods" && r.MetadataOnly }), "", 0)
+	t.sheet.addNone("idle: requests but for renewed watches", float64(len(requests[before:]))-count(requests[before:], isRenewal))
+	t.sheet.add("  CPU time in a minute", (t.daemon.cpu()-cpu).Seconds()*1000/idleTime.Minutes(), "ms", 0)
+	t.sheet.add("open watches", count(requests, isOpen), "", 0)
+	t.sheet.add("  on other nodes' pods", count(requests, func(r *apisim.Request) bool { return isOpen(r) && r.Resource == "pods" && r.MetadataOnly }), "", 0)
 	renewals := 0.0
 	for _, r := range requests {
 		if lasts, err := time.ParseDuration(r.Query().Get("timeoutSeconds") + "s"); err == nil && isOpen(r) {
 			renewals += 1 / lasts.Minutes()
 		}
 	}
-	report("  renewals in a minute, by their timeouts", renewals, "", 0)
-	report("resident when idle", t.daemon.status("VmRSS")*megabytesPerKiB, "MB", 0)
+	t.sheet.add("  renewals in a minute, by their timeouts", renewals, "", 0)
+	t.sheet.add("resident when idle", t.daemon.status("VmRSS")*megabytesPerKiB, "MB", 0)
 	return nil
 }
 
@@ -175,8 +169,8 @@ func (t *trial) churnBystanders() error {
 	if err := untilInputs("the new Nodes and Services", 2*each); err != nil {
 		return err
 	}
-	reportNone("plans for 100 new Nodes and 100 new Services", float64(t.rules().Plans-before.Plans))
-	report("  CPU time for each", (t.daemon.cpu()-cpu).Seconds()*1000/(2*each), "ms", 0)
+	t.sheet.addNone("plans for 100 new Nodes and 100 new Services", float64(t.rules().Plans-before.Plans))
+	t.sheet.add("  CPU time for each", (t.daemon.cpu()-cpu).Seconds()*1000/(2*each), "ms", 0)
 
 	plans := t.rules().Plans
 	for _, change := range []func(*corev1.Service){
@@ -189,7 +183,7 @@ func (t *trial) churnBystanders() error {
 		}
 	}
 	err := untilInputs("the end of the new Services", each)
-	reportNone("plans for changing and deleting those Services", float64(t.rules().Plans-plans))
+	t.sheet.addNone("plans for changing and deleting those Services", float64(t.rules().Plans-plans))
 	return err
 }
 
@@ -216,9 +210,9 @@ func (t *trial) churnPods() error {
 		return err
 	}
 	_, after := t.bytes()
-	report("sent for each pod replaced in the cluster", (after-before)/1000/replaced, "KB", 0)
-	report("  CPU time for each", (t.daemon.cpu()-cpu).Seconds()*1000/replaced, "ms", 0)
-	reportNone("  plans", float64(t.rules().Plans-plans))
+	t.sheet.add("sent for each pod replaced in the cluster", (after-before)/1000/replaced, "KB", 0)
+	t.sheet.add("  CPU time for each", (t.daemon.cpu()-cpu).Seconds()*1000/replaced, "ms", 0)
+	t.sheet.addNone("  plans", float64(t.rules().Plans-plans))
 	return nil
 }
 
@@ -237,9 +231,9 @@ func (t *trial) addRule() error {
 		return err
 	}
 	err := t.reach(a, a.pods[0].Status.PodIP)
-	report("until a rule steers a Service it newly names", time.Since(began).Seconds(), "s", 0)
+	t.sheet.add("until a rule steers a Service it newly names", time.Since(began).Seconds(), "s", 0)
 	_, after := t.bytes()
-	report("  sent for it", (after-sent)/1000, "KB", 0)
+	t.sheet.add("  sent for it", (after-sent)/1000, "KB", 0)
 	return err
 }
 
@@ -257,19 +251,19 @@ func (t *trial) relist() error {
 		err = t.reach(a, a.pods[0].Status.PodIP)
 	}
 	time.Sleep(3 * time.Second)
-	reportNone("plans for listing everything again", float64(t.rules().Plans-plans))
+	t.sheet.addNone("plans for listing everything again", float64(t.rules().Plans-plans))
 	return err
 }
 
 func (t *trial) reportMemory() error {
-	journal, err := os.Stat(rundir.Dir(t.path("run")).Path(rundir.Inputs))
+	journal, err := os.Stat(rundir.Dir(t.daemon.run).Path(rundir.Inputs))
 	if err != nil {
 		return err
 	}
 	resident := t.daemon.status("VmHWM") * megabytesPerKiB
 	saved := float64(journal.Size()) / 1e6 // The run folder is in memory.
-	report("peak, with the kernel's maps and the journal", resident+t.daemon.kernelKiB()*megabytesPerKiB+saved, "MB", 300)
-	report("  of which resident", resident, "MB", 0)
-	report("  of which the journal", saved, "MB", 0)
+	t.sheet.add("peak, with the kernel's maps and the journal", resident+t.daemon.kernelKiB()*megabytesPerKiB+saved, "MB", 300)
+	t.sheet.add("  of which resident", resident, "MB", 0)
+	t.sheet.add("  of which the journal", saved, "MB", 0)
 	return nil
 }

@@ -38,8 +38,8 @@ func l4Rules() (shunt, iptables, nftables []byte) {
 		append(nftables, " } }\n chain out { type nat hook output priority -100; dnat ip to ip daddr . tcp dport map @services; }\n}\n"...)
 }
 
-// startNetfilter returns a client in a namespace of its own, since connection tracking slows all of a namespace's traffic.
-func (s *stage) startNetfilter(rules []byte, command ...string) (*client, error) {
+// startNetfilter returns a namespace with an echo server, since connection tracking slows all of a namespace's traffic.
+func (s *stage) startNetfilter(rules []byte, command ...string) (*sandbox.Netns, error) {
 	ns, err := sandbox.NewNetns()
 	if err != nil {
 		return nil, err
@@ -56,72 +56,75 @@ func (s *stage) startNetfilter(rules []byte, command ...string) (*client, error)
 	if err == nil {
 		err = s.startEcho(ns)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return s.startClient(ns, false)
+	return ns, err
 }
 
+const l4Slice = 10 * time.Millisecond
+
 func (s *stage) benchL4() error {
-	const connects, unconcerned, roundTrips, throughput = "L4 new connections", "L4 connect with no rule", "L4 round trip", "L4 throughput"
-	if !s.wants(connects, unconcerned, roundTrips, throughput) {
+	const connects, netfilter = "L4 new connections", "L4 new connections, against netfilter"
+	const unconcerned, roundTrips, throughput = "L4 connect with no rule", "L4 round trip", "L4 throughput"
+	const control, again, noCgroup = "Control: L4 direct against itself", "direct again", "direct, no cgroup"
+	if !s.wants(connects, netfilter, unconcerned, roundTrips, throughput, control) {
 		return nil
 	}
 	rules, iptablesRules, nftablesRules := l4Rules()
-	if err := errors.Join(s.write("l4.yaml", rules), s.startEcho(nil), s.startBackend()); err != nil {
+	if err := errors.Join(s.write("l4.yaml", rules), s.startEcho(nil)); err != nil {
 		return err
 	}
-	// The kernel accounts for each level of cgroups at each switch of task, with or
-	// without shunt. So the other clients sit as deep as the steered one, but for one.
-	top, err := sandbox.NewCgroup("bench")
-	if err != nil {
-		return err
-	}
-	s.undo = append(s.undo, top.Close)
-	unsteered, err := top.Child("client")
-	if err != nil {
-		return err
-	}
-	var errs [7]error
-	_, errs[0] = s.startShunt("l4.yaml")
-	_, errs[1] = s.startHAProxy()
-	var steered, plain, bare, iptables, nftables *client
-	steered, errs[2] = s.startClient(nil, true)
-	plain, errs[3] = s.startClient(nil, false)
-	iptables, errs[4] = s.startNetfilter(iptablesRules, "iptables-restore")
-	nftables, errs[5] = s.startNetfilter(nftablesRules, "nft", "-f", "-")
-	bare, errs[6] = s.startClient(nil, false)
-	if err := errors.Join(errs[:]...); err != nil {
-		return err
-	}
-	for _, c := range []*client{plain, iptables, nftables} {
-		if err := unsteered.Add(int(c.process)); err != nil {
+	var daemons []*daemon
+	for _, b := range s.builds() {
+		d, err := s.startShunt(daemon{build: b}, "l4.yaml")
+		if err != nil {
 			return err
 		}
+		daemons = append(daemons, d)
+	}
+	time.Sleep(settling)
+	// Nothing listens on a service's address, so each echo shows that its connection was steered.
+	steered := func(o order, address string) (all []contender) {
+		for _, d := range daemons {
+			all = append(all, o.to(d.name, through(d), address))
+		}
+		return all
 	}
 	// The middle one, which is the average case of a list.
 	service := netip.AddrPortFrom(serviceAddress(l4Services/2), 7000).String()
-	by := func(name string, c *client, j job, address, unit string, scale float64) contender {
-		return contender{name, func() (sample, error) {
-			result, err := c.do(order{Job: j, Addresses: []string{address}, Length: 150 * time.Millisecond})
-			return sample{unit: scale * result.Count / result.Took.Seconds()}, err
-		}}
-	}
-	const each, noCgroup = "a second", "direct, no cgroup"
-	against := func(work string, j job, address, unit string, scale, target float64, rivals ...contender) error {
-		figures := []figure{{unit, []string{"direct"}, false, target}, {unit, []string{noCgroup}, false, 0}}
-		if len(rivals) > 0 {
-			figures = append(figures, figure{unit, []string{"iptables", "nftables", "HAProxy"}, false, 1})
+	for _, r := range []struct {
+		work    string
+		weight  float64
+		job     job
+		address string
+		unit    *unit
+	}{
+		{connects, 2.5, jobConnect, service, perSecond}, {unconcerned, 1.5, jobConnect, echoAt, perSecond},
+		{roundTrips, 1, jobPing, service, perSecond}, {throughput, 1.5, jobStream, service, gigabits},
+	} {
+		o := order{Job: r.job}
+		contenders, figures := append(steered(o, r.address), o.to(direct, via{}, echoAt)), []figure{versus(r.unit, 0.98, direct)}
+		if r.work == connects {
+			contenders, figures = append(contenders, o.to(noCgroup, via{shallow: true}, echoAt)), append(figures, versus(r.unit, 0, noCgroup))
 		}
-		return s.compare(work, 6*s.rounds, append([]contender{
-			by("shunt", steered, j, address, unit, scale), by("direct", plain, j, echoAt, unit, scale), by(noCgroup, bare, j, echoAt, unit, scale),
-		}, rivals...), figures...)
+		if err := s.compare(row{r.work, r.weight, l4Slice, figures}, contenders...); err != nil {
+			return err
+		}
 	}
-	return errors.Join(
-		against(connects, jobConnect, service, each, 1, 0.95, by("iptables", iptables, jobConnect, service, each, 1),
-			by("nftables", nftables, jobConnect, service, each, 1), by("HAProxy", plain, jobConnect, "10.2.0.1:7000", each, 1)),
-		against(unconcerned, jobConnect, echoAt, each, 1, 0.98),
-		against(roundTrips, jobPing, service, each, 1, 0.98),
-		against(throughput, jobStream, service, "Gbit/s", 8e-9, 0.98),
-	)
+	connect := order{Job: jobConnect}
+	err := s.compare(row{control, 1, l4Slice, []figure{{unit: perSecond, against: []string{again}, control: true}}},
+		connect.to(direct, via{}, echoAt), connect.to(again, via{}, echoAt))
+	if err != nil || !s.wants(netfilter) {
+		return err
+	}
+	iptables, nftables := connect.to("iptables", via{}, service), connect.to("nftables", via{}, service)
+	var errs [4]error
+	var ha process
+	iptables.ns, errs[0] = s.startNetfilter(iptablesRules, "iptables-restore")
+	nftables.ns, errs[1] = s.startNetfilter(nftablesRules, "nft", "-f", "-")
+	errs[2] = s.startBackend()
+	ha, errs[3] = s.startHAProxy()
+	if err := errors.Join(errs[:]...); err != nil {
+		return err
+	}
+	return s.compare(row{netfilter, 0.4, l4Slice, []figure{versus(perSecond, 1, iptables.name, nftables.name, haproxy)}},
+		append(steered(connect, service), iptables, nftables, connect.to(haproxy, peer(ha), "10.2.0.1:7000"))...)
 }

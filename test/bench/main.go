@@ -1,7 +1,7 @@
 // Command bench compares shunt with direct connections, netfilter, HAProxy and nginx, in one run.
 //
 // It works in network and mount namespaces of its own. The proxies share one
-// core, and take turns. The load generators and the backends share another.
+// core, and take short turns. The load generators and the backends share another.
 package main
 
 import (
@@ -9,6 +9,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"time"
@@ -17,11 +18,10 @@ import (
 )
 
 type options struct {
-	shunt, chart, profiles string
-	only                   *regexp.Regexp
-	rounds                 int
-	// length is that of one HTTP run.
-	length time.Duration
+	shunt, other, chart, profiles, samples string
+	only                                   *regexp.Regexp
+	rounds                                 int
+	length, slice                          time.Duration
 }
 
 func main() {
@@ -32,8 +32,11 @@ func main() {
 	flag.StringVar(&opts.shunt, "shunt", "bin/shunt", "the binary to measure")
 	flag.StringVar(&opts.chart, "chart", "", "write an SVG chart of the ratios to this `file`")
 	flag.StringVar(&opts.profiles, "profiles", "", "write a CPU profile of shunt under each HTTP load to this `folder`")
-	flag.IntVar(&opts.rounds, "rounds", 5, "rounds of each HTTP comparison; L4 gets six times as many short ones")
-	flag.DurationVar(&opts.length, "length", 2*time.Second, "length of an HTTP run, in whole seconds")
+	flag.StringVar(&opts.other, "other", "", "another `binary` of shunt, such as the last release, as a further contender")
+	flag.StringVar(&opts.samples, "samples", "", "write each row's slices to this `folder`, with times in nanoseconds")
+	flag.IntVar(&opts.rounds, "rounds", 5, "a usual row is measured for this many times -length; one with a tight target for longer")
+	flag.DurationVar(&opts.length, "length", 2*time.Second, "see -rounds")
+	flag.DurationVar(&opts.slice, "slice", 0, "length of a contender's turn, in place of each row's own")
 	only := flag.String("only", "", "run only the work whose name matches this `pattern`")
 	flag.Parse()
 	var err error
@@ -62,8 +65,16 @@ func exit(err error) {
 }
 
 func run(opts options) (err error) {
-	if opts.shunt, err = filepath.Abs(opts.shunt); err != nil {
-		return err
+	for _, binary := range []*string{&opts.shunt, &opts.other} {
+		if *binary == "" {
+			continue
+		}
+		if *binary, err = filepath.Abs(*binary); err == nil {
+			_, err = exec.LookPath(*binary)
+		}
+		if err != nil {
+			return err
+		}
 	}
 	began := time.Now()
 	s, err := newStage(opts)

@@ -1,11 +1,14 @@
 package main
 
 import (
+	"bytes"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
+	"fmt"
 	"net/netip"
-	"os/exec"
+	"os"
+	"slices"
 	"time"
 
 	"github.com/spiffe/go-spiffe/v2/spiffeid"
@@ -15,74 +18,91 @@ import (
 	"shunt/internal/sandbox"
 )
 
-const (
-	// farHost has the backend, and the far end of each pair of proxies.
-	farHost = "192.168.77.2"
-	farRun  = "far-run"
-)
+// farHost is the address of the nth host that has a backend and the far end of a pair. The HAProxies use the first.
+func farHost(n int) string { return fmt.Sprintf("192.168.%d.2", 77+n) }
 
 // benchMutualTLS sets two daemons against two HAProxies. Each pair shares the proxies' core, and both its ends are counted.
 func (s *stage) benchMutualTLS() error {
-	const tiny, large, grpc = "mutual TLS, HTTP/1.1, tiny", "mutual TLS, HTTP/1.1, 16 KiB", "mutual TLS, unary gRPC"
-	if !s.wants(tiny, large, grpc) {
+	const small, large, grpc = "mutual TLS, HTTP/1.1, tiny", "mutual TLS, HTTP/1.1, 16 KiB", "mutual TLS, unary gRPC"
+	const multiplexed = "HAProxy, h2 between"
+	if !s.wants(small, large, grpc) {
 		return nil
 	}
-	shunt, haproxy, err := s.startPairs()
+	if err := s.writeCA(); err != nil {
+		return err
+	}
+	var pairs []via
+	for n, b := range s.builds("--identity") {
+		pair, err := s.startPair(b, n)
+		if err != nil {
+			return err
+		}
+		pairs = append(pairs, pair)
+	}
+	ha, err := s.startHAProxyPair(pairs[0].daemons[1].ns)
 	if err != nil {
 		return err
 	}
-	multiplexed := haproxy
-	multiplexed.name = "HAProxy, h2 between"
-	figures := func(rivals ...string) []figure {
-		return []figure{{cpuEach, rivals, true, 1}, {perSecond, rivals, false, 0.9}}
-	}
-	for _, c := range [][2]string{{tiny, "/"}, {large, "/bytes/16k"}} {
-		legs := []leg{{shunt, "http://10.96.0.1" + c[1]}, {haproxy, "http://10.2.0.1" + c[1]}, {multiplexed, "http://10.2.0.1:81" + c[1]}}
-		if err := s.compareHTTP(c[0], s.wrk(64), legs, figures(haproxy.name, multiplexed.name)...); err != nil {
-			return err
+	compare := func(work string, o order, port, plainPort, path string, rivals ...string) error {
+		var contenders []contender
+		for _, pair := range pairs {
+			contenders = append(contenders, o.to(pair.steering.name, pair, "http://10.96.0.1"+port+path))
 		}
+		contenders = append(contenders, o.to(haproxy, ha, "http://10.2.0.1"+port+path))
+		if slices.Contains(rivals, multiplexed) {
+			contenders = append(contenders, o.to(multiplexed, ha, "http://10.2.0.1:81"+path))
+		}
+		return s.compare(row{work, 0.8, httpSlice, append(costs(1, rivals...), versus(perSecond, 0.9, rivals...))},
+			append(contenders, o.to(direct, via{}, "http://"+farHost(0)+plainPort+path))...)
 	}
-	return s.compareHTTP(grpc, s.grpc(), []leg{{shunt, "http://10.96.0.1:82/grpc/call"}, {haproxy, "http://10.2.0.1:82/grpc/call"}}, figures(haproxy.name)...)
+	return errors.Join(
+		compare(small, tiny, ":80", ":8090", "/", haproxy, multiplexed),
+		compare(large, tiny.sized(16<<10), ":80", ":8090", "/bytes/16k", haproxy, multiplexed),
+		compare(grpc, grpcCall, ":82", ":8092", "/grpc/call", haproxy),
+	)
 }
 
-func (s *stage) startPairs() (shunt, haproxy proxy, err error) {
-	far, err := sandbox.NewNetns()
+// startPair starts the nth far host, with its backend, and a daemon at each end.
+func (s *stage) startPair(b build, n int) (via, error) {
+	ns, err := sandbox.NewNetns()
 	if err != nil {
-		return shunt, haproxy, err
+		return via{}, err
 	}
-	s.undo = append(s.undo, far.Close)
-	err = errors.Join(s.writeCA(), sandbox.Join(
-		sandbox.End{Device: "near", Addresses: []netip.Prefix{netip.MustParsePrefix("192.168.77.1/24")}},
-		sandbox.End{Netns: far, Device: "far", Addresses: []netip.Prefix{netip.MustParsePrefix(farHost + "/24")}}))
+	s.undo = append(s.undo, ns.Close)
+	host, name := netip.MustParseAddr(farHost(n)), fmt.Sprintf("mesh%d.yaml", n)
+	rules, err := os.ReadFile(s.path("mesh.yaml"))
+	err = errors.Join(err, s.write(name, bytes.ReplaceAll(rules, []byte("FAR"), []byte(host.String()))), sandbox.Join(
+		sandbox.End{Device: fmt.Sprint("near", n), Addresses: []netip.Prefix{netip.PrefixFrom(host.Prev(), 24)}},
+		sandbox.End{Netns: ns, Device: "far", Addresses: []netip.Prefix{netip.PrefixFrom(host, 24)}}))
 	if err != nil {
-		return shunt, haproxy, err
+		return via{}, err
 	}
-	with := func(variable string, cmd *exec.Cmd) *exec.Cmd {
-		cmd.Env = append(cmd.Env, variable)
-		return cmd
+	flags := []string{"--identity", "ca", "--identity-dir", s.path("ca"), name}
+	near, nearErr := s.startShunt(daemon{build: b}, flags...)
+	far, farErr := s.startShunt(daemon{build: b, ns: ns, host: host.String()}, flags...)
+	if err := errors.Join(nearErr, farErr); err != nil {
+		return via{}, err
 	}
-	end := func(name string) *exec.Cmd {
-		return with("END="+name, s.pinned(s.proxyCore, "haproxy", "-db", "-f", "haproxy-pair.cfg"))
+	workload := far.workload("--label", "app=web", "--service-account", "web", "--port", "8080", "--port", "8082")
+	if err = s.startServer(ns, s.pinned(s.loadCore, append(workload, s.nginx("backend.conf")...)...)); err == nil {
+		err = s.until("the far backend", func() bool { return get("http://"+far.host+":8090/") == nil })
 	}
-	shunt, haproxy = proxy{name: "shunt", steered: true}, proxy{name: "HAProxy"}
-	flags := []string{"--identity", "ca", "--identity-dir", s.path("ca"), "mesh.yaml"}
-	var errs [5]error
-	shunt.process, errs[0] = s.startShunt(flags...)
-	shunt.far, errs[1] = s.startShuntIn(far, farRun, farHost, flags...)
-	_, errs[2] = s.start(far, with("SHUNT_RUN_DIR="+s.path(farRun), s.pinned(s.loadCore, s.shunt, "exec", "--label", "app=web", "--service-account", "web",
-		"--port", "8080", "--port", "8082", "--", "nginx", "-e", "stderr", "-p", s.dir, "-c", "backend.conf")))
-	haproxy.process, errs[3] = s.start(nil, end("near"))
-	haproxy.far, errs[4] = s.start(far, end("far"))
-	if err := errors.Join(errs[:]...); err != nil {
-		return shunt, haproxy, err
-	}
-	if err := s.until("the pair of HAProxies", func() bool { return errors.Join(get("http://10.2.0.1/"), get("http://10.2.0.1:81/")) == nil }); err != nil {
-		return shunt, haproxy, err
-	}
-	if get("http://"+farHost+":8080/") == nil {
+	if err == nil && get("http://"+far.host+":8080/") == nil {
 		err = errors.New("the backend takes plaintext, so shunt's figures would not be those of mutual TLS")
 	}
-	return shunt, haproxy, err
+	return through(near, far), err
+}
+
+func (s *stage) startHAProxyPair(farNS *sandbox.Netns) (via, error) {
+	end := func(ns *sandbox.Netns, name string) (process, error) {
+		return s.start(ns, s.pinned(s.proxyCore, "env", "END="+name, "haproxy", "-db", "-f", "haproxy-pair.cfg"))
+	}
+	near, nearErr := end(nil, "near")
+	far, farErr := end(farNS, "far")
+	if err := errors.Join(nearErr, farErr); err != nil {
+		return via{}, err
+	}
+	return peer(near, far), s.until("the pair of HAProxies", func() bool { return errors.Join(get("http://10.2.0.1/"), get("http://10.2.0.1:81/")) == nil })
 }
 
 // writeCA makes one for the daemons, and from it the certificates of the HAProxies.

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -52,7 +53,7 @@ func runEcho([]string) error {
 		return err
 	}
 	fmt.Println("listening")
-	for buffer := make([]byte, 128<<10); ; {
+	for buffer := make([]byte, streamBlock); ; {
 		accepted, _, errno := unix.RawSyscall6(unix.SYS_ACCEPT4, uintptr(listener), 0, 0, 0, 0, 0)
 		if errno != 0 {
 			return errno
@@ -67,50 +68,57 @@ func runEcho([]string) error {
 	}
 }
 
-func repeat(length time.Duration, step func() (int, error)) (r result, err error) {
-	for began := time.Now(); r.Took < length && err == nil; r.Took = time.Since(began) {
-		var n int
-		n, err = step()
-		r.Count += float64(n)
+// repeat makes a worker of one step.
+func repeat(step func() error) worker {
+	return func(count int) (r result, err error) {
+		began := time.Now()
+		for ; r.Count < count && err == nil; r.Count++ {
+			err = step()
+		}
+		r.Took = time.Since(began)
+		return r, err
 	}
-	return r, err
 }
 
-func ping(fd int) (int, error) {
+func ping(fd int) error {
 	var probe [1]byte
-	if _, err := transfer(unix.SYS_WRITE, fd, probe[:]); err != nil {
-		return 0, err
+	_, err := transfer(unix.SYS_WRITE, fd, probe[:])
+	if err == nil {
+		_, err = transfer(unix.SYS_READ, fd, probe[:])
 	}
-	return transfer(unix.SYS_READ, fd, probe[:])
+	return err
 }
 
-func connects(o order) (result, error) {
-	to := sockaddr(o.Addresses[0])
-	return repeat(o.Length, func() (int, error) {
+func connects(o order) worker {
+	to := sockaddr(o.Targets[0])
+	return repeat(func() error {
 		fd, err := dial(to)
 		if err != nil {
-			return 0, err
+			return err
 		}
 		defer unix.Close(fd)
 		return ping(fd)
 	})
 }
 
-func onOneConnection(o order, step func(fd int) (int, error)) (result, error) {
-	fd, err := dial(sockaddr(o.Addresses[0]))
-	if err != nil {
-		return result{}, err
+// onOneConnection opens one for each slice, since the echo server takes one at a time.
+func onOneConnection(o order, step func(fd int) error) worker {
+	return func(count int) (result, error) {
+		fd, err := dial(sockaddr(o.Targets[0]))
+		if err != nil {
+			return result{}, err
+		}
+		defer unix.Close(fd)
+		return repeat(func() error { return step(fd) })(count)
 	}
-	defer unix.Close(fd)
-	return repeat(o.Length, func() (int, error) { return step(fd) })
 }
 
-func pings(o order) (result, error) { return onOneConnection(o, ping) }
+const streamBlock = 128 << 10
 
-func stream(o order) (result, error) {
-	block := make([]byte, 128<<10)
-	for i := range block {
-		block[i] = streamMark
-	}
-	return onOneConnection(o, func(fd int) (int, error) { return transfer(unix.SYS_WRITE, fd, block) })
+func stream(o order) worker {
+	block := bytes.Repeat([]byte{streamMark}, streamBlock)
+	return onOneConnection(o, func(fd int) error {
+		_, err := transfer(unix.SYS_WRITE, fd, block)
+		return err
+	})
 }

@@ -6,6 +6,7 @@ import (
 	"embed"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -27,25 +28,31 @@ var configs embed.FS
 // stage is the benchmark's folder, cores and processes.
 type stage struct {
 	options
-	ctx       context.Context
-	dir, self string
-	// runDir is that of the daemon that workloads start under, in dir.
-	runDir              string
+	ctx                 context.Context
+	dir, self           string
+	out                 io.Writer
+	allowed             unix.CPUSet
 	loadCore, proxyCore int
-	undo                []func() error
-	ratios              []ratio
+	// unsteered is the cgroup of the clients that no daemon steers.
+	unsteered *sandbox.Cgroup
+	// running has this process and all that it has started. backends are among them.
+	running, backends []process
+	// daemons counts those that have been started.
+	daemons int
+	undo    []func() error
+	ratios  []ratio
 }
 
 func newStage(opts options) (s *stage, err error) {
-	s = &stage{options: opts, runDir: "run"}
-	s.ctx, _ = signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
-	var allowed unix.CPUSet
-	if err := errors.Join(unix.SchedGetaffinity(0, &allowed), sandbox.RouteLocally()); err != nil {
+	s = &stage{options: opts, out: os.Stdout, running: []process{process(os.Getpid())}}
+	// SIGPIPE comes when the reader of the output has gone.
+	s.ctx, _ = signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	if err := errors.Join(unix.SchedGetaffinity(0, &s.allowed), sandbox.RouteLocally()); err != nil {
 		return nil, err
 	}
 	var cores []int
-	for core := 0; len(cores) < allowed.Count(); core++ {
-		if allowed.IsSet(core) {
+	for core := 0; len(cores) < s.allowed.Count(); core++ {
+		if s.allowed.IsSet(core) {
 			cores = append(cores, core)
 		}
 	}
@@ -60,7 +67,15 @@ func newStage(opts options) (s *stage, err error) {
 		return nil, err
 	}
 	s.undo = append(s.undo, func() error { return os.RemoveAll(s.dir) })
-	return s, s.writeFiles()
+	top, err := sandbox.NewCgroup("bench")
+	if err == nil {
+		s.undo = append(s.undo, top.Close)
+		s.unsteered, err = top.Child("client")
+	}
+	if err := errors.Join(err, s.writeFiles()); err != nil {
+		return nil, errors.Join(err, s.close())
+	}
+	return s, nil
 }
 
 func (s *stage) path(name string) string { return filepath.Join(s.dir, name) }
@@ -70,7 +85,7 @@ func (s *stage) write(name string, data []byte) error {
 }
 
 func (s *stage) writeFiles() error {
-	message := append([]byte{0, 0, 0, 0, 12}, "\n\nhello gRPC"...)
+	message := []byte(grpcMessage)
 	key, err := selfSigned()
 	errs := []error{
 		err, s.write("tls.pem", key), s.write("www/reply", message), s.write("www/grpc/call", message),
@@ -93,7 +108,10 @@ func (s *stage) describe() {
 	}
 	fmt.Printf("%s, Linux %s\n", strings.TrimPrefix(field("/proc/cpuinfo", "model name"), ": "), firstLine("uname", "-r"))
 	fmt.Printf("%s; %s; %s\n", firstLine(s.shunt, "--version"), firstLine("haproxy", "-v"), firstLine("nginx", "-v"))
-	fmt.Printf("Proxies on core %d; load and backends on core %d. Figures are medians, with the lowest and highest round.\n", s.proxyCore, s.loadCore)
+	if s.other != "" {
+		fmt.Printf("The %s is %s: %s\n", other, s.other, firstLine(s.other, "--version"))
+	}
+	fmt.Printf("Proxies on core %d; load and backends on core %d. In brackets are 95%% confidence intervals.\n", s.proxyCore, s.loadCore)
 }
 
 // field returns the rest of the first line of a file that starts with a name.
@@ -127,17 +145,9 @@ func (s *stage) unwind(mark int) error {
 // pinned returns a command that runs on one core, in the benchmark's folder.
 func (s *stage) pinned(core int, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(s.ctx, "taskset", append([]string{"-c", strconv.Itoa(core)}, args...)...)
-	cmd.Dir, cmd.Stderr = s.dir, os.Stderr
-	cmd.Env = append(os.Environ(), "SHUNT_SETTINGS="+os.DevNull, "SHUNT_RUN_DIR="+s.path(s.runDir))
+	cmd.Dir, cmd.Stderr, cmd.SysProcAttr = s.dir, os.Stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	cmd.Env = append(os.Environ(), "SHUNT_SETTINGS="+os.DevNull)
 	return cmd
-}
-
-// load returns a command for the load's core. With steered, it is a workload of shunt.
-func (s *stage) load(steered bool, args ...string) *exec.Cmd {
-	if steered {
-		args = append([]string{s.shunt, "exec", "--"}, args...)
-	}
-	return s.pinned(s.loadCore, args...)
 }
 
 // process is one that runs until its scope ends.
@@ -152,12 +162,26 @@ func (s *stage) start(ns *sandbox.Netns, cmd *exec.Cmd) (process, error) {
 	if err := start(); err != nil {
 		return 0, err
 	}
+	p := process(cmd.Process.Pid)
+	s.running = append(s.running, p)
 	s.undo = append(s.undo, func() error {
+		s.running = s.running[:len(s.running)-1]
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait() // It has been killed.
 		return nil
 	})
-	return process(cmd.Process.Pid), nil
+	return p, nil
+}
+
+// startServer starts a backend.
+func (s *stage) startServer(ns *sandbox.Netns, cmd *exec.Cmd) error {
+	p, err := s.start(ns, cmd)
+	s.backends = append(s.backends, p)
+	s.undo = append(s.undo, func() error {
+		s.backends = s.backends[:len(s.backends)-1]
+		return nil
+	})
+	return err
 }
 
 // cpu is the time that all its threads have run, in the kernel too.
@@ -174,6 +198,15 @@ func (p process) status(name string) float64 {
 	return n
 }
 
+// holds reports whether one of its descriptors links to a name.
+func (p process) holds(name string) bool {
+	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", p))
+	return slices.ContainsFunc(files, func(file string) bool {
+		target, _ := os.Readlink(file)
+		return target == name
+	})
+}
+
 func (s *stage) until(what string, ready func() bool) error {
 	for deadline := time.Now().Add(time.Minute); !ready(); time.Sleep(10 * time.Millisecond) {
 		if s.ctx.Err() != nil || time.Now().After(deadline) {
@@ -183,37 +216,24 @@ func (s *stage) until(what string, ready func() bool) error {
 	return nil
 }
 
-// startShunt runs the daemon with its defaults, and returns once it steers.
-func (s *stage) startShunt(rules ...string) (process, error) {
-	return s.startShuntIn(nil, "run", "127.0.0.1", rules...)
-}
-
-// startShuntIn takes the daemon's namespace, its run folder, and an address of its own that the benchmark can reach.
-func (s *stage) startShuntIn(ns *sandbox.Netns, run, host string, args ...string) (process, error) {
-	s.undo = append(s.undo, func() error {
-		cleanup := exec.Command(s.shunt, "cleanup", "--settings", os.DevNull, "--run-dir", s.path(run))
-		cleanup.Stderr = os.Stderr
-		return cleanup.Run()
-	})
-	daemon, err := s.start(ns, s.pinned(s.proxyCore,
-		append([]string{s.shunt, "run", "--log-level", "warn", "--run-dir", s.path(run), "--metrics-addr", host + ":15020"}, args...)...))
-	if err != nil {
-		return 0, err
-	}
-	return daemon, s.until("shunt", func() bool { return get("http://"+host+":15020/readyz") == nil })
-}
-
-func (s *stage) startNginx(core int, config, url string) (process, error) {
-	nginx, err := s.start(nil, s.pinned(core, "nginx", "-e", "stderr", "-p", s.dir, "-c", config))
-	if err != nil {
-		return 0, err
-	}
-	return nginx, s.until(config, func() bool { return get(url) == nil })
+func (s *stage) nginx(config string) []string {
+	return []string{"nginx", "-e", "stderr", "-p", s.dir, "-c", config}
 }
 
 func (s *stage) startBackend() error {
-	_, err := s.startNginx(s.loadCore, "backend.conf", "http://10.1.0.1:8080/")
-	return err
+	if err := s.startServer(nil, s.pinned(s.loadCore, s.nginx("backend.conf")...)); err != nil {
+		return err
+	}
+	return s.until("the backend", func() bool { return get("http://10.1.0.1:8080/") == nil })
+}
+
+// startNginx needs the backend.
+func (s *stage) startNginx() (process, error) {
+	nginx, err := s.start(nil, s.pinned(s.proxyCore, s.nginx("nginx.conf")...))
+	if err != nil {
+		return 0, err
+	}
+	return nginx, s.until("nginx", func() bool { return get("http://10.2.0.2/") == nil })
 }
 
 // startHAProxy needs the backend.

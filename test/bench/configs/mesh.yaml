@@ -8,7 +8,7 @@ spec:
     - {number: 80, name: http, protocol: HTTP, targetPort: 8080}
     - {number: 82, name: http2, protocol: HTTP2, targetPort: 8082}
   resolution: STATIC
-  endpoints: [{address: 192.168.77.2, serviceAccount: web, labels: {app: web}}]
+  endpoints: [{address: FAR, serviceAccount: web, labels: {app: web}}]
 ---
 apiVersion: networking.istio.io/v1
 kind: VirtualService

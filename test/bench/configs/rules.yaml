@@ -37,7 +37,7 @@ metadata: {name: edge}
 spec:
   servers:
     - port: {number: 443, name: https, protocol: HTTPS}
-      bind: 10.2.0.3
+      bind: GATEWAY
       hosts: ["*"]
       tls: {mode: SIMPLE, serverCertificate: "FOLDER/tls.pem", privateKey: "FOLDER/tls.pem"}
 ---

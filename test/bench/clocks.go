@@ -1,0 +1,62 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// timerList has each core's idle time in nanoseconds. /proc/stat rounds the same to 10 ms, and samples all else by ticks.
+const timerList = "/proc/timer_list"
+
+// reading is the state of every clock between two slices.
+type reading struct {
+	at time.Time
+	// busy is the time that the two cores have not been idle, whatever they did: tasks, interrupts or kernel threads.
+	busy time.Duration
+	cpu  map[process]time.Duration
+}
+
+// readClocks moves the calling thread, which must be locked, to each core in turn:
+// the kernel adds a stretch to a core's idle time, or to a task's clock, only when it ends.
+func (s *stage) readClocks() (reading, error) {
+	r := reading{cpu: make(map[process]time.Duration, len(s.running))}
+	for _, core := range []int{s.proxyCore, s.loadCore} {
+		var only unix.CPUSet
+		only.Set(core)
+		moveErr := unix.SchedSetaffinity(0, &only)
+		text, readErr := os.ReadFile(timerList)
+		busy, err := busyTime(string(text), core)
+		if err := errors.Join(moveErr, readErr, err); err != nil {
+			return r, err
+		}
+		r.busy += busy
+	}
+	for _, p := range s.running {
+		r.cpu[p] = p.cpu()
+	}
+	r.at = time.Now()
+	return r, nil
+}
+
+// busyTime takes the text of timerList.
+func busyTime(text string, core int) (time.Duration, error) {
+	var errs []error
+	number := func(text, name string) time.Duration {
+		_, rest, _ := strings.Cut(text, name)
+		digits, _, _ := strings.Cut(strings.TrimLeft(rest, " :"), " ")
+		n, err := strconv.ParseInt(digits, 10, 64)
+		if err != nil {
+			errs = append(errs, fmt.Errorf("%s has no %q for core %d", timerList, name, core))
+		}
+		return time.Duration(n)
+	}
+	_, own, _ := strings.Cut(text, fmt.Sprintf("\ncpu: %d\n", core))
+	busy := number(text, "now at") - number(own, ".idle_sleeptime") - number(own, ".iowait_sleeptime")
+	return busy, errors.Join(errs...)
+}

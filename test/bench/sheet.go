@@ -1,0 +1,61 @@
+package main
+
+import (
+	"fmt"
+	"io"
+)
+
+// entry is a figure that has no rival, and perhaps a limit.
+type entry struct {
+	name, unit string
+	interval
+	limit  float64
+	judged bool
+}
+
+// sheet is one build's figures for some work.
+type sheet struct{ entries []entry }
+
+func (s *sheet) put(e entry) { s.entries = append(s.entries, e) }
+
+// add takes a limit of 0 for none.
+func (s *sheet) add(name string, value float64, unit string, limit float64) {
+	s.put(entry{name, unit, exactly(value), limit, limit > 0})
+}
+
+// addNone is for a count that must be 0.
+func (s *sheet) addNone(name string, value float64) {
+	s.put(entry{name: name, interval: exactly(value), judged: true})
+}
+
+// survey fills a sheet for each build that knows the flags, one after the other, and prints them side by side.
+func (s *stage) survey(work string, flags []string, fill func(build, *sheet) error) error {
+	if !s.wants(work) {
+		return nil
+	}
+	var sheets [2]sheet
+	for i, b := range s.builds(flags...) {
+		if err := s.scoped(func() error { return fill(b, &sheets[i]) }); err != nil {
+			return fmt.Errorf("%s, %s: %w", work, b.name, err)
+		}
+	}
+	fmt.Fprintf(s.out, "\n%s\n", work)
+	sheets[0].print(s.out, &sheets[1])
+	return nil
+}
+
+func (s *sheet) print(w io.Writer, beside *sheet) {
+	for i, e := range s.entries {
+		fmt.Fprintf(w, "  %-46s %9.2f %-2s", e.name, e.value, e.unit)
+		if e.low != e.high {
+			fmt.Fprintf(w, " (%.2f to %.2f)", e.low, e.high)
+		}
+		if e.judged {
+			fmt.Fprintf(w, "  target %g: %s", e.limit, e.against(e.limit, true))
+		}
+		if i < len(beside.entries) && beside.entries[i].name == e.name {
+			fmt.Fprintf(w, "  [%s: %.2f]", other, beside.entries[i].value)
+		}
+		fmt.Fprintln(w)
+	}
+}
