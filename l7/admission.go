@@ -42,23 +42,23 @@ func (r *relayed) admitBy(entered *edition, guard *plan.Guard) bool {
 	a := &admission{routed: r.facts, facts: r.accessFacts()}
 	a.ruling = access.Reconsider(guard, a.facts)
 
-	// Under the lock, so that no plan passes it by.
-	r.proxy.mu.Lock()
-	defer r.proxy.mu.Unlock()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.admitted, r.admission = a, a
-	return !a.ruling.Refused() && (r.proxy.editions[0] == entered || !r.isDeniedLocked(r.proxy.editions[0]))
+	r.setApartLocked()
+	current := r.proxy.current()
+	return !a.ruling.Refused() && (current == entered || !r.isDeniedLocked(current))
 }
 
 // Upgrading implements exchange.Carrier. The connection serves no request after this one.
 func (c *connection) Upgrading(facts access.Facts) bool {
-	c.proxy.mu.Lock()
-	defer c.proxy.mu.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.admitted = &admission{routed: c.facts, facts: facts}
-	return !c.isDeniedLocked(c.proxy.editions[0])
+	if c.inbound == nil {
+		c.setApartLocked()
+	}
+	return !c.isDeniedLocked(c.proxy.current())
 }
 
 // Revocation implements exchange.Carrier.

@@ -13,6 +13,8 @@ import (
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/census"
+	"shunt/internal/percore"
 	"shunt/l7/http1"
 	"shunt/l7/http2"
 	"shunt/l7/internal/access"
@@ -56,19 +58,21 @@ type connection struct {
 	// entrance is as of its arrival. It is dropped once the connection is under way, so that it keeps no old plan alive.
 	entrance *entrance
 	// ctx ends when the connection is cut.
-	ctx    context.Context
-	cancel context.CancelFunc
+	ctx    cutoff
+	listed percore.Place[*connection]
 	// rest is what remains of serving it, for its socket's task to do.
 	rest func()
 
-	// mu comes after the Proxy's lock.
 	mu sync.Mutex
 	// socket is the transport, under any TLS.
-	socket  net.Conn
-	tls     *certs.Server
-	h1      *http1.ServerConn
-	h2      *http2.ServerConn
-	stream  *carried
+	socket net.Conn
+	tls    *certs.Server
+	h1     *http1.ServerConn
+	h2     *http2.ServerConn
+	stream *carried
+	// cohort and apart are how it gets a new plan, if it has to.
+	cohort  *census.Entry[cohort]
+	apart   percore.Place[*connection]
 	winding winding
 	// succeeded says that another daemon has taken over, however the connection is being wound down.
 	succeeded bool
@@ -85,7 +89,7 @@ type connection struct {
 func (c *connection) cut() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.cancel()
+	c.ctx.cancel()
 	switch socket := wire.Transport(c.socket); {
 	case c.stream != nil:
 		c.stream.Cut(context.Canceled)
@@ -118,48 +122,11 @@ func (c *connection) windLocked(how winding) {
 	}
 }
 
-// follow moves an HTTP connection on to a new plan. One that the plan would not serve as it is keeps its rules, and is wound down.
-func (c *connection) follow(e *edition) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.http.Site.Load() == nil || c.inbound != nil {
-		return
-	}
-	server := c.within(e, e.find(&c.peer).server)
-	if server != nil && server.HTTP != nil {
-		c.http.Site.Store(&exchange.Site{Rules: &e.rules, Server: server.HTTP})
-	} else if c.winding == running {
-		c.windLocked(stranded)
-		time.AfterFunc(strandedIdle, c.abandon)
-	}
-}
-
-// within returns the server inside the TLS that has been terminated, if any, or nil if a plan would not have terminated it so.
-func (c *connection) within(e *edition, server *plan.Server) *plan.Server {
-	if server = server.For(&c.facts); server == nil || c.tls == nil {
-		return server
-	}
-	if t := server.Terminates(&c.facts); t != nil && e.tls[t] == c.tls {
-		return t.Server
-	}
-	return nil
-}
-
-// abandon ends the time of a stranded connection. What is under way goes on, and keeps only its own route.
-func (c *connection) abandon() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.windLocked(closing)
-	c.http.Site.Store(nil)
-}
-
 // reenter finds the server of a connection that has dropped its entrance, or returns nil.
 func (c *connection) reenter() *plan.Server {
-	c.proxy.mu.Lock()
-	defer c.proxy.mu.Unlock()
-	for _, e := range c.proxy.editions {
+	for _, e := range c.proxy.allEditions() {
 		found := e.find(&c.peer)
-		if server := c.within(e, found.server); server != nil {
+		if server := e.within(found.server, c.tls, &c.facts); server != nil {
 			c.entrance = &found
 			return server
 		}
@@ -201,10 +168,9 @@ func (c *connection) finish() {
 		wire.Transport(c.socket).Run(rest)
 		return
 	}
-	c.cancel()
+	c.ctx.cancel()
 	_ = c.socket.Close()
 	c.proxy.forget(c)
-	c.http.Site.Store(nil) // A mirror may outlive the connection.
 }
 
 // begin serves a connection from its first byte.
@@ -322,8 +288,8 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 	}
 	if err == nil && inMesh {
 		var session *hbone.Session
-		if session, err = hbone.Accepted(c.ctx, c.proxy.mesh.Identities, secure, c.caller().Identity); err == nil {
-			go session.Watch(c.ctx, func() { c.wind(stranded) }, c.cut)
+		if session, err = hbone.Accepted(&c.ctx, c.proxy.mesh.Identities, secure, c.caller().Identity); err == nil {
+			go session.Watch(&c.ctx, func() { c.wind(stranded) }, c.cut)
 		}
 	}
 	return secure, err
@@ -369,7 +335,7 @@ func (c *connection) runHTTP(conn net.Conn, limits *message.Limits) {
 			return
 		}
 	}
-	h2 := http2.NewServerConn(conn, early, limits, &c.account.Budget, &c.http)
+	h2 := http2.NewServerConn(conn, early, limits, &c.account.Value.Budget, &c.http)
 	c.use(nil, h2)
 	h2.Serve()
 }

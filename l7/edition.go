@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"reflect"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"shunt/config/model"
@@ -27,9 +28,11 @@ type edition struct {
 	rules     exchange.Rules
 	listeners map[netip.AddrPort]*plan.Listener
 	tls       map[*plan.Termination]*certs.Server
-	replaced  time.Time
-	// spared holds the changes to the plan since it was applied. Proxy.mu guards it.
-	spared plan.Spared
+	// serial counts the editions. Proxy.mu guards replaced.
+	serial   uint64
+	replaced time.Time
+	// spared holds the changes to the plan since it was applied.
+	spared atomic.Pointer[plan.Spared]
 	// newPolicies says that those about incoming traffic differ from the last plan's.
 	newPolicies bool
 }
@@ -45,7 +48,7 @@ type entrance struct {
 // find returns an entrance with no server if the proxy has no part in the destination.
 func (e *edition) find(peer *Peer) entrance {
 	if !peer.Listener.IsValid() {
-		if f := e.spared.Frontend(e.plan, model.TCP, peer.Destination); f != nil {
+		if f := e.spared.Load().Frontend(e.plan, model.TCP, peer.Destination); f != nil {
 			return entrance{e, f.Server, f.Service, peer.Caller}
 		}
 	} else if l := e.listeners[peer.Listener]; l != nil {
@@ -76,13 +79,18 @@ func eachServer(p *plan.Plan, visit func(name string, s *plan.Server)) {
 	}
 }
 
-func (p *Proxy) current() *edition {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.editions) == 0 {
-		return nil
+func (p *Proxy) allEditions() []*edition {
+	if all := p.editions.Load(); all != nil {
+		return *all
 	}
-	return p.editions[0]
+	return nil
+}
+
+func (p *Proxy) current() *edition {
+	if all := p.allEditions(); len(all) > 0 {
+		return all[0]
+	}
+	return nil
 }
 
 // Apply puts a plan in force, for the next request of open connections too. Calls must not overlap.
@@ -91,7 +99,8 @@ func (p *Proxy) Apply(next *plan.Plan) {
 	if previous == nil {
 		previous = new(edition)
 	}
-	e := &edition{plan: next, spared: plan.Spared{}, listeners: map[netip.AddrPort]*plan.Listener{}, tls: map[*plan.Termination]*certs.Server{}}
+	e := &edition{plan: next, serial: previous.serial + 1, listeners: map[netip.AddrPort]*plan.Listener{}, tls: map[*plan.Termination]*certs.Server{}}
+	e.spared.Store(new(plan.Spared))
 	e.rules.Router = route.NewRouter(next.Runtime)
 	e.rules.Clusters = upstream.NewSet(next.Clusters, previous.rules.Clusters, p.engine.Log)
 	for _, l := range next.Listeners {
@@ -106,22 +115,32 @@ func (p *Proxy) Apply(next *plan.Plan) {
 	p.retainBuckets(next)
 	p.engine.Stats.Retain(countedBy(next))
 	p.applySecurity(e, previous)
+	p.publish(e)
+	p.moveOn(e)
+}
 
+func (p *Proxy) publish(e *edition) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	previous.replaced = time.Now()
-	p.editions = append([]*edition{e}, p.editions[:min(len(p.editions), maxEditions-1)]...)
-	for c := range p.conns {
-		c.follow(e)
-		c.rejudge(e)
+	earlier := p.allEditions()
+	if len(earlier) > 0 {
+		earlier[0].replaced = time.Now()
 	}
+	p.editions.Store(new(append([]*edition{e}, earlier[:min(len(earlier), maxEditions-1)]...)))
 }
 
 // UpdateClusters gives some clusters of the plan in force new endpoints.
 func (p *Proxy) UpdateClusters(clusters []*plan.Cluster) { p.current().rules.Clusters.Update(clusters) }
 
-func (p *Proxy) forgetEditionsLocked(now time.Time) {
-	p.editions = slices.DeleteFunc(p.editions, func(e *edition) bool { return !e.replaced.IsZero() && now.Sub(e.replaced) > editionGrace })
+func (p *Proxy) forgetEditions(now time.Time) (forgot bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	all := p.allEditions()
+	old := slices.IndexFunc(all, func(e *edition) bool { return !e.replaced.IsZero() && now.Sub(e.replaced) > editionGrace })
+	if old >= 0 {
+		p.editions.Store(new(slices.Clone(all[:old])))
+	}
+	return old >= 0
 }
 
 // serverTLS keeps the previous plan's if it is the same, and with it the session tickets and the last good certificate.

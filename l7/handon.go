@@ -37,7 +37,7 @@ func (c *connection) Carry(r *relay.Relay, ledger func() exchange.Ledger) relay.
 		r.Cut(context.Canceled) // Before a byte can move.
 	}
 	c.become(&carried{Relay: r, ledger: ledger})
-	return r.Run(c.ctx)
+	return r.Run(&c.ctx)
 }
 
 // become takes nil once the connection is a relay no more.
@@ -60,7 +60,7 @@ func (c *connection) handOn(s *carried, request *asked) {
 	answered := sync.OnceFunc(func() { close(s.answered) })
 	defer answered()
 	for pause := firstReoffer; ; pause = min(2*pause, lastReoffer) {
-		turn, err := c.peer.Heir(c.ctx)
+		turn, err := c.peer.Heir(&c.ctx)
 		if err != nil {
 			c.noteKept(err)
 			return
@@ -68,7 +68,7 @@ func (c *connection) handOn(s *carried, request *asked) {
 		goesOn := s.Offer(func(client, server net.Conn, state *relay.State) bool {
 			var packed []byte
 			if packed, err = c.pack(state, s.ledger(), request); err == nil {
-				err = turn.Offer(c.ctx, client, server, packed)
+				err = turn.Offer(&c.ctx, client, server, packed)
 			}
 			if err == nil {
 				c.proxy.handedOn.Add(1)
@@ -91,15 +91,13 @@ func (c *connection) handOn(s *carried, request *asked) {
 // AwaitOffers follows a Drain with a successor. It returns once each stream has been taken or turned down, or ctx ends.
 func (p *Proxy) AwaitOffers(ctx context.Context) {
 	var answers []chan struct{}
-	p.mu.Lock()
-	for c := range p.conns {
+	for c := range p.connections() {
 		c.mu.Lock()
 		if c.stream != nil && c.stream.answered != nil {
 			answers = append(answers, c.stream.answered)
 		}
 		c.mu.Unlock()
 	}
-	p.mu.Unlock()
 	for _, answered := range answers {
 		select {
 		case <-answered:

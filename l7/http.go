@@ -2,7 +2,6 @@ package l7
 
 import (
 	"shunt/config/plan"
-	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/message"
 )
 
@@ -11,14 +10,7 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 	p, h := c.proxy, &c.http
 	c.fillHTTP()
 	h.Own, h.Guarded = c.caller(), c.peer.Listener.IsValid() && c.entrance.edition.plan.Security != nil
-
-	// Under the lock, so that no plan comes between the two.
-	p.mu.Lock()
-	h.Site.Store(&exchange.Site{Rules: &c.entrance.edition.rules, Server: server})
-	if current := p.editions[0]; current != c.entrance.edition {
-		c.follow(current)
-	}
-	p.mu.Unlock()
+	c.settleIn(c.entrance.edition, server)
 	c.entrance = nil
 
 	if server.Options.IdleTimeout == 0 {
@@ -31,8 +23,8 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 
 func (c *connection) fillHTTP() {
 	p, h := c.proxy, &c.http
-	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Account
-	h.Facts, h.Peer, h.Binding, h.Secure, h.Context = &c.facts, &c.peer.Source, &c.peer.Binding, c.tls != nil, c.ctx
+	h.Engine, h.Network, h.Account = &p.engine, c.peer.Network.pools, &c.account.Value
+	h.Facts, h.Peer, h.Binding, h.Secure, h.Context = &c.facts, &c.peer.Source, &c.peer.Binding, c.tls != nil, &c.ctx
 	h.Socket, h.Filter, h.Carrier = c.socket, c.peer.Filter, c
 	if c.peer.Listener.IsValid() {
 		h.Listener = &c.peer.Listener

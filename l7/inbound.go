@@ -7,11 +7,13 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"shunt/config/model"
 	"shunt/config/plan"
+	"shunt/internal/percore"
 	"shunt/l7/internal/access"
 	"shunt/l7/internal/exchange"
 	"shunt/l7/internal/wire"
@@ -29,8 +31,11 @@ var errPlainPort = errors.New("the port takes no mutual TLS")
 type inbound struct {
 	exchange.Inbound
 	dial InboundDialer
-	// port is what holds for it now. It changes under the Proxy's lock, and is nil for a tunnel itself.
+	// port is what holds for it now. It is nil for a tunnel itself.
 	port atomic.Pointer[plan.Inbound]
+	// following is held to change that, and comes before the connection's lock.
+	following sync.Mutex
+	listed    percore.Place[*connection]
 	// spare is a connection to the workload that nothing uses yet. It holds a unit of the account's share.
 	spare atomic.Pointer[wire.Conn]
 }
@@ -41,29 +46,29 @@ func (in *inbound) lacksTunnel(port *plan.Inbound) bool {
 	return port.Mode == model.MutualMode && !in.tunnelled()
 }
 
-// serveInboundLocked is Serve for an incoming connection. It reports false for one that is to be reset.
-func (p *Proxy) serveInboundLocked(conn net.Conn, peer Peer) bool {
+// serveInbound is Serve for an incoming connection. It reports false for one that is to be reset.
+func (p *Proxy) serveInbound(conn net.Conn, peer Peer) bool {
 	peer.Source, peer.Destination = bare(peer.Source), bare(peer.Destination)
-	r, isTunnel := peer.Network.reception, peer.Destination.Port() == TunnelPort
+	r, isTunnel := peer.Network.reception.Load(), peer.Destination.Port() == TunnelPort
 	w := r.find(peer.Destination.Port())
 	if isTunnel && r != nil && len(r.workloads) > 0 {
 		w = &r.workloads[0]
 	}
 	// Only the workload itself can have dialled loopback, where the listeners are.
-	if w == nil || p.mesh == nil || p.editions[0].plan.Security == nil || peer.Destination.Addr().IsLoopback() {
+	if w == nil || p.mesh == nil || p.current().plan.Security == nil || peer.Destination.Addr().IsLoopback() {
 		return false
 	}
-	a := p.placeLocked(w.Account)
+	a := p.place(w.Account)
 	if a == nil {
 		return false
 	}
 	c := &connection{peer: peer, socket: conn, inbound: new(inbound)}
-	if c.addressLocked(p, w); isTunnel {
+	if c.address(p, r, w); isTunnel {
 		c.inbound.port.Store(nil)
-		p.startLocked(c, a, func() { c.serveTunnel(conn) })
+		p.start(c, a, func() { c.serveTunnel(conn) })
 		return true
 	}
-	p.startLocked(c, a, func() {
+	p.start(c, a, func() {
 		if adopted, err := c.adopt(conn); err == nil {
 			c.receive(wire.Transport(adopted), func(status int) bool { return status == http.StatusOK })
 		}
@@ -71,10 +76,10 @@ func (p *Proxy) serveInboundLocked(conn net.Conn, peer Peer) bool {
 	return true
 }
 
-// addressLocked fills in whom an incoming connection is for, and who has opened it.
-func (c *connection) addressLocked(p *Proxy, w *Workload) {
+// address fills in whom an incoming connection is for, and who has opened it.
+func (c *connection) address(p *Proxy, r *reception, w *Workload) {
 	c.peer.Account, c.peer.Caller = w.Account, w.Caller
-	c.inbound.Callee, c.inbound.dial = &w.Caller, c.peer.Network.reception.dial
+	c.inbound.Callee, c.inbound.dial = &w.Caller, r.dial
 	c.inbound.port.Store(w.Protection.On(c.peer.Destination.Port()))
 	c.facts = plan.Connection{Caller: c.identity.Caller(), Source: c.peer.Source, Destination: c.peer.Destination}
 	if pod := p.mesh.Peer(c.peer.Source.Addr()); pod != nil && (!c.inbound.tunnelled() || pod.Identity == c.identity.String()) {
@@ -159,7 +164,7 @@ func (r *relayed) receiveStream(client net.Conn) {
 		return
 	}
 	server := r.inbound.spare.Swap(nil)
-	defer r.account.Budget.Descriptors.Give()
+	defer r.account.Value.Budget.Descriptors.Give()
 	r.endpoint.Address = r.peer.Destination
 	r.carry(relay.New(client, server, r.idle), server, false)
 }
@@ -168,7 +173,7 @@ func (r *relayed) receiveStream(client net.Conn) {
 func (c *connection) receiveHTTP(client *wire.Conn) {
 	pools := upstream.NewNetwork(func(ctx context.Context, _ netip.AddrPort) (net.Conn, error) {
 		if spare := c.inbound.spare.Swap(nil); spare != nil {
-			c.account.Budget.Descriptors.Give() // The pool has taken a unit of its own.
+			c.account.Value.Budget.Descriptors.Give() // The pool has taken a unit of its own.
 			if ended, _ := spare.HungUp(); !ended {
 				return spare, nil
 			}
@@ -181,10 +186,10 @@ func (c *connection) receiveHTTP(client *wire.Conn) {
 
 	c.fillHTTP()
 	c.http.Network, c.http.Inbound, c.http.Guarded = pools, &c.inbound.Inbound, true
-	c.proxy.mu.Lock()
+	c.inbound.following.Lock()
 	c.http.Site.Store(c.proxy.mesh.site(c.inbound.port.Load()))
 	c.followReceptionLocked()
-	c.proxy.mu.Unlock()
+	c.inbound.following.Unlock()
 	c.runHTTP(client, &c.proxy.protocol)
 }
 
@@ -195,13 +200,13 @@ func (m *mesh) site(port *plan.Inbound) *exchange.Site {
 
 // dialSpare makes sure that there is one, or returns the reason why there is none.
 func (c *connection) dialSpare() (why string, _ error) {
-	share := c.account.Budget.Descriptors
+	share := c.account.Value.Budget.Descriptors
 	if c.inbound.spare.Load() != nil {
 		return "", nil
 	} else if !share.Take() {
 		return "overflow", nil
 	}
-	ctx, cancel := context.WithTimeout(c.ctx, model.DefaultConnectTimeout)
+	ctx, cancel := context.WithTimeout(&c.ctx, model.DefaultConnectTimeout)
 	defer cancel()
 	conn, err := c.dialWorkload(ctx)
 	if err != nil {
@@ -215,7 +220,7 @@ func (c *connection) dialSpare() (why string, _ error) {
 func (c *connection) dropSpare() {
 	if spare := c.inbound.spare.Swap(nil); spare != nil {
 		_ = spare.Close()
-		c.account.Budget.Descriptors.Give()
+		c.account.Value.Budget.Descriptors.Give()
 	}
 }
 
@@ -260,8 +265,6 @@ func (c *connection) judgeInbound(port *plan.Inbound, facts access.Facts) access
 
 // admitInbound reports whether the policies admit the connection, and has it judged again whenever they change.
 func (r *relayed) admitInbound() bool {
-	r.proxy.mu.Lock()
-	defer r.proxy.mu.Unlock()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.admission = &admission{facts: r.accessFacts()}
@@ -269,10 +272,16 @@ func (r *relayed) admitInbound() bool {
 	return !r.admission.ruling.Refused()
 }
 
-// followReceptionLocked moves an incoming connection on to its workload's policies, and cuts it if they deny it.
+// followReception moves an incoming connection on to its workload's policies, and cuts it if they deny it.
 // One whose workload has gone keeps those that it has.
+func (c *connection) followReception() {
+	c.inbound.following.Lock()
+	defer c.inbound.following.Unlock()
+	c.followReceptionLocked()
+}
+
 func (c *connection) followReceptionLocked() {
-	in, w := c.inbound, c.peer.Network.reception.find(c.peer.Destination.Port())
+	in, w := c.inbound, c.peer.Network.reception.Load().find(c.peer.Destination.Port())
 	port := in.port.Load()
 	if port == nil {
 		return
@@ -285,7 +294,7 @@ func (c *connection) followReceptionLocked() {
 		if changed {
 			c.http.Site.Store(c.proxy.mesh.site(port))
 		}
-		if w == nil || in.tunnelled() && c.proxy.identityLocked(w) != in.Identity {
+		if w == nil || in.tunnelled() && c.proxy.identityOf(w) != in.Identity {
 			c.wind(stranded)
 		}
 		if in.lacksTunnel(port) {
@@ -305,9 +314,9 @@ func (c *connection) evict(ruling access.Ruling) {
 	go r.finish("", nil)
 }
 
-// inheritInboundLocked makes a stream that an earlier daemon has served an incoming one here too.
-func (c *connection) inheritInboundLocked() {
+// inheritInbound makes a stream that an earlier daemon has served an incoming one here too.
+func (c *connection) inheritInbound() {
 	c.inbound = &inbound{Inbound: exchange.Inbound{Callee: &c.peer.Caller}}
-	w := cmp.Or(c.peer.Network.reception.find(c.peer.Destination.Port()), new(Workload))
+	w := cmp.Or(c.peer.Network.reception.Load().find(c.peer.Destination.Port()), new(Workload))
 	c.inbound.port.Store(w.Protection.On(c.peer.Destination.Port()))
 }

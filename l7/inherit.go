@@ -89,12 +89,11 @@ func (p *Proxy) resume(h *heritage) {
 	uncount := h.peer.Network.pools.Inherit(p.current().rules.Clusters.Get(h.Ledger.Key.Destination), upstream.Inherited{
 		Address: h.Ledger.Upstream, Tunnel: h.Ledger.Upgrade != nil, HighPriority: h.Ledger.HighPriority,
 	})
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	if p.inherited.Add(1); h.Inbound {
-		c.inheritInboundLocked()
+		c.inheritInbound()
 	}
-	p.startLocked(c, p.accountLocked(h.Account), func() {
+	a, _ := p.join(h.Account)
+	p.start(c, a, func() {
 		if conn, server := c.resume(h, uncount); conn != nil {
 			c.serve(conn, server, p.limits.HeaderTimeout)
 		}
@@ -112,7 +111,7 @@ func (c *connection) resume(h *heritage, uncount func()) (net.Conn, *plan.Server
 			facts := c.accessFacts()
 			facts.Request = h.request()
 			if facts.Client = facts.Request.Source.Addr(); !c.Upgrading(facts) {
-				c.cancel()
+				c.ctx.cancel()
 			}
 		}
 		if c.proxy.engine.ResumeTunnel(c, client, server, h.Relay, l) {

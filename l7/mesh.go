@@ -68,12 +68,12 @@ func (p *Proxy) UpdatePeers(changed plan.Peers) {
 	}
 }
 
-// enterDirectLocked returns the entrance of a call that the kernel has captured for the sake of the tunnel alone, or nil.
-func (p *Proxy) enterDirectLocked(peer *Peer) *entrance {
-	if p.mesh == nil || len(p.editions) == 0 || peer.Listener.IsValid() || p.mesh.Peer(peer.Destination.Addr()) == nil {
+// enterDirect returns the entrance of a call that the kernel has captured for the sake of the tunnel alone, or nil.
+func (p *Proxy) enterDirect(peer *Peer) *entrance {
+	if p.mesh == nil || p.current() == nil || peer.Listener.IsValid() || p.mesh.Peer(peer.Destination.Addr()) == nil {
 		return nil
 	}
-	return &entrance{p.editions[0], p.mesh.direct, string(plan.OriginalDestination), peer.Caller}
+	return &entrance{p.current(), p.mesh.direct, string(plan.OriginalDestination), peer.Caller}
 }
 
 // caller returns who the connection's client is to those that it calls. It needs the entrance.
@@ -111,10 +111,7 @@ func (r *reception) find(port uint16) *Workload {
 // Their policies hold from the next request, and open connections that they deny are cut.
 func (n *Network) Receive(dial InboundDialer, workloads ...Workload) {
 	p := n.proxy
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	previous := n.reception
-	n.reception = &reception{dial, slices.Clone(workloads)}
+	previous := n.reception.Swap(&reception{dial, slices.Clone(workloads)})
 	if previous != nil && slices.EqualFunc(previous.workloads, workloads, func(a, b Workload) bool {
 		return a.Protection == b.Protection && a.Caller.Identity("") == b.Caller.Identity("") && slices.Equal(a.Ports, b.Ports)
 	}) {
@@ -128,7 +125,7 @@ func (n *Network) Receive(dial InboundDialer, workloads ...Workload) {
 			}
 		}
 	}
-	for c := range n.incoming {
-		c.followReceptionLocked()
+	for c := range n.incoming.All() {
+		c.followReception()
 	}
 }

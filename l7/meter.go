@@ -70,7 +70,7 @@ func (r *relayed) run(stream *relay.Relay) (result relay.Result) {
 		r.counted = true
 		defer func() { open.Close(errors.Is(result.Err, relay.ErrHandedOn)) }()
 	}
-	return stream.Run(r.ctx)
+	return stream.Run(&r.ctx)
 }
 
 // countRefusal counts a connection that ends with no relay.

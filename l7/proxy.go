@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"shunt/config/model"
+	"shunt/internal/census"
 	"shunt/internal/fair"
 	"shunt/internal/meter"
 	"shunt/l7/accesslog"
@@ -71,28 +72,26 @@ type Proxy struct {
 	// keptFor has the reasons for which some could not go.
 	keptFor sync.Map
 
+	// A connection opens and closes with no lock of the Proxy's.
+	accounts census.Table[uint64, exchange.Account]
+	followers
+	// winding is how connections end, once Drain has been called.
+	winding atomic.Uint32
+
+	// mu is held to replace the two lists.
 	mu sync.Mutex
 	// editions are the plan in force, first, and those that the kernel may still be redirecting by.
-	editions []*edition
-	networks map[*Network]bool
-	accounts map[uint64]*account
-	conns    map[*connection]bool
-	// winding is how connections end, once Drain has been called. emptied is closed after the last.
-	winding winding
+	editions atomic.Pointer[[]*edition]
+	networks atomic.Pointer[[]*Network]
+	// emptied is closed after the last connection of a drain.
 	emptied chan struct{}
-}
-
-// account is what one workload holds.
-type account struct {
-	exchange.Account
-	conns int
 }
 
 // New returns a Proxy that must be closed.
 func New(opts Options) *Proxy {
 	wire.Start()
 	l := opts.Limits
-	p := &Proxy{limits: l, descriptors: opts.Descriptors, networks: map[*Network]bool{}, accounts: map[uint64]*account{}, conns: map[*connection]bool{}}
+	p := &Proxy{limits: l, descriptors: opts.Descriptors}
 	p.protocol = message.Limits{
 		MaxHeaderBytes: l.MaxHeaderBytes, MaxHeaders: l.MaxHeaders, HeaderTimeout: l.HeaderTimeout,
 		IdleTimeout: l.IdleTimeout, MaxStreams: l.MaxStreams, MaxResets: l.MaxResets,
@@ -113,12 +112,8 @@ func New(opts Options) *Proxy {
 // Close cuts the connections that are left.
 func (p *Proxy) Close() {
 	p.stop()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for c := range p.conns {
-		c.cut()
-	}
-	for n := range p.networks {
+	for _, n := range p.allNetworks() {
+		n.cut()
 		n.pools.Close()
 	}
 	p.engine.Limiter.Close()
@@ -128,77 +123,18 @@ func (p *Proxy) Close() {
 func (p *Proxy) sweep(ctx context.Context) {
 	ticker := time.NewTicker(sweepEvery)
 	defer ticker.Stop()
-	var networks []*Network
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case now := <-ticker.C:
-			p.mu.Lock()
-			p.forgetEditionsLocked(now)
-			for n := range p.networks {
-				networks = append(networks, n)
+			if p.forgetEditions(now) {
+				p.cohorts.Prune() // One that was empty when its plan was replaced has kept it.
 			}
-			p.mu.Unlock()
-			for _, n := range networks {
+			for _, n := range p.allNetworks() {
 				n.pools.Sweep(now)
 			}
-			clear(networks)
-			networks = networks[:0]
 		}
-	}
-}
-
-// Network is a network namespace, from which the proxy dials on behalf of its workloads.
-type Network struct {
-	proxy *Proxy
-	pools *upstream.Network
-	// These are guarded by the Proxy's lock. closed is set by Close.
-	conns     int
-	closed    func()
-	reception *reception
-	// incoming holds the connections that are served at their destination.
-	incoming map[*connection]bool
-}
-
-// NewNetwork takes a function that opens TCP connections.
-func (p *Proxy) NewNetwork(dial upstream.Dialer) *Network {
-	n := &Network{proxy: p, pools: upstream.NewNetwork(dial, &p.protocol)}
-	if p.mesh != nil {
-		n.pools.Mesh = &p.mesh.Mesh
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.networks[n] = true
-	return n
-}
-
-// Close lets the namespace's requests finish, for at most a grace period, and then calls done.
-func (n *Network) Close(grace time.Duration, done func()) {
-	p := n.proxy
-	each := func(f func(*connection)) {
-		for c := range p.conns {
-			if c.peer.Network == n {
-				f(c)
-			}
-		}
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	timer := time.AfterFunc(grace, func() {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		each((*connection).cut)
-	})
-	n.closed = sync.OnceFunc(func() {
-		timer.Stop()
-		delete(p.networks, n)
-		n.pools.Close()
-		done()
-	})
-	n.pools.Leave()
-	if each(func(c *connection) { c.wind(closing) }); n.conns == 0 {
-		n.closed()
 	}
 }
 
@@ -235,129 +171,33 @@ func (p *Peer) onward() netip.AddrPort {
 
 // Serve takes a TCP connection over, and returns at once.
 func (p *Proxy) Serve(conn net.Conn, peer Peer) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	if peer.Inbound {
-		if !p.serveInboundLocked(conn, peer) {
+		if !p.serveInbound(conn, peer) {
 			relay.Reset(conn)
 		}
 		return
 	}
-	a := p.placeLocked(peer.Account)
+	a := p.place(peer.Account)
 	if a == nil {
 		relay.Reset(conn)
 		return
 	}
 	c := &connection{peer: peer, socket: conn}
-	if c.entrance = p.enterLocked(&c.peer); c.entrance == nil {
-		c.entrance = p.enterDirectLocked(&c.peer)
+	if c.entrance = p.enter(&c.peer); c.entrance == nil {
+		c.entrance = p.enterDirect(&c.peer)
 	}
 	if c.entrance == nil {
-		a.Budget.Descriptors.Give()
+		vacate(a)
 		relay.Reset(conn)
 		return
 	}
-	p.startLocked(c, a, func() { c.begin(conn) })
+	p.start(c, a, func() { c.begin(conn) })
 }
 
-// placeLocked charges a workload for one more connection, or returns nil if it has its limit of them.
-func (p *Proxy) placeLocked(id uint64) *account {
-	a := p.accountLocked(id)
-	if a.conns >= p.limits.MaxConnections || !a.Budget.Descriptors.Take() {
-		p.refusals.Add(1)
-		return nil
-	}
-	return a
-}
-
-// accountLocked returns a new one for a workload with no connection.
-func (p *Proxy) accountLocked(id uint64) *account {
-	a := p.accounts[id]
-	if a == nil {
-		a = new(account)
-		a.Budget.Limit, a.Budget.Descriptors = int64(p.limits.MaxBufferedBytes), p.descriptors.Of(id)
-	}
-	return a
-}
-
-// startLocked takes a connection whose descriptor has been charged.
-func (p *Proxy) startLocked(c *connection, a *account, serve func()) {
-	p.enrolLocked(c, a)
+// start takes a connection that has its place.
+func (p *Proxy) start(c *connection, a *account, serve func()) {
+	p.enrol(c, a)
 	go c.run(serve)
-}
-
-// enrolLocked is startLocked for a connection that its caller runs.
-func (p *Proxy) enrolLocked(c *connection, a *account) {
-	c.proxy, c.account, c.winding, c.succeeded = p, a, p.winding, p.winding == passing
-	c.ctx, c.cancel = context.WithCancel(context.Background())
-	p.accounts[c.peer.Account], p.conns[c] = a, true
-	a.conns++
-	n := c.peer.Network
-	if n.conns++; c.inbound != nil {
-		if n.incoming == nil {
-			n.incoming = map[*connection]bool{}
-		}
-		n.incoming[c] = true
-	}
-}
-
-// vacateLocked gives back the place that a connection has in its account.
-func (p *Proxy) vacateLocked(c *connection) {
-	c.account.Budget.Descriptors.Give()
-	if c.account.conns--; c.account.conns == 0 {
-		delete(p.accounts, c.peer.Account)
-	}
-}
-
-func (p *Proxy) forget(c *connection) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	delete(p.conns, c)
-	p.vacateLocked(c)
-	n := c.peer.Network
-	delete(n.incoming, c)
-	if n.conns--; n.conns == 0 && n.closed != nil {
-		n.closed()
-	}
-	if len(p.conns) == 0 && p.emptied != nil {
-		close(p.emptied)
-		p.emptied = nil
-	}
-}
-
-// Drain winds every connection down, and returns when none is left or ctx ends.
-// With a successor, idle HTTP/1.1 connections are passed on and not closed, and so are streams that have an Heir.
-func (p *Proxy) Drain(ctx context.Context, successor bool) {
-	if successor {
-		p.windDown(ctx, passing)
-		p.logHandedOn()
-	} else {
-		p.windDown(ctx, closing)
-	}
-}
-
-func (p *Proxy) windDown(ctx context.Context, how winding) {
-	p.mu.Lock()
-	p.winding = how
-	for n := range p.networks {
-		n.pools.Leave()
-	}
-	for c := range p.conns {
-		c.wind(p.winding)
-	}
-	if len(p.conns) == 0 {
-		p.mu.Unlock()
-		return
-	}
-	if p.emptied == nil {
-		p.emptied = make(chan struct{})
-	}
-	emptied := p.emptied
-	p.mu.Unlock()
-	select {
-	case <-emptied:
-	case <-ctx.Done():
-	}
 }
 
 // Records is where the proxy tells of each request and relayed connection.
@@ -386,9 +226,9 @@ func (p *Proxy) Report() Report {
 	r := Report{Rows: p.engine.Stats.Rows(), Refusals: p.refusals.Load(), RateLimitFailures: p.engine.Limiter.Failures(), SpareBytes: wire.Spare()}
 	r.Inherited, r.Unenforced = p.inherited.Load(), p.engine.Unenforced.Load()
 	r.Policies, r.Keys = p.engine.Tally.Counts(), p.Keys()
-	p.mu.Lock()
-	r.Connections = len(p.conns)
-	p.mu.Unlock()
+	for _, n := range p.allNetworks() {
+		r.Connections += n.conns.Len()
+	}
 	if e := p.current(); e != nil {
 		r.Ejections = e.rules.Clusters.Ejections()
 	}

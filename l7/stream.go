@@ -140,7 +140,7 @@ func (r *relayed) dial(rule *plan.L4Rule) (backend net.Conn, done func(), why st
 		return nil, nil, "no_endpoint", nil
 	}
 	want := upstream.Want{
-		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Filter: r.peer.Filter, Budget: &r.account.Budget,
+		Host: spec.Service, Source: r.facts.Source, Dialled: r.facts.Destination, Binding: r.peer.Binding, Filter: r.peer.Filter, Budget: &r.account.Value.Budget,
 		Caller: r.caller(),
 	}
 	backend, done, err = r.peer.Network.pools.Dial(cluster, &r.endpoint, &want)

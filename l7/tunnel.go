@@ -30,7 +30,7 @@ type tunnel struct {
 	// certificate is the value of x-forwarded-client-cert.
 	certificate string
 
-	// inner comes after the Proxy's lock, and before those of the connections.
+	// inner comes before the locks of the connections.
 	inner   sync.Mutex
 	carried map[*connection]bool
 	retired bool
@@ -43,7 +43,7 @@ func (c *connection) serveTunnel(conn net.Conn) {
 		return
 	}
 	t := &tunnel{connection: c, carried: map[*connection]bool{}}
-	ctx, cancel := context.WithTimeout(c.ctx, c.proxy.limits.HeaderTimeout)
+	ctx, cancel := context.WithTimeout(&c.ctx, c.proxy.limits.HeaderTimeout)
 	t.session, err = hbone.Server(ctx, c.proxy.mesh.Identities, wire.Transport(conn), t.identityFor)
 	if cancel(); err != nil {
 		if !errors.Is(err, io.EOF) { // A health check that only connects.
@@ -63,19 +63,17 @@ func (c *connection) serveTunnel(conn net.Conn) {
 	// A reset is here that of one connection, which must not end the others.
 	limits := c.proxy.protocol
 	limits.MaxResets = math.MaxInt32
-	h2 := http2.NewServerConn(t.session.Conn, nil, &limits, &c.account.Budget, t)
+	h2 := http2.NewServerConn(t.session.Conn, nil, &limits, &c.account.Value.Budget, t)
 	h2.OnGoAway(t.retire)
 	c.use(nil, h2)
-	go t.session.Watch(t.ctx, t.retire, t.cut)
+	go t.session.Watch(&t.ctx, t.retire, t.cut)
 	h2.Serve()
 }
 
 // identityFor returns the identity to show a client that wants a port. One that names none gets the first workload's.
 func (t *tunnel) identityFor(port uint16) (string, error) {
 	p := t.proxy
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	r := t.peer.Network.reception
+	r := t.peer.Network.reception.Load()
 	w := r.find(port)
 	if w == nil && port == 0 && len(r.workloads) > 0 {
 		w = &r.workloads[0]
@@ -83,31 +81,28 @@ func (t *tunnel) identityFor(port uint16) (string, error) {
 	if w == nil {
 		return "", fmt.Errorf("no workload here has the port %d", port)
 	}
-	return p.identityLocked(w), nil
+	return p.identityOf(w), nil
 }
 
 // settle moves the tunnel to the account of the workload whose identity it has shown. It reports false if that one has no room.
 func (t *tunnel) settle() bool {
 	p := t.proxy
-	p.mu.Lock()
-	defer p.mu.Unlock()
 	t.inbound.Identity = t.session.Own
-	w := t.peer.Network.reception.find(hbone.PortIn(t.session.ConnectionState().ServerName))
+	w := t.peer.Network.reception.Load().find(hbone.PortIn(t.session.ConnectionState().ServerName))
 	if w == nil || w.Account == t.peer.Account {
 		return true
 	}
-	a := p.placeLocked(w.Account)
+	a := p.place(w.Account)
 	if a == nil {
 		return false
 	}
-	p.vacateLocked(t.connection)
-	a.conns++
-	t.account, t.peer.Account, t.peer.Caller, t.inbound.Callee, p.accounts[w.Account] = a, w.Account, w.Caller, &w.Caller, a
+	vacate(t.account)
+	t.account, t.peer.Account, t.peer.Caller, t.inbound.Callee = a, w.Account, w.Caller, &w.Caller
 	return true
 }
 
-func (p *Proxy) identityLocked(w *Workload) string {
-	return w.Caller.Identity(p.editions[0].plan.Security.TrustDomain)
+func (p *Proxy) identityOf(w *Workload) string {
+	return w.Caller.Identity(p.current().plan.Security.TrustDomain)
 }
 
 // retire sends the client to a new tunnel. Connections that carry HTTP end between two requests, and the others go on.
@@ -167,21 +162,20 @@ func (t *tunnel) Handle(client message.Client) {
 // enrol makes a connection one of the proxy's, or returns the status that refuses it.
 func (t *tunnel) enrol(c *connection) (status int, problem string) {
 	p := t.proxy
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	w := c.peer.Network.reception.find(c.peer.Destination.Port())
+	r := c.peer.Network.reception.Load()
+	w := r.find(c.peer.Destination.Port())
 	switch {
 	case w == nil:
 		return http.StatusBadRequest, fmt.Sprintf("a CONNECT to %s, which is no workload's port", c.peer.Destination)
-	case p.identityLocked(w) != t.session.Own || !time.Now().Before(t.session.Expiry):
+	case p.identityOf(w) != t.session.Own || !time.Now().Before(t.session.Expiry):
 		return http.StatusMisdirectedRequest, ""
 	}
-	a := p.placeLocked(w.Account)
+	a := p.place(w.Account)
 	if a == nil {
 		return http.StatusServiceUnavailable, ""
 	}
-	c.addressLocked(p, w)
-	p.enrolLocked(c, a)
+	c.address(p, r, w)
+	p.enrol(c, a)
 
 	t.inner.Lock()
 	defer t.inner.Unlock()

@@ -1,30 +1,34 @@
 // Package fair shares a limited resource so that no party can take it all.
 package fair
 
-import "sync"
+import (
+	"sync/atomic"
+
+	"shunt/internal/census"
+)
 
 // greed is how many times the free units a party may hold. So one party alone
 // gets three quarters of a pool, and leaves three quarters of the rest to the next.
 const greed = 3
 
 // Pool counts the units that each party holds. It is safe for concurrent use, and a nil Pool has no limit.
+// Only a party that is new to it takes a lock.
 //
 // A party's share is not fixed, since the parties are not known: it shrinks as the pool fills.
 type Pool struct {
-	mu         sync.Mutex
-	size, used int
-	held       map[uint64]int
+	size, used atomic.Int64
+	held       census.Table[uint64, struct{}]
 }
 
 // New returns an empty Pool.
-func New(size int) *Pool { return &Pool{size: size, held: map[uint64]int{}} }
+func New(size int) *Pool {
+	p := new(Pool)
+	p.Resize(size)
+	return p
+}
 
 // Resize takes nothing back.
-func (p *Pool) Resize(size int) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.size = size
-}
+func (p *Pool) Resize(size int) { p.size.Store(int64(size)) }
 
 // Share is one party's way to a Pool. The zero Share has no limit.
 type Share struct {
@@ -47,14 +51,17 @@ func (s Share) take(inherited bool) bool {
 	if p == nil {
 		return true
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if free := p.size - p.used; free <= 0 || !inherited && p.held[s.party] >= greed*free {
-		return false
+	held, before := p.held.Join(s.party, nil)
+	for {
+		used := p.used.Load()
+		if free := p.size.Load() - used; free <= 0 || !inherited && int64(before) >= greed*free {
+			held.Leave()
+			return false
+		}
+		if p.used.CompareAndSwap(used, used+1) {
+			return true
+		}
 	}
-	p.held[s.party]++
-	p.used++
-	return true
 }
 
 // IsTight reports whether the party holds over half of what it may now, and so should give back what it does not need.
@@ -63,9 +70,11 @@ func (s Share) IsTight() bool {
 	if p == nil {
 		return false
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return 2*p.held[s.party] > greed*(p.size-p.used)
+	var n int64
+	if held := p.held.Find(s.party); held != nil {
+		n = int64(held.Users())
+	}
+	return 2*n > greed*(p.size.Load()-p.used.Load())
 }
 
 // Give returns a unit.
@@ -74,17 +83,9 @@ func (s Share) Give() {
 	if p == nil {
 		return
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.used--
-	if p.held[s.party]--; p.held[s.party] == 0 {
-		delete(p.held, s.party)
-	}
+	p.held.Find(s.party).Leave()
+	p.used.Add(-1)
 }
 
 // Used returns how many units are held, of how many.
-func (p *Pool) Used() (used, size int) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.used, p.size
-}
+func (p *Pool) Used() (used, size int) { return int(p.used.Load()), int(p.size.Load()) }

@@ -32,8 +32,8 @@ func TestPartiesThatKeepAskingEndLevel(t *testing.T) {
 	for range first {
 		p.Of(1).Give()
 	}
-	if used, _ := p.Used(); used != second || len(p.held) != 1 {
-		t.Errorf("%d are used, by %v", used, p.held)
+	if used, _ := p.Used(); used != second || p.held.Find(1).Users() != 0 {
+		t.Errorf("%d are used, %d by the first", used, p.held.Find(1).Users())
 	}
 	if p.Resize(second); p.Of(3).Take() {
 		t.Error("a full pool gave a unit")

@@ -1,11 +1,13 @@
 package meter
 
 import (
+	"slices"
 	"sync"
 	"time"
 	"unique"
 
 	"shunt/internal/fair"
+	"shunt/internal/percore"
 )
 
 // assured is how many series a workload may have even when others have used up the node's.
@@ -16,6 +18,8 @@ type book struct {
 	meter *Meter
 	party Party
 	share fair.Share
+	// drafts have the counts of the series in use that are yet to be added to them. Their locks come after mu.
+	drafts percore.Parts[map[key][]uint64]
 
 	mu     sync.Mutex
 	series map[key]*series
@@ -84,10 +88,47 @@ func (b *book) add(k key, take func(fair.Share) bool, counts []uint64) {
 	}
 }
 
+// addRequest counts one that has found no draft, and begins a draft for the next.
+func (b *book) addRequest(k key, took time.Duration, received, sent int64) {
+	b = b.lock()
+	defer b.mu.Unlock()
+	counts := b.countsLocked(k, fair.Share.Take)
+	if observeRequest(counts, took, received, sent); b.series[k] == nil {
+		return
+	}
+	draft := b.drafts.Lock()
+	defer draft.Unlock()
+	if draft.Value == nil {
+		draft.Value = map[key][]uint64{}
+	}
+	if draft.Value[k] == nil {
+		draft.Value[k] = make([]uint64, len(counts))
+	}
+}
+
+// foldLocked adds the drafts to their series, and drops those that had nothing to add. So no series expires while it has one.
+func (b *book) foldLocked() {
+	for drafts := range b.drafts.All() {
+		for k, counts := range *drafts {
+			if slices.Max(counts) == 0 {
+				delete(*drafts, k)
+				continue
+			}
+			s := b.series[k]
+			for i, n := range counts {
+				s.counts[i] += n
+			}
+			clear(counts)
+			s.touched = true
+		}
+	}
+}
+
 // sweep reports whether the book is dropped. present holds the destinations that are still endpoints.
 func (b *book) sweep(now time.Time, owned bool, present map[unique.Handle[remote]]bool) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	b.foldLocked()
 	for k, s := range b.series {
 		if s.touched {
 			s.touched, s.usedAt = false, now

@@ -13,6 +13,7 @@ import (
 	"shunt/config/model"
 	"shunt/config/plan"
 	"shunt/internal/fair"
+	"shunt/internal/percore"
 )
 
 const (
@@ -56,11 +57,10 @@ type Meter struct {
 	showing sync.Mutex
 	frozen  *[]row
 
-	// streaming comes before mu, and that before a book's lock.
-	streaming sync.Mutex
-	streams   map[*Stream]bool
+	// The locks of streams come before mu, and that before a book's.
+	streams percore.Parts[map[*Stream]bool]
 
-	mu       sync.Mutex
+	mu       sync.RWMutex
 	books    map[Party]*book
 	serial   uint64
 	accounts map[uint64]*account
@@ -77,7 +77,7 @@ type account struct {
 func New(opts Options) *Meter {
 	opts.Cluster = word(opts.Cluster)
 	return &Meter{
-		opts: opts, shares: fair.New(opts.Limit), streams: map[*Stream]bool{}, books: map[Party]*book{}, accounts: map[uint64]*account{},
+		opts: opts, shares: fair.New(opts.Limit), books: map[Party]*book{}, accounts: map[uint64]*account{},
 		nowhere: destination(nobody, noService), beyond: destination(nobody, passthrough), stranger: unique.Make(remote{Party: nobody, Called: noService, Inbound: true}),
 	}
 }
@@ -108,8 +108,8 @@ func (m *Meter) Dismiss(id uint64) {
 
 // Account returns nil unless one is enrolled, or was until lately.
 func (m *Meter) Account(id uint64) *Tap {
-	m.mu.Lock()
-	defer m.mu.Unlock()
+	m.mu.RLock()
+	defer m.mu.RUnlock()
 	if a := m.accounts[id]; a != nil {
 		return a.tap
 	}
@@ -131,6 +131,11 @@ func (m *Meter) newTap(party Party) *Tap {
 }
 
 func (m *Meter) bookOf(party Party) *book {
+	m.mu.RLock()
+	b := m.books[party]
+	if m.mu.RUnlock(); b != nil {
+		return b
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.books[party] == nil {
@@ -172,6 +177,7 @@ func (m *Meter) rows() (rows []row) {
 	m.mu.Unlock()
 	for _, b := range books {
 		b.mu.Lock()
+		b.foldLocked()
 		for k, s := range b.series {
 			rows = append(rows, row{labels{b.party, k.proof, k.remote.Value(), k.outcome}, slices.Clone(s.counts)})
 		}

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"shunt/internal/fair"
+	"shunt/internal/percore"
 )
 
 // Tap counts for one workload.
@@ -48,12 +49,22 @@ func observe(histogram []uint64, value int64, thousandths uint64) {
 
 // Request counts one, with the bytes of the request and of its answer. It allocates only for the first of its kind.
 func (t *Tap) Request(l Link, o Outcome, took time.Duration, received, sent int64) {
-	k, b := t.key(l, o), t.book.Load().lock()
-	counts := b.countsLocked(k, fair.Share.Take)
+	k, b := t.key(l, o), t.book.Load()
+	draft := b.drafts.Lock()
+	counts := draft.Value[k]
+	if counts == nil {
+		draft.Unlock()
+		b.addRequest(k, took, received, sent)
+		return
+	}
+	observeRequest(counts, took, received, sent)
+	draft.Unlock()
+}
+
+func observeRequest(counts []uint64, took time.Duration, received, sent int64) {
 	observe(counts, took.Microseconds(), 1)
 	observe(counts[histogramSize:], received, 1000)
 	observe(counts[2*histogramSize:], sent, 1000)
-	b.mu.Unlock()
 }
 
 // Traffic is what some connections have done. As in Istio, Sent went to the client, and Received came from it.
@@ -69,6 +80,7 @@ type Stream struct {
 	tap   *Tap
 	link  Link
 	moved func() (fromClient, toClient int64)
+	part  *percore.Part[map[*Stream]bool]
 	// These have been counted.
 	fromClient, toClient int64
 }
@@ -81,19 +93,20 @@ func (t *Tap) Open(l Link, inherited bool, moved func() (fromClient, toClient in
 	} else {
 		s.flush(Traffic{Opened: 1})
 	}
-	m := t.meter
-	m.streaming.Lock()
-	defer m.streaming.Unlock()
-	m.streams[s] = true
+	s.part = t.meter.streams.Lock()
+	defer s.part.Unlock()
+	if s.part.Value == nil {
+		s.part.Value = map[*Stream]bool{}
+	}
+	s.part.Value[s] = true
 	return s
 }
 
 // Close counts the last bytes, and the connection's end unless it goes on in another daemon.
 func (s *Stream) Close(handedOn bool) {
-	m := s.tap.meter
-	m.streaming.Lock()
-	delete(m.streams, s)
-	m.streaming.Unlock()
+	s.part.Lock()
+	delete(s.part.Value, s)
+	s.part.Unlock()
 	if handedOn {
 		s.flush(Traffic{})
 	} else {
@@ -109,9 +122,9 @@ func (s *Stream) flush(n Traffic) {
 }
 
 func (m *Meter) flushStreams() {
-	m.streaming.Lock()
-	defer m.streaming.Unlock()
-	for s := range m.streams {
-		s.flush(Traffic{})
+	for streams := range m.streams.All() {
+		for s := range *streams {
+			s.flush(Traffic{})
+		}
 	}
 }

@@ -2,15 +2,14 @@
 package stats
 
 import (
-	"maps"
 	"math"
 	"net/http"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"shunt/config/plan"
+	"shunt/internal/percore"
 )
 
 // Bounds are the upper ends of the latency buckets. One more holds the rest.
@@ -52,22 +51,29 @@ const (
 	eventCount
 )
 
-// Leg holds the counts of a Key. Its methods take no lock for an answer of 200.
+// Leg holds the counts of a Key.
 type Leg struct {
 	Key
-	share          atomic.Uint64
-	ok             atomic.Uint64
-	buckets        [len(Bounds) + 1]atomic.Uint64
-	time           atomic.Int64
-	received, sent atomic.Int64
-	events         [eventCount]atomic.Uint64
+	share  atomic.Uint64
+	events [eventCount]atomic.Uint64
+	counts percore.Parts[counts]
+}
 
-	mu     sync.Mutex
-	others map[Outcome]uint64
+// counts is a part of a Leg's. What most exchanges change comes first, in one cache line with the lock.
+type counts struct {
+	ok             uint64
+	time           time.Duration
+	received, sent int64
+	buckets        [len(Bounds) + 1]uint64
+	others         map[Outcome]uint64
 }
 
 // SetShare records the fraction of its route's traffic that the rules give the destination.
-func (l *Leg) SetShare(share float64) { l.share.Store(math.Float64bits(share)) }
+func (l *Leg) SetShare(share float64) {
+	if bits := math.Float64bits(share); l.share.Load() != bits {
+		l.share.Store(bits)
+	}
+}
 
 // Share returns what SetShare was given, or 0.
 func (l *Leg) Share() float64 { return math.Float64frombits(l.share.Load()) }
@@ -81,18 +87,19 @@ func (l *Leg) Finish(outcome Outcome, took time.Duration, received, sent int64) 
 	for bucket < len(Bounds) && took > Bounds[bucket] {
 		bucket++
 	}
-	l.buckets[bucket].Add(1)
-	l.time.Add(int64(took))
-	if l.sent.Add(sent); received > 0 {
-		l.received.Add(received)
+	part := l.counts.Lock()
+	c := &part.Value
+	c.buckets[bucket]++
+	c.time, c.received, c.sent = c.time+took, c.received+max(received, 0), c.sent+sent
+	switch {
+	case outcome.Status == http.StatusOK && outcome.Reason == "":
+		c.ok++
+	case c.others == nil:
+		c.others = map[Outcome]uint64{outcome: 1}
+	default:
+		c.others[outcome]++
 	}
-	if outcome.Status == http.StatusOK && outcome.Reason == "" {
-		l.ok.Add(1)
-		return
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.others[outcome]++
+	part.Unlock()
 }
 
 // Count is how often there was an Outcome.
@@ -115,19 +122,25 @@ type Row struct {
 }
 
 func (l *Leg) row() Row {
-	r := Row{Key: l.Key, Share: l.Share(), Time: time.Duration(l.time.Load()), Received: l.received.Load(), Sent: l.sent.Load()}
-	for i := range l.buckets {
-		r.Buckets[i] = l.buckets[i].Load()
-	}
+	r := Row{Key: l.Key, Share: l.Share()}
 	for i := range l.events {
 		r.Events[i] = l.events[i].Load()
 	}
-	if ok := l.ok.Load(); ok > 0 {
+	var ok uint64
+	others := map[Outcome]uint64{}
+	for c := range l.counts.All() {
+		ok, r.Time, r.Received, r.Sent = ok+c.ok, r.Time+c.time, r.Received+c.received, r.Sent+c.sent
+		for i, n := range c.buckets {
+			r.Buckets[i] += n
+		}
+		for outcome, n := range c.others {
+			others[outcome] += n
+		}
+	}
+	if ok > 0 {
 		r.Outcomes = append(r.Outcomes, Count{Outcome{Status: http.StatusOK}, ok})
 	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for outcome, n := range l.others {
+	for outcome, n := range others {
 		r.Outcomes = append(r.Outcomes, Count{outcome, n})
 	}
 	return r
@@ -135,44 +148,31 @@ func (l *Leg) row() Row {
 
 // Registry holds the Legs that have been asked for. The zero value is ready.
 type Registry struct {
-	mu   sync.Mutex
-	legs map[Key]*Leg
+	legs sync.Map // Key to *Leg.
 }
 
 // Leg returns the same one for a key, from plan to plan.
 func (r *Registry) Leg(key Key) *Leg {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.legs == nil {
-		r.legs = map[Key]*Leg{}
+	leg, ok := r.legs.Load(key)
+	if !ok {
+		leg, _ = r.legs.LoadOrStore(key, &Leg{Key: key})
 	}
-	if r.legs[key] == nil {
-		r.legs[key] = &Leg{Key: key, others: map[Outcome]uint64{}}
-	}
-	return r.legs[key]
-}
-
-func (r *Registry) all() []*Leg {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return slices.Collect(maps.Values(r.legs))
+	return leg.(*Leg)
 }
 
 // Retain drops the Legs that the rules no longer have.
 func (r *Registry) Retain(keep func(Key) bool) {
-	for _, leg := range r.all() {
-		if !keep(leg.Key) {
-			r.mu.Lock()
-			delete(r.legs, leg.Key)
-			r.mu.Unlock()
+	for key := range r.legs.Range {
+		if !keep(key.(Key)) {
+			r.legs.Delete(key)
 		}
 	}
 }
 
 // Rows returns a copy of every Leg.
 func (r *Registry) Rows() (rows []Row) {
-	for _, leg := range r.all() {
-		rows = append(rows, leg.row())
+	for _, leg := range r.legs.Range {
+		rows = append(rows, leg.(*Leg).row())
 	}
 	return rows
 }

@@ -32,7 +32,7 @@ func NewSet(specs map[plan.ClusterID]*plan.Cluster, previous *Set, log *slog.Log
 		if old := previous.Get(id); old != nil {
 			c.state, c.transport = old.state, old.transport
 		} else {
-			c.state = &state{log: log}
+			c.state = &state{log: log, salt: rand.Uint64()}
 			c.turn.Store(uint64(rand.Uint32()))
 		}
 		c.transport = c.transport.renewed(spec, log)
@@ -106,6 +106,8 @@ func (c *Cluster) Spec() *plan.Cluster { return c.spec.Load() }
 // state is what a cluster keeps from plan to plan.
 type state struct {
 	log *slog.Logger
+	// salt stands for it in hashes.
+	salt uint64
 	// current is the Cluster of the newest plan, or nil once no plan has it.
 	current atomic.Pointer[Cluster]
 	turn    atomic.Uint64
@@ -178,6 +180,13 @@ type transport struct {
 }
 
 var plainTransport = new(transport)
+
+func (t *transport) limits(high bool) *model.Limits {
+	if high {
+		return &t.pool.High
+	}
+	return &t.pool.Limits
+}
 
 func (t *transport) renewed(spec *plan.Cluster, log *slog.Logger) *transport {
 	policy := &spec.Policy

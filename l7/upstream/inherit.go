@@ -23,7 +23,7 @@ func (n *Network) Inherit(c *Cluster, conn Inherited) (done func()) {
 	count := func(change int) {
 		if h.addActive(int64(change)); conn.Tunnel {
 			g.conns += change
-			g.requests += change
+			g.requests.Add(int64(change))
 		} else {
 			g.relays += change
 		}

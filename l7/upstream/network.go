@@ -48,6 +48,7 @@ type Network struct {
 	close   context.CancelFunc
 	closed  atomic.Bool
 	groups  sync.Map // groupKey to *group.
+	index   index
 	tunnels tunnels
 }
 
@@ -85,13 +86,11 @@ func (n *Network) lockGroup(c *Cluster, high bool) *group {
 	for {
 		found, ok := n.groups.Load(groupKey{c.state, high})
 		if !ok {
-			found, _ = n.groups.LoadOrStore(groupKey{c.state, high}, &group{network: n, state: c.state, pools: map[poolKey]*pool{}})
+			found, _ = n.groups.LoadOrStore(groupKey{c.state, high}, &group{network: n, pools: map[poolKey]*pool{}})
 		}
 		g := found.(*group)
 		if g.mu.Lock(); !g.dropped {
-			if g.limits = &c.transport.pool.Limits; high {
-				g.limits = &c.transport.pool.High
-			}
+			g.limits = c.transport.limits(high)
 			return g
 		}
 		g.mu.Unlock()
@@ -108,6 +107,8 @@ type Want struct {
 	Source, Dialled netip.AddrPort
 	Binding         model.Binding
 	Budget          *message.Budget
+	// Lane is the client's poller. A connection of the same one lets a request stay on its core.
+	Lane int
 	// Filter, if set, says where it may lead.
 	Filter Filter
 	// Caller is who a tunnel says has called. Acquire and Dial set Server to the identity that its server has proved, or to "".
@@ -211,7 +212,7 @@ func (n *Network) TakeRetry(c *Cluster, high bool) (done func(), ok bool) {
 		budget = c.transport.pool.HighRetryBudget
 	}
 	if budget != nil {
-		full = g.retries >= max(int(budget.Minimum), int(budget.Percent/100*float64(g.requests+g.pending)))
+		full = g.retries >= max(int(budget.Minimum), int(budget.Percent/100*float64(int(g.requests.Load())+g.pending)))
 	}
 	if full {
 		return nil, false

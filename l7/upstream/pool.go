@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"shunt/config/model"
 	"shunt/internal/fair"
@@ -15,20 +16,21 @@ import (
 	"shunt/l7/internal/wire"
 )
 
-// group is one network namespace's use of a cluster. Its lock guards its pools and links too.
+// group is one network namespace's use of a cluster. Its lock guards its pools and links too, but a request that finds a connection takes none.
 type group struct {
-	network *Network
-	state   *state
+	network  *Network
+	requests atomic.Int64
 
-	mu                                        sync.Mutex
-	limits                                    *model.Limits
-	pools                                     map[poolKey]*pool
-	conns, relays, pending, requests, retries int
-	dropped                                   bool
+	mu                              sync.Mutex
+	limits                          *model.Limits
+	pools                           map[poolKey]*pool
+	conns, relays, pending, retries int
+	dropped                         bool
 }
 
 // poolKey is all that two requests must share to share a connection.
 type poolKey struct {
+	groupKey
 	transport       *transport
 	address         netip.AddrPort
 	http2           bool
@@ -40,12 +42,19 @@ type poolKey struct {
 
 type pool struct {
 	poolKey
+	hash uint64
+	// next follows it in the Network's index.
+	next  atomic.Pointer[pool]
 	group *group
-	host  *host
+	host  atomic.Pointer[host]
+	// waiting is the number of waiters.
+	waiting atomic.Int32
+	idle    shelves
+	// shared holds the HTTP/2 connections, the latest last. favourite is the one that last took a waiter, if any request may ask it.
+	shared    []*link
+	favourite atomic.Pointer[link]
 	// want is that of the request which made the pool.
 	want Want
-	// links holds every HTTP/2 connection, or the idle HTTP/1.1 ones, the latest last.
-	links []*link
 	// conns counts the dials too.
 	conns, dials int
 	waiters      []*waiter
@@ -56,6 +65,7 @@ type pool struct {
 type waiter struct {
 	lease  *Lease
 	budget *message.Budget
+	lane   int
 	// done gets the outcome once the waiter has left the queue.
 	done chan error
 }
@@ -74,7 +84,7 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 	if err := want.check(e.Address); err != nil {
 		return err
 	}
-	key := poolKey{transport: c.transport, address: e.Address, http2: want.HTTP2, binding: want.Binding, way: n.wayTo(c, e, want)}
+	key := poolKey{groupKey: groupKey{c.state, want.HighPriority}, transport: c.transport, address: e.Address, http2: want.HTTP2, binding: want.Binding, way: n.wayTo(c, e, want)}
 	if c.transport.tls != nil {
 		key.serverName = c.transport.tls.ServerName(want.Host)
 	}
@@ -83,16 +93,10 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 	}
 	*lease = Lease{host: e.host}
 	e.host.addActive(1)
-	g := n.lockGroup(c, want.HighPriority)
-	p := g.pools[key]
-	if p == nil {
-		p = g.addPool(&key, want)
-	}
-	p.host = e.host
-	w, err := p.enter(lease, want.Budget)
-	g.mu.Unlock()
-	if w != nil {
-		err = p.await(w, cancel)
+	var err error
+	hash := key.hash(want)
+	if p := n.index.find(&key, hash); p == nil || !p.lend(lease, want) {
+		err = n.queue(lease, c, &key, hash, want, cancel)
 	}
 	if want.Server = ""; err != nil {
 		e.host.addActive(-1)
@@ -102,32 +106,98 @@ func (n *Network) Acquire(lease *Lease, c *Cluster, e *Endpoint, want *Want, can
 	return err
 }
 
+// lend is the way of most requests, with no lock. It reports false if there is more to do than to take a connection.
+func (p *pool) lend(lease *Lease, want *Want) bool {
+	if p.waiting.Load() > 0 || p.host.Load() != lease.host || !p.group.admit(p.transport.limits(p.high)) {
+		return false
+	}
+	if !p.http2 {
+		for l := p.idle.take(want.Lane); l != nil; l = p.idle.take(want.Lane) {
+			if l.lendWhole(lease) {
+				return true
+			}
+			l.settle(true)
+		}
+	} else if l := p.favourite.Load(); l != nil && !l.isSpent() && l.hold() {
+		if l.lendStream(lease, l.h2.OpenUnclogged(p.streamsEach(), want.Budget)) {
+			return true
+		}
+		l.letGo()
+	}
+	p.group.requests.Add(-1)
+	return false
+}
+
+// admit counts one more request, unless that would be over the limit.
+func (g *group) admit(limits *model.Limits) bool {
+	if limits.MaxRequests == 0 {
+		g.requests.Add(1)
+		return true
+	}
+	for n := g.requests.Load(); n < int64(limits.MaxRequests); n = g.requests.Load() {
+		if g.requests.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+	return false
+}
+
+// queue is the rest of Acquire, under the group's lock.
+func (n *Network) queue(lease *Lease, c *Cluster, key *poolKey, hash uint64, want *Want, cancel <-chan struct{}) error {
+	g := n.lockGroup(c, want.HighPriority)
+	p := g.pools[*key]
+	if p == nil {
+		p = g.addPool(key, hash, want)
+	}
+	p.host.Store(lease.host)
+	w, err := p.enter(waiter{lease: lease, budget: want.Budget, lane: want.Lane})
+	if g.mu.Unlock(); w != nil {
+		return p.await(w, cancel)
+	}
+	return err
+}
+
 // addPool keeps its copies off the stack of each request.
 //
 //go:noinline
-func (g *group) addPool(key *poolKey, want *Want) *pool {
-	p := &pool{poolKey: *key, group: g, want: *want}
+func (g *group) addPool(key *poolKey, hash uint64, want *Want) *pool {
+	p := &pool{poolKey: *key, hash: hash, group: g, want: *want}
 	p.serverName, p.want.Host = strings.Clone(key.serverName), strings.Clone(want.Host)
 	g.pools[p.poolKey] = p
+	g.network.index.add(p)
 	return p
 }
 
 // enter serves a request at once, refuses it, or queues it.
-func (p *pool) enter(lease *Lease, budget *message.Budget) (*waiter, error) {
+func (p *pool) enter(request waiter) (*waiter, error) {
 	g := p.group
-	switch {
-	case reached(g.requests, g.limits.MaxRequests):
-		return nil, ErrOverflow
-	case len(p.waiters) == 0 && p.attach(lease, budget, false):
-		return nil, nil
-	case reached(g.pending, g.limits.MaxPending):
+	if len(p.waiters) == 0 {
+		if answered, err := p.serve(&request, false); answered {
+			return nil, err
+		}
+	}
+	if reached(int(g.requests.Load()), g.limits.MaxRequests) || reached(g.pending, g.limits.MaxPending) {
 		return nil, ErrOverflow
 	}
-	w := &waiter{lease, budget, make(chan error, 1)}
-	p.waiters = append(p.waiters, w)
+	w := new(request)
+	w.done, p.waiters = make(chan error, 1), append(p.waiters, w)
 	g.pending++
+	// Either a request that ends now sees this, or dispatch sees its connection.
+	p.waiting.Add(1)
 	p.dispatch()
 	return w, nil
+}
+
+func (p *pool) dequeue(i int) *waiter {
+	w := p.waiters[i]
+	if i == 0 && len(p.waiters) > 1 {
+		p.waiters[0], p.waiters = nil, p.waiters[1:]
+	} else {
+		p.waiters = slices.Delete(p.waiters, i, i+1)
+	}
+	p.group.pending--
+	p.waiting.Add(-1)
+	return w
 }
 
 func (p *pool) await(w *waiter, cancel <-chan struct{}) error {
@@ -143,8 +213,7 @@ func (p *pool) await(w *waiter, cancel <-chan struct{}) error {
 	if i < 0 {
 		return <-w.done // It was served meanwhile, and the caller will see for itself that it is too late.
 	}
-	p.waiters = slices.Delete(p.waiters, i, i+1)
-	p.group.pending--
+	p.dequeue(i)
 	return message.ErrCanceled
 }
 
@@ -166,60 +235,60 @@ func (p *pool) mayDial() bool {
 	return p.conns == 0 || !reached(p.group.conns, p.group.limits.MaxConnections) && !reached(p.conns, p.transport.pool.MaxEndpointConnections)
 }
 
-// attach gives the lease a stream of an open connection, if one has room. An HTTP/2 one whose window is used up
-// is the last resort: for when no other can be had.
-func (p *pool) attach(lease *Lease, budget *message.Budget, lastResort bool) bool {
-	return p.attachBy((*http2.ClientConn).OpenUnclogged, lease, budget) ||
-		p.http2 && (lastResort || p.dials == 0 && !p.mayDial()) && p.attachBy((*http2.ClientConn).Open, lease, budget)
+// serve answers a request, unless it must wait.
+func (p *pool) serve(w *waiter, lastResort bool) (answered bool, _ error) {
+	switch g := p.group; {
+	case !g.admit(g.limits):
+		return true, ErrOverflow
+	case p.attach(w, lastResort):
+		return true, nil
+	default:
+		g.requests.Add(-1)
+		return false, nil
+	}
 }
 
-func (p *pool) attachBy(open func(*http2.ClientConn, int, *message.Budget) *http2.ClientStream, lease *Lease, budget *message.Budget) bool {
-	for i := len(p.links) - 1; i >= 0; i-- {
-		l := p.links[i]
-		switch {
-		case l.uses > 0 && l.streams == 0 && l.via != nil && l.via.retired.Load():
-			l.close()
-			continue
-		case l.h2 != nil && !l.retired:
-			if lease.h2 = open(l.h2, p.streamsEach(), budget); lease.h2 == nil {
-				continue
-			}
-			lease.Stream = lease.h2
-		case l.h2 != nil:
-			continue
-		case l.h1.Usable():
-			p.links[i], p.links, lease.Stream = nil, p.links[:i], l.h1
-		default:
-			l.close()
-			continue
+// attach gives the lease a stream of an open connection, if one has room. An HTTP/2 one whose window is used up
+// is the last resort: for when no other can be had.
+func (p *pool) attach(w *waiter, lastResort bool) bool {
+	if p.http2 {
+		return p.attachBy((*http2.ClientConn).OpenUnclogged, w) || (lastResort || p.dials == 0 && !p.mayDial()) && p.attachBy((*http2.ClientConn).Open, w)
+	}
+	for l := p.idle.take(w.lane); l != nil; l = p.idle.take(w.lane) {
+		if l.lendWhole(w.lease) {
+			return true
 		}
-		lease.link = l
-		l.uses++
-		l.streams++
-		l.retired = reached(l.uses, p.transport.pool.MaxRequestsPerConnection)
-		p.group.requests++
-		return true
+		l.close()
 	}
 	return false
 }
 
-func (p *pool) answer(err error) {
-	p.waiters[0].done <- err
-	p.waiters[0], p.waiters = nil, p.waiters[1:]
-	p.group.pending--
+func (p *pool) attachBy(open func(*http2.ClientConn, int, *message.Budget) *http2.ClientStream, w *waiter) bool {
+	for i := len(p.shared) - 1; i >= 0; i-- {
+		l := p.shared[i]
+		if l.uses > 0 && l.via != nil && l.via.retired.Load() && l.closeIfIdle() {
+			continue
+		}
+		if !l.retired.Load() && l.lendStream(w.lease, open(l.h2, p.streamsEach(), w.budget)) {
+			l.streams.Add(1)
+			if l.countUse(); p.transport.pool.MaxRequestsPerConnection == 0 {
+				p.favourite.Store(l)
+			}
+			return true
+		}
+	}
+	return false
 }
+
+func (p *pool) answer(err error) { p.dequeue(0).done <- err }
 
 // serveFirst reports whether it could answer the first waiter.
 func (p *pool) serveFirst(lastResort bool) bool {
-	switch g, w := p.group, p.waiters[0]; {
-	case reached(g.requests, g.limits.MaxRequests):
-		p.answer(ErrOverflow)
-	case p.attach(w.lease, w.budget, lastResort):
-		p.answer(nil)
-	default:
-		return false
+	answered, err := p.serve(p.waiters[0], lastResort)
+	if answered {
+		p.answer(err)
 	}
-	return true
+	return answered
 }
 
 // dispatch serves the waiters that it can, and dials for the rest. At the
@@ -237,7 +306,7 @@ func (p *pool) dispatch() {
 		p.dials++
 		p.conns++
 		p.group.conns++
-		go p.dial(share)
+		go p.dial(share, p.waiters[i].lane)
 	}
 }
 
@@ -250,14 +319,12 @@ func shareOf(budget *message.Budget) fair.Share {
 
 // turnAway answers a waiter whose workload may open no more connections.
 func (p *pool) turnAway(i int) {
-	w := p.waiters[i]
-	p.waiters = slices.Delete(p.waiters, i, i+1)
-	p.group.pending--
-	if p.attach(w.lease, w.budget, true) {
-		w.done <- nil
-	} else {
-		w.done <- ErrOverflow
+	w := p.dequeue(i)
+	answered, err := p.serve(w, true)
+	if !answered {
+		err = ErrOverflow
 	}
+	w.done <- err
 }
 
 // dispatchAll is for when a connection has closed, which may let any pool dial.
@@ -272,28 +339,19 @@ func (g *group) dispatchAll() {
 // Release ends the try. With alone, no Write on its Stream can be under way or come later.
 func (lease *Lease) Release(alone bool) {
 	l := lease.link
-	reusable := true
+	p := l.pool
 	if l.h2 != nil {
 		lease.h2.Finish(alone)
-	} else {
-		reusable = l.h1.Finish()
+	} else if !l.h1.Finish() {
+		l.retired.Store(true)
 	}
 	lease.host.addActive(-1)
 	*lease = Lease{}
-
-	p := l.pool
-	p.group.mu.Lock()
-	defer p.group.mu.Unlock()
-	p.group.requests--
-	l.streams--
-	l.idleSince = idleNow
-	if l.retired = l.retired || !reusable || l.isUnwanted(); l.retired && l.streams == 0 {
-		l.close()
-		p.group.dispatchAll()
-		return
+	if p.group.requests.Add(-1); l.isUnwanted() {
+		l.retired.Store(true)
 	}
-	if l.h2 == nil {
-		p.links = append(p.links, l)
+	if !l.touched.Load() {
+		l.touched.Store(true)
 	}
-	p.dispatch()
+	l.letGo()
 }

@@ -56,12 +56,6 @@ type Rules struct {
 	bindings sync.Map // bindingKey to *binding.
 }
 
-// Site is the routes that a connection's requests meet.
-type Site struct {
-	Rules  *Rules
-	Server *plan.HTTPServer
-}
-
 // Account is one workload's share of the proxy.
 type Account struct {
 	Budget  message.Budget
@@ -72,7 +66,7 @@ type Account struct {
 type Conn struct {
 	Engine *Engine
 	// Site changes with the plan. It is nil once no plan serves the connection.
-	Site    atomic.Pointer[Site]
+	Site    SiteRef
 	Network *upstream.Network
 	Account *Account
 	// Context ends when the connection is cut.
