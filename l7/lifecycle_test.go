@@ -247,5 +247,5 @@ func TestGoroutinesAndDescriptorsReturnToBaseline(t *testing.T) {
 	}
 	eventually(t, "the connections end", quiet)
 	eventually(t, "the descriptors are closed", func() bool { return descriptors() <= before })
-	eventually(t, "the goroutines end", func() bool { return goleak.Find(running, poller) == nil })
+	eventually(t, "the goroutines end", func() bool { return goleak.Find(running, poller, spareTask) == nil })
 }

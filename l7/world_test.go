@@ -28,9 +28,12 @@ const patience = 30 * time.Second
 // serviceAddress is what clients are said to have dialled. No packet goes there.
 var serviceAddress = netip.MustParseAddrPort("10.96.0.1:80")
 
-var poller = goleak.IgnoreAnyFunction("shunt/l7/internal/wire.startPoller.func1")
+var (
+	poller    = goleak.IgnoreAnyFunction("shunt/l7/internal/wire.(*poller).sit.func1")
+	spareTask = goleak.IgnoreAnyFunction("shunt/l7/internal/wire.(*task).idle")
+)
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m, poller) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m, poller, spareTask) }
 
 // world is a proxy with rules, and a loopback socket that stands for the kernel's redirect.
 type world struct {

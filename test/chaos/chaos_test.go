@@ -41,7 +41,12 @@ func TestChaos(t *testing.T) {
 	if problems, _ := play(scenario{client: http11, backend: http11, call: call{method: "GET"}}, id); len(problems) > 0 {
 		t.Fatalf("with no fault at all: %s", strings.Join(problems, "\n"))
 	}
-	running, open := goleak.IgnoreCurrent(), descriptors(t)
+	running := []goleak.Option{
+		goleak.IgnoreCurrent(),
+		goleak.IgnoreAnyFunction("shunt/l7/internal/wire.(*poller).sit.func1"),
+		goleak.IgnoreAnyFunction("shunt/l7/internal/wire.(*task).idle"),
+	}
+	open := descriptors(t)
 
 	for first, end := 0, time.Now().Add(*duration); first == 0 || time.Now().Before(end) && !t.Failed(); first += *count {
 		scenarios := choose(first)
@@ -50,8 +55,8 @@ func TestChaos(t *testing.T) {
 		if len(scenarios) == 0 || *only < 0 && *like == "" && struck < len(scenarios)/3 {
 			t.Error("too few faults struck for the round to prove much")
 		}
-		if !eventually(func() bool { return goleak.Find(running) == nil }) {
-			t.Fatalf("seed %d: %v", *seed, goleak.Find(running))
+		if !eventually(func() bool { return goleak.Find(running...) == nil }) {
+			t.Fatalf("seed %d: %v", *seed, goleak.Find(running...))
 		}
 		if !eventually(func() bool { return descriptors(t) <= open }) {
 			t.Fatalf("seed %d: %d descriptors stay behind", *seed, descriptors(t)-open)

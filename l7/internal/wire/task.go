@@ -91,11 +91,14 @@ func (p *poller) takeTask() *task {
 
 func (t *task) live(yield func(struct{}) bool) {
 	t.goroutine, t.yield = currentGoroutine(), yield
-	for more := true; more; more = yield(struct{}{}) {
+	for more := true; more; more = t.idle() {
 		t.job()
 		t.job = nil
 	}
 }
+
+// idle reports whether there is another job. Its name on a stack tells a spare task from one that has leaked.
+func (t *task) idle() bool { return t.yield(struct{}{}) }
 
 func (t *task) retire() {
 	p := t.home
