@@ -2,6 +2,7 @@ package l7_test
 
 import (
 	"context"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
@@ -16,7 +17,7 @@ import (
 func TestARequestThatWaitsHoldsUpNoOther(t *testing.T) {
 	defer wire.Unwatched()()
 	hung := func(w http.ResponseWriter, r *http.Request) {
-		if r.URL.Path == "/slow" {
+		if _, err := io.Copy(io.Discard, r.Body); err == nil && r.URL.Path == "/slow" {
 			<-r.Context().Done()
 		}
 	}
