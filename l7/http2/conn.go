@@ -1,6 +1,6 @@
 // Package http2 speaks HTTP/2, to clients and to backends.
 //
-// One goroutine reads a connection's frames with x/net's Framer. Streams append
+// One goroutine reads a connection's frames. Streams append
 // theirs to one buffer, which a second goroutine writes out in batches.
 // conn.mu guards all that they share.
 package http2
@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"golang.org/x/net/http2"
-	"golang.org/x/net/http2/hpack"
 
 	"shunt/l7/internal/message"
 	"shunt/l7/internal/wire"
@@ -63,8 +62,7 @@ type conn struct {
 
 	// These belong to the reader.
 	in      wire.Reader
-	framer  *http2.Framer
-	decoder *hpack.Decoder
+	decoder decoder
 	clipper clipper
 	block   block
 	// timed says that a header block is still arriving, under a deadline.
@@ -106,13 +104,9 @@ func (c *conn) init(socket net.Conn, limits *message.Limits, r role) {
 	if secure, ok := socket.(*tls.Conn); ok {
 		c.trunk, _ = secure.NetConn().(*wire.Trunk)
 	}
-	c.framer = http2.NewFramer(nil, (*frameSource)(c))
-	c.framer.SetReuseFrames()
-	c.framer.SetMaxReadFrameSize(frameSize)
-	c.decoder = hpack.NewDecoder(tableSize, c.emit)
+	c.decoder.limit, c.block.limits = tableSize, limits
 	// Huffman's code makes a string at most 30/8 as long, and at least 5/8.
 	c.clipper.longest = 4 * max(limits.MaxHeaderBytes, tableSize)
-	c.decoder.SetMaxStringLength(2 * c.clipper.longest)
 	c.streams, c.encoder = map[uint32]*stream{}, newEncoder()
 	c.kicks, c.written = make(chan struct{}, 1), make(chan struct{})
 	c.span = connectionWindow
@@ -243,19 +237,4 @@ func (c *conn) writeBatch() bool {
 	}
 	close(c.written)
 	return false
-}
-
-// frameSource is the reader of the Framer.
-type frameSource conn
-
-func (f *frameSource) Read(p []byte) (int, error) {
-	if len(f.in.Buffered()) == 0 {
-		f.role.paused()
-		if err := f.in.Await(); err != nil {
-			return 0, err
-		}
-	}
-	n := copy(p, f.in.Buffered())
-	f.in.Discard(n)
-	return n, nil
 }

@@ -9,27 +9,19 @@ import (
 )
 
 const (
-	// staticEntries is the length of HPACK's static table, and entryOverhead what it adds to each entry's size.
-	staticEntries = 61
-	entryOverhead = 32
-	tableSize     = 4096
 	// maxIndexed keeps one long header from emptying the table.
 	maxIndexed = 512
+	requestID  = "x-request-id"
 )
-
-// staticNames are the usual names in HPACK's static table.
-var staticNames = map[string]int{
-	":authority": 1, ":method": 2, ":path": 4, ":scheme": 6, ":status": 8, "accept-encoding": 16, "accept-language": 17,
-	"accept": 19, "authorization": 23, "cache-control": 24, "content-encoding": 26, "content-length": 28, "content-type": 31,
-	"cookie": 32, "date": 33, "etag": 34, "last-modified": 44, "location": 46, "server": 54, "set-cookie": 55, "user-agent": 58,
-}
 
 // encoder writes HPACK (RFC 7541). That of x/net keeps the strings that it is given,
 // which here are views of buffers, and spends its table on values that never repeat.
 type encoder struct {
 	// entries are the dynamic table, oldest first, and numbers their places in the order of insertion.
-	entries  []route.Field
-	numbers  map[route.Field]int
+	entries []route.Field
+	numbers map[route.Field]int
+	// hints are the low bits of the numbers that were last found, by hintOf. They spare most fields the map.
+	hints    [64]uint8
 	inserted int
 	size     int
 	limit    int
@@ -54,7 +46,7 @@ func (e *encoder) evict(room int) {
 	n := 0
 	for ; n < len(e.entries) && e.size+room > e.limit; n++ {
 		delete(e.numbers, e.entries[n])
-		e.size -= len(e.entries[n].Name) + len(e.entries[n].Value) + entryOverhead
+		e.size -= entrySize(e.entries[n])
 	}
 	e.entries = slices.Delete(e.entries, 0, n)
 }
@@ -87,11 +79,35 @@ func (e *encoder) begin(b []byte) []byte {
 	return b
 }
 
+func hintOf(f route.Field) int {
+	hint := 7*len(f.Name) + len(f.Value)
+	if f.Name != "" {
+		hint += 5 * int(f.Name[len(f.Name)-1])
+	}
+	return hint
+}
+
+// find returns how many entries are newer than a field's.
+func (e *encoder) find(f route.Field) (newer int, ok bool) {
+	hint := &e.hints[hintOf(f)%len(e.hints)]
+	if newer = int(uint8(e.inserted-1) - *hint); newer < len(e.entries) && e.entries[len(e.entries)-1-newer] == f {
+		return newer, true
+	}
+	number, ok := e.numbers[f]
+	if ok {
+		*hint = uint8(number)
+	}
+	return e.inserted - 1 - number, ok
+}
+
 // field takes a name in any case.
 func (e *encoder) field(b []byte, name, value string) []byte {
 	const indexed, indexing, plain, secret = 0x80, 0x40, 0x00, 0x10
-	if number, ok := e.numbers[route.Field{Name: name, Value: value}]; ok {
-		return appendInteger(b, indexed, 7, staticEntries+e.inserted-number)
+	if name == requestID { // Nearly every request has one, and no two the same.
+		return appendText(appendText(append(b, plain), name), value)
+	}
+	if newer, ok := e.find(route.Field{Name: name, Value: value}); ok {
+		return appendInteger(b, indexed, 7, staticEntries+1+newer)
 	}
 	var room [64]byte
 	lower := append(room[:0], name...)
@@ -105,14 +121,14 @@ func (e *encoder) field(b []byte, name, value string) []byte {
 	case "authorization", "proxy-authorization", "cookie", "set-cookie":
 		// Callers share upstream connections, so one could guess another's secret from sizes.
 		pattern, bits = secret, 4
-	case "x-request-id", "content-length", "grpc-timeout", "traceparent", "x-b3-traceid", "x-b3-spanid", "x-b3-parentspanid", "b3":
+	case requestID, "content-length", "grpc-timeout", "traceparent", "x-b3-traceid", "x-b3-spanid", "x-b3-parentspanid", "b3":
 		pattern, bits = plain, 4
 	default:
 		if size > min(maxIndexed, e.limit) {
 			pattern, bits = plain, 4
 		}
 	}
-	index := staticNames[string(lower)]
+	index := staticName(lower)
 	if b = appendInteger(b, pattern, bits, index); index == 0 {
 		b = append(appendInteger(b, 0, 7, len(lower)), lower...)
 	}

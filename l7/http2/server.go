@@ -1,7 +1,6 @@
 package http2
 
 import (
-	"io"
 	"net"
 	"sync"
 	"time"
@@ -66,10 +65,9 @@ func (c *ServerConn) Serve() {
 	}
 	c.mu.Unlock()
 
-	var start [len(preface)]byte
 	c.setReadDeadline(time.Now().Add(c.limits.HeaderTimeout))
-	_, err := io.ReadFull((*frameSource)(&c.conn), start[:])
-	if c.setReadDeadline(time.Time{}); err == nil && string(start[:]) != preface {
+	start, err := c.take(len(preface))
+	if c.setReadDeadline(time.Time{}); err == nil && string(start) != preface {
 		err = errProtocol
 	} else if err == nil {
 		err = c.readLoop()

@@ -185,9 +185,10 @@ func (e *encoder) length(b []byte, length int64) []byte {
 	if length < 0 {
 		return b
 	}
+	const contentLength = 28 // In the static table.
 	var room [20]byte
 	digits := strconv.AppendInt(room[:0], length, 10)
-	return append(appendInteger(appendInteger(b, 0, 4, staticNames["content-length"]), 0, 7, len(digits)), digits...)
+	return append(appendInteger(appendInteger(b, 0, 4, contentLength), 0, 7, len(digits)), digits...)
 }
 
 // sendHead queues a head, which ends the stream if there is nothing after it.

@@ -49,7 +49,7 @@ type share struct {
 
 func (c *conn) settings(settings ...http2.Setting) {
 	c.unacknowledged++
-	c.frame(http2.FrameSettings, 0, 0, 6*len(settings))
+	c.frame(http2.FrameSettings, 0, 0, settingSize*len(settings))
 	for _, s := range settings {
 		c.out = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(c.out, uint16(s.ID)), s.Val)
 	}
