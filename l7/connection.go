@@ -301,10 +301,6 @@ func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
 		return
 	}
 	limits := c.prepareHTTP(server)
-	if secure, ok := conn.(*tls.Conn); ok && agreedOnHTTP2(secure) {
-		c.runHTTP(conn, limits)
-		return
-	}
 	c.rest = func() {
 		defer c.finish()
 		c.runHTTP(conn, limits)

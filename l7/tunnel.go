@@ -67,7 +67,10 @@ func (c *connection) serveTunnel(conn net.Conn) {
 	h2.OnGoAway(t.retire)
 	c.use(nil, h2)
 	go t.session.Watch(&t.ctx, t.retire, t.cut)
-	h2.Serve()
+	c.rest = func() {
+		defer c.finish()
+		h2.Serve()
+	}
 }
 
 // identityFor returns the identity to show a client that wants a port. One that names none gets the first workload's.
@@ -123,6 +126,7 @@ func (t *tunnel) Refused(_ int, detail string) {
 
 // Handle implements message.Handler.
 func (t *tunnel) Handle(client message.Client) {
+	wire.Aside()
 	reply := func(status int) bool {
 		client.Respond(&message.Response{Status: status, Length: message.UnknownLength})
 		return client.Write(nil, status != http.StatusOK, nil) == nil

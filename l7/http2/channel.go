@@ -43,10 +43,13 @@ func (s *stream) becomeChannel(local, remote net.Addr) *wire.Conn {
 	return ch.conn
 }
 
-// Carried returns the connection that a CONNECT to a ServerConn asks for. Nothing may be written to it before the answer's head.
+// Carried returns the connection that a CONNECT to a ServerConn asks for. It is for the handler, which alone may rest on it.
+// Nothing may be written to it before the answer's head.
 func Carried(client message.Client, to netip.AddrPort) *wire.Conn {
 	s := client.(*serverStream)
-	return s.becomeChannel(net.TCPAddrFromAddrPort(to), s.c.socket.RemoteAddr())
+	conn := s.becomeChannel(net.TCPAddrFromAddrPort(to), s.c.socket.RemoteAddr())
+	s.job.Reads(conn)
+	return conn
 }
 
 // StatusError is the answer of a backend that turns a CONNECT down.
@@ -82,9 +85,7 @@ func (s *ClientStream) Connect(ctx context.Context, to netip.AddrPort) (*wire.Co
 // arrived hears of data. What comes after a close is answered as TCP answers it.
 func (ch *channel) arrived() {
 	if s := ch.s; !ch.closed {
-		if ch.conn.Tell(wire.Readable); s.c.trunk != nil {
-			s.c.trunk.Delivered()
-		}
+		ch.conn.Tell(wire.Readable)
 	} else if s.first != nil {
 		s.cut(http2.ErrCodeCancel, message.ErrCanceled)
 	}

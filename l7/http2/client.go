@@ -12,6 +12,7 @@ import (
 	"golang.org/x/net/http2"
 
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 )
 
 // maxInterim bounds the 1xx responses that wait to be read.
@@ -37,18 +38,24 @@ type ClientConn struct {
 func NewClientConn(ctx context.Context, socket net.Conn, limits *message.Limits, changed func()) (*ClientConn, error) {
 	c := &ClientConn{changed: changed, ready: make(chan struct{}), nextID: 1}
 	c.init(socket, limits, c)
+	c.mu.Lock()
 	c.out = []byte(preface)
 	c.greet(http2.Setting{ID: http2.SettingEnablePush, Val: 0})
+	c.mu.Unlock()
 	ended := make(chan struct{})
 	var cause error
-	go func() {
+	var reader wire.Job
+	reader.Do = func() {
+		reader.Reads(c.transport)
 		cause = c.readLoop()
+		wire.Aside()
 		c.stop(cause, 0)
 		close(ended)
 		changed()
 		c.linger()
 		_ = socket.Close()
-	}()
+	}
+	c.transport.Spawn(&reader)
 	select {
 	case <-c.ready:
 		return c, nil

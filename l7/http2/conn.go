@@ -1,7 +1,7 @@
 // Package http2 speaks HTTP/2, to clients and to backends.
 //
-// One goroutine reads a connection's frames. Streams append
-// theirs to one buffer, which a second goroutine writes out in batches.
+// One task reads a connection's frames, and one serves each stream. Streams append their frames to
+// one buffer, which another writes out in batches. A poller runs them one after the other (see wire.Job).
 // conn.mu guards all that they share.
 package http2
 
@@ -9,7 +9,6 @@ import (
 	"crypto/tls"
 	"encoding/binary"
 	"net"
-	"runtime"
 	"sync"
 	"time"
 
@@ -88,9 +87,9 @@ type conn struct {
 	lastOpened, lastHanded uint32
 	encoder                encoder
 	scratch                []byte
-	// kicks wakes the writer, unless kicked says that it is awake.
-	kicks   chan struct{}
-	kicked  bool
+	// writer runs while writing is set, which it leaves so once it has ended for good.
+	writer  wire.Job
+	writing bool
 	written chan struct{} // Closed when the writer has ended.
 
 	intake
@@ -103,18 +102,19 @@ func (c *conn) init(socket net.Conn, limits *message.Limits, r role) {
 	c.transport = wire.Transport(socket)
 	if secure, ok := socket.(*tls.Conn); ok {
 		c.trunk, _ = secure.NetConn().(*wire.Trunk)
+		c.transport.Duplex()
 	}
 	c.decoder.limit, c.block.limits = tableSize, limits
 	// Huffman's code makes a string at most 30/8 as long, and at least 5/8.
 	c.clipper.longest = 4 * max(limits.MaxHeaderBytes, tableSize)
 	c.streams, c.encoder = map[uint32]*stream{}, newEncoder()
-	c.kicks, c.written = make(chan struct{}, 1), make(chan struct{})
+	c.writer.Do, c.written = c.writeLoop, make(chan struct{})
 	c.span = connectionWindow
 	c.receiveWindow, c.initialWindow, c.widest = defaultWindow, defaultWindow, defaultWindow
 	c.sendWindow, c.peerWindow, c.peerFrame, c.peerStreams = defaultWindow, defaultWindow, frameSize, maxWindow
 }
 
-// greet queues our settings, and starts the writer.
+// greet queues our settings.
 func (c *conn) greet(settings ...http2.Setting) {
 	if c.budget != nil && c.budget.Tight() {
 		c.narrowedFor, c.initialWindow = c.budget, narrowWindow
@@ -122,7 +122,6 @@ func (c *conn) greet(settings ...http2.Setting) {
 	c.settings(append(settings, http2.Setting{ID: http2.SettingInitialWindowSize, Val: uint32(c.initialWindow)},
 		http2.Setting{ID: http2.SettingMaxHeaderListSize, Val: uint32(c.limits.MaxHeaderBytes + entryOverhead*c.limits.MaxHeaders)})...)
 	c.credit()
-	go c.writeLoop()
 }
 
 // frame queues the header of a frame. The caller appends its payload before it lets go of mu.
@@ -136,9 +135,9 @@ func (c *conn) frame(kind http2.FrameType, flags http2.Flags, id uint32, length 
 }
 
 func (c *conn) kick() {
-	if !c.kicked {
-		c.kicked = true
-		c.kicks <- struct{}{}
+	if !c.writing {
+		c.writing = true
+		c.transport.Spawn(&c.writer)
 	}
 }
 
@@ -193,19 +192,17 @@ func (c *conn) release(n int) {
 }
 
 func (c *conn) writeLoop() {
-	for range c.kicks {
-		runtime.Gosched() // Let the streams that are ready add their frames first.
-		if !c.writeBatch() {
-			return
-		}
+	for more := true; more; more = c.writeBatch() {
+		wire.Yield() // Let the streams that are ready add their frames first.
+		c.transport.AvoidBlocked()
 	}
 }
 
-// writeBatch reports whether there can be another.
+// writeBatch reports whether another is due.
 func (c *conn) writeBatch() bool {
 	c.mu.Lock()
 	batch, box, charged, handed, ending := c.out, c.box, c.charged, c.lastHanded, c.err != nil
-	c.out, c.box, c.kicked, c.lastHanded = nil, nil, false, c.lastOpened
+	c.out, c.box, c.lastHanded = nil, nil, c.lastOpened
 	c.admit()
 	c.mu.Unlock()
 
@@ -224,7 +221,8 @@ func (c *conn) writeBatch() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.release(charged); err == nil && !ending {
-		return true
+		c.writing = c.out != nil || c.err != nil
+		return c.writing
 	}
 	if c.broken = err != nil; c.broken {
 		if c.transport.Written() == before {

@@ -96,7 +96,7 @@ func (c *conn) take(n int) ([]byte, error) {
 		c.role.paused()
 		var err error
 		if len(c.in.Buffered()) == 0 {
-			err = c.in.Await()
+			err = c.in.Rest()
 		} else {
 			err = c.in.Fill()
 		}

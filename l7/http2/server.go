@@ -2,7 +2,6 @@ package http2
 
 import (
 	"net"
-	"sync"
 	"time"
 
 	"golang.org/x/net/http2"
@@ -25,13 +24,11 @@ type ServerConn struct {
 
 	// arrived wait for the reader to pause, so that a small request is whole before it starts. They are the reader's.
 	arrived []*serverStream
-	// work reaches the goroutines that have served a stream, whose stacks have grown already.
-	work    chan *serverStream
-	workers sync.WaitGroup
 
 	lastID uint32
 	// running counts the handlers, which outlast streams that are reset.
 	running int
+	served  wire.Cond
 	// The peer may cause resets at the rate of Limits.MaxResets, with a burst of as many.
 	resets   float64
 	resetsAt time.Time
@@ -47,15 +44,15 @@ type ServerConn struct {
 
 // NewServerConn takes a wire.Conn, or TLS over one, and the bytes that have been read from it.
 func NewServerConn(socket net.Conn, early []byte, limits *message.Limits, budget *message.Budget, handler message.Handler) *ServerConn {
-	c := &ServerConn{handler: handler, work: make(chan *serverStream), activeAt: time.Now()}
+	c := &ServerConn{handler: handler, activeAt: time.Now()}
 	c.init(socket, limits, c)
-	c.budget, c.span = budget, clientWindow
+	c.budget, c.span, c.served.L = budget, clientWindow, &c.mu
 	c.transport.SetPatience(limits.IdleTimeout)
 	c.in.Preload(early)
 	return c
 }
 
-// Serve returns once the connection has ended and every handler has. The caller closes it.
+// Serve returns once the connection has ended and every handler has. The caller closes it, and may be the job of its wire.Conn.
 func (c *ServerConn) Serve() {
 	c.mu.Lock()
 	c.greet(http2.Setting{ID: http2.SettingMaxConcurrentStreams, Val: uint32(c.limits.MaxStreams)})
@@ -72,14 +69,18 @@ func (c *ServerConn) Serve() {
 	} else if err == nil {
 		err = c.readLoop()
 	}
-	if c.paused(); isEnd(err) {
+	c.paused()
+	if wire.Aside(); isEnd(err) {
 		c.answerRest()
 	}
 	c.stop(err, c.lastID)
 	c.linger()
 	c.timer.Stop()
-	close(c.work)
-	c.workers.Wait()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for c.running > 0 {
+		c.served.Wait()
+	}
 }
 
 // answerRest serves a client that has ended its data, for the requests that came whole, until the connection ends.
@@ -155,19 +156,12 @@ func (c *ServerConn) retired() {
 
 func (c *ServerConn) checkInterval() time.Duration { return min(c.limits.IdleTimeout/4, 5*time.Second) }
 
-// check lets idle workers go, ends what has stalled, and winds down a connection that has been idle.
+// check ends what has stalled, and winds down a connection that has been idle.
 func (c *ServerConn) check() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
 		return
-	}
-	for dismissing := true; dismissing; {
-		select {
-		case c.work <- nil:
-		default:
-			dismissing = false
-		}
 	}
 	c.timer.Reset(c.checkInterval())
 	switch c.endStalled(); {
@@ -280,15 +274,7 @@ func (c *ServerConn) headers(b *block) error {
 
 func (c *ServerConn) paused() {
 	for _, s := range c.arrived {
-		select {
-		case c.work <- s:
-		default:
-			c.workers.Go(func() {
-				for ; s != nil; s = <-c.work {
-					s.serve()
-				}
-			})
-		}
+		c.transport.Spawn(&s.job)
 	}
 	clear(c.arrived)
 	c.arrived = c.arrived[:0]

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/net/http2"
 
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 	"shunt/l7/route"
 )
 
@@ -19,6 +20,7 @@ import (
 type serverStream struct {
 	stream
 	server           *ServerConn
+	job              wire.Job
 	head             message.Request
 	response         *message.Response
 	toHead, tooLarge bool
@@ -34,7 +36,7 @@ func newServerStream(c *ServerConn) *serverStream {
 	s, _ := serverStreams.Get().(*serverStream)
 	if s == nil {
 		s = new(serverStream)
-		s.onFail = s.depart
+		s.onFail, s.job.Do = s.depart, s.serve
 	}
 	s.reuse(&c.conn, c.budget)
 	s.server, s.response = c, nil
@@ -105,7 +107,9 @@ func (s *serverStream) serve() {
 		s.abort(http2.ErrCodeNo) // The answer is whole, so the rest of the request is not needed.
 	}
 	s.dropData()
-	c.running--
+	if c.running--; c.running == 0 {
+		c.served.Signal()
+	}
 	c.retired()
 	c.mu.Unlock()
 	if clean && s.channel == nil {
@@ -178,7 +182,7 @@ func (s *serverStream) StopReading() {
 	s.c.mu.Lock()
 	defer s.c.mu.Unlock()
 	s.stopped = true
-	s.readable.Broadcast()
+	s.readable.Signal()
 }
 
 func (s *serverStream) Abort(cause error) {

@@ -2,7 +2,6 @@ package http2
 
 import (
 	"strconv"
-	"sync"
 	"time"
 
 	"golang.org/x/net/http2"
@@ -21,7 +20,7 @@ type stream struct {
 	channel *channel
 	// onFail, if set, is called on a goroutine of its own.
 	onFail             func()
-	readable, writable sync.Cond
+	readable, writable wire.Cond
 
 	inbox
 	share
@@ -73,7 +72,7 @@ func (s *stream) fail(err error) {
 	}
 	s.err = err
 	s.retire()
-	s.readable.Broadcast()
+	s.readable.Signal()
 	s.writable.Signal()
 	if s.channel != nil {
 		s.channel.failed()
@@ -94,7 +93,7 @@ func (s *stream) cut(code http2.ErrCode, err error) {
 func (s *stream) abort(code http2.ErrCode) {
 	s.stopped = true
 	s.cut(code, message.ErrCanceled)
-	s.readable.Broadcast()
+	s.readable.Signal()
 }
 
 func (s *stream) endRemote() {

@@ -90,9 +90,7 @@ func (x *exchange) try(common int, at time.Duration) reason {
 	x.notePick()
 	x.watch.beginTry(&x.policy, at, x.upload == nil)
 	x.markTry(common)
-	if x.want.Host = x.request.Authority; x.want.HTTP2 {
-		wire.Aside()
-	}
+	x.want.Host = x.request.Authority
 	if err := x.conn.Network.Acquire(&x.lease, x.leg.cluster, &x.endpoint, &x.want, x.watch.wake); err != nil {
 		return x.failure(err)
 	}

@@ -89,14 +89,13 @@ func (b *batch) perform(calls []*call) {
 func (c *Conn) batched(d *direction, number uintptr, data unsafe.Pointer, size, flags uintptr) (int, error) {
 	t := carriedTask()
 	if t != nil {
-		// A Channel takes the locks of another connection.
-		if t.calls++; t.calls > mostCalls || c.channel != nil {
+		if t.calls++; t.calls > mostCalls {
 			Aside()
 			t.calls = 0
 			t = nil
 		}
 	}
-	if call := &d.call; t != nil && t.batched || t == nil && c.channel == nil && c.poller.batch.open.Load() {
+	if call := &d.call; c.channel == nil && (t != nil && t.batched && !d.locking || t == nil && c.poller.batch.open.Load()) {
 		call.conn, call.number, call.data, call.size, call.flags, call.made = c, uint16(number), data, uint32(size), uint32(flags), false
 		if t != nil {
 			t.post(call)

@@ -23,9 +23,11 @@ const (
 // Conn is a TCP connection, or a Channel that stands for one. One goroutine may read it while another writes.
 // Only Close ends it in order: if the process dies first, the kernel resets it.
 type Conn struct {
-	fd            int
-	slot, serial  int32
-	events        atomic.Uint32
+	fd           int
+	slot, serial int32
+	events       atomic.Uint32
+	// blocked says that a write waits for room.
+	blocked       atomic.Bool
 	poller        *poller
 	local, remote netip.AddrPort
 	in, out       direction
@@ -62,9 +64,9 @@ type Conn struct {
 type direction struct {
 	readiness
 	expired atomic.Bool
-	// others counts the goroutines that a reader is expected to wake in turn.
-	others atomic.Int32
-	call   call
+	// locking says that a call holds a lock which the other direction may need, and so is not put off. See Duplex.
+	locking bool
+	call    call
 
 	mu    sync.Mutex
 	timer *time.Timer

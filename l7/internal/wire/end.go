@@ -60,6 +60,8 @@ func (c *Conn) awaitRoom() error {
 	if c.hurried.Load() {
 		return c.giveUp(os.ErrDeadlineExceeded)
 	}
+	c.blocked.Store(true)
+	defer c.blocked.Store(false)
 	if c.patience <= 0 {
 		c.out.wait(carriedTask())
 		return nil

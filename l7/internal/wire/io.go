@@ -55,7 +55,7 @@ func (c *Conn) awaitData() error {
 // tryRead returns 0 and no error if there is nothing yet.
 func (c *Conn) tryRead(p []byte) (int, error) {
 	n, err := c.batched(&c.in, unix.SYS_RECVFROM, unsafe.Pointer(&p[0]), uintptr(len(p)), 0)
-	switch {
+	switch c.AvoidBlocked(); {
 	case err == nil && n == 0:
 		return 0, c.endOfData()
 	case err == nil:

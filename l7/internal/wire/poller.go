@@ -46,6 +46,9 @@ type poller struct {
 	freeSlots []int32
 	serial    int32
 	spare     []*task
+	trimming  bool
+	// roused are due next, for the sake of tasks that it has carried.
+	roused []*task
 }
 
 var pollers struct {
@@ -123,7 +126,6 @@ func (p *poller) gather(timeout time.Duration) (events int, foreign, interrupted
 			reader, writer := c.alert(event.Events)
 			p.rouse(reader)
 			p.rouse(writer)
-			p.woken += int(c.in.others.Load())
 		}
 	}
 	p.mu.Unlock()
@@ -137,7 +139,7 @@ func (p *poller) rouse(w *waiter) {
 		p.due = append(p.due, w.task)
 	default:
 		p.woken++
-		w.wake()
+		w.wakes <- struct{}{}
 	}
 }
 

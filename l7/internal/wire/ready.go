@@ -40,8 +40,11 @@ func (w *waiter) wake() {
 	switch {
 	case w == nil:
 	case w.task != nil:
-		go w.task.alone()
+		carriedTask().rouse(w.task)
 	default:
+		if t := carriedTask(); t != nil {
+			t.woken++
+		}
 		w.wakes <- struct{}{}
 	}
 }

@@ -2,14 +2,17 @@ package wire
 
 import (
 	"iter"
+	"slices"
 	"sync/atomic"
+	"time"
 )
 
 const (
 	// mostCalls is how many reads and writes a task may make on a poller's time before it waits again.
 	mostCalls = 8
-	// mostSpare bounds a poller's tasks that wait for a job.
+	// mostSpare bounds a poller's tasks that wait for a job, but for those of the last spareTime.
 	mostSpare = 64
+	spareTime = 5 * time.Second
 )
 
 // task is a coroutine that serves a connection. When its socket is ready, the poller switches to it directly.
@@ -27,6 +30,10 @@ type task struct {
 	// alone carries it until it waits or ends. It is made once, so that to start it allocates nothing.
 	alone func()
 	home  *poller
+	// carrier is the poller that last carried it, in that turn. woken counts the goroutines that it has woken since.
+	carrier *poller
+	turn    uint64
+	woken   int
 
 	// These say why it has yielded: job is nil once it is done, and with all else nil it wants a goroutine.
 	job     func()
@@ -93,7 +100,7 @@ func (t *task) live(yield func(struct{}) bool) {
 	t.goroutine, t.yield = currentGoroutine(), yield
 	for more := true; more; more = t.idle() {
 		t.job()
-		t.job = nil
+		t.job, t.calls = nil, 0
 	}
 }
 
@@ -103,12 +110,20 @@ func (t *task) idle() bool { return t.yield(struct{}{}) }
 func (t *task) retire() {
 	p := t.home
 	p.mu.Lock()
-	keep := len(p.spare) < mostSpare
-	if keep {
-		p.spare = append(p.spare, t)
+	defer p.mu.Unlock()
+	if p.spare = append(p.spare, t); len(p.spare) > mostSpare && !p.trimming {
+		p.trimming = true
+		time.AfterFunc(spareTime, p.trim)
 	}
+}
+
+func (p *poller) trim() {
+	p.mu.Lock()
+	cut := max(len(p.spare)-mostSpare, 0)
+	surplus := p.spare[:cut]
+	p.spare, p.trimming = slices.Clone(p.spare[cut:]), false
 	p.mu.Unlock()
-	if !keep {
+	for _, t := range surplus {
 		t.stop()
 	}
 }
@@ -146,7 +161,7 @@ func (p *poller) runTasks() bool {
 	if len(p.due) > 0 {
 		watchdog.arm()
 	}
-	for len(p.due) > 0 {
+	for round := 1; len(p.due) > 0; round++ {
 		for batched := len(p.due) >= leastBatch; p.next < len(p.due); {
 			t := p.due[p.next]
 			p.due[p.next] = nil
@@ -157,6 +172,7 @@ func (p *poller) runTasks() bool {
 		p.batch.perform(p.calls)
 		clear(p.calls)
 		p.due, p.callers, p.calls, p.next = p.callers, p.due[:0], p.calls[:0], 0
+		p.takeRoused(round)
 	}
 	return true
 }
@@ -167,11 +183,14 @@ func (p *poller) carry(t *task, batched bool) (seated bool) {
 		p.wake(t)
 		return true
 	}
-	t.batched = batched
 	turn := p.turn.Add(1)
+	t.batched, t.carrier, t.turn, t.woken = batched, p, turn, 0
 	t.resume()
 	place.Store(nil)
-	switch seated = p.turn.CompareAndSwap(turn, turn+1); {
+	if seated = p.turn.CompareAndSwap(turn, turn+1); seated {
+		p.woken += t.woken
+	}
+	switch {
 	case t.park():
 	case !seated:
 		go t.alone()

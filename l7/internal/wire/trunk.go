@@ -17,9 +17,8 @@ type Trunk struct {
 	*Conn
 
 	// These belong to the reader. unread lies in in.
-	in        *[trunkSize]byte
-	unread    []byte
-	delivered int32
+	in     *[trunkSize]byte
+	unread []byte
 
 	// mu guards the rest, since TLS also writes as it reads. gathered lies in out, which is set during Gather.
 	mu       sync.Mutex
@@ -34,11 +33,6 @@ func (t *Trunk) Read(p []byte) (int, error) {
 	for len(t.unread) == 0 {
 		if t.starved {
 			return 0, os.ErrDeadlineExceeded
-		}
-		// The poller takes the next data for as many events as the last has made.
-		if t.delivered > 0 {
-			t.Conn.in.others.Store(t.delivered - 1)
-			t.delivered = 0
 		}
 		if err := t.awaitData(); err != nil {
 			return 0, err
@@ -102,6 +96,3 @@ func (t *Trunk) Gather(above net.Conn, data []byte) error {
 	t.out, t.gathered = nil, nil
 	return err
 }
-
-// Delivered says that what was read has woken the reader of another connection. It is for the Trunk's reader.
-func (t *Trunk) Delivered() { t.delivered++ }
