@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"net/netip"
 
+	"github.com/cilium/ebpf"
+
 	"shunt/bpf"
 	"shunt/config/plan"
 )
@@ -55,19 +57,21 @@ func (t *Tables) Harvest(sockets OpenSockets, report func(Tally) (known bool)) {
 			}
 			return report(tally)
 		}
-		idle := sockets == nil && total.Closed >= total.Opened && total.Opened == before.Opened && total.Closed == before.Closed
-		switch {
-		case idle:
-			// A connection may have come just now.
-			if remove(t.objects.TalliesTaken, key) == nil && t.objects.Tallies.LookupAndDelete(&key, &total) == nil && total.Opened > before.Opened {
+		// While more has been reported than the total, the rest is in open sockets, which would be counted again at their end.
+		if sockets == nil && total.Closed >= total.Opened && total == before {
+			if remove(t.objects.TalliesTaken, key) != nil || t.objects.Tallies.LookupAndDelete(&key, &total) != nil || total == before {
+				continue
+			}
+			// A connection has come just now. Without its tally, its bytes would not show until it ends.
+			if err := t.objects.Tallies.Update(&key, &total, ebpf.UpdateNoExist); err != nil {
 				take()
+				continue
 			}
-		case !take():
+		}
+		if !take() {
 			_, _ = remove(t.objects.TalliesTaken, key), remove(t.objects.Tallies, key)
-		default:
-			if held[key.Workload]++; total != before {
-				_ = insert(t.objects.TalliesTaken, &key, &total) // It has room for every tally.
-			}
+		} else if held[key.Workload]++; total != before {
+			_ = insert(t.objects.TalliesTaken, &key, &total) // It has room for every tally.
 		}
 	}
 	t.setHeld(held)

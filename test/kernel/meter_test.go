@@ -1,11 +1,13 @@
 package kernel
 
 import (
+	"errors"
 	"net/netip"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
+	"shunt/bpf"
 	"shunt/config/model"
 	"shunt/loader"
 	"shunt/maps"
@@ -48,4 +50,48 @@ func TestAWorkloadPastItsShareOfTalliesLosesDetailAndNoCount(t *testing.T) {
 	grown = n.harvest()
 	equal(t, "tallies once the idle ones have gone", len(grown), 1)
 	equal(t, "its endpoint", grown[0].Endpoint, onPort(endpoint(0), 1000))
+}
+
+// A tally that is cleared away just as a connection opens has that one's end and not its start, so a later one that is open seems closed.
+func TestBytesCountOnceAfterATallyIsClearedTooEarly(t *testing.T) {
+	n := start(t, loader.Options{Meter: true})
+	n.apply(serviceAt(vip, to(serveEndpoints(t, 1)...)))
+	var sum maps.Tally
+	add := func(tally maps.Tally) bool {
+		sum.Closed, sum.Read = sum.Closed+tally.Closed, sum.Read+tally.Read
+		return true
+	}
+	received := func(s *socket) uint64 {
+		info, err := unix.GetsockoptTCPInfo(s.fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		check(t, err)
+		return info.Bytes_received
+	}
+	end := func(s *socket) {
+		check(t, unix.SetsockoptLinger(s.fd, unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1}))
+		closed := sum.Closed
+		s.close()
+		eventually(t, "its end is counted", func() bool {
+			n.tables.Harvest(nil, add)
+			return sum.Closed > closed
+		})
+	}
+	first, later := open(t, ipv4, tcp), open(t, ipv4, tcp)
+	first.lands(t, vip)
+	var key bpf.ShuntTallyKey
+	check(t, errors.Join(n.Tallies.NextKey(nil, &key), n.Tallies.Delete(&key)))
+	later.lands(t, vip)
+	want := received(first) + received(later)
+	n.tables.Harvest(func(_ uint64, _ int, visit func([]byte, uint64, uint64)) {
+		for _, s := range []*socket{first, later} {
+			value, err := n.Metered.LookupBytes(int32(s.fd))
+			check(t, err)
+			visit(value, 0, received(s))
+		}
+	}, add)
+	equal(t, "bytes while both are open", sum.Read, want)
+
+	end(first)
+	n.tables.Harvest(nil, add)
+	end(later)
+	equal(t, "bytes once both have ended", sum.Read, want)
 }
