@@ -81,6 +81,27 @@ __noinline int least_loaded(__u64 pool, __u32 first, __u32 count, __u32 start)
 	return best.index;
 }
 
+// Returns the index of one of several endpoints.
+INLINE __u32 pick(struct call *call, struct cluster *cluster, const struct pool *pool, struct span span)
+{
+	__u32 value;
+	if (pool->algorithm == ALGORITHM_HASH) {
+		need_source(call);
+		value = hash_address(&call->source, 0);
+	} else if (pool->algorithm == ALGORITHM_RANDOM || call->seed) {
+		value = draw(call, 2, span.total);
+	} else {
+		// arm64 has no fetching add before Linux 5.18, so two connects at one instant may share a turn.
+		value = cluster->cursor % span.total * span.stride % span.total;
+		__sync_fetch_and_add(&cluster->cursor, 1);
+	}
+	// Where each has a weight of 1, the value is the place.
+	__u32 index = pool->algorithm != ALGORITHM_HASH && span.total == span.count ? span.first + value : search(span.first, span.count, value, false);
+	if (pool->algorithm == ALGORITHM_LEAST && call->protocol == IPPROTO_TCP)
+		return least_loaded(pool->id, span.first, span.count, index);
+	return index;
+}
+
 // Sets call->chosen and call->pool. Returns 0 if there is no endpoint.
 __noinline int balance(struct call *call, __u32 first, __u32 count, __u32 total)
 {
@@ -118,19 +139,7 @@ __noinline int balance(struct call *call, __u32 first, __u32 count, __u32 total)
 	if (!span.count)
 		return 0;
 
-	__u32 value;
-	if (pool->algorithm == ALGORITHM_HASH) {
-		value = hash_address(&call->source, 0);
-	} else if (pool->algorithm == ALGORITHM_RANDOM || call->seed) {
-		value = draw(call, 2, span.total);
-	} else {
-		// arm64 has no fetching add before Linux 5.18, so two connects at one instant may share a turn.
-		value = cluster->cursor % span.total * span.stride % span.total;
-		__sync_fetch_and_add(&cluster->cursor, 1);
-	}
-	index = search(span.first, span.count, value, false);
-	if (pool->algorithm == ALGORITHM_LEAST && call->protocol == IPPROTO_TCP)
-		index = least_loaded(pool->id, span.first, span.count, index);
+	index = span.count == 1 ? span.first : pick(call, cluster, pool, span);
 	struct endpoint *endpoint = bpf_map_lookup_elem(&endpoints, &index);
 	if (!endpoint)
 		return 0;

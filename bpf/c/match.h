@@ -9,6 +9,7 @@
 #include "tables.h"
 
 #define MAX_CGROUP_DEPTH 24
+#define USUAL_CGROUP_DEPTH 5
 
 // All that is known of one connect or send.
 struct call {
@@ -31,6 +32,26 @@ struct call {
 	// It is a TCP connection for the daemon.
 	__u32 redirected;
 };
+
+// Gives an unbound socket the source that it would get.
+INLINE void take_source(struct call *call, const struct network *network)
+{
+	if (call->bound || !network)
+		return;
+	call->source = network->source6;
+	if (is_ipv4(&call->dialled.address))
+		call->source = network->source4;
+}
+
+// Most calls have no use for their source, so whatever reads it asks for it first.
+__noinline int need_source(struct call *call)
+{
+	if (!call || !is_unspecified(&call->source))
+		return 0;
+	__u64 netns = call->netns; // Linux 6.1 takes no key that lies in an argument.
+	take_source(call, bpf_map_lookup_elem(&networks, &netns));
+	return 0;
+}
 
 INLINE __u64 read_head(slot_ref *ref, __u32 check)
 {
@@ -75,11 +96,12 @@ __noinline int identify(struct call *call)
 {
 	if (!call)
 		return 0;
-	__u64 id = bpf_get_current_cgroup_id();
+	__u64 own = bpf_get_current_cgroup_id(), id = own;
 	struct workload *workload = bpf_map_lookup_elem(&workloads, &id);
-	for (int level = MAX_CGROUP_DEPTH; !workload && level >= 0; level--) {
+	int deepest = workload || bpf_get_current_ancestor_cgroup_id(USUAL_CGROUP_DEPTH + 1) ? MAX_CGROUP_DEPTH : USUAL_CGROUP_DEPTH;
+	for (int level = deepest; !workload && level >= 0; level--) {
 		id = bpf_get_current_ancestor_cgroup_id(level);
-		if (id)
+		if (id && id != own)
 			workload = bpf_map_lookup_elem(&workloads, &id);
 	}
 	if (!workload)
@@ -89,7 +111,7 @@ __noinline int identify(struct call *call)
 	return call->identity != 0;
 }
 
-__noinline int run_test(const struct call *call, __u32 index)
+__noinline int run_test(struct call *call, __u32 index)
 {
 	struct test *test = bpf_map_lookup_elem(&tests, &index);
 	if (!call || !test)
@@ -99,15 +121,17 @@ __noinline int run_test(const struct call *call, __u32 index)
 		return bpf_map_lookup_elem(&traits, &key) ? test->yes : test->no;
 	}
 	struct address a = call->dialled.address;
-	if (test->kind == TEST_SOURCE)
+	if (test->kind == TEST_SOURCE) {
+		need_source(call);
 		a = call->source;
+	}
 	__u32 differs = is_ipv4(&a) ^ is_ipv4(&test->value);
 	for (int i = 0; i < 4; i++)
 		differs |= (a.words[i] & test->mask.words[i]) ^ test->value.words[i];
 	return differs ? test->no : test->yes;
 }
 
-__noinline int run_tests(const struct call *call, __u32 jump)
+__noinline int run_tests(struct call *call, __u32 jump)
 {
 	for (int i = 0; i < FLAG_WALK_ROOT && jump && !(jump & FLAG_ACTION); i++)
 		jump = run_test(call, jump);
@@ -115,7 +139,7 @@ __noinline int run_tests(const struct call *call, __u32 jump)
 }
 
 // Returns the index of the action, or 0.
-__noinline int walk(const struct call *call, __u32 jump)
+__noinline int walk(struct call *call, __u32 jump)
 {
 	for (int i = 0; i < FLAG_WALK_ROOT && jump && !(jump & FLAG_ACTION); i++)
 		jump = run_tests(call, jump);

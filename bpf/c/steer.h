@@ -11,7 +11,7 @@
 enum result { LEAVE, REWRITE, REFUSE, ASK_DAEMON };
 
 // A datagram may bring a source address of its own, which is then in the call already.
-INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call, const struct network *network)
+INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call)
 {
 	struct bpf_sock *sk = ctx->sk;
 	bool ipv4 = is_ipv4(&call->dialled.address);
@@ -23,14 +23,9 @@ INLINE void find_source(struct bpf_sock_addr *ctx, struct call *call, const stru
 		call->source = (struct address){{sk->src_ip6[0], sk->src_ip6[1], sk->src_ip6[2], sk->src_ip6[3]}};
 	}
 	call->bound = !is_unspecified(&call->source);
-	if (call->bound || !network)
-		return;
-	call->source = network->source6;
-	if (ipv4)
-		call->source = network->source4;
 }
 
-__noinline int record(const struct call *call, __u32 index, __u32 outcome)
+__noinline int record(struct call *call, __u32 index, __u32 outcome)
 {
 	struct counter *counter = bpf_map_lookup_elem(&counters, &index);
 	if (!call || !counter || outcome >= OUTCOME_COUNT)
@@ -38,6 +33,7 @@ __noinline int record(const struct call *call, __u32 index, __u32 outcome)
 	__sync_fetch_and_add(&counter->outcomes[outcome], 1);
 	if (!watching)
 		return 0;
+	need_source(call);
 	struct flow flow = {call->workload, call->dialled, call->chosen, call->source, index, outcome};
 	return bpf_ringbuf_output(&flows, &flow, sizeof(flow), 0);
 }
@@ -110,11 +106,16 @@ INLINE enum result follow(struct bpf_sock_addr *ctx, struct call *call, __u32 he
 	call->netns = bpf_get_netns_cookie(ctx);
 	call->chosen = call->dialled;
 	seed(ctx, call, connecting);
-	struct network *network = bpf_map_lookup_elem(&networks, &call->netns);
-	find_source(ctx, call, network);
+	find_source(ctx, call);
 
-	__u32 index = walk(call, head & ~FLAG_LOOPBACK);
+	__u32 index = head & FLAG_ACTION ? head & FLAG_INDEX : walk(call, head & ~FLAG_LOOPBACK);
 	struct action *action = index ? bpf_map_lookup_elem(&actions, &index) : 0;
+	// Only what may go to the daemon needs the network.
+	struct network *network = 0;
+	if (dns || covered || (action && action->verdict != VERDICT_BALANCE)) {
+		network = bpf_map_lookup_elem(&networks, &call->netns);
+		take_source(call, network);
+	}
 	enum outcome outcome = action ? act(ctx, call, action, network, connecting) : OUTCOME_PASSED;
 	if (covered && outcome != OUTCOME_PROXIED && outcome != OUTCOME_REFUSED && goes_as_dialled(call)) {
 		call->pool = 0;

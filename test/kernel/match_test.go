@@ -109,3 +109,21 @@ func TestCallerIsTheNearestEnrolledCgroup(t *testing.T) {
 	used := n.used()
 	equal(t, "entries", used["workloads"]+used["labels"]+used["networks"], 0)
 }
+
+func TestTheNearestWorkloadIsFoundAtAnyDepth(t *testing.T) {
+	n := start(t, loader.Options{})
+	const depth = 9
+	all := serveEndpoints(t, depth)
+	var rules []rule
+	for i := range depth {
+		rules = append(rules, to(all[i]))
+		rules[i].Source.Namespace = fmt.Sprint(i)
+	}
+	n.apply(serviceAt(vip, rules...))
+	for i, c := 0, n.cgroup; i < depth; i++ {
+		check(t, n.state.SetWorkload(idOf(t, c), model.Caller{Namespace: fmt.Sprint(i)}))
+		c = child(t, c, "below")
+		enter(t, c)
+		equal(t, "the backend from "+c.Path, lands(t, udp, vip), all[i])
+	}
+}
