@@ -166,7 +166,7 @@ func Limits(s *Settings, f *pflag.FlagSet) {
 	f.Var(size(&p.MaxReplayBytes, bytes(d.MaxReplayBytes)), "max-replay-bytes", "request body that is kept for retries and mirrors")
 	f.Var(count(&p.MaxConnections, strconv.Itoa(d.MaxConnections)), "max-connections", "proxied connections of one workload or listener")
 	f.Var(size(&p.MaxBufferedBytes, bytes(d.MaxBufferedBytes)), "max-buffered-bytes", "bodies buffered for one workload or listener")
-	f.Var(count(&s.MaxPorts, "65536"), "max-ports", "steered addresses and ports that the kernel holds")
-	f.Var(count(&s.MaxRules, "131072"), "max-rules", "rules, and conditions of rules, that the kernel holds")
-	f.Var(count(&s.MaxEndpoints, "393216"), "max-endpoints", "endpoints that the kernel holds")
+	f.Var(count(&s.MaxPorts, "65536"), "max-ports", "steered addresses and ports that the kernel's tables may grow to")
+	f.Var(count(&s.MaxRules, "131072"), "max-rules", "rules, and conditions of rules, that the kernel's tables may grow to")
+	f.Var(count(&s.MaxEndpoints, "393216"), "max-endpoints", "endpoints that the kernel's tables may grow to")
 }
