@@ -71,6 +71,7 @@ func (p *parser) line() (line string, done bool, err error) {
 // fields appends header lines, up to the empty one.
 func (p *parser) fields(h *message.Header) (done bool, err error) {
 	for {
+		p.plainFields(h)
 		line, done, err := p.line()
 		if !done || line == "" {
 			return done, err
@@ -90,6 +91,24 @@ func (p *parser) fields(h *message.Header) (done bool, err error) {
 		}
 		*h = append(*h, route.Field{Name: name, Value: message.Trim(value)})
 	}
+}
+
+// plainFields takes the lines that are whole and need no repair, in one pass over each.
+func (p *parser) plainFields(h *message.Header) {
+	rest, fields := p.rest, *h
+	for len(fields) < p.maxHeaders {
+		colon := message.TokenLength(rest)
+		if colon == 0 || colon == len(rest) || rest[colon] != ':' {
+			break
+		}
+		value := rest[colon+1:]
+		end := message.ValueLength(value)
+		if !strings.HasPrefix(value[end:], "\r\n") {
+			break
+		}
+		fields, rest = append(fields, route.Field{Name: rest[:colon], Value: message.Trim(value[:end])}), value[end+2:]
+	}
+	p.rest, *h = rest, fields
 }
 
 // framing reads the headers that concern one connection, and removes them. Content-Length stays, for rules to match.

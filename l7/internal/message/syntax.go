@@ -1,7 +1,10 @@
 package message
 
 import (
+	"encoding/binary"
+	"math/bits"
 	"net/http"
+	"unsafe"
 
 	"golang.org/x/net/http/httpguts"
 )
@@ -46,7 +49,35 @@ func IsToken(text string) bool { return text != "" && all(text, inToken) }
 func IsLowerToken(text string) bool { return text != "" && all(text, inLowerToken) }
 
 // IsValue reports whether text has no control character but the tab.
-func IsValue(text string) bool { return all(text, inValue) }
+func IsValue(text string) bool { return ValueLength(text) == len(text) }
+
+// TokenLength counts the bytes at the start of text that a token may have.
+func TokenLength(text string) (n int) {
+	for n < len(text) && classes[text[n]]&inToken != 0 {
+		n++
+	}
+	return n
+}
+
+// ValueLength counts the bytes at the start of text that a value may have.
+func ValueLength(text string) (n int) {
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
+	for n+8 <= len(text) {
+		word := binary.LittleEndian.Uint64(unsafe.Slice(unsafe.StringData(text[n:]), 8))
+		// The lowest bit that is set marks the first byte that is below a space, or is DEL.
+		control := ((word - ' '*ones) | ((word ^ 0x7f*ones) - ones)) &^ word & tops
+		if n += bits.TrailingZeros64(control) / 8; control != 0 {
+			if text[n] != '\t' {
+				return n
+			}
+			n++
+		}
+	}
+	for n < len(text) && classes[text[n]]&inValue != 0 {
+		n++
+	}
+	return n
+}
 
 // IsTarget reports whether text is an origin-form target, or the "*" of an OPTIONS.
 func IsTarget(method, text string) bool {
