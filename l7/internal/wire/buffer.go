@@ -1,8 +1,11 @@
 package wire
 
 import (
+	"os"
 	"runtime"
 	"sync"
+
+	"golang.org/x/sys/unix"
 )
 
 // BufferSize lets a head and a 16 KiB body arrive in one read.
@@ -23,6 +26,10 @@ var buffers = sync.Pool{New: func() any {
 		b = new(Buffer)
 	}
 	runtime.SetFinalizer(b, func(b *Buffer) {
+		// Most messages fit in the first page, so the system may have the others back.
+		if page := os.Getpagesize(); page < BufferSize {
+			_ = unix.Madvise(b[page:], unix.MADV_DONTNEED)
+		}
 		select {
 		case reserve <- b:
 		default:

@@ -64,13 +64,21 @@ func (r *Reader) Await() error {
 	if r.socket != nil {
 		return r.Fill()
 	}
+	err := r.awaitByte()
+	if err == nil {
+		r.takeHeld()
+	}
+	return err
+}
+
+// awaitByte takes a buffer only once a byte has come. Nothing may be unread.
+func (r *Reader) awaitByte() error {
 	r.drop()
 	if _, err := io.ReadFull(r.source, r.first[:]); err != nil {
 		return err
 	}
 	r.pooled = GetBuffer()
 	r.pooled[0], r.data = r.first[0], r.pooled[:1]
-	r.takeHeld()
 	return nil
 }
 
@@ -121,6 +129,10 @@ func (r *Reader) Fill() error {
 			if err := r.socket.awaitData(); err != nil {
 				return err
 			}
+			// Clients often leave together, and a batch would hold a buffer for each only to read the end.
+			if r.socket.resting && r.start == len(r.data) && r.socket.events.Load()&(sawFIN|sawReset) != 0 {
+				return r.awaitByte()
+			}
 		}
 		r.makeRoom()
 		var n int
@@ -133,6 +145,9 @@ func (r *Reader) Fill() error {
 		if r.data = r.data[:len(r.data)+n]; n > 0 {
 			return nil
 		} else if err != nil {
+			if r.start == len(r.data) {
+				r.drop()
+			}
 			return err
 		}
 	}
