@@ -86,6 +86,9 @@ func execute(ctx context.Context, args []string, stdin io.Reader, stdout, stderr
 	addCompletion(root)
 	// The service's main process must outlast wrong flags and settings.
 	if cmd, _, _ := root.Find(args); cmd != nil && cmd.Name() == "run" {
+		// A daemon has no use for the other commands and their flags.
+		root.ResetCommands()
+		root.AddCommand(cmd)
 		if code, isKeeper := daemon.Keep(slog.New(slog.NewTextHandler(stderr, nil))); isKeeper {
 			return code
 		}

@@ -12,7 +12,9 @@ import (
 // This file has the checks of "istioctl analyze" on ServiceEntries that shunt can run all the same.
 // So they are warnings, also where Istio refuses the entry.
 
-var portName = regexp.MustCompile(`^[a-zA-Z0-9]([-a-zA-Z0-9]{0,61}[a-zA-Z0-9])?$`)
+const maxPortName = 63
+
+var portName = regexp.MustCompile(`^[a-zA-Z0-9]([-a-zA-Z0-9]*[a-zA-Z0-9])?$`)
 
 // analyzeEntry looks at the nodes, since reading a field again would report its errors again.
 func (r *reader) analyzeEntry(spec *doc.Object, services []*model.Service) {
@@ -22,7 +24,7 @@ func (r *reader) analyzeEntry(spec *doc.Object, services []*model.Service) {
 	s := services[0]
 	resolution := strings.ToUpper(spec.Node().Lookup("resolution").Scalar())
 	for i, port := range children(spec.Node().Lookup("ports")) {
-		if name := port.Lookup("name").Scalar(); name != "" && !portName.MatchString(name) {
+		if name := port.Lookup("name").Scalar(); name != "" && (len(name) > maxPortName || !portName.MatchString(name)) {
 			spec.Get("ports").Warnf("Istio refuses %s as the name of ports[%d]; use up to 63 letters, digits and inner hyphens", doc.Quote(name), i)
 		}
 	}

@@ -2,12 +2,15 @@ package doc
 
 import "regexp"
 
-var accountName = regexp.MustCompile(`^[a-z0-9]([-.a-z0-9]{0,251}[a-z0-9])?$`)
+// maxAccountName is not in the pattern, which would hold a copy of its middle for each letter.
+const maxAccountName = 253
+
+var accountName = regexp.MustCompile(`^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$`)
 
 // Account reads the name of a service account, which becomes a part of an identity. It is "" if there is none.
 func (v Value) Account() string {
 	name := v.Text()
-	if name != "" && !accountName.MatchString(name) {
+	if name != "" && (len(name) > maxAccountName || !accountName.MatchString(name)) {
 		v.Invalid("the name of a service account, in lower-case letters, digits, hyphens and dots,")
 		return ""
 	}

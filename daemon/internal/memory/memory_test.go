@@ -38,7 +38,7 @@ func TestRoomFollowsTheGarbage(t *testing.T) {
 		heapState
 		want int
 	}{
-		"small and quiet":    {heapState{live: 10 * mb, rate: mb / 10}, 20},
+		"small and quiet":    {heapState{live: 5 * mb, rate: mb / 10}, 20},
 		"small, some work":   {heapState{live: 10 * mb, rate: 2 * mb}, 50},
 		"small and busy":     {heapState{live: 10 * mb, rate: 50 * mb}, 100},
 		"large and quiet":    {heapState{live: 150 * mb, rate: mb / 10}, 10},
@@ -52,6 +52,19 @@ func TestRoomFollowsTheGarbage(t *testing.T) {
 		if got := c.percent(); got != c.want {
 			t.Errorf("%s: the heap may grow by %d%%, want %d%%", name, got, c.want)
 		}
+	}
+}
+
+func TestOnlyLastingWorkEarnsRoom(t *testing.T) {
+	h := heapState{live: 8 << 20}
+	if h.noteGarbage(1<<20, 5*time.Millisecond); h.percent() > 25 {
+		t.Errorf("one burst lets the heap grow by %d%%", h.percent())
+	}
+	for range 5 {
+		h.noteGarbage(1<<20, 20*time.Millisecond)
+	}
+	if h.percent() != 100 {
+		t.Errorf("after 100 ms of load the heap may grow by only %d%%", h.percent())
 	}
 }
 

@@ -16,7 +16,7 @@ const (
 	// frugalHeadroom and leastPercent replace them where every node pays for a large cluster.
 	frugalHeadroom = 20 << 20
 	// Any heap may grow by leastRoom, and by leastPercent.
-	leastRoom    = 2 << 20
+	leastRoom    = 1 << 20
 	leastPercent = 10
 	// busyRate is the bytes of garbage a second that earn a heap room to double. Less earns its share
 	// of that, which keeps the collector under 1% of a core.
@@ -34,6 +34,11 @@ type heapState struct {
 	frugal, starting bool
 }
 
+// noteGarbage counts the earlier rate as one more second, so that a scrape's brief burst is not taken for a load.
+func (h *heapState) noteGarbage(bytes uint64, in time.Duration) {
+	h.rate = uint64(float64(h.rate+bytes) / (1 + in.Seconds()))
+}
+
 // percent is how much the heap may grow before the next collection.
 func (h heapState) percent() int {
 	share := func(room uint64) uint64 { return 100 * room / max(h.live, 1) }
@@ -48,7 +53,7 @@ func (h heapState) percent() int {
 		most = min(most, max(100*h.rate/busyRate, share(leastRoom)))
 	}
 	// Setting it stops the world, so small changes are not worth it.
-	return int(min(100, max(most, leastPercent))) / 10 * 10
+	return int(min(100, max(most, leastPercent))) / 5 * 5
 }
 
 // Pace sets the collector's pace after each collection, unless GOGC does.
@@ -57,12 +62,12 @@ func Pace(frugal bool) {
 		return
 	}
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/heap/allocs:bytes"}}
-	last, allocated := time.Now(), uint64(0)
+	h, last, allocated := heapState{frugal: frugal}, time.Now(), uint64(0)
 	var again func(percent int)
 	again = func(percent int) {
 		metrics.Read(samples)
-		h := heapState{live: samples[0].Value.Uint64(), frugal: frugal, starting: starting.Load()}
-		h.rate = (samples[1].Value.Uint64() - allocated) * 1000 / uint64(time.Since(last).Milliseconds()+1)
+		h.live, h.starting = samples[0].Value.Uint64(), starting.Load()
+		h.noteGarbage(samples[1].Value.Uint64()-allocated, time.Since(last))
 		last, allocated = time.Now(), samples[1].Value.Uint64()
 		if next := h.percent(); next != percent {
 			percent = next
