@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"runtime/debug"
 	"strings"
 	"syscall"
@@ -78,17 +79,26 @@ func (s *stage) startClient(ns *sandbox.Netns, v via) (*client, error) {
 		args = append(v.steering.workload(), args...)
 	}
 	cmd := s.pinned(s.loadCore, args...)
+	c, err := attach(cmd, func() (process, error) { return s.start(ns, cmd) })
+	if err == nil && v.steering == nil && !v.shallow {
+		err = s.unsteered.Add(int(c.process))
+	}
+	return c, err
+}
+
+// attach starts a client's command, and waits for its greeting.
+func attach(cmd *exec.Cmd, start func() (process, error)) (*client, error) {
 	in, inErr := cmd.StdinPipe()
 	out, outErr := cmd.StdoutPipe()
-	started, err := s.start(ns, cmd)
+	started, err := start()
 	if err := errors.Join(inErr, outErr, err); err != nil {
 		return nil, err
 	}
-	c := &client{started, json.NewEncoder(in), json.NewDecoder(out)}
-	if err = c.out.Decode(new(result)); err == nil && v.steering == nil && !v.shallow {
-		err = s.unsteered.Add(int(started))
+	if file, ok := out.(*os.File); ok {
+		_ = file.Fd() // That makes it block, so that no poller's thread has to wake between two slices.
 	}
-	return c, err
+	c := &client{started, json.NewEncoder(in), json.NewDecoder(out)}
+	return c, c.out.Decode(new(result))
 }
 
 func (s *stage) startEcho(ns *sandbox.Netns) error {

@@ -22,10 +22,9 @@ type reading struct {
 	cpu  map[process]time.Duration
 }
 
-// readClocks moves the calling thread, which must be locked, to each core in turn:
-// the kernel adds a stretch to a core's idle time, or to a task's clock, only when it ends.
-func (s *stage) readClocks() (reading, error) {
-	r := reading{cpu: make(map[process]time.Duration, len(s.running))}
+// readBusy moves the calling thread, which must be locked, to each core in turn, and leaves it on the load's.
+// The kernel adds a stretch to a core's idle time, or to a task's clock, only when the stretch ends.
+func (s *stage) readBusy() (total time.Duration, _ error) {
 	for _, core := range []int{s.proxyCore, s.loadCore} {
 		var only unix.CPUSet
 		only.Set(core)
@@ -33,15 +32,27 @@ func (s *stage) readClocks() (reading, error) {
 		text, readErr := os.ReadFile(timerList)
 		busy, err := busyTime(string(text), core)
 		if err := errors.Join(moveErr, readErr, err); err != nil {
-			return r, err
+			return 0, err
 		}
-		r.busy += busy
+		total += busy
 	}
+	return total, nil
+}
+
+// readClocks with cores false leaves the cores' own clocks out, which take a millisecond to read.
+// Until they are next read, the cores count as busy with the benchmark's processes alone.
+func (s *stage) readClocks(last reading, cores bool) (r reading, err error) {
+	if r.busy = last.busy; cores {
+		r.busy, err = s.readBusy()
+	}
+	r.cpu = make(map[process]time.Duration, len(s.running))
 	for _, p := range s.running {
-		r.cpu[p] = p.cpu()
+		if r.cpu[p] = p.cpu(); !cores {
+			r.busy += r.cpu[p] - last.cpu[p]
+		}
 	}
 	r.at = time.Now()
-	return r, nil
+	return r, err
 }
 
 // busyTime takes the text of timerList.

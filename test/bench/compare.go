@@ -39,6 +39,11 @@ type row struct {
 	figures []figure
 }
 
+// countsMachine reports whether each slice needs the cores' own clocks.
+func (r row) countsMachine() bool {
+	return slices.ContainsFunc(r.figures, func(f figure) bool { return f.unit == addedCPU })
+}
+
 // sample is one contender's slice.
 type sample struct {
 	result
@@ -47,9 +52,6 @@ type sample struct {
 	// These are by the clocks of processes.
 	proxy, client, backend time.Duration
 }
-
-// outside is the part of the machine's time that none of the slice's processes was charged.
-func (s sample) outside() time.Duration { return s.machine - s.proxy - s.client - s.backend }
 
 // round has a sample of each contender.
 type round []sample
@@ -82,14 +84,14 @@ func (s *stage) compare(r row, contenders ...contender) error {
 		if err != nil {
 			return err
 		}
-		rounds, err := s.measure(contenders, count, time.Duration(r.weight*float64(s.rounds)*float64(s.length)))
+		rounds, err := s.measure(r, contenders, count)
 		if err == nil {
 			err = checkProxied(contenders, before, float64(count*len(rounds)))
 		}
 		if err != nil {
 			return err
 		}
-		s.ratios = append(s.ratios, newTable(names, rounds).print(s.out, r)...)
+		s.ratios = append(s.ratios, newTable(names, rounds, r.countsMachine()).print(s.out, r)...)
 		return errors.Join(s.saveSamples(r.work, names, rounds), s.profile(r.work, &contenders[0], count))
 	})
 	if err != nil {
@@ -131,24 +133,26 @@ func warmUp(contenders []contender, slice time.Duration) (count int, _ error) {
 }
 
 // measure gives each contender the same work in each round, in an order that is drawn anew.
-func (s *stage) measure(contenders []contender, count int, length time.Duration) (rounds []round, err error) {
+func (s *stage) measure(r row, contenders []contender, count int) (rounds []round, err error) {
 	const fewest = 6
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &s.allowed)) }()
 	books := ledger{backends: s.backends, last: map[process]*sample{}}
-	before, err := s.readClocks()
+	before, err := s.readClocks(reading{}, true)
 	if err != nil {
 		return nil, err
 	}
-	for end := time.Now().Add(length); len(rounds) < fewest || time.Now().Before(end); {
+	end := time.Now().Add(time.Duration(r.weight * float64(s.rounds) * float64(s.length)))
+	for last := false; !last; {
+		last = len(rounds)+1 >= fewest && time.Now().After(end)
 		samples := make(round, len(contenders))
 		for _, i := range rand.Perm(len(contenders)) {
 			c := &contenders[i]
 			if samples[i].result, err = c.run(count); err != nil {
 				return nil, err
 			}
-			after, err := s.readClocks()
+			after, err := s.readClocks(before, last || r.countsMachine())
 			if err != nil {
 				return nil, err
 			}

@@ -42,13 +42,15 @@ type daemon struct {
 	confined bool
 
 	process
-	run string
+	// run is its folder, and metrics the root of its URLs.
+	run, metrics string
 }
 
 // startShunt runs a daemon with its defaults, and returns once it steers.
 func (s *stage) startShunt(d daemon, args ...string) (_ *daemon, err error) {
 	s.daemons++
 	d.run, d.host = s.path(fmt.Sprint("run", s.daemons)), cmp.Or(d.host, fmt.Sprint("127.0.0.", s.daemons))
+	d.metrics = "http://" + d.host + ":15020"
 	s.undo = append(s.undo, func() error {
 		cleanup := exec.Command(d.path, "cleanup", "--settings", os.DevNull, "--run-dir", d.run)
 		cleanup.Stderr = os.Stderr
@@ -61,10 +63,8 @@ func (s *stage) startShunt(d daemon, args ...string) (_ *daemon, err error) {
 	if d.process, err = s.start(d.ns, s.pinned(s.proxyCore, args...)); err != nil {
 		return nil, err
 	}
-	return &d, s.until(d.name, func() bool { return get(d.url("/readyz")) == nil })
+	return &d, s.until(d.name, func() bool { return get(d.metrics+"/readyz") == nil })
 }
-
-func (d *daemon) url(path string) string { return "http://" + d.host + ":15020" + path }
 
 // workload returns the start of a command line that the daemon steers.
 func (d *daemon) workload(flags ...string) []string {
@@ -109,7 +109,7 @@ func proxiedCounts(contenders []contender) (map[*daemon]float64, error) {
 	counts := map[*daemon]float64{}
 	for _, c := range contenders {
 		if len(c.daemons) > 0 && c.order.Job.isHTTP() {
-			metrics, err := fetch(c.daemons[0].url("/metrics"))
+			metrics, err := fetch(c.daemons[0].metrics + "/metrics")
 			if err != nil {
 				return nil, err
 			}

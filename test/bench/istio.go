@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"time"
 )
 
 // benchIstioMetrics sets a daemon with --istio-metrics against one without.
@@ -34,10 +35,12 @@ func (s *stage) benchIstioMetrics() error {
 		}
 		return s.compare(r, contenders...)
 	}
+	// These get the least work that uses each connection and stream twice.
+	const shortest = time.Millisecond
 	own := []figure{versus(ownCPU, 1.03, without)}
 	return errors.Join(
-		compare(row{h1, 2.5, httpSlice, own}, tiny, "http://10.96.0.1:80/"),
-		compare(row{h2, 2.5, httpSlice, own}, streams, "http://10.96.0.1:82/"),
+		compare(row{h1, 2.5, shortest, own}, tiny, "http://10.96.0.1:80/"),
+		compare(row{h2, 2.5, shortest, own}, streams, "http://10.96.0.1:82/"),
 		// The programs run on the client's time.
 		compare(row{connects, 1.5, l4Slice, []figure{versus(clientCPU, 1.03, without)}}, order{Job: jobConnect}, "10.96.0.1:7000"),
 	)

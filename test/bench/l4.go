@@ -59,7 +59,8 @@ func (s *stage) startNetfilter(rules []byte, command ...string) (*sandbox.Netns,
 	return ns, err
 }
 
-const l4Slice = 10 * time.Millisecond
+// l4Slice is shorter than most changes in a shared host's speed.
+const l4Slice = time.Millisecond
 
 func (s *stage) benchL4() error {
 	const connects, netfilter = "L4 new connections", "L4 new connections, against netfilter"

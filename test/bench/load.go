@@ -158,7 +158,7 @@ func (p *pool) pace(count int) (result, error) {
 				if err := p.send(i, 1); err != nil {
 					return result{}, err
 				}
-				limit = 0
+				continue
 			}
 		}
 		events, err := p.wait(limit)

@@ -126,7 +126,7 @@ func (s *stage) benchSize() error {
 		}
 		for range 3 {
 			_, err := c.do(order{Job: jobPace, Targets: targets, Connections: services, Size: tinySize, Rate: 1000, Count: 4000})
-			if err := errors.Join(err, get(d.url("/metrics"))); err != nil {
+			if err := errors.Join(err, get(d.metrics+"/metrics")); err != nil {
 				return err
 			}
 		}

@@ -68,9 +68,10 @@ func runEcho([]string) error {
 	}
 }
 
-// repeat makes a worker of one step.
+// repeat makes a worker of one step. It takes one more first, untimed, to fill the caches.
 func repeat(step func() error) worker {
 	return func(count int) (r result, err error) {
+		err = step()
 		began := time.Now()
 		for ; r.Count < count && err == nil; r.Count++ {
 			err = step()

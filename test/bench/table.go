@@ -58,26 +58,55 @@ type ratio struct {
 	verdict     verdict
 }
 
-// busyShare is how much of a core other work may take before the machine counts as busy.
+// busyShare is how much of a core other work may take of a slice, or of a row.
 const busyShare = 0.15
 
 // table is a row's samples.
 type table struct {
 	names  []string
 	rounds []round
-	// foreign is the share of a core that other work took.
+	// disturbed counts the rounds that are left out.
+	disturbed int
+	// foreign is the share of a core that other work took. busy says that it was too much to judge by.
 	foreign float64
+	busy    bool
 }
 
-func newTable(names []string, rounds []round) *table {
-	t := &table{names: names, rounds: rounds, foreign: math.Inf(1)}
-	// What a contender itself causes outside its processes is not foreign, so the least is taken.
-	for i := range names {
-		var outside, wall time.Duration
-		for _, r := range rounds {
-			outside, wall = outside+r[i].outside(), wall+r[i].wall
+// outsideShare is the share of a core that went to none of the benchmark's processes.
+func outsideShare(samples ...sample) float64 {
+	var outside, wall time.Duration
+	for _, s := range samples {
+		outside, wall = outside+s.machine-s.proxy-s.client-s.backend, wall+s.wall
+	}
+	return float64(outside) / float64(wall)
+}
+
+// newTable leaves out the rounds that other work disturbed, if eachSlice says that the samples can show them.
+func newTable(names []string, rounds []round, eachSlice bool) *table {
+	t := &table{names: names, rounds: rounds, foreign: outsideShare(slices.Concat(rounds...)...)}
+	if !eachSlice {
+		t.busy = t.foreign > busyShare
+		return t
+	}
+	// What a contender usually causes outside the processes, in interrupts and kernel threads, is its own.
+	usual := make([]float64, len(names))
+	for i := range usual {
+		shares := make([]float64, len(rounds))
+		for n, r := range rounds {
+			shares[n] = outsideShare(r[i])
 		}
-		t.foreign = min(t.foreign, max(0, float64(outside)/float64(wall)))
+		usual[i] = median(shares)
+	}
+	calm := slices.DeleteFunc(slices.Clone(rounds), func(r round) bool {
+		for i, s := range r {
+			if outsideShare(s) > usual[i]+busyShare {
+				return true
+			}
+		}
+		return false
+	})
+	if t.busy = slices.Min(usual) > busyShare || 3*len(calm) < len(rounds); !t.busy {
+		t.rounds, t.disturbed = calm, len(rounds)-len(calm)
 	}
 	return t
 }
@@ -115,7 +144,7 @@ func (t *table) judge(f figure) ratio {
 		}
 	}
 	r.interval = t.ratio(f.unit, r.rival)
-	if r.verdict = r.interval.against(f.target, f.lower); t.foreign > busyShare {
+	if r.verdict = r.interval.against(f.target, f.lower); t.busy {
 		r.verdict = unresolved
 	}
 	return r
@@ -124,7 +153,10 @@ func (t *table) judge(f figure) ratio {
 // print returns the ratios that have targets.
 func (t *table) print(w io.Writer, of row) (judged []ratio) {
 	fmt.Fprintf(w, "\n%s: %d rounds of %d\n", of.work, len(t.rounds), t.rounds[0][0].Count)
-	if t.foreign > busyShare {
+	if t.disturbed > 0 {
+		fmt.Fprintf(w, "  Other work on the machine disturbed %d more, which are left out.\n", t.disturbed)
+	}
+	if t.busy {
 		fmt.Fprintf(w, "  THE MACHINE WAS BUSY: other work took %.0f%% of a core. No target is judged, and figures marked ? mean little.\n", 100*t.foreign)
 	}
 	var units []*unit
@@ -144,7 +176,7 @@ func (t *table) print(w io.Writer, of row) (judged []ratio) {
 	fmt.Fprintln(w)
 	line := func(u *unit, rival string, i interval, remark string) {
 		mark := " "
-		if t.foreign > busyShare && !u.robust {
+		if t.busy && !u.robust {
 			mark = "?"
 		}
 		fmt.Fprintf(w, " %s%-40s %6.3f (%.3f to %.3f)%s\n", mark, u.name+", against "+rival, i.value, i.low, i.high, remark)

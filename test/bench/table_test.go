@@ -29,7 +29,7 @@ var (
 
 func TestRowIsJudgedByAddedCPUAgainstTheBetterPeer(t *testing.T) {
 	var out strings.Builder
-	got := newTable(names, steady(0, 15, 12, 30, 20, 0)).print(&out, someRow)
+	got := newTable(names, steady(0, 15, 12, 30, 20, 0), true).print(&out, someRow)
 	if len(got) != 2 || got[0].rival != nginx || math.Abs(got[0].value-0.75) > 1e-9 || got[0].verdict != met ||
 		got[1].rival != nginx || math.Abs(got[1].value-1.2) > 1e-9 || got[1].verdict != missed {
 		t.Errorf("got %+v", got)
@@ -40,14 +40,31 @@ func TestRowIsJudgedByAddedCPUAgainstTheBetterPeer(t *testing.T) {
 }
 
 func TestBusyMachineJudgesNothing(t *testing.T) {
-	var out strings.Builder
-	for _, r := range newTable(names, steady(25*time.Millisecond, 15, 12, 30, 20, 0)).print(&out, someRow) {
-		if r.verdict != unresolved {
-			t.Errorf("%s is %s", r.name, r.verdict)
+	for _, eachSlice := range []bool{true, false} {
+		var out strings.Builder
+		for _, r := range newTable(names, steady(25*time.Millisecond, 15, 12, 30, 20, 0), eachSlice).print(&out, someRow) {
+			if r.verdict != unresolved {
+				t.Errorf("%s is %s", r.name, r.verdict)
+			}
+		}
+		if !strings.Contains(out.String(), "other work took 50% of a core") {
+			t.Error(out.String())
 		}
 	}
-	if !strings.Contains(out.String(), "other work took 50% of a core") {
-		t.Error(out.String())
+}
+
+func TestOnlyOtherWorkTakesARoundOut(t *testing.T) {
+	rounds := steady(0, 15, 12, 30, 20, 0)
+	rounds[2][3].machine += 40 * time.Millisecond
+	// A collection is the proxy's own, and so is what it causes in the kernel's threads each time.
+	rounds[5][0].machine += 45 * time.Millisecond
+	rounds[5][0].proxy += 45 * time.Millisecond
+	for _, r := range rounds {
+		r[0].machine += 10 * time.Millisecond
+	}
+	table := newTable(names, rounds, true)
+	if got := table.ratio(addedCPU, nginx).value; table.disturbed != 1 || table.busy || math.Abs(got-1.5) > 1e-9 {
+		t.Errorf("the ratio is %v, with %d rounds left out; busy: %v", got, table.disturbed, table.busy)
 	}
 }
 
