@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"time"
 
@@ -116,8 +118,7 @@ func (c *contender) run(count int) (result, error) {
 // warmUp opens the connections and fills the pools. It returns how much work makes a slice.
 func warmUp(contenders []contender, slice time.Duration) (count int, _ error) {
 	o := contenders[0].order
-	least := max(1, 2*o.Connections*max(1, o.Streams))
-	count = least
+	count = max(1, 2*o.Connections*max(1, o.Streams))
 	for range 3 {
 		for i := range slices.Backward(contenders) {
 			r, err := contenders[i].run(count)
@@ -125,7 +126,7 @@ func warmUp(contenders []contender, slice time.Duration) (count int, _ error) {
 				return 0, err
 			}
 			if i == 0 {
-				count = max(least, int(float64(count)*float64(slice)/float64(r.Took)))
+				count = max(count, int(float64(count)*float64(slice)/float64(r.Took)))
 			}
 		}
 	}
@@ -137,7 +138,18 @@ func (s *stage) measure(r row, contenders []contender, count int) (rounds []roun
 	const fewest = 6
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &s.allowed)) }()
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	// Each time that a Go program wakes, its runtime's monitor polls every 20 µs for a while. In the
+	// benchmark and its clients that would be a large and uneven part of a slice, so their timers may be late.
+	self := process(os.Getpid())
+	defer func() { err = errors.Join(err, unix.SchedSetaffinity(0, &s.allowed), self.setTimerSlack(usualSlack)) }()
+	err = self.setTimerSlack(time.Second)
+	for _, c := range contenders {
+		err = errors.Join(err, c.client.process.setTimerSlack(time.Second))
+	}
+	if err != nil {
+		return nil, err
+	}
 	books := ledger{backends: s.backends, last: map[process]*sample{}}
 	before, err := s.readClocks(reading{}, true)
 	if err != nil {

@@ -94,24 +94,25 @@ func (s *stage) benchL4() error {
 	for _, r := range []struct {
 		work    string
 		weight  float64
+		slice   time.Duration
 		job     job
 		address string
 		unit    *unit
 	}{
-		{connects, 2.5, jobConnect, service, perSecond}, {unconcerned, 1.5, jobConnect, echoAt, perSecond},
-		{roundTrips, 1, jobPing, service, perSecond}, {throughput, 1.5, jobStream, service, gigabits},
+		{connects, 1.5, l4Slice, jobConnect, service, perSecond}, {unconcerned, 1, l4Slice, jobConnect, echoAt, perSecond},
+		{roundTrips, 0.6, 2 * l4Slice, jobPing, service, perSecond}, {throughput, 1.5, 3 * l4Slice, jobStream, service, gigabits},
 	} {
 		o := order{Job: r.job}
 		contenders, figures := append(steered(o, r.address), o.to(direct, via{}, echoAt)), []figure{versus(r.unit, 0.98, direct)}
 		if r.work == connects {
 			contenders, figures = append(contenders, o.to(noCgroup, via{shallow: true}, echoAt)), append(figures, versus(r.unit, 0, noCgroup))
 		}
-		if err := s.compare(row{r.work, r.weight, l4Slice, figures}, contenders...); err != nil {
+		if err := s.compare(row{r.work, r.weight, r.slice, figures}, contenders...); err != nil {
 			return err
 		}
 	}
 	connect := order{Job: jobConnect}
-	err := s.compare(row{control, 1, l4Slice, []figure{{unit: perSecond, against: []string{again}, control: true}}},
+	err := s.compare(row{control, 0.6, l4Slice, []figure{{unit: perSecond, against: []string{again}, control: true}}},
 		connect.to(direct, via{}, echoAt), connect.to(again, via{}, echoAt))
 	if err != nil || !s.wants(netfilter) {
 		return err
@@ -126,6 +127,6 @@ func (s *stage) benchL4() error {
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
 	}
-	return s.compare(row{netfilter, 0.4, l4Slice, []figure{versus(perSecond, 1, iptables.name, nftables.name, haproxy)}},
+	return s.compare(row{netfilter, 0.2, l4Slice, []figure{versus(perSecond, 1, iptables.name, nftables.name, haproxy)}},
 		append(steered(connect, service), iptables, nftables, connect.to(haproxy, peer(ha), "10.2.0.1:7000"))...)
 }

@@ -95,7 +95,7 @@ func (s *stage) startPair(b build, n int) (via, error) {
 
 func (s *stage) startHAProxyPair(farNS *sandbox.Netns) (via, error) {
 	end := func(ns *sandbox.Netns, name string) (process, error) {
-		return s.start(ns, s.pinned(s.proxyCore, "env", "END="+name, "haproxy", "-db", "-f", "haproxy-pair.cfg"))
+		return s.start(ns, s.haproxy("haproxy-pair.cfg", "END="+name))
 	}
 	near, nearErr := end(nil, "near")
 	far, farErr := end(farNS, "far")

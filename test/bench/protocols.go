@@ -23,7 +23,7 @@ func newSession(o order, target *url.URL) session {
 	if o.Streams > 0 {
 		return newH2(o, target)
 	}
-	request := "GET " + target.Path + " HTTP/1.1\r\nHost: web.bench\r\n"
+	request := "GET " + target.Path + " HTTP/1.1\r\nHost: " + target.Host + "\r\n"
 	if o.Close {
 		request += "Connection: close\r\n"
 	}
@@ -58,7 +58,7 @@ func (h *h1) take(in, out []byte) ([]byte, int, error) {
 			return out, 0, nil
 		}
 		if !h.asked || !bytes.HasPrefix(head, []byte("HTTP/1.1 200 ")) || contentLength(head) != h.size {
-			return out, 0, fmt.Errorf("the answer is %q", head)
+			return out, 0, fmt.Errorf("the answer is %.400q", in)
 		}
 		h.head, h.left, in = h.head[:0], h.size, body
 	}
@@ -112,7 +112,7 @@ func newH2(o order, target *url.URL) *h2 {
 		h.current.ok = h.current.ok || f.Name == ":status" && f.Value == "200"
 		h.current.grpcOK = h.current.grpcOK || f.Name == "grpc-status" && f.Value == "0"
 	})
-	fields := [][2]string{{":method", "GET"}, {":scheme", "http"}, {":authority", "web.bench"}, {":path", target.Path}, {"user-agent", "bench"}}
+	fields := [][2]string{{":method", "GET"}, {":scheme", "http"}, {":authority", target.Host}, {":path", target.Path}, {"user-agent", "bench"}}
 	if o.GRPC {
 		fields[0][1] = "POST"
 		fields = append(fields, [2]string{"content-type", "application/grpc"}, [2]string{"te", "trailers"})

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -146,7 +147,8 @@ func (s *stage) unwind(mark int) error {
 func (s *stage) pinned(core int, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(s.ctx, "taskset", append([]string{"-c", strconv.Itoa(core)}, args...)...)
 	cmd.Dir, cmd.Stderr, cmd.SysProcAttr = s.dir, os.Stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	cmd.Env = append(os.Environ(), "SHUNT_SETTINGS="+os.DevNull)
+	// The second keeps the C library from shrinking the heap of a peer or a backend.
+	cmd.Env = append(os.Environ(), "SHUNT_SETTINGS="+os.DevNull, "MALLOC_TRIM_THRESHOLD_=1073741824")
 	return cmd
 }
 
@@ -198,6 +200,22 @@ func (p process) status(name string) float64 {
 	return n
 }
 
+// usualSlack is the kernel's default.
+const usualSlack = 50 * time.Microsecond
+
+// setTimerSlack lets the timers of all its threads be late by so much.
+func (p process) setTimerSlack(slack time.Duration) error {
+	threads, err := os.ReadDir(fmt.Sprintf("/proc/%d/task", p))
+	errs := []error{err}
+	for _, thread := range threads {
+		err := os.WriteFile("/proc/"+thread.Name()+"/timerslack_ns", fmt.Append(nil, int64(slack)), 0)
+		if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, unix.ESRCH) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
+
 // holds reports whether one of its descriptors links to a name.
 func (p process) holds(name string) bool {
 	files, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", p))
@@ -236,9 +254,17 @@ func (s *stage) startNginx() (process, error) {
 	return nginx, s.until("nginx", func() bool { return get("http://10.2.0.2/") == nil })
 }
 
+// haproxy keeps the buffers that it frees. By default it hands them to malloc, which
+// gives their pages back to the kernel, and it pays for that whenever its load swells again.
+func (s *stage) haproxy(config string, variables ...string) *exec.Cmd {
+	cmd := s.pinned(s.proxyCore, "haproxy", "-db", "-dMglobal", "-f", config)
+	cmd.Env = append(cmd.Env, variables...)
+	return cmd
+}
+
 // startHAProxy needs the backend.
 func (s *stage) startHAProxy() (process, error) {
-	haproxy, err := s.start(nil, s.pinned(s.proxyCore, "haproxy", "-db", "-f", "haproxy.cfg"))
+	haproxy, err := s.start(nil, s.haproxy("haproxy.cfg"))
 	if err != nil {
 		return 0, err
 	}
