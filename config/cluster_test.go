@@ -2,13 +2,9 @@ package config_test
 
 import (
 	"fmt"
-	"maps"
 	"net/netip"
-	"slices"
 	"strings"
 	"testing"
-
-	"pgregory.net/rapid"
 
 	"shunt/config"
 	"shunt/config/internal/configtest"
@@ -49,7 +45,7 @@ func TestWhatNoRuleConcernsMakesNoPlan(t *testing.T) {
 	} {
 		store.Put(input)
 	}
-	names := maps.Clone(store.Update().Plan.Names)
+	first := store.Revise()
 	for _, step := range []struct {
 		input      config.Input
 		deleted    bool
@@ -69,12 +65,11 @@ func TestWhatNoRuleConcernsMakesNoPlan(t *testing.T) {
 		if store.Put(step.input); step.deleted {
 			store.Delete(step.input.Name)
 		}
-		update := store.Update()
-		if update.Plan != nil || len(update.Clusters) > 0 {
-			t.Fatalf("%s gave %+v", step.input.Data, update)
+		next := store.Revise()
+		if !next.SameRules(first.Revision) || next.Clusters != first.Clusters {
+			t.Fatalf("%s changed the rules or the clusters", step.input.Data)
 		}
-		maps.Copy(names, update.Names)
-		if meaning, _ := plan.Meaning(names, step.host, model.Caller{Namespace: "default"}); step.host != "" {
+		if meaning, _ := next.Names.Meaning(step.host, model.Caller{Namespace: "default"}); step.host != "" {
 			configtest.Equal(t, step.host, fmt.Sprint(meaning.Addresses), step.want)
 		}
 	}
@@ -104,7 +99,7 @@ func TestAServiceIsSparedWithNoPlan(t *testing.T) {
 		store := config.NewStore(config.Options{AssignAddresses: true})
 		store.Put(rule)
 		store.Put(apiService("old", "clusterIP: 10.0.0.1"))
-		base, spared := store.Update().Plan, plan.Spared{}
+		last := store.Revise()
 		for _, step := range []struct {
 			input   config.Input
 			deleted bool
@@ -120,22 +115,22 @@ func TestAServiceIsSparedWithNoPlan(t *testing.T) {
 			if store.Put(step.input); step.deleted {
 				store.Delete(step.input.Name)
 			}
-			update := store.Update()
-			if update.Plan != nil || len(update.Spared) != step.changes {
-				t.Fatalf("under %s, %s gave %+v", name, step.input.Data, update)
+			next, changes := store.Revise(), 0
+			plan.Changes(last.Frontends, next.Frontends, func(plan.FrontendKey, *plan.Frontend, *plan.Frontend) { changes++ })
+			if next.Serial != last.Serial || changes != step.changes {
+				t.Fatalf("under %s, %s changed %d frontends, in revision %d", name, step.input.Data, changes, next.Serial)
 			}
-			spared.Add(base, update.Spared)
+			last = next
 			var got []string
 			for _, address := range []string{"10.0.0.1:80", "10.0.0.2:80", "[fd00::2]:80"} {
 				service := "-"
-				if f := spared.Frontend(base, model.TCP, netip.MustParseAddrPort(address)); f.Spared {
+				if f := next.Frontend(model.TCP, netip.MustParseAddrPort(address)); f.Spared {
 					service, _, _ = strings.Cut(f.Service, ".")
 				}
 				got = append(got, service)
 			}
 			configtest.Equal(t, name, strings.Join(got, " "), step.want)
 		}
-		configtest.Equal(t, "the changes that are kept", len(spared), 2)
 	}
 }
 
@@ -166,124 +161,4 @@ func TestNeeds(t *testing.T) {
 		needs := store.Needs()
 		configtest.Equal(t, name, fmt.Sprint(needs.Endpoints, needs.Pods, needs.Nodes), c.want)
 	}
-}
-
-// randomClusterObject is as randomObject, with the ways in which a rule can concern a Service or a Node.
-func randomClusterObject(t *rapid.T) config.Input {
-	pick := func(choices ...string) string { return rapid.SampledFrom(choices).Draw(t, "choice") }
-	name, other, node := pick("a", "b", "c"), pick("a", "b", "c"), pick("here", "far")
-	const domain = ".default.svc.cluster.local"
-	switch pick("service", "service", "service", "service", "slice", "slice", "pod", "node", "node", "rule") {
-	case "service":
-		return apiService(name, pick(fmt.Sprint("clusterIP: 10.0.0.", name[0]), fmt.Sprint("selector: {app: x}, clusterIP: 10.0.1.", name[0]), "clusterIP: None",
-			fmt.Sprintf("clusterIPs: [10.0.0.%d, 'fd00::%[1]d']", other[0]), "clusterIP: 10.2.0.1",
-			"type: ExternalName, externalName: "+other+domain, "type: ExternalName, externalName: e.test"))
-	case "slice":
-		return apiSlice(name, fmt.Sprintf("{addresses: [%s], hostname: h, nodeName: %s, targetRef: {name: p}}, {addresses: [10.1.0.9], nodeName: here}", pick("10.1.0.1", "10.1.0.2"), node))
-	case "pod":
-		return object("pod", fmt.Sprintf(`{apiVersion: v1, kind: Pod, metadata: {name: p, labels: {v: '%s'}}, spec: {nodeName: %s},
-			status: {podIP: 10.1.0.1, conditions: [{type: Ready, status: 'True'}]}}`, pick("1", "2"), node))
-	case "node":
-		return apiNode(node, "topology.kubernetes.io/region: "+pick("r", "r", "s")+", v: '"+pick("1", "2")+"'")
-	}
-	entry := func(spec string) string {
-		return configtest.Istio("ServiceEntry", "e", "{ports: [{number: 80, name: http, protocol: HTTP}], "+spec+"}")
-	}
-	return object(pick("rule 1", "rule 2"), pick(
-		configtest.Istio("DestinationRule", name, "{host: "+pick(name, name, "'*.local'")+", "+ejecting+"}"),
-		configtest.Istio("DestinationRule", name, "{host: "+name+", trafficPolicy: {outlierDetection: {}, loadBalancer: {localityLbSetting: {failoverPriority: [v]}}}}"),
-		configtest.Istio("VirtualService", name, "{hosts: ["+name+"], http: [{route: [{destination: {host: "+other+"}}]}]}"),
-		entry("hosts: ["+pick("e.test", name+domain, name+".default", "'*.default'")+"], addresses: [10.2.0.1]"),
-		entry("hosts: [e.test]"),
-		entry("hosts: ["+pick("e.test", "'*.local'", "'*"+domain+"'")+"]"+pick("", ", addresses: [10.0.0.0/24]")),
-		configtest.Istio("VirtualService", "e", "{hosts: [e.test], http: [{route: [{destination: {host: "+other+"}}]}]}"),
-		entry("hosts: [e.test], addresses: [10.2.0.1], resolution: STATIC, workloadSelector: {labels: {v: '1'}}")+
-			configtest.Istio("DestinationRule", "e", "{host: e.test, trafficPolicy: {loadBalancer: {localityLbSetting: {distribute: [{from: '*', to: {r: 100}}]}}}}"),
-		"{apiVersion: config.istio.io/v1alpha2, kind: RouteRule, metadata: {name: r}, spec: {destination: {name: "+name+"}, match: {source: {name: "+other+"}}, httpReqTimeout: {simpleTimeout: {timeout: 1s}}}}",
-		resolver,
-	))
-}
-
-// describeCluster has all that a change of Services or Nodes can alter.
-func describeCluster(p *plan.Plan, spared plan.Spared, clusters map[plan.ClusterID]*plan.Cluster, names map[string][]plan.Name, diags model.Diagnostics) string {
-	var text strings.Builder
-	for _, id := range slices.Sorted(maps.Keys(clusters)) {
-		if !strings.Contains(string(id), "near:") { // One that no caller needs any more is left in place.
-			fmt.Fprintln(&text, id, clusters[id].Endpoints, clusters[id].Lookups)
-		}
-	}
-	for _, address := range strings.Fields("10.0.0.97:80 10.0.0.98:80 10.0.1.99:80 [fd00::97]:80 10.2.0.1:80 10.0.0.97:81") {
-		if f := spared.Frontend(p, model.TCP, netip.MustParseAddrPort(address)); f != nil {
-			fmt.Fprintln(&text, address, "is in", f.Key, f.Service)
-		}
-	}
-	for _, f := range spared.Frontends(p) {
-		fmt.Fprintln(&text, f.Key, f.Service, f.Namespace, f.Spared, f.Reason)
-		if f.Spared {
-			fmt.Fprintln(&text, " ", f.Origin, *f.Rules[0])
-		}
-		if f.Server == nil || f.Server.HTTP == nil {
-			continue
-		}
-		for _, host := range slices.Sorted(maps.Keys(f.Server.HTTP.Hosts)) {
-			if tables := f.Server.HTTP.Hosts[host]; len(tables[len(tables)-1].Routes) > 0 {
-				fmt.Fprintln(&text, " ", host, tables[len(tables)-1].Routes[0].Match.Source)
-			}
-		}
-	}
-	for _, host := range slices.Sorted(maps.Keys(names)) {
-		if meaning, ok := plan.Meaning(names, host, model.Caller{Namespace: "default"}); ok && len(names[host]) > 0 {
-			fmt.Fprintln(&text, host, meaning.Service, slices.SortedFunc(slices.Values(meaning.Addresses), netip.Addr.Compare))
-		}
-	}
-	return text.String() + fmt.Sprint(diags)
-}
-
-func TestClusterUpdatesAddUpToAFreshLoad(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		opts := config.Options{NodeName: "here", AssignAddresses: true}
-		store := config.NewStore(opts)
-		var base *plan.Plan
-		var clusters map[plan.ClusterID]*plan.Cluster
-		var names map[string][]plan.Name
-		var spared plan.Spared
-		for range 40 {
-			for range rapid.IntRange(1, 3).Draw(t, "changes") {
-				if input := randomClusterObject(t); rapid.IntRange(0, 4).Draw(t, "delete") == 4 {
-					store.Delete(input.Name)
-				} else {
-					store.Put(input)
-				}
-			}
-			update := store.Update()
-			if update.Plan != nil {
-				base, clusters, names = update.Plan, maps.Clone(update.Plan.Clusters), maps.Clone(update.Plan.Names)
-				spared = plan.Spared{}
-			}
-			spared.Add(base, update.Spared)
-			for _, c := range update.Clusters {
-				clusters[c.ID] = c
-			}
-			maps.Copy(names, update.Names)
-			if diags := store.Diagnostics(); diags.HasErrors() {
-				t.Fatal(diags)
-			}
-			again := config.NewStore(opts)
-			for _, input := range store.Inputs() {
-				again.Put(input)
-			}
-			fresh := again.Update().Plan
-			got := describeCluster(base, spared, clusters, names, store.Diagnostics())
-			if want := describeCluster(fresh, nil, fresh.Clusters, fresh.Names, again.Diagnostics()); got != want {
-				t.Fatalf("after the updates:\n%s\nloaded afresh:\n%s\nfrom %s", got, want, texts(store))
-			}
-		}
-	})
-}
-
-func texts(store *config.Store) (all [][]byte) {
-	for _, input := range store.Inputs() {
-		all = append(all, input.Data)
-	}
-	return all
 }

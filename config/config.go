@@ -84,8 +84,9 @@ func (o Options) forPlan() plan.Options {
 
 // Load plans the inputs once, with every check. Inputs that have errors are left out of the plan.
 func Load(opts Options, inputs ...Input) (*plan.Plan, model.Diagnostics) {
-	s := NewStore(opts)
-	s.planOptions.CheckEndpoints = true
+	s, checking := NewStore(opts), opts.forPlan()
+	checking.CheckEndpoints = true
+	s.planner = plan.NewPlanner(checking)
 	for _, input := range inputs {
 		s.Put(input)
 	}

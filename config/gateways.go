@@ -24,10 +24,10 @@ type (
 	AncestorStatus   = gatewayapi.AncestorStatus
 )
 
-// isForeign reports whether an object, if there is one, is for another controller of Gateway API.
-func (s *Store) isForeign(o object) bool {
-	return o.Object == nil || gatewayapi.IsForeign(o.Object, func(id dialect.ID) dialect.Object {
-		if first := s.linked.owners[objectKey{gatewayReader, id}].object; first != nil {
+// isForeign reports whether an object is for another controller of Gateway API.
+func (s *Store) isForeign(o *object) bool {
+	return gatewayapi.IsForeign(o.Object, func(id dialect.ID) dialect.Object {
+		if first := s.owners[objectKey{gatewayReader, id}]; first != nil {
 			return first.Object
 		}
 		return nil
@@ -36,7 +36,7 @@ func (s *Store) isForeign(o object) bool {
 
 // isForOthers reports whether an input is one such object, and was no more in its last good version. Its errors are then not shunt's to report.
 func (s *Store) isForOthers(u *unit) bool {
-	isOurs := func(o object) bool { return !s.isForeign(o) }
+	isOurs := func(o *object) bool { return !s.isForeign(o) }
 	return len(u.latest.objects) == 1 && !isOurs(u.latest.objects[0]) && (u.good == nil || !slices.ContainsFunc(u.good.objects, isOurs))
 }
 

@@ -1,94 +1,81 @@
 package config
 
 import (
-	"net/netip"
+	"cmp"
+	"maps"
 	"slices"
 
-	"shunt/config/consul"
 	"shunt/config/internal/dialect"
 	"shunt/config/kube"
 	"shunt/config/model"
 )
-
-// linked is the outcome of joining one version of every input.
-type linked struct {
-	diags  model.Diagnostics
-	owners map[objectKey]owner
-	// copied holds the services that others were built from, by name.
-	copied map[string]*model.Service
-	// virtual holds the addresses that Consul's reader wants to be reminded of.
-	virtual map[string]netip.Addr
-	// wanted has the objects that the readers have looked for by name.
-	wanted model.Needs
-	// failed marks the readers that reported errors.
-	failed [readerCount]bool
-}
-
-// owner is the object that has an ID, and whether another has it too.
-type owner struct {
-	*object
-	disputed bool
-}
 
 type objectKey struct {
 	reader readerID
 	id     dialect.ID
 }
 
-// linkAll joins the inputs into a model. A new version that makes errors in
-// the whole is held back, and tried again at each later change.
-func (s *Store) linkAll() (_ *model.Config, admitted []string) {
-	units := s.sortedUnits()
+// linkChanges brings the model up to date with the inputs. A new version that makes errors in
+// the whole is held back, and tried again at each later change of more than endpoints.
+func (s *Store) linkChanges() (admitted []string) {
+	changed := s.changed
+	s.changed = map[string]*unit{}
+	if len(s.waiting) > 0 && slices.ContainsFunc(slices.Collect(maps.Values(changed)), (*unit).mayResolve) {
+		maps.Copy(changed, s.waiting)
+	}
+	units := slices.SortedFunc(maps.Values(changed), byName)
 	held := map[*unit]model.Diagnostics{}
-	cfg, index, result := s.link(units, held)
-	relink := func() { cfg, index, result = s.link(units, held) }
+	errors := s.link(units, held)
 
 	// First hold back the new versions that the errors point at.
-	for again := true; again; {
-		again = false
+	for len(errors) > 0 {
 		blamed := map[*unit]model.Diagnostics{}
-		for _, d := range result.errors() {
-			if u := s.units[d.File]; u != nil && u.next != nil && held[u] == nil {
+		for _, d := range errors {
+			if u := changed[d.File]; u != nil && u.next != nil && held[u] == nil {
 				blamed[u] = append(blamed[u], d)
 			}
 		}
-		for u, errors := range blamed {
-			held[u], again = errors, true
+		if len(blamed) == 0 {
+			break
 		}
-		if again {
-			relink()
-		}
+		maps.Copy(held, blamed)
+		errors = s.link(units, held)
 	}
 	// Errors in what was already in force come from something that it relies on.
 	for _, u := range units {
-		errors := result.errors()
 		if len(errors) == 0 {
 			break
 		}
-		if u.next == nil || u.latest == nil || held[u] != nil || !result.concerns(u) {
+		if u.next == nil || u.latest == nil || held[u] != nil || !s.concerns(u) {
 			continue
 		}
 		held[u] = blame(u, errors)
-		if triedCfg, triedIndex, tried := s.link(units, held); len(tried.errors()) < len(errors) {
-			cfg, index, result = triedCfg, triedIndex, tried
+		if left := s.link([]*unit{u}, held); len(left) < len(errors) {
+			errors = left
 		} else {
 			delete(held, u)
+			s.link([]*unit{u}, held)
 		}
 	}
 
 	for _, u := range units {
 		if errors := held[u]; errors != nil {
 			u.conflicts = errors
-			s.trackNoise(u)
 		} else if u.next != nil {
 			if u.conflicts != nil {
 				admitted = append(admitted, u.name)
 			}
 			s.accept(u)
 		}
+		s.track(u)
 	}
-	s.linked, s.kube = result, index
-	return cfg, admitted
+	return admitted
+}
+
+// mayResolve reports whether a unit's change is of more than endpoints, and so may end another's conflict.
+func (u *unit) mayResolve() bool {
+	counts := func(o *object) bool { return o.reader != kubeReader || kube.StandsAlone(o.Object) }
+	return u.next != nil && (slices.ContainsFunc(u.next.objects, counts) || u.good != nil && slices.ContainsFunc(u.good.objects, counts))
 }
 
 // blame restates errors in other inputs as errors of the one that caused them.
@@ -100,73 +87,107 @@ func blame(u *unit, errors model.Diagnostics) model.Diagnostics {
 	return restated
 }
 
-func (l *linked) errors() model.Diagnostics {
-	return slices.DeleteFunc(slices.Clone(l.diags), func(d model.Diagnostic) bool { return d.Severity != model.Error })
+// concerns reports whether the unit has, or had, objects of a reader that reports errors.
+func (s *Store) concerns(u *unit) bool {
+	var failed [readerCount]bool
+	for g := range s.linker.failed {
+		failed[g.reader()] = true
+	}
+	isOfFailed := func(o *object) bool { return failed[o.reader] }
+	return slices.ContainsFunc(u.next.objects, isOfFailed) || u.good != nil && slices.ContainsFunc(u.good.objects, isOfFailed)
 }
 
-// concerns reports whether the unit has, or had, objects of a reader that failed.
-func (l *linked) concerns(u *unit) bool {
-	failed := func(o object) bool { return l.failed[o.reader] }
-	return slices.ContainsFunc(u.next.objects, failed) || u.good != nil && slices.ContainsFunc(u.good.objects, failed)
+// link puts in force the newest version of some units that is not held back, and returns the errors of the whole.
+func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (errors model.Diagnostics) {
+	for _, u := range units {
+		if u.next != nil && held[u] == nil {
+			s.use(u, u.next)
+		} else {
+			s.use(u, u.good)
+		}
+	}
+	for _, u := range units {
+		s.placeStandIns(u)
+	}
+	for _, u := range s.standing {
+		s.placeStandIns(u)
+	}
+	s.linker.relink()
+	for _, notes := range notesOf(s.linker.failed) {
+		errors = append(errors, notes.diags...)
+	}
+	return slices.DeleteFunc(errors, func(d model.Diagnostic) bool { return d.Severity != model.Error })
 }
 
-// linkable returns the newest version that is not held back, or nil.
-func (u *unit) linkable(held map[*unit]model.Diagnostics) *version {
-	if u.next != nil && held[u] == nil {
-		return u.next
+// use replaces the objects of a unit that are in force by those of a version, which may be nil.
+func (s *Store) use(u *unit, v *version) {
+	var old, next []*object
+	if u.linked != nil {
+		old = u.linked.objects
 	}
-	return u.good
-}
-
-// link joins the newest version of each unit that is not held back.
-func (s *Store) link(units []*unit, held map[*unit]model.Diagnostics) (*model.Config, *kube.Index, linked) {
-	result := linked{owners: make(map[objectKey]owner, len(units))}
-	var objects [readerCount][]dialect.Object
-	for _, u := range slices.Backward(units) {
-		v := u.linkable(held)
-		if v == nil {
-			continue
-		}
-		for i := range slices.Backward(v.objects) {
-			o := &v.objects[i]
-			if key := o.key(); key.id.Name != "" {
-				if first := result.owners[key].object; first != nil {
-					result.owners[key] = owner{first, true}
-					if key.id.Kind != "Namespace" { // Each application's files may well have it.
-						result.diags.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, first.origin)
-					}
-					continue
-				}
-				result.owners[key] = owner{object: o}
-			}
-			objects[o.reader] = append(objects[o.reader], o.Object)
-		}
+	if u.linked = v; v != nil {
+		next = v.objects
 	}
-	for _, u := range slices.Backward(units) {
-		for _, o := range u.standIns(u.linkable(held), result.owners) {
-			objects[o.reader] = append(objects[o.reader], o.Object)
-		}
-	}
-
-	cfg, opts := &model.Config{}, s.opts.forReaders(false)
-	var index *kube.Index
-	for id, own := range objects {
-		slices.Reverse(own)
-		var diags model.Diagnostics
+	for len(old)+len(next) > 0 {
 		switch {
-		case readerID(id) == kubeReader:
-			index = kube.Link(own, opts, cfg)
-		case readerID(id) == consulReader:
-			result.virtual = consul.Relink(s.planOptions.Assigned, own, opts, cfg, &diags)
-		case len(own) > 0:
-			readers[id].link(own, opts, cfg, &diags)
+		case len(old) > 0 && len(next) > 0 && old[0] == next[0]:
+			old, next = old[1:], next[1:]
+		case len(next) == 0 || len(old) > 0 && old[0].position <= next[0].position:
+			s.disown(old[0])
+			old = old[1:]
+		default:
+			s.own(next[0])
+			next = next[1:]
 		}
-		result.failed[id] = diags.HasErrors()
-		result.diags = append(result.diags, diags...)
 	}
-	result.copied, result.wanted = map[string]*model.Service{}, cfg.Wanted
-	for _, service := range cfg.Copied {
-		result.copied[service.Name] = service
+}
+
+// own puts an object in force, unless a later one has its ID.
+func (s *Store) own(o *object) {
+	key := o.key()
+	if key.id.Name == "" {
+		s.linker.move(o, true)
+		return
 	}
-	return cfg, index, result
+	if first := s.owners[key]; first != nil && first.compare(o) > 0 {
+		s.replaced[key] = append(s.replaced[key], o)
+		return
+	} else if first != nil {
+		s.replaced[key] = append(s.replaced[key], first)
+		s.linker.move(first, false)
+	}
+	s.owners[key] = o
+	s.linker.move(o, true)
+}
+
+func (s *Store) disown(o *object) {
+	key := o.key()
+	if key.id.Name == "" || s.owners[key] == o {
+		s.linker.move(o, false)
+		if delete(s.owners, key); len(s.replaced[key]) == 0 {
+			return
+		}
+		o = slices.MaxFunc(s.replaced[key], (*object).compare)
+		s.owners[key] = o
+		s.linker.move(o, true)
+	}
+	if s.replaced[key] = slices.DeleteFunc(s.replaced[key], func(other *object) bool { return other == o }); len(s.replaced[key]) == 0 {
+		delete(s.replaced, key)
+	}
+}
+
+// linkDiagnostics returns the problems that lie between objects.
+func (s *Store) linkDiagnostics() (all model.Diagnostics) {
+	for key, others := range s.replaced {
+		for _, o := range others {
+			if key.id.Kind != "Namespace" { // Each application's files may well have it.
+				all.Warnf(o.origin, "", "%s is also defined at %s, which replaces this one; rename or remove one of them", key.id, s.owners[key].origin)
+			}
+		}
+	}
+	slices.SortFunc(all, func(a, b model.Diagnostic) int { return cmp.Or(a.Column-b.Column, cmp.Compare(a.Message, b.Message)) })
+	for _, notes := range notesOf(s.linker.noted) {
+		all = append(all, notes.diags...)
+	}
+	return all
 }

@@ -69,15 +69,17 @@ func (s *Store) objectsOf(v *version, kind string, state Standing) (all []Object
 	if v == nil {
 		return nil
 	}
-	isWanted := func(o object) bool { return isListed(o.reader) && listedKind(o.ID().Kind) == kind }
+	isWanted := func(o *object) bool { return isListed(o.reader) && listedKind(o.ID().Kind) == kind }
 	// A document with an error may have given no object.
 	if state != Rejected && !slices.ContainsFunc(v.objects, isWanted) {
 		return nil
 	}
-	replaced := map[model.Origin]bool{}
+	// The lines of the store's objects may be out of date, so they are told apart by their names and their order.
+	type name struct{ namespace, name string }
+	replaced := map[name][]bool{}
 	for _, o := range v.objects {
-		if first := s.linked.owners[o.key()]; state != Rejected && first.disputed {
-			replaced[o.origin] = first.origin != o.origin
+		if id := o.ID(); state != Rejected && isWanted(o) && len(s.replaced[o.key()]) > 0 {
+			replaced[name{id.Namespace, id.Name}] = append(replaced[name{id.Namespace, id.Name}], s.owners[o.key()] != o)
 		}
 	}
 	for _, d := range parse(v.input, new(model.Diagnostics)) {
@@ -88,8 +90,10 @@ func (s *Store) objectsOf(v *version, kind string, state Standing) (all []Object
 		if d.Kind == "GatewayClass" {
 			o.Namespace = ""
 		}
-		if replaced[o.Origin] {
-			o.State = Replaced
+		if own := replaced[name{o.Namespace, o.Name}]; len(own) > 0 {
+			if replaced[name{o.Namespace, o.Name}] = own[1:]; own[0] {
+				o.State = Replaced
+			}
 		}
 		all = append(all, o)
 	}

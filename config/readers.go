@@ -29,22 +29,26 @@ const (
 	readerCount
 )
 
-// reader is the three functions of package dialect.
+// reader is the functions of package dialect.
 type reader struct {
 	claims func(*doc.Document) bool
 	read   func(*doc.Document, dialect.Options, *model.Diagnostics) []dialect.Object
 	link   func([]dialect.Object, dialect.Options, *model.Config, *model.Diagnostics)
+	// ties is nil if all the objects are one group.
+	ties func(dialect.Object, dialect.Options) dialect.Ties
+	// makesUp says that its services and route sets are not each written in one place, and so are ordered by name.
+	makesUp bool
 }
 
 var readers = [readerCount]reader{
-	kubeReader:      {kube.Claims, kube.Read, nil}, // Its Link also returns an index, so the store calls it by name.
-	gatewayReader:   {gatewayapi.Claims, gatewayapi.Read, gatewayapi.Link},
-	istioReader:     {istio.Claims, istio.Read, istio.Link},
-	routeRuleReader: {routerule.Claims, routerule.Read, routerule.Link},
-	consulReader:    {consul.Claims, consul.Read, consul.Link},
-	envoyReader:     {envoy.Claims, envoy.Read, envoy.Link},
-	envoyV3Reader:   {envoyv3.Claims, envoyv3.Read, envoyv3.Link},
-	nativeReader:    {native.Claims, native.Read, native.Link},
+	kubeReader:      {claims: kube.Claims, read: kube.Read}, // The store keeps its index, and links through that.
+	gatewayReader:   {claims: gatewayapi.Claims, read: gatewayapi.Read, link: gatewayapi.Link, ties: gatewayapi.Ties},
+	istioReader:     {claims: istio.Claims, read: istio.Read, link: istio.Link, ties: istio.Ties},
+	routeRuleReader: {claims: routerule.Claims, read: routerule.Read, link: routerule.Link},
+	consulReader:    {claims: consul.Claims, read: consul.Read, link: consul.Link, ties: consul.Ties, makesUp: true},
+	envoyReader:     {claims: envoy.Claims, read: envoy.Read, link: envoy.Link, makesUp: true},
+	envoyV3Reader:   {claims: envoyv3.Claims, read: envoyv3.Read, link: envoyv3.Link, makesUp: true},
+	nativeReader:    {claims: native.Claims, read: native.Read, link: native.Link},
 }
 
 func parse(input Input, diags *model.Diagnostics) []*doc.Document {

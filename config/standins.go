@@ -3,9 +3,11 @@ package config
 import (
 	"slices"
 
+	"shunt/config/internal/dialect"
 	"shunt/config/internal/doc"
 	"shunt/config/internal/gatewayapi"
 	"shunt/config/istio"
+	"shunt/config/model"
 )
 
 // A policy that admits, denies or encrypts must not vanish because its input is broken. So while no
@@ -13,22 +15,23 @@ import (
 
 // standIn is one of those, with its reader. guessed says that its ID may be wrong.
 type standIn struct {
-	object
+	dialect.Object
+	reader  readerID
 	guessed bool
 }
 
 func (v *version) findStandIns(documents []*doc.Document, opts Options) {
 	for _, s := range istio.StandIns(v.input.Name, v.input.Data, documents, opts.forReaders(v.input.FromAPI)) {
-		v.standIns = append(v.standIns, standIn{object{Object: s.Object, reader: istioReader}, s.Guessed})
+		v.standIns = append(v.standIns, standIn{s.Object, istioReader, s.Guessed})
 	}
 	if v.diags.HasErrors() {
 		for _, own := range gatewayapi.GuessStandIns(v.input.Name, v.input.Data, documents) {
-			v.standIns = append(v.standIns, standIn{object{Object: own, reader: gatewayReader}, true})
+			v.standIns = append(v.standIns, standIn{own, gatewayReader, true})
 		}
 	}
 	for _, o := range v.objects {
 		if own := gatewayapi.StandIn(o.Object); own != nil {
-			v.standIns = append(v.standIns, standIn{object: object{Object: own, reader: gatewayReader}})
+			v.standIns = append(v.standIns, standIn{own, gatewayReader, false})
 		}
 	}
 }
@@ -38,18 +41,27 @@ func (u *unit) awaitsRepair() bool {
 	return u.latest != nil && u.latest != u.good && len(u.latest.standIns) > 0
 }
 
-// standIns returns those that are due, if used is the version of the unit that has been linked.
-func (u *unit) standIns(used *version, owners map[objectKey]owner) (due []object) {
-	if u.latest == nil || u.latest == used {
-		return nil
-	}
-	for _, s := range u.latest.standIns {
-		ofKind := func(o object) bool { return o.ID().Kind == s.ID().Kind }
-		if owners[s.key()].object == nil && (!s.guessed || used == nil || !slices.ContainsFunc(used.objects, ofKind)) {
-			due = append(due, s.object)
+// placeStandIns puts in force those of a unit that are due, once its objects and all others' are.
+func (s *Store) placeStandIns(u *unit) {
+	var due []*object
+	if u.latest != nil && u.latest != u.linked {
+		for i, own := range u.latest.standIns {
+			ofKind := func(o *object) bool { return o.ID().Kind == own.ID().Kind }
+			if s.owners[objectKey{own.reader, own.ID()}] == nil && (!own.guessed || u.linked == nil || !slices.ContainsFunc(u.linked.objects, ofKind)) {
+				due = append(due, &object{Object: own.Object, reader: own.reader, origin: model.Origin{File: u.name}, position: 1<<63 + uint64(i)})
+			}
 		}
 	}
-	return due
+	if slices.EqualFunc(due, u.standIns, func(a, b *object) bool { return a.Object == b.Object }) {
+		return
+	}
+	for _, o := range u.standIns {
+		s.linker.move(o, false)
+	}
+	for _, o := range due {
+		s.linker.move(o, true)
+	}
+	u.standIns = due
 }
 
 // inForce returns the version that another store needs in order to make the same plan, or nil.

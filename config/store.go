@@ -4,9 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"maps"
+	"math"
+	"net/netip"
 	"slices"
 
-	"shunt/config/kube"
 	"shunt/config/model"
 	"shunt/config/plan"
 )
@@ -14,19 +15,22 @@ import (
 // Store holds the last good version of every input, and the plan that they make.
 // It is not safe for concurrent use.
 type Store struct {
-	opts        Options
-	planOptions plan.Options
+	opts Options
 
-	units   map[string]*unit
-	changed map[string]*unit // Since the last Update.
-	noisy   map[string]*unit // Those that have diagnostics of their own.
+	units map[string]*unit
+	// These are the units that have changed since the last revision, that have diagnostics of their own, whose
+	// newest version is held back, that have stand-ins, and whose objects have moved to other lines.
+	changed, noisy, waiting, standing, moved map[string]*unit
 
-	// What the last whole plan left, for changes of endpoints to build on.
-	planner *plan.Planner
-	linked  linked
-	kube    *kube.Index
-	// standInsDiffer calls for a whole plan, although no good version may have changed.
-	standInsDiffer bool
+	// owners are the objects in force, and replaced the others that have their IDs.
+	owners   map[objectKey]*object
+	replaced map[objectKey][]*object
+	linker   *linker
+	planner  *plan.Planner
+	// last is nil before the first revision.
+	last *plan.Revision
+	// parsed counts the documents that have been read so far, each time.
+	parsed uint64
 }
 
 // unit is one input's history.
@@ -40,7 +44,12 @@ type unit struct {
 	latest *version
 	// conflicts are the errors that keep next out.
 	conflicts model.Diagnostics
+	// linked is the version whose objects the linker has, with standIns. Between two revisions it is good.
+	linked   *version
+	standIns []*object
 }
+
+func byName(a, b *unit) int { return cmp.Compare(a.name, b.name) }
 
 // Update is what changed. It is zero if nothing did.
 type Update struct {
@@ -48,22 +57,35 @@ type Update struct {
 	Plan *plan.Plan
 	// Clusters are set if only endpoints changed. Each replaces the one with its ID.
 	Clusters []*plan.Cluster
-	// Names are set if services that no rule concerns changed. Each replaces that of the plan, and one with no meaning is gone.
-	Names map[string][]plan.Name
-	// Spared is set if the addresses of such services lie where a rule captures a range.
-	Spared plan.Spared
 	// Peers are set if pods with an identity changed. Each replaces that of the plan, and a nil one is gone.
 	Peers plan.Peers
 	// Admitted, with a Plan, names the inputs that a conflict had kept out and no longer does.
 	Admitted []string
 }
 
+// Step is a revision, with what has come of making it.
+type Step struct {
+	*plan.Revision
+	// Admitted names the inputs that a conflict had kept out and no longer does.
+	Admitted []string
+	// NewNeeds says that Needs may differ from what they were.
+	NewNeeds bool
+	// redefined says that the model has changed in more than its endpoints.
+	redefined bool
+}
+
 // NewStore returns an empty store.
 func NewStore(opts Options) *Store {
-	return &Store{
-		opts: opts, planOptions: opts.forPlan(),
+	s := &Store{
+		opts: opts, planner: plan.NewPlanner(opts.forPlan()), owners: map[objectKey]*object{}, replaced: map[objectKey][]*object{},
 		units: map[string]*unit{}, changed: map[string]*unit{}, noisy: map[string]*unit{},
+		waiting: map[string]*unit{}, standing: map[string]*unit{}, moved: map[string]*unit{},
 	}
+	shared := opts.forReaders(false)
+	shared.Remembered = map[string]netip.Addr{}
+	maps.Copy(shared.Remembered, opts.Assigned)
+	s.linker = newLinker(shared, func(key objectKey) *object { return s.owners[key] })
+	return s
 }
 
 // Put reads an input, which takes effect at the next Update. If it has errors,
@@ -77,14 +99,15 @@ func (s *Store) Put(input Input) {
 	if u.latest != nil && sameInput(u.latest.input, input) {
 		return
 	}
-	awaited := u.awaitsRepair()
-	u.latest = read(input, s.opts)
-	s.standInsDiffer = s.standInsDiffer || awaited || u.awaitsRepair() && u.latest.diags.HasErrors()
-	if !u.latest.diags.HasErrors() {
-		u.next, u.conflicts = u.latest, nil
-		s.changed[u.name] = u
+	base := u.good
+	if u.next != nil && u.next.objects != nil {
+		base = u.next
 	}
-	s.trackNoise(u)
+	if u.latest = reread(input, base, s.opts); !u.latest.diags.HasErrors() {
+		u.next, u.conflicts = u.latest, nil
+	}
+	s.changed[u.name], s.parsed = u, s.parsed+uint64(u.latest.parsed)
+	s.track(u)
 }
 
 func sameInput(a, b Input) bool { return a.FromAPI == b.FromAPI && bytes.Equal(a.Data, b.Data) }
@@ -92,65 +115,75 @@ func sameInput(a, b Input) bool { return a.FromAPI == b.FromAPI && bytes.Equal(a
 // Delete removes an input at the next Update.
 func (s *Store) Delete(name string) {
 	if u := s.units[name]; u != nil {
-		s.standInsDiffer = s.standInsDiffer || u.awaitsRepair()
 		u.latest, u.next, u.conflicts = nil, &version{}, nil
 		s.changed[name] = u
-		s.trackNoise(u)
+		s.track(u)
 	}
 }
 
-// Update applies what was put and deleted. The first call always returns a Plan.
-// A change of endpoints, of nodes, or of Services that no rule concerns costs what changed, not what is loaded.
-func (s *Store) Update() Update {
-	changed := s.changed
-	s.changed = map[string]*unit{}
-	if s.planner != nil && !s.standInsDiffer {
-		if update, ok := s.followEndpoints(changed); ok {
-			for _, u := range changed {
-				s.accept(u)
-			}
-			return update
-		}
+// Revise applies what was put and deleted. It costs what that bears on, and not what is loaded.
+func (s *Store) Revise() Step {
+	step := Step{Admitted: s.linkChanges()}
+	if s.last == nil {
+		clear(s.linker.opts.Remembered) // Only what the first link has asked to keep is remembered from here on.
 	}
-	s.planner, s.kube, s.linked = nil, nil, linked{} // Let go of the old model before making the new one.
-	s.standInsDiffer = false
-	cfg, admitted := s.linkAll()
-	var diags model.Diagnostics
-	s.planner, diags = plan.Build(cfg, s.planOptions)
-	s.linked.diags = append(s.linked.diags, diags...)
-	next := s.planner.Plan()
-	// Virtual addresses travel with the assigned ones, to the next plan and the next run.
-	if next.Assigned == nil {
-		next.Assigned = s.linked.virtual
-	} else {
-		maps.Copy(next.Assigned, s.linked.virtual)
-	}
-	s.planOptions.Assigned = next.Assigned
-	return Update{Plan: next, Admitted: admitted}
+	step.redefined = s.linker.handOver(s.planner)
+	step.Revision = s.planner.Revise()
+	step.NewNeeds = s.planner.TakeNewUses() || s.linker.newNeeds || s.last == nil
+	s.last, s.linker.newNeeds = step.Revision, false
+	return step
 }
+
+// Update is Revise for those who want a Plan, which costs all that is loaded. The first call always returns one.
+// A change of endpoints or of nodes costs what changed.
+func (s *Store) Update() Update {
+	s.Renumber(math.MaxInt)
+	last := s.last
+	step := s.Revise()
+	if step.redefined || !step.SameRules(last) || step.Names != last.Names || step.Assigned != last.Assigned {
+		return Update{Plan: step.Plan(), Admitted: step.Admitted}
+	}
+	var update Update
+	plan.Changes(last.Clusters, step.Clusters, func(_ plan.ClusterID, _, c *plan.Cluster) { update.Clusters = append(update.Clusters, c) })
+	plan.Changes(last.Peers, step.Peers, func(address netip.Addr, _, peer *plan.Peer) {
+		if update.Peers == nil {
+			update.Peers = plan.Peers{}
+		}
+		update.Peers[address] = peer
+	})
+	return update
+}
+
+// Work counts the documents that the store has read, the objects that it has linked and the units that it has planned.
+func (s *Store) Work() uint64 { return s.parsed + s.linker.linked + s.planner.Work() }
 
 // accept puts a unit's next version in force.
 func (s *Store) accept(u *unit) {
 	u.good, u.next, u.conflicts = u.next, nil, nil
 	if u.good.input.Name == "" {
-		if u.good = nil; u.latest == nil {
+		if u.good, u.linked = nil, nil; u.latest == nil {
 			delete(s.units, u.name)
 		}
 	}
-	s.trackNoise(u)
 }
 
-func (s *Store) trackNoise(u *unit) {
-	if u.latest != nil && len(u.latest.diags)+len(u.conflicts) > 0 {
-		s.noisy[u.name] = u
-	} else {
-		delete(s.noisy, u.name)
+func (s *Store) track(u *unit) {
+	among := func(units map[string]*unit, is bool) {
+		if is {
+			units[u.name] = u
+		} else {
+			delete(units, u.name)
+		}
 	}
+	among(s.noisy, u.latest != nil && len(u.latest.diags)+len(u.conflicts) > 0)
+	among(s.waiting, u.conflicts != nil)
+	among(s.standing, u.awaitsRepair() && (u.latest != u.next || u.conflicts != nil))
+	among(s.moved, u.good != nil && u.good.moved > 0 || u.next != nil && u.next.moved > 0)
 }
 
 // Diagnostics returns every current problem, by file and line. It costs what it returns.
 func (s *Store) Diagnostics() model.Diagnostics {
-	all := slices.Clone(s.linked.diags)
+	all := append(s.linkDiagnostics(), s.planner.Diagnostics()...)
 	for _, name := range slices.Sorted(maps.Keys(s.noisy)) {
 		if u := s.noisy[name]; !s.isForOthers(u) {
 			all = append(append(all, u.latest.diags...), u.conflicts...)
@@ -182,5 +215,5 @@ func (s *Store) Inputs() []Input {
 }
 
 func (s *Store) sortedUnits() []*unit {
-	return slices.SortedFunc(maps.Values(s.units), func(a, b *unit) int { return cmp.Compare(a.name, b.name) })
+	return slices.SortedFunc(maps.Values(s.units), byName)
 }

@@ -1,10 +1,11 @@
 package l7
 
 import (
+	"cmp"
+	"maps"
 	"net/netip"
 	"reflect"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"shunt/config/model"
@@ -19,20 +20,18 @@ import (
 const (
 	// A connection that the kernel redirected by one plan may be accepted under the next.
 	editionGrace = 2 * time.Second
-	maxEditions  = 8
+	maxEditions  = 64
 )
 
 // edition is a plan, ready to serve.
 type edition struct {
-	plan      *plan.Plan
+	plan      *plan.Revision
 	rules     exchange.Rules
 	listeners map[netip.AddrPort]*plan.Listener
 	tls       map[*plan.Termination]*certs.Server
 	// serial counts the editions. Proxy.mu guards replaced.
 	serial   uint64
 	replaced time.Time
-	// spared holds the changes to the plan since it was applied.
-	spared atomic.Pointer[plan.Spared]
 	// newPolicies says that those about incoming traffic differ from the last plan's.
 	newPolicies bool
 }
@@ -48,35 +47,13 @@ type entrance struct {
 // find returns an entrance with no server if the proxy has no part in the destination.
 func (e *edition) find(peer *Peer) entrance {
 	if !peer.Listener.IsValid() {
-		if f := e.spared.Load().Frontend(e.plan, model.TCP, peer.Destination); f != nil {
+		if f := e.plan.Frontend(model.TCP, peer.Destination); f != nil {
 			return entrance{e, f.Server, f.Service, peer.Caller}
 		}
 	} else if l := e.listeners[peer.Listener]; l != nil {
 		return entrance{e, l.Server, l.Name, l.Caller}
 	}
 	return entrance{}
-}
-
-// eachServer visits the servers of a plan, with their names, those inside TLS too.
-func eachServer(p *plan.Plan, visit func(name string, s *plan.Server)) {
-	var walk func(string, *plan.Server)
-	walk = func(name string, s *plan.Server) {
-		if s != nil {
-			visit(name, s)
-			for _, t := range s.Terminations {
-				visit(name, t.Server)
-			}
-			for _, b := range s.Branches {
-				walk(name, b.Server)
-			}
-		}
-	}
-	for _, f := range p.Frontends {
-		walk(f.Service, f.Server)
-	}
-	for _, l := range p.Listeners {
-		walk(l.Name, l.Server)
-	}
 }
 
 func (p *Proxy) allEditions() []*edition {
@@ -94,27 +71,45 @@ func (p *Proxy) current() *edition {
 }
 
 // Apply puts a plan in force, for the next request of open connections too. Calls must not overlap.
-func (p *Proxy) Apply(next *plan.Plan) {
-	previous := p.current()
+func (p *Proxy) Apply(next *plan.Plan) { p.Revise(plan.RevisionOf(next)) }
+
+// Revise is Apply at the cost of what differs from the last revision. New endpoints, pods and names make no new edition.
+func (p *Proxy) Revise(next *plan.Revision) {
+	last, previous := cmp.Or(p.revision, &plan.Revision{Common: new(plan.Common)}), p.current()
+	if p.revision = next; p.mesh != nil {
+		p.mesh.SetPeers(next.Peers)
+	}
+	clusters, lostClusters := map[plan.ClusterID]*plan.Cluster{}, false
+	plan.Changes(last.Clusters, next.Clusters, func(id plan.ClusterID, _, c *plan.Cluster) { clusters[id], lostClusters = c, lostClusters || c == nil })
+	if next.SameRules(last) {
+		previous.rules.Clusters.Update(slices.Collect(maps.Values(clusters)))
+		return
+	}
 	if previous == nil {
 		previous = new(edition)
+		previous.rules.Clusters = new(upstream.Set)
 	}
-	e := &edition{plan: next, serial: previous.serial + 1, listeners: map[netip.AddrPort]*plan.Listener{}, tls: map[*plan.Termination]*certs.Server{}}
-	e.spared.Store(new(plan.Spared))
+	e := &edition{plan: next, serial: previous.serial + 1, listeners: previous.listeners, tls: previous.tls}
 	e.rules.Router = route.NewRouter(next.Runtime)
-	e.rules.Clusters = upstream.NewSet(next.Clusters, previous.rules.Clusters, p.engine.Log)
-	for _, l := range next.Listeners {
-		e.listeners[l.Address] = l
-	}
-	eachServer(next, func(_ string, s *plan.Server) {
-		for _, t := range s.Terminations {
-			e.tls[t] = p.serverTLS(t, previous, e)
+	e.rules.Clusters = previous.rules.Clusters.With(clusters, p.engine.Log)
+	if next.Common != last.Common {
+		e.listeners = make(map[netip.AddrPort]*plan.Listener, len(next.Listeners))
+		for _, l := range next.Listeners {
+			e.listeners[l.Address] = l
 		}
-	})
-	p.engine.Limiter.SetDomains(next.RateLimits)
-	p.retainBuckets(next)
-	p.engine.Stats.Retain(countedBy(next))
-	p.applySecurity(e, previous)
+		p.engine.Limiter.SetDomains(next.RateLimits)
+	}
+	change := p.inventory.follow(last, next)
+	if change.newTLS {
+		p.renewTLS(e, previous)
+	}
+	if change.lostLimits {
+		p.engine.Buckets.Retain(p.inventory.inForce)
+	}
+	if change.lostRoutes || lostClusters {
+		p.engine.Stats.Retain(func(key stats.Key) bool { return p.inventory.counts(next, key) })
+	}
+	p.applySecurity(e, previous, change.guards)
 	p.publish(e)
 	p.moveOn(e)
 }
@@ -129,8 +124,8 @@ func (p *Proxy) publish(e *edition) {
 	p.editions.Store(new(append([]*edition{e}, earlier[:min(len(earlier), maxEditions-1)]...)))
 }
 
-// UpdateClusters gives some clusters of the plan in force new endpoints.
-func (p *Proxy) UpdateClusters(clusters []*plan.Cluster) { p.current().rules.Clusters.Update(clusters) }
+// UpdateClusters gives some clusters of the plan in force new endpoints. It must not overlap with Apply.
+func (p *Proxy) UpdateClusters(clusters []*plan.Cluster) { p.Revise(p.revision.WithClusters(clusters)) }
 
 func (p *Proxy) forgetEditions(now time.Time) (forgot bool) {
 	p.mu.Lock()
@@ -141,6 +136,23 @@ func (p *Proxy) forgetEditions(now time.Time) (forgot bool) {
 		p.editions.Store(new(slices.Clone(all[:old])))
 	}
 	return old >= 0
+}
+
+func (p *Proxy) renewTLS(e, previous *edition) {
+	e.tls = make(map[*plan.Termination]*certs.Server, len(p.inventory.terminations))
+	// Most new ones take the place of one that is gone.
+	gone := &edition{tls: maps.Clone(previous.tls)}
+	for t := range p.inventory.terminations {
+		if server := previous.tls[t]; server != nil {
+			e.tls[t] = server
+			delete(gone.tls, t)
+		}
+	}
+	for t := range p.inventory.terminations {
+		if e.tls[t] == nil {
+			e.tls[t] = p.serverTLS(t, gone, e)
+		}
+	}
 }
 
 // serverTLS keeps the previous plan's if it is the same, and with it the session tickets and the last good certificate.
@@ -163,48 +175,12 @@ func (p *Proxy) serverTLS(t *plan.Termination, editions ...*edition) *certs.Serv
 	return certs.NewServer(t.TLS, alpn, p.engine.Log)
 }
 
-// countedBy returns a test of whether a plan still has a route and its destination. It walks the plan when first used.
-func countedBy(p *plan.Plan) func(stats.Key) bool {
-	var routes map[stats.Key]bool
-	collect := func() {
-		routes = map[stats.Key]bool{{}: true}
-		seen := map[*plan.HTTPServer]bool{nil: true}
-		addTables := func(tables []*plan.RouteTable) {
-			for _, table := range tables {
-				routes[stats.Key{Service: table.Name}] = true
-				for r, label := range exchange.Labels(table) {
-					routes[stats.Key{Service: table.Name, Route: label, StatPrefix: r.Match.StatPrefix}] = true
-				}
-			}
+// enter returns where a new connection enters the newest plan that serves it, or nil.
+func (p *Proxy) enter(peer *Peer) *entrance {
+	for _, e := range p.allEditions() {
+		if found := e.find(peer); found.server != nil {
+			return &found
 		}
-		for _, l := range p.UDPListeners {
-			for _, rule := range l.Rules {
-				routes[stats.Key{Service: l.Name, Route: rule.Name, Relayed: true}] = true
-			}
-		}
-		eachServer(p, func(name string, s *plan.Server) {
-			routes[stats.Key{Service: name, Relayed: true}] = true
-			for _, rule := range s.Streams {
-				routes[stats.Key{Service: name, Route: rule.Name, Relayed: true}] = true
-			}
-			if !seen[s.HTTP] {
-				seen[s.HTTP] = true
-				addTables(s.HTTP.Fallback)
-				for _, tables := range s.HTTP.Hosts {
-					addTables(tables)
-				}
-			}
-		})
 	}
-	return func(key stats.Key) bool {
-		if routes == nil {
-			collect()
-		}
-		if key.Service == inboundName && p.Security != nil {
-			return true
-		}
-		destination := key.Destination
-		key.Destination = ""
-		return routes[key] && (destination == "" || p.Clusters[destination] != nil)
-	}
+	return nil
 }

@@ -46,30 +46,20 @@ func ExplainAccess(guard *plan.Guard, a Arrival) Ruling {
 	return access.Judge(context.Background(), guard, &token.Verifier{Offline: true}, facts)
 }
 
-// applySecurity fetches the keys that a plan's listeners need, and forgets what belongs to policies that are gone.
-func (p *Proxy) applySecurity(e, previous *edition) {
+// applySecurity fetches the keys that the new guards of a plan's listeners need, and forgets what belongs to policies that are gone.
+func (p *Proxy) applySecurity(e, previous *edition, guards map[*plan.Guard]bool) {
 	next := e.plan
 	if next.Security == nil {
 		return
 	}
-	if p.mesh != nil {
-		p.mesh.SetPeers(next.Peers)
+	if previous.plan == nil || next.Security != previous.plan.Security {
+		e.newPolicies = previous.plan == nil || !next.Security.DecidesAs(previous.plan.Security)
+		p.engine.Tally.Retain(next.Security.Has)
+		p.engine.Tokens.Retain(next.Security.TokenRules())
 	}
-	e.newPolicies = previous.plan == nil || !next.Security.DecidesAs(previous.plan.Security)
-	p.engine.Tally.Retain(next.Security.Has)
-	p.engine.Tokens.Retain(next.Security.TokenRules())
-	prepared := map[*plan.Guard]bool{nil: true}
-	eachServer(&plan.Plan{Listeners: next.Listeners}, func(_ string, s *plan.Server) {
-		if s.HTTP == nil {
-			return
-		}
-		for _, tables := range s.HTTP.Hosts {
-			if guard := tables[0].Guard; !prepared[guard] {
-				prepared[guard] = true
-				p.prepareTokens(guard)
-			}
-		}
-	})
+	for guard := range guards {
+		p.prepareTokens(guard)
+	}
 }
 
 // prepareTokens has a guard's keys fetched before a request waits for them. The guard may be nil.

@@ -61,13 +61,6 @@ func newMesh(opts Options) *mesh {
 	return m
 }
 
-// UpdatePeers takes the pods that have changed since the plan in force was applied. A nil one is gone.
-func (p *Proxy) UpdatePeers(changed plan.Peers) {
-	if p.mesh != nil {
-		p.mesh.UpdatePeers(changed)
-	}
-}
-
 // enterDirect returns the entrance of a call that the kernel has captured for the sake of the tunnel alone, or nil.
 func (p *Proxy) enterDirect(peer *Peer) *entrance {
 	if p.mesh == nil || p.current() == nil || peer.Listener.IsValid() || p.mesh.Peer(peer.Destination.Addr()) == nil {

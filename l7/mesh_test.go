@@ -135,7 +135,9 @@ func (m *mesh) entrance(dialled netip.AddrPort, heir l7.Heir) string {
 // direct returns an address whose connections are the cart's, to a port of the pod's own address.
 func (m *mesh) direct(backend string) string {
 	peer := m.plan.Clusters["app.test:80"].Endpoints[0].Peer
-	m.UpdatePeers(plan.Peers{podAddress: peer})
+	m.plan = m.plan.WithClusters(m.plan.Clusters)
+	m.plan.Peers = plan.Peers{podAddress: peer}
+	m.Apply(m.plan)
 	return listen(m.t, func(conn net.Conn) {
 		m.Serve(conn, l7.Peer{Network: m.network, Account: 1, Caller: cart, Source: conn.RemoteAddr().(*net.TCPAddr).AddrPort(), Destination: atPod(backend)})
 	})

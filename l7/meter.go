@@ -26,7 +26,7 @@ func (m inForce) Cluster(id plan.ClusterID) *plan.Cluster {
 
 func (m inForce) Clusters(namespace string) iter.Seq[*plan.Cluster] {
 	return func(yield func(*plan.Cluster) bool) {
-		for id, c := range m.plan.Clusters {
+		for id, c := range m.plan.Clusters.All() {
 			if c.Namespace == namespace && !yield(m.Cluster(id)) {
 				return
 			}

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"shunt/config/model"
+	"shunt/config/plan"
 	"shunt/internal/census"
 	"shunt/internal/fair"
 	"shunt/internal/meter"
@@ -71,6 +72,9 @@ type Proxy struct {
 	inherited, handedOn atomic.Uint64
 	// keptFor has the reasons for which some could not go.
 	keptFor sync.Map
+	// revision is the last that was applied, with any later endpoints. It and inventory belong to whoever applies them.
+	revision  *plan.Revision
+	inventory inventory
 
 	// A connection opens and closes with no lock of the Proxy's.
 	accounts census.Table[uint64, exchange.Account]

@@ -24,22 +24,19 @@ func TestSparedAddresses(t *testing.T) {
 
 	kept := w.dial()
 	ask(kept)
-	w.UpdateSpared(plan.Spared{key: spared})
+	sparing := w.load(outside)
+	sparing.Frontends = append(sparing.Frontends, spared)
+	w.Apply(sparing)
 	if !ask(kept) {
 		t.Error("a connection to an address that is now spared stays with the proxy")
 	}
 	ask(w.dial()) // The kernel had redirected it already.
 
 	// An address that the plan itself spares is served once it is released.
-	next := w.load(outside)
-	next.Frontends = plan.Spared{key: spared}.Frontends(next)
 	w = start(t, "")
-	w.Apply(next)
-	w.UpdateSpared(plan.Spared{key: nil})
+	w.Apply(sparing)
+	w.Apply(w.load(outside))
 	kept = w.dial()
-	ask(kept)
-	key.Port++
-	w.UpdateSpared(plan.Spared{key: {Key: key, Spared: true}})
 	if ask(kept) {
 		t.Error("a connection to a released address is wound down")
 	}

@@ -23,21 +23,6 @@ type coverChange struct {
 	added, removed []bpf.ShuntCoveredPort
 }
 
-// UpdatePeers follows some pods, of which a nil one is gone, and touches no other entry. It calls before as Apply does.
-func (t *Tables) UpdatePeers(changes plan.Peers, before func()) error {
-	return t.change(func(u *update) error {
-		c, err := u.stageCover(changes, false)
-		if err != nil {
-			return err
-		}
-		if err := u.flush(); err != nil {
-			return err
-		}
-		before()
-		return u.publishCover(c)
-	})
-}
-
 func coveredPorts(address netip.Addr, p *plan.Protection) (keys []bpf.ShuntCoveredPort) {
 	if p == nil {
 		return nil
@@ -54,8 +39,8 @@ func coveredPorts(address netip.Addr, p *plan.Protection) (keys []bpf.ShuntCover
 	return keys
 }
 
-// stageCover takes some pods, or with whole all that there are.
-func (u *update) stageCover(peers plan.Peers, whole bool) (*coverChange, error) {
+// stageCover takes the pods that differ in a revision.
+func (u *update) stageCover(next *plan.Revision) (*coverChange, error) {
 	c := &coverChange{pods: map[netip.Addr]*plan.Protection{}}
 	set := func(address netip.Addr, next *plan.Protection) {
 		before, after := coveredPorts(address, u.cover.pods[address]), coveredPorts(address, next)
@@ -65,20 +50,13 @@ func (u *update) stageCover(peers plan.Peers, whole bool) (*coverChange, error) 
 		c.added = append(c.added, without(after, before)...)
 		c.removed = append(c.removed, without(before, after)...)
 	}
-	for address, peer := range peers {
+	plan.Changes(u.revision.Peers, next.Peers, func(address netip.Addr, _, peer *plan.Peer) {
 		if peer == nil {
 			set(address, nil)
 		} else {
 			set(address, peer.Protection)
 		}
-	}
-	if whole {
-		for address := range u.cover.pods {
-			if _, named := peers[address]; !named {
-				set(address, nil)
-			}
-		}
-	}
+	})
 	u.covered = u.cover.entries + len(c.added)
 	if limit := u.growth.ceilings[bpf.CoveredPorts]; u.covered > limit {
 		return nil, fmt.Errorf("the pods that take mutual TLS need %d entries, and the kernel has room for %d: raise --max-endpoints", u.covered, limit)

@@ -96,7 +96,11 @@ func (p *program) addAction(f *plan.Frontend, rule *plan.L4Rule) {
 		p.targets = append(p.targets, bpf.ShuntTarget{Bound: action.Total})
 	}
 	p.actions = append(p.actions, action)
-	p.rules = append(p.rules, RuleKey{Service: f.Service, Rule: rule.Name, Port: f.Key.Port, Transport: f.Key.Transport})
+	p.rules = append(p.rules, ruleKey(f, rule))
+}
+
+func ruleKey(f *plan.Frontend, rule *plan.L4Rule) RuleKey {
+	return RuleKey{Service: f.Service, Rule: rule.Name, Port: f.Key.Port, Transport: f.Key.Transport}
 }
 
 func (p *program) addTest(test bpf.ShuntTest) uint32 {

@@ -31,9 +31,11 @@ type Tables struct {
 	// changing is held for a whole update, and growing for a whole growth. They come before the other locks, in that order.
 	changing, growing sync.Mutex
 
-	mu        sync.Mutex
-	arenas    arenas
-	growth    growth
+	mu     sync.Mutex
+	arenas arenas
+	growth growth
+	// revision is the one in force.
+	revision  *plan.Revision
 	frontends map[plan.FrontendKey]*frontend
 	clusters  map[plan.ClusterID]*cluster
 	counters  map[RuleKey]counter
@@ -59,8 +61,6 @@ type frontend struct {
 	head                    uint64
 	digest                  digest
 	splits                  []split
-	// sparedCounter is that of its one rule if it is spared, and otherwise 0.
-	sparedCounter uint32
 }
 
 // counter is shared by the rules with one RuleKey.
@@ -73,6 +73,8 @@ type counter struct {
 type cluster struct {
 	slot, pool, endpoints extent
 	digest                digest
+	// users counts the targets that lead to it.
+	users int
 	// datagrams are the endpoints of a UDP cluster, of every tier.
 	datagrams map[netip.AddrPort]bool
 }
@@ -104,6 +106,7 @@ func newTables(objects *bpf.ShuntObjects, g growth) (*Tables, error) {
 		endpoints: newArena(g.ceilings[bpf.Endpoints], "max-endpoints", "endpoints"),
 	}}
 	t.frontends, t.counters = map[plan.FrontendKey]*frontend{}, map[RuleKey]counter{}
+	t.revision, t.clusters = new(plan.Revision), map[plan.ClusterID]*cluster{}
 	t.cover.pods = map[netip.Addr]*plan.Protection{}
 	var errs [5]error
 	t.heads, errs[0] = mapWords(objects.Heads)
@@ -141,12 +144,17 @@ func (t *Tables) Close() {
 // Apply replaces the rules. Once it is sure that they fit, and before any
 // takes effect, it calls before, if that is set. After an error the old ones stay.
 func (t *Tables) Apply(p *plan.Plan, before func()) error {
-	return t.change(func(u *update) error { return u.apply(p, before) })
+	return t.Revise(plan.RevisionOf(p), before)
+}
+
+// Revise is Apply at the cost of what differs from the revision in force.
+func (t *Tables) Revise(next *plan.Revision, before func()) error {
+	return t.change(func(u *update) error { return u.apply(next, before) })
 }
 
 // UpdateClusters replaces some clusters' endpoints, and leaves the rules alone.
 func (t *Tables) UpdateClusters(clusters []*plan.Cluster) error {
-	return t.change(func(u *update) error { return u.updateClusters(clusters) })
+	return t.change(func(u *update) error { return u.apply(u.revision.WithClusters(clusters), nil) })
 }
 
 // change runs an update, a second time if it lacked room that was about to be free.

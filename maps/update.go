@@ -3,6 +3,7 @@ package maps
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 
@@ -32,8 +33,10 @@ type update struct {
 	endpoints writes[bpf.ShuntEndpoint]
 	zeroed    writes[bpf.ShuntCounter]
 
+	// These have only what the update concerns. A counter's users are those that it adds, and clusterUsers is what it adds or takes away.
 	nextClusters map[plan.ClusterID]*cluster
 	nextCounters map[RuleKey]counter
+	clusterUsers map[plan.ClusterID]int
 	// nextDatagrams are for clusters whose image in the kernel may not change.
 	nextDatagrams map[*cluster]map[netip.AddrPort]bool
 }
@@ -95,39 +98,17 @@ func (u *update) stagePool(c *plan.Cluster, old *cluster) *cluster {
 	return next
 }
 
-func (u *update) publishDatagrams() {
-	for c, datagrams := range u.nextDatagrams {
-		c.datagrams = datagrams
-	}
-}
-
 func (u *update) publishPool(c *cluster) { u.cursors.at[2*c.slot.first].Store(uint64(c.pool.first)) }
 
-func (u *update) updateClusters(clusters []*plan.Cluster) error {
-	latest, changed := map[plan.ClusterID]*plan.Cluster{}, map[plan.ClusterID]*cluster{}
-	for _, c := range clusters {
-		latest[c.ID] = c
+// stageEndpoints keeps the slot of a cluster that has changed under rules that have not.
+func (u *update) stageEndpoints(id plan.ClusterID, _, c *plan.Cluster) {
+	if old := u.clusters[id]; old != nil && c != nil && old.users+u.clusterUsers[id] > 0 {
+		next := u.stagePool(c, old)
+		next.slot, u.nextClusters[id] = old.slot, next
 	}
-	for _, c := range latest {
-		if old := u.clusters[c.ID]; old != nil {
-			if next := u.stagePool(c, old); next != old {
-				next.slot, changed[c.ID] = old.slot, next
-			}
-		}
-	}
-	if err := u.flush(); err != nil {
-		return err
-	}
-	for id, next := range changed {
-		u.publishPool(next)
-		u.retire(u.clusters[id].pool, u.clusters[id].endpoints)
-		u.clusters[id] = next
-	}
-	u.publishDatagrams()
-	return nil
 }
 
-// stageCluster gives a cluster that has changed a new slot, so that old rules never see new endpoints.
+// stageCluster gives a cluster that has changed with its rules a new slot, so that old rules never see new endpoints.
 func (u *update) stageCluster(c *plan.Cluster) uint32 {
 	next := u.nextClusters[c.ID]
 	if next == nil {
@@ -137,6 +118,7 @@ func (u *update) stageCluster(c *plan.Cluster) uint32 {
 		}
 		u.nextClusters[c.ID] = next
 	}
+	u.clusterUsers[c.ID]++
 	return next.slot.first
 }
 
@@ -153,7 +135,7 @@ func (u *update) stageCounter(key RuleKey) uint32 {
 	return c.first
 }
 
-func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error) {
+func (u *update) stageFrontend(r *plan.Revision, f *plan.Frontend) (*frontend, error) {
 	program, err := compileProgram(f)
 	if err != nil {
 		return nil, err
@@ -162,16 +144,13 @@ func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error
 		program.actions[i].Counter = u.stageCounter(key)
 	}
 	for i, share := range program.shares {
-		program.targets[i].Cluster = u.stageCluster(p.Clusters[share.cluster])
+		program.targets[i].Cluster = u.stageCluster(r.Clusters.Get(share.cluster))
 	}
 	old, next := u.frontends[f.Key], &frontend{digest: program.digest()}
-	if f.Spared {
-		next.sparedCounter = program.actions[0].Counter
-	}
 	switch {
 	case old == nil:
 		next.slot = u.take(u.arenas.heads, 1)
-	case old.digest == next.digest && old.sparedCounter == next.sparedCounter:
+	case old.digest == next.digest:
 		return old, u.err
 	default:
 		next.slot = old.slot
@@ -188,15 +167,31 @@ func (u *update) stageFrontend(p *plan.Plan, f *plan.Frontend) (*frontend, error
 	return next, u.err
 }
 
-func (u *update) apply(p *plan.Plan, before func()) (err error) {
-	u.nextClusters, u.nextCounters = make(map[plan.ClusterID]*cluster, len(u.clusters)), make(map[RuleKey]counter, len(u.counters))
-	frontends := make(map[plan.FrontendKey]*frontend, len(p.Frontends))
-	for _, f := range p.Frontends {
-		if frontends[f.Key], err = u.stageFrontend(p, f); err != nil {
+func (u *update) apply(next *plan.Revision, before func()) (err error) {
+	u.nextClusters, u.nextCounters, u.clusterUsers = map[plan.ClusterID]*cluster{}, map[RuleKey]counter{}, map[plan.ClusterID]int{}
+	var replaced, added []*plan.Frontend
+	plan.Changes(u.revision.Frontends, next.Frontends, func(_ plan.FrontendKey, old, f *plan.Frontend) {
+		if f != nil {
+			added = append(added, f)
+		}
+		if old == nil {
+			return
+		}
+		replaced = append(replaced, old)
+		for _, rule := range old.Rules {
+			for _, target := range rule.Targets {
+				u.clusterUsers[target.Cluster]--
+			}
+		}
+	})
+	plan.Changes(u.revision.Clusters, next.Clusters, u.stageEndpoints)
+	frontends := make(map[plan.FrontendKey]*frontend, len(added))
+	for _, f := range added {
+		if frontends[f.Key], err = u.stageFrontend(next, f); err != nil {
 			return err
 		}
 	}
-	cover, err := u.stageCover(p.Peers, true)
+	cover, err := u.stageCover(next)
 	if err != nil {
 		return err
 	}
@@ -206,13 +201,22 @@ func (u *update) apply(p *plan.Plan, before func()) (err error) {
 	if err := u.addKeys(frontends); err != nil {
 		return err
 	}
-	_ = u.objects.NamesGuard.Set(map[bool]uint32{true: 1}[p.NamesGuard]) // Its size is fixed by the C source.
+	if next.Common != u.revision.Common {
+		_ = u.objects.NamesGuard.Set(map[bool]uint32{true: 1}[next.NamesGuard]) // Its size is fixed by the C source.
+	}
 	if before != nil {
 		before()
 	}
-	u.publish(frontends)
+	u.publishClusters()
+	u.publish(frontends, replaced)
+	u.publishCounters(replaced)
 	u.taken = nil // They are in force, whatever becomes of the pods.
-	return u.publishCover(cover)
+	if err = u.publishCover(cover); err != nil {
+		next = new(*next)
+		next.Peers = u.revision.Peers
+	}
+	u.revision = next
+	return err
 }
 
 // addKeys indexes the new frontends, with heads that change nothing yet.
@@ -259,7 +263,8 @@ func (u *update) removeKey(key plan.FrontendKey) {
 	_ = m.Delete(k) // It can only be missing already.
 }
 
-func (u *update) publish(frontends map[plan.FrontendKey]*frontend) {
+// publish puts some frontends in force, and removes those among the replaced that have no successor.
+func (u *update) publish(frontends map[plan.FrontendKey]*frontend, replaced []*plan.Frontend) {
 	added := false
 	for key, f := range frontends {
 		if old := u.frontends[key]; f != old {
@@ -267,33 +272,64 @@ func (u *update) publish(frontends map[plan.FrontendKey]*frontend) {
 			added = added || old == nil
 		}
 	}
-	for key, old := range u.frontends {
-		if frontends[key] == nil {
+	for _, f := range replaced {
+		old := u.frontends[f.Key]
+		if frontends[f.Key] == nil {
 			// A program that has just missed a new key must still find the range that it replaces.
-			if added && !key.Prefix.IsSingleIP() {
+			if added && !f.Key.Prefix.IsSingleIP() {
 				_, added = u.barrier.wait(), false
 			}
-			u.removeKey(key)
+			u.removeKey(f.Key)
 			u.retire(old.slot)
+			delete(u.frontends, f.Key)
 		}
-		if frontends[key] != old {
+		if frontends[f.Key] != old {
 			u.retire(old.tests, old.actions, old.targets)
 		}
 	}
-	for id, old := range u.clusters {
-		if u.nextClusters[id] != old {
-			u.retire(old.slot, old.pool, old.endpoints)
+	maps.Copy(u.frontends, frontends)
+}
+
+// publishClusters gives the slots that stay their new endpoints. What it retires is not freed before the update has ended.
+func (u *update) publishClusters() {
+	for id, next := range u.nextClusters {
+		if old := u.clusters[id]; old != nil && old != next {
+			if next.users = old.users; old.slot == next.slot {
+				u.publishPool(next)
+			} else {
+				u.retire(old.slot)
+			}
+			u.retire(old.pool, old.endpoints)
+		}
+		u.clusters[id] = next
+	}
+	for id, more := range u.clusterUsers {
+		c := u.clusters[id]
+		if c.users += more; c.users == 0 {
+			u.retire(c.slot, c.pool, c.endpoints)
+			delete(u.clusters, id)
 		}
 	}
-	for key, old := range u.counters {
-		if _, kept := u.nextCounters[key]; !kept {
-			delete(u.names, old.first)
-			u.retire(old.extent)
-		}
+	for c, datagrams := range u.nextDatagrams {
+		c.datagrams = datagrams
 	}
+}
+
+func (u *update) publishCounters(replaced []*plan.Frontend) {
 	for key, c := range u.nextCounters {
-		u.names[c.first] = key
+		c.users += u.counters[key].users
+		u.counters[key], u.names[c.first] = c, key
 	}
-	u.publishDatagrams()
-	u.frontends, u.clusters, u.counters = frontends, u.nextClusters, u.nextCounters
+	for _, f := range replaced {
+		for _, rule := range f.Rules {
+			key := ruleKey(f, rule)
+			c := u.counters[key]
+			c.users--
+			if u.counters[key] = c; c.users == 0 {
+				delete(u.counters, key)
+				delete(u.names, c.first)
+				u.retire(c.extent)
+			}
+		}
+	}
 }

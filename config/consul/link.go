@@ -96,6 +96,7 @@ func Relink(earlier map[string]netip.Addr, objects []dialect.Object, opts dialec
 	for _, s := range slices.Backward(cfg.Services) {
 		l.kube[s.Name] = s
 	}
+	l.learn(opts.Facts)
 	var registrations []*registration
 	for _, object := range objects {
 		if r, ok := object.(*registration); ok {

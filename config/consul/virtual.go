@@ -4,6 +4,9 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+
+	"shunt/config/internal/dialect"
+	"shunt/config/model"
 )
 
 // chooseAddresses settles each service's virtual addresses, and returns those that the next link must know of.
@@ -30,7 +33,7 @@ func (l *linker) chooseAddresses(all []*service, earlier map[string]netip.Addr) 
 		if s.rules() == nil || s.kube != nil || s.sharesAddress {
 			continue
 		}
-		key := func(n int) string { return s.host() + "/virtual/" + strconv.Itoa(n) }
+		key := func(n int) string { return virtualKey(s.name, n) }
 		// A file that lists instances with no virtual address means that. An agent may be halfway through removing them.
 		if len(s.addresses) == 0 && !slices.ContainsFunc(s.registrations, func(r *registration) bool { return r.fromFile }) {
 			for n := 0; earlier[key(n)].IsValid(); n++ {
@@ -46,15 +49,15 @@ func (l *linker) chooseAddresses(all []*service, earlier map[string]netip.Addr) 
 	return kept
 }
 
+// virtualKey is the name by which an address of a service is remembered.
+func virtualKey(name serviceName, n int) string {
+	return name.dnsName("service") + "/virtual/" + strconv.Itoa(n)
+}
+
 // isOthers reports whether a service of another dialect has an address.
 func (l *linker) isOthers(address netip.Prefix) bool {
-	for _, s := range l.cfg.Services {
-		if slices.Contains(s.Addresses, address) {
-			l.cfg.Sought = append(l.cfg.Sought, s.Name)
-			return true
-		}
-	}
-	return false
+	l.cfg.Sought = append(l.cfg.Sought, dialect.ServicesAt(address))
+	return slices.ContainsFunc(l.cfg.Services, func(s *model.Service) bool { return slices.Contains(s.Addresses, address) })
 }
 
 func single(addr netip.Addr) netip.Prefix { return netip.PrefixFrom(addr, addr.BitLen()) }

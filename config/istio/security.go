@@ -174,6 +174,9 @@ func (l securityLinker) attach(a *model.Attachment, targets []target, enforces b
 			a.Gateways = append(a.Gateways, t.name)
 			continue
 		}
+		if t.kind == "Gateway" {
+			l.cfg.Sought = append(l.cfg.Sought, dialect.GatewayNamed(a.Namespace, t.name))
+		}
 		switch {
 		case t.kind == "Service":
 			a.Services = append(a.Services, strings.ToLower(t.name+"."+a.Namespace+".svc."+l.opts.ClusterDomain))

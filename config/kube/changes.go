@@ -11,14 +11,10 @@ import (
 
 // Changes is what some swaps of objects do to the model.
 type Changes struct {
-	// Services replace the ones of their names, from which they differ in endpoints only.
-	Services []*model.Service
-	// Redefined holds the old and the new version of each that differs in more. Either may be nil.
-	Redefined [][2]*model.Service
-	// Pods holds the instances that go and come, by namespace.
-	Pods map[string]*Effect
-	// NodeLabels are this node's.
-	NodeLabels model.Labels
+	// Services are those that Add may now define otherwise. Some may not be loaded.
+	Services []dialect.ID
+	// Removed and Added are the instances that go and come. One may do both.
+	Removed, Added []*model.Instance
 }
 
 // Effect is what a change of one object does to the model.
@@ -35,13 +31,45 @@ type Effect struct {
 func (x *Index) Swap(old, next dialect.Object) (effect Effect, ok bool) {
 	switch cmp.Or(old, next).(type) {
 	case *slice, *pod:
-		changes, _ := x.SwapAll([][2]dialect.Object{{old, next}})
-		for _, pods := range changes.Pods {
-			effect = *pods
+		changes := x.SwapAll([][2]dialect.Object{{old, next}})
+		for _, id := range changes.Services {
+			if s := x.services[key{id.Namespace, id.Name}]; s != nil && s.definition.AliasOf == "" {
+				effect.Services = append(effect.Services, x.define(s))
+			}
 		}
-		effect.Services, ok = changes.Services, true
+		if p, isPod := cmp.Or(old, next).(*pod); isPod {
+			effect.Namespace = p.namespace
+		}
+		effect.Removed, effect.Added, ok = changes.Removed, changes.Added, true
 	}
 	return effect, ok
+}
+
+// StandsAlone reports whether an object is one that Add takes.
+func StandsAlone(object dialect.Object) bool {
+	switch object.(type) {
+	case *service, *secret:
+		return true
+	}
+	return false
+}
+
+// Add adds a Secret to a model, or a Service with its present endpoints.
+func (x *Index) Add(object dialect.Object, cfg *model.Config) {
+	switch o := object.(type) {
+	case *service:
+		cfg.Services = append(cfg.Services, x.define(o))
+	case *secret:
+		cfg.Secrets = append(cfg.Secrets, &o.Secret)
+	}
+}
+
+// Node describes this one, as far as it is known.
+func (x *Index) Node() (name string, labels model.Labels, at model.Locality) {
+	if own := x.nodes[x.nodeName]; own != nil {
+		labels, at = own.labels, own.locality()
+	}
+	return x.nodeName, labels, at
 }
 
 // swapping gathers the outcome of SwapAll.
@@ -49,101 +77,62 @@ type swapping struct {
 	*Index
 	Changes
 	touched map[key]bool
-	// replaced holds the Services that are swapped themselves, as they were.
-	replaced map[key]*model.Service
 	// moved holds the nodes whose place has changed.
 	moved map[string]bool
 }
 
-// SwapAll replaces objects by their next versions, where either may be nil, and defines each service that
-// they touch once. It reports false if a change has effects that it cannot tell; the index is then out of date.
-func (x *Index) SwapAll(swaps [][2]dialect.Object) (Changes, bool) {
-	s := &swapping{Index: x, touched: map[key]bool{}, replaced: map[key]*model.Service{}, moved: map[string]bool{}}
-	s.Pods = map[string]*Effect{}
+// SwapAll replaces objects by their next versions, where either may be nil.
+func (x *Index) SwapAll(swaps [][2]dialect.Object) Changes {
+	s := &swapping{Index: x, touched: map[key]bool{}, moved: map[string]bool{}}
+	// Nodes come first, so that new pods are made in their places.
 	for _, pair := range swaps {
-		if !s.swap(pair[0], pair[1]) {
-			return Changes{}, false
+		if _, isNode := cmp.Or(pair[0], pair[1]).(*node); isNode {
+			s.swapNode(pair[0], pair[1])
 		}
+	}
+	for _, pair := range swaps {
+		s.swap(pair[0], pair[1])
 	}
 	s.followNodes()
 	byName := func(a, b key) int { return cmp.Or(cmp.Compare(a.namespace, b.namespace), cmp.Compare(a.name, b.name)) }
 	for _, k := range slices.SortedFunc(maps.Keys(s.touched), byName) {
-		var next *model.Service
-		if known := x.services[k]; known != nil {
-			next = x.define(known)
-		}
-		if old, replaced := s.replaced[k]; replaced {
-			s.Redefined = append(s.Redefined, [2]*model.Service{old, next})
-		} else if next != nil && next.AliasOf == "" {
-			s.Services = append(s.Services, next)
-		}
+		s.Services = append(s.Services, k.id("Service"))
 	}
-	if own := x.nodes[x.nodeName]; own != nil {
-		s.NodeLabels = own.labels
-	}
-	return s.Changes, true
+	return s.Changes
 }
 
-func (s *swapping) swap(old, next dialect.Object) bool {
-	if _, isNode := cmp.Or(old, next).(*node); isNode {
-		return s.swapNode(old, next)
-	}
+func (s *swapping) swap(old, next dialect.Object) {
 	switch o := old.(type) {
-	case nil:
 	case *slice:
 		s.touched[o.serviceKey()] = true
 		s.removeSlice(o)
 	case *pod:
-		s.dropPod(o)
+		s.touchPod(o)
+		s.Removed = append(s.Removed, s.removePod(o)...)
 	case *service:
-		s.touched[o.key], s.replaced[o.key] = true, &o.definition
 		delete(s.services, o.key)
-	default:
-		return false
 	}
 	switch o := next.(type) {
-	case nil:
 	case *slice:
 		s.touched[o.serviceKey()] = true
 		s.addSlice(o)
 	case *pod:
-		s.takePod(o)
+		s.touchPod(o)
+		s.Added = append(s.Added, s.addPod(o)...)
 	case *service:
-		s.touched[o.key], s.services[o.key] = true, o
-		if old == nil {
-			s.replaced[o.key] = nil
-		}
-	default:
-		return false
+		s.services[o.key] = o
 	}
-	return true
 }
 
-// touchPod returns the effect on the pod's namespace.
-func (s *swapping) touchPod(p *pod) *Effect {
+func (s *swapping) touchPod(p *pod) {
 	for _, ref := range p.refs() {
 		for user := range s.users.Get(ref.hash()) {
 			s.touched[user.serviceKey()] = true
 		}
 	}
-	if s.Pods[p.namespace] == nil {
-		s.Pods[p.namespace] = &Effect{Namespace: p.namespace}
-	}
-	return s.Pods[p.namespace]
 }
 
-func (s *swapping) dropPod(p *pod) {
-	effect := s.touchPod(p)
-	effect.Removed = append(effect.Removed, s.removePod(p)...)
-}
-
-func (s *swapping) takePod(p *pod) {
-	effect := s.touchPod(p)
-	effect.Added = append(effect.Added, s.addPod(p)...)
-}
-
-// swapNode reports false if this node has moved, which changes how far everything is.
-func (s *swapping) swapNode(old, next dialect.Object) bool {
+func (s *swapping) swapNode(old, next dialect.Object) {
 	before, _ := old.(*node)
 	after, _ := next.(*node)
 	name := cmp.Or(before, after).name
@@ -151,13 +140,14 @@ func (s *swapping) swapNode(old, next dialect.Object) bool {
 		delete(s.nodes, name)
 	}
 	moved := before.locality() != after.locality()
-	if name == s.nodeName {
-		return !moved && before.hintZone() == after.hintZone()
+	if name == s.nodeName && (moved || before.hintZone() != after.hintZone()) { // That changes how far everything is.
+		for k := range s.services {
+			s.touched[k] = true
+		}
 	}
 	if moved && s.onNode[name] > 0 {
 		s.moved[name] = true
 	}
-	return true
 }
 
 // followNodes looks through everything, which only a node that moves with endpoints on it calls for.
@@ -176,14 +166,15 @@ func (s *swapping) followNodes() {
 		if !s.moved[p.node] {
 			continue
 		}
-		effect, place := s.touchPod(p), p.locality(s.nodes[p.node])
+		s.touchPod(p)
+		place := p.locality(s.nodes[p.node])
 		for i, instance := range s.instances[p.key] {
 			if instance.Locality == place {
 				continue
 			}
 			next := *instance
 			next.Locality, s.instances[p.key][i] = place, &next
-			effect.Removed, effect.Added = append(effect.Removed, instance), append(effect.Added, &next)
+			s.Removed, s.Added = append(s.Removed, instance), append(s.Added, &next)
 		}
 	}
 }

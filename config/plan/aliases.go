@@ -1,6 +1,10 @@
 package plan
 
-import "slices"
+import (
+	"slices"
+
+	"shunt/config/model"
+)
 
 // externalName returns the service of a name, if that is only an alias of something that is no service.
 func (p *Planner) externalName(host string) *service {
@@ -20,51 +24,37 @@ func (p *Planner) ruledAliases(s *service) (names []string) {
 	return names
 }
 
-// addAliasRules serves such names of rival ports by those rules.
-func (p *Planner) addAliasRules(server *HTTPServer, ports []*servicePort) {
-	for _, owner := range ports {
-		for _, alias := range p.ruledAliases(owner.service) {
-			server.addHost(alias, p.tablesFor(func(v *view) *RouteTable {
-				port := v.pickPort(ports)
-				switch {
-				case port == nil:
-					return nil
-				case v.routeSet(alias, hasHTTP) == nil:
-					return v.serviceTable(port)
-				}
-				return v.hostTable(alias, port.part.Origin, port.arrival(), func() *Route { return v.defaultRoute(port) })
-			}))
+// aliasTables serves such a name of rival ports by those rules.
+func (p *Planner) aliasTables(alias string, ports []*servicePort) []*RouteTable {
+	return p.tablesFor(func(v *view) *RouteTable {
+		port := v.pickPort(ports)
+		switch {
+		case port == nil:
+			return nil
+		case v.routeSet(alias, hasHTTP) == nil:
+			return v.serviceTable(port)
 		}
-	}
+		return v.hostTable(alias, port.part.Origin, port.arrival(), func() *Route { return v.defaultRoute(port) })
+	})
 }
 
-// lintAliases warns of what is written for an alias and cannot apply, since only a Host header tells it from its target.
-func (p *Planner) lintAliases() {
-	targetOf := func(host string) string {
-		if alias := p.externalName(host); alias != nil {
-			return alias.AliasOf
-		}
-		return p.services.aliasOf[host]
-	}
+// lintAliases warns of rules that are written for an alias and cannot apply, since only a Host header tells it from its target.
+func (p *Planner) lintAliases(set *model.RouteSet) {
 	hasHTTPPort := func(s *service) bool {
 		return slices.ContainsFunc(s.ports, func(port *servicePort) bool { return port.Protocol.IsHTTP() })
 	}
-	for _, set := range p.sets.inMesh {
-		for _, host := range set.Hosts {
-			target := targetOf(host)
-			if target == "" {
-				continue
-			}
-			services := p.services.byName[target]
-			if hasTLS(set) || hasTCP(set) || hasUDP(set) || len(services) > 0 && !slices.ContainsFunc(services, hasHTTPPort) {
-				p.warnf(set.Origin, "%s is only another name for %s, so its rules apply only to requests on a port that is declared as HTTP; "+
-					"write the others for %[2]s", host, target)
-			}
+	for _, host := range set.Hosts {
+		target := p.services.aliasOf[host]
+		if alias := p.externalName(host); alias != nil {
+			target = alias.AliasOf
 		}
-	}
-	for _, policy := range p.cfg.Policies {
-		if target := p.services.aliasOf[policy.Host]; target != "" {
-			p.warnf(policy.Origin, "%s is only another name for %s, so this policy does nothing; write it for %[2]s", policy.Host, target)
+		if target == "" {
+			continue
+		}
+		services := p.services.byName[target]
+		if hasTLS(set) || hasTCP(set) || hasUDP(set) || len(services) > 0 && !slices.ContainsFunc(services, hasHTTPPort) {
+			p.warnf(set.Origin, "%s is only another name for %s, so its rules apply only to requests on a port that is declared as HTTP; "+
+				"write the others for %[2]s", host, target)
 		}
 	}
 }

@@ -1,9 +1,6 @@
 package plan
 
-import (
-	"maps"
-	"reflect"
-)
+import "reflect"
 
 // WithClusters returns a plan that is the same but for its Clusters.
 func (p *Plan) WithClusters(clusters map[ClusterID]*Cluster) *Plan {
@@ -15,20 +12,5 @@ func (p *Plan) WithClusters(clusters map[ClusterID]*Cluster) *Plan {
 		}
 	}
 	next.Clusters = clusters
-	return next
-}
-
-// Renamed returns names with some changes, in which a name with no meaning is gone. It alters neither.
-func Renamed(names, changes map[string][]Name) map[string][]Name {
-	if len(changes) == 0 {
-		return names
-	}
-	next := make(map[string][]Name, len(names))
-	maps.Copy(next, names)
-	for host, meanings := range changes {
-		if next[host] = meanings; len(meanings) == 0 {
-			delete(next, host)
-		}
-	}
 	return next
 }

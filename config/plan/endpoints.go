@@ -3,7 +3,6 @@ package plan
 import (
 	"cmp"
 	"net/netip"
-	"reflect"
 	"slices"
 
 	"shunt/config/model"
@@ -37,7 +36,7 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 		all = append(all, located{Endpoint{address, e.Hostname, max(e.Weight, 1), e.Priority, e.Labels, p.listedPeer(part, e)}, e.Locality, e.Node, e.Remoteness})
 	}
 	for _, part := range s.parts {
-		port, ok := partPort(part, recipe.port)
+		port, ok := partPort(part, recipe.port.Port)
 		if !ok {
 			continue
 		}
@@ -85,68 +84,4 @@ func distinct(all []located) []located {
 		return cmp.Or(compare(a, b), cmp.Compare(a.Priority, b.Priority), cmp.Compare(a.remoteness, b.remoteness))
 	})
 	return slices.CompactFunc(all, func(a, b located) bool { return compare(a, b) == 0 })
-}
-
-// SetEndpoints takes a definition that differs from a planned one in its
-// Endpoints and ListsPods alone, and returns the clusters that changed. It
-// reports false if the change needs a new plan.
-func (p *Planner) SetEndpoints(definition *model.Service) ([]*Cluster, bool) {
-	s := p.services.find(definition.Name, definition.Namespace)
-	if s == nil || definition.Headless && (p.opts.AssignAddresses || p.isCaptured(s)) {
-		return nil, false
-	}
-	i := slices.IndexFunc(s.parts, func(part *model.Service) bool { return part.Origin == definition.Origin })
-	if i < 0 {
-		return nil, false
-	}
-	for _, port := range s.ports {
-		if port.part == s.parts[i] {
-			port.part = definition
-		}
-	}
-	s.parts[i] = definition
-	s.Service = s.parts[0]
-	p.services.trackPods(s)
-	changed := p.refresh(s)
-	return changed, !p.outgrown
-}
-
-// SwapPods replaces pods of one namespace that the model had, and returns the clusters that changed.
-func (p *Planner) SwapPods(namespace string, removed, added []*model.Instance) []*Cluster {
-	// In this order, since one may have come and gone.
-	for _, instance := range added {
-		p.addInstance(instance)
-	}
-	for _, instance := range removed {
-		p.removeInstance(instance)
-	}
-	p.swapPeers(namespace, removed, added)
-	var changed []*Cluster
-	for s := range p.services.selectingPods[namespace] {
-		picks := func(instance *model.Instance) bool {
-			return slices.ContainsFunc(s.parts, func(part *model.Service) bool { return part.Selector.Selects(instance.Labels) })
-		}
-		if slices.ContainsFunc(removed, picks) || slices.ContainsFunc(added, picks) {
-			changed = append(changed, p.refresh(s)...)
-		}
-	}
-	return changed
-}
-
-// Outgrown reports whether SwapPods has made a change that needs a new plan.
-func (p *Planner) Outgrown() bool { return p.outgrown }
-
-func (p *Planner) refresh(s *service) []*Cluster {
-	var changed []*Cluster
-	for _, recipe := range s.clusters {
-		c := *recipe.cluster
-		c.Endpoints, c.Lookups = p.endpoints(s, recipe)
-		if !reflect.DeepEqual(c.Endpoints, recipe.cluster.Endpoints) || !reflect.DeepEqual(c.Lookups, recipe.cluster.Lookups) {
-			recipe.cluster = &c
-			changed = append(changed, &c)
-			p.outgrown = p.outgrown || p.needsMoreRanks(recipe) || c.Tunnel == nil && recipe.tunnel.isUsedBy(&c)
-		}
-	}
-	p.outgrown = p.outgrown || !s.covered && slices.ContainsFunc(s.parts, p.needsCapture)
-	return changed
 }

@@ -155,50 +155,52 @@ func inSubnets(subnets []netip.Prefix, addr netip.Addr) bool {
 	return len(subnets) == 0 || slices.ContainsFunc(subnets, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
+func byKey(a, b *Frontend) int { return a.Key.compare(b.Key) }
+
 type frontendIndex struct {
 	once    sync.Once
-	byKey   map[FrontendKey]*Frontend // It lacks the spared ones, which may be most.
-	spares  bool
-	lengths []int // The prefix lengths in use, longest first.
+	byKey   map[FrontendKey]*Frontend
+	lengths []int
 }
 
 // Frontend returns the Frontend that captures a destination, or nil.
 func (p *Plan) Frontend(transport model.Transport, destination netip.AddrPort) *Frontend {
-	return Spared(nil).Frontend(p, transport, destination)
-}
-
-// Frontend is that of a plan with these changes.
-func (s Spared) Frontend(p *Plan, transport model.Transport, destination netip.AddrPort) *Frontend {
 	index := &p.index
 	index.once.Do(func() {
-		index.byKey = map[FrontendKey]*Frontend{}
+		index.byKey, index.lengths = make(map[FrontendKey]*Frontend, len(p.Frontends)), prefixLengths(p.Frontends)
 		for _, f := range p.Frontends {
-			if index.spares = index.spares || f.Spared; !f.Spared {
-				index.byKey[f.Key] = f
-			}
-			if !slices.Contains(index.lengths, f.Key.Prefix.Bits()) {
-				index.lengths = append(index.lengths, f.Key.Prefix.Bits())
-			}
+			index.byKey[f.Key] = f
 		}
-		slices.Sort(index.lengths)
-		slices.Reverse(index.lengths)
 	})
-	addr := destination.Addr().Unmap()
-	if spared := s[FrontendKey{transport, singleIP(addr), destination.Port()}]; spared != nil {
-		return spared.unlessLocal(addr)
+	return capturing(index.lengths, func(key FrontendKey) *Frontend { return index.byKey[key] }, transport, destination)
+}
+
+// prefixLengths returns those in use, longest first.
+func prefixLengths(frontends []*Frontend) (lengths []int) {
+	for _, f := range frontends {
+		lengths = withLength(lengths, f.Key.Prefix.Bits())
 	}
-	for _, bits := range index.lengths {
+	return lengths
+}
+
+// withLength does not alter the list.
+func withLength(lengths []int, bits int) []int {
+	if slices.Contains(lengths, bits) {
+		return lengths
+	}
+	return sorted(slices.Clone(lengths), bits, true, func(a, b int) int { return b - a })
+}
+
+func capturing(lengths []int, at func(FrontendKey) *Frontend, transport model.Transport, destination netip.AddrPort) *Frontend {
+	addr := destination.Addr().Unmap()
+	for _, bits := range lengths {
 		prefix, err := addr.Prefix(bits)
 		if err != nil {
 			continue
 		}
-		key := FrontendKey{transport, prefix, destination.Port()}
-		f := index.byKey[key]
-		if f == nil && index.spares {
-			f = s.At(p, key)
-		}
+		f := at(FrontendKey{transport, prefix, destination.Port()})
 		if f == nil && prefix.IsSingleIP() {
-			f = index.byKey[FrontendKey{transport, prefix, model.OtherPorts}]
+			f = at(FrontendKey{transport, prefix, model.OtherPorts})
 		}
 		if !prefix.IsSingleIP() && addr.Is6() && addr.IsLinkLocalUnicast() {
 			return nil // Its zone would be lost.

@@ -36,38 +36,48 @@ func (s gatewayServer) scope() *model.RouteSet {
 	return &model.RouteSet{Gateways: []string{gatewayName(s.gateway)}}
 }
 
-// buildGateways opens a Listener for each address, merging the servers on it, oldest Gateway first.
-func (p *Planner) buildGateways() {
-	gateways := slices.Clone(p.cfg.Gateways)
-	slices.SortStableFunc(gateways, func(a, b *model.Gateway) int {
-		return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Namespace, b.Namespace))
-	})
-	var groups [][]gatewayServer
-	for _, gateway := range gateways {
-		for i := range gateway.Servers {
-			s := gatewayServer{&gateway.Servers[i], gateway}
-			at := slices.IndexFunc(groups, func(g []gatewayServer) bool { return g[0].Address == s.Address })
-			switch {
-			case at < 0:
-				groups = append(groups, []gatewayServer{s})
-			case groups[at][0].family() == s.family():
-				groups[at] = append(groups[at], s)
-			default:
-				p.warnf(s.Origin, "the server at %s has port %d for another protocol, and wins", groups[at][0].Origin, s.Address.Port())
-			}
-		}
-	}
-	for _, group := range groups {
-		first, server := group[0], p.gatewayPort(group)
-		server.ProxyHeader = first.gateway.ProxyHeader
-		p.plan.Listeners = append(p.plan.Listeners,
-			&Listener{Origin: first.Origin, Name: gatewayName(first.gateway), Address: first.Address, Caller: first.view(p).caller, Server: server})
+func (p *Planner) fileGateway(e *Entry, g *model.Gateway, add bool) {
+	name := gatewayName(g)
+	setOrDelete(p.gateways, name, filed(p.gateways[name], e, add))
+	p.touch(about(aboutGateway, name))
+	p.touch(about(aboutGateway, ""))
+	for i := range g.Servers {
+		at := p.boundPort(g.Servers[i].Address)
+		at.gateways = sorted(at.gateways, e, add, oldestGateway)
+		p.schedule(&at.unit)
 	}
 }
 
-func (p *Planner) gatewayPort(servers []gatewayServer) *Server {
+func oldestGateway(x, y *Entry) int {
+	a, b := x.Item.(*model.Gateway), y.Item.(*model.Gateway)
+	return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Namespace, b.Namespace), x.Compare(y.Order))
+}
+
+// gatewayListener merges the servers at an address, oldest Gateway first.
+func (p *Planner) gatewayListener(at *boundPort) *Listener {
+	var group []gatewayServer
+	for _, e := range at.gateways {
+		gateway := e.Item.(*model.Gateway)
+		for i := range gateway.Servers {
+			switch s := (gatewayServer{&gateway.Servers[i], gateway}); {
+			case s.Address != at.address:
+			case group == nil:
+				group, at.position = []gatewayServer{s}, i
+			case group[0].family() == s.family():
+				group = append(group, s)
+			default:
+				p.warnf(s.Origin, "the server at %s has port %d for another protocol, and wins", group[0].Origin, s.Address.Port())
+			}
+		}
+	}
+	first, server := group[0], p.gatewayPort(at, group)
+	server.ProxyHeader = first.gateway.ProxyHeader
+	return &Listener{Origin: first.Origin, Name: gatewayName(first.gateway), Address: first.Address, Caller: first.view(p).caller, Server: server}
+}
+
+func (p *Planner) gatewayPort(at *boundPort, servers []gatewayServer) *Server {
 	if servers[0].family() == model.HTTP1 {
-		return &Server{HTTP: p.gatewayHTTP(servers)}
+		return &Server{HTTP: p.gatewayHTTP(at, servers)}
 	}
 	port := &Server{}
 	owners := map[string]model.Origin{}
@@ -93,7 +103,7 @@ func (p *Planner) gatewayPort(servers []gatewayServer) *Server {
 			continue
 		}
 		if s.Protocol.IsHTTP() {
-			t.Server.HTTP = p.gatewayHTTP([]gatewayServer{s})
+			t.Server.HTTP = p.gatewayHTTP(at, []gatewayServer{s})
 		} else {
 			t.Server.Streams = p.gatewayStreams(s)
 		}
@@ -105,9 +115,9 @@ func (p *Planner) gatewayPort(servers []gatewayServer) *Server {
 }
 
 // boundSets yields the sets that a server admits, oldest first, with the hosts that both have.
-func (p *Planner) boundSets(s gatewayServer) func(yield func(*model.RouteSet, []string) bool) {
+func boundSets(s gatewayServer, sets []*model.RouteSet) func(yield func(*model.RouteSet, []string) bool) {
 	return func(yield func(*model.RouteSet, []string) bool) {
-		for _, set := range p.sets.byGateway[gatewayName(s.gateway)] {
+		for _, set := range sets {
 			if s.gateway.Closed || !set.ExportTo.Includes(s.gateway.Namespace) {
 				continue
 			}
@@ -144,85 +154,11 @@ func intersect(as, bs []string) []string {
 	return both
 }
 
-// gatewayHTTP joins the rules of each host, with those that take every request last.
-func (p *Planner) gatewayHTTP(servers []gatewayServer) *HTTPServer {
-	server := &HTTPServer{Options: model.GatewayHTTP(), Hosts: map[string][]*RouteTable{}}
-	server.Options.TrustedProxies = servers[0].gateway.TrustedProxies
-	tableOf := func(host string, s gatewayServer, origin model.Origin) *RouteTable {
-		if server.Hosts[host] == nil {
-			server.Hosts[host] = []*RouteTable{{Origin: origin, Name: host}}
-		}
-		table := server.Hosts[host][0]
-		if s.HTTPSRedirect != 0 && s.TLS == nil {
-			table.RequireTLS, table.RedirectStatus = model.TLSForAll, s.HTTPSRedirect
-		}
-		return table
-	}
-	type binding struct {
-		host    string
-		set     *model.RouteSet
-		gateway *model.Gateway
-	}
-	bound := map[binding]bool{}
-	owners := map[string][]*model.Gateway{}
-	// ordered holds the routes of the hosts that one server's own rules have to themselves.
-	ordered := map[string][]*Route{}
-	for _, s := range servers {
-		for _, host := range s.rules().VirtualHosts {
-			routes := s.view(p).routes(s.scope(), host.Routes, arrival{port: s.Address.Port()})
-			for _, domain := range host.Domains {
-				table := tableOf(domain, s, host.Origin)
-				if len(routes) > 0 || len(table.Routes) == 0 {
-					table.Routes, ordered[domain] = append(table.Routes, routes...), routes
-				}
-				owners[domain] = appendNew(owners[domain], s.gateway)
-			}
-		}
-		for set, hosts := range p.boundSets(s) {
-			routes := s.view(p).routes(set, set.HTTP, arrival{port: s.Address.Port()})
-			if len(routes) == 0 {
-				continue
-			}
-			for _, host := range hosts {
-				if table, b := tableOf(host, s, set.Origin), (binding{host, set, s.gateway}); !bound[b] {
-					bound[b], owners[host] = true, appendNew(owners[host], s.gateway)
-					table.Routes = append(table.Routes, routes...)
-				}
-			}
-		}
-		if s.HTTPSRedirect != 0 && s.TLS == nil {
-			for _, host := range s.Hosts {
-				tableOf(host.Pattern, s, s.Origin)
-				owners[host.Pattern] = appendNew(owners[host.Pattern], s.gateway)
-			}
-		}
-	}
-	for host, tables := range server.Hosts {
-		if len(tables[0].Routes) > len(ordered[host]) {
-			tables[0].Routes = catchAllsLast(tables[0].Routes)
-		}
-	}
-	p.guardGateways(server, servers, owners)
-	return server
-}
-
-func catchAllsLast(routes []*Route) []*Route {
-	var first, last []*Route
-	for _, route := range routes {
-		if isCatchAll(route.Match) {
-			last = append(last, route)
-		} else {
-			first = append(first, route)
-		}
-	}
-	return append(first, last...)
-}
-
 // gatewayStreams returns a server's TLS rules if it passes TLS through, else its TCP rules.
 func (p *Planner) gatewayStreams(s gatewayServer) []*L4Rule {
 	v, at := s.view(p), arrival{port: s.Address.Port()}
 	rules := v.streamRules(s.scope(), s.gateway.Name, s.rules().Streams, at)
-	for set, hosts := range p.boundSets(s) {
+	for set, hosts := range boundSets(s, p.sets.byGateway[gatewayName(s.gateway)]) {
 		if s.Protocol != model.TLS || s.TLS != nil {
 			rules = append(rules, v.streamRules(set, set.Name+".tcp", set.TCP, at)...)
 			continue

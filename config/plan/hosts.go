@@ -3,7 +3,7 @@ package plan
 import (
 	"cmp"
 	"maps"
-	"net/netip"
+	"math"
 	"slices"
 	"strings"
 
@@ -24,55 +24,9 @@ func (p *Planner) servesHTTP(port *servicePort) bool {
 	return p.sets.claimed(port.service.Name, hasHTTP) || p.mayNeedRequests(port) || p.needsHostToTell(port)
 }
 
-// portServer returns the table that Host values are looked up in on a port
-// number, whichever service's address was dialled.
-func (p *Planner) portServer(number uint16) *HTTPServer {
-	if p.portServers[number] == nil {
-		p.portServers[number] = p.hostServer(number, those(p.portsByNumber[number], func(port *servicePort) bool {
-			return p.isCaptured(port.service) && p.servesHTTP(port) && !port.ignoresHost()
-		}))
-	}
-	return p.portServers[number]
-}
-
 // unnamedTables send requests where they were dialled.
 func (p *Planner) unnamedTables() []*RouteTable {
 	return []*RouteTable{{Name: string(OriginalDestination), Unnamed: true, Routes: []*Route{p.passthroughRoute()}}}
-}
-
-// hostServer serves some ports of a number by their names, and the hosts of rules that are no service.
-func (p *Planner) hostServer(number uint16, ports []*servicePort) *HTTPServer {
-	server := &HTTPServer{
-		Options:  model.MeshHTTP(),
-		Hosts:    map[string][]*RouteTable{},
-		Fallback: p.unnamedTables(),
-	}
-	var names []string
-	byName := map[string][]*servicePort{}
-	for _, port := range ports {
-		name := port.service.Name
-		if byName[name] == nil {
-			names = append(names, name)
-		}
-		byName[name] = append(byName[name], port)
-	}
-	tables := make([][]*RouteTable, len(names))
-	for i, name := range names {
-		tables[i] = p.rivalTables(byName[name])
-		server.addHost(name, tables[i])
-		server.addHost(name+".", tables[i])
-		p.addAliasRules(server, byName[name])
-	}
-	for _, host := range p.ruleHosts[number] {
-		server.addHost(host, p.ruleHostTables(host, number))
-	}
-	// Aliases come last: a name that something has as its own stays that thing's.
-	for i, name := range names {
-		for _, port := range byName[name] {
-			server.addAliases(port, tables[i])
-		}
-	}
-	return server
 }
 
 func (s *HTTPServer) addHost(host string, tables []*RouteTable) {
@@ -84,92 +38,65 @@ func (s *HTTPServer) addHost(host string, tables []*RouteTable) {
 	}
 }
 
-func (s *HTTPServer) addAliases(port *servicePort, tables []*RouteTable) {
-	service := port.service
-	add := func(name string, tables []*RouteTable) {
-		if s.addHost(name, tables); port.part.Headless {
-			s.addHost("*."+name, tables) // The names of its endpoints.
-		}
-	}
-	if port.part.Headless {
-		s.addHost("*."+service.Name, tables)
-		s.addHost("*."+service.Name+".", tables)
-	}
-	for _, alias := range service.aliases {
-		add(alias, tables)
-	}
-	for _, prefix := range port.addresses() {
-		if prefix.IsSingleIP() {
-			s.addHost(hostOf(prefix.Addr()), tables)
-		}
-	}
-	if service.assigned.IsValid() {
-		s.addHost(hostOf(service.assigned), tables)
-	}
-	if len(service.localAliases) == 0 {
+// ruledPort is a port on which a host has HTTP rules and is no service. With outside, it is captured at every address for that.
+type ruledPort struct {
+	number  uint16
+	outside bool
+}
+
+type ruledHost struct {
+	host *host
+	ruledPort
+}
+
+// findRuleHosts notes the hosts of a set in the mesh that have HTTP rules and are no service.
+func (p *Planner) findRuleHosts(r *rule, set *model.RouteSet) {
+	p.forgetRuleHosts(r)
+	if set.KnownHostsOnly || !hasHTTP(set) {
 		return
 	}
-	var local []*RouteTable
-	for _, table := range tables {
-		if callers, ok := narrow(table.For, model.Source{Namespace: service.Namespace}); ok {
-			narrowed := *table
-			narrowed.For = callers
-			local = append(local, &narrowed)
+	unknown := those(set.Hosts, func(host string) bool { return len(p.coveredBy(host, 1)) == 0 || p.externalName(host) != nil })
+	if len(unknown) == 0 {
+		return
+	}
+	ports := []uint16{plainHTTPPort}
+	for _, host := range set.Hosts {
+		services := p.coveredBy(host, math.MaxInt)
+		if len(services) == 0 {
+			services = p.wildcardServices(host)
+		}
+		for _, s := range services {
+			for _, port := range s.ports {
+				if p.servesHTTP(port) {
+					ports = appendNew(ports, port.Number)
+				}
+			}
 		}
 	}
-	for _, alias := range service.localAliases {
-		add(alias, local)
+	for _, name := range unknown {
+		for _, number := range ports {
+			ruled := ruledHost{p.host(name), ruledPort{number, p.isOutside(name, number)}}
+			r.ruled, ruled.host.ruled = append(r.ruled, ruled), append(ruled.host.ruled, ruled.ruledPort)
+			p.countRuleHost(ruled, 1)
+		}
 	}
 }
 
-// hostOf spells an address as a Host header does.
-func hostOf(addr netip.Addr) string {
-	if addr.Is6() {
-		return "[" + addr.String() + "]"
+func (p *Planner) forgetRuleHosts(r *rule) {
+	for _, ruled := range r.ruled {
+		at := slices.Index(ruled.host.ruled, ruled.ruledPort)
+		ruled.host.ruled = slices.Delete(ruled.host.ruled, at, at+1)
+		p.countRuleHost(ruled, -1)
 	}
-	return addr.String()
+	r.ruled = nil
 }
 
-// findRuleHosts lists, by port, the hosts that have HTTP rules and are no service.
-func (p *Planner) findRuleHosts() {
-	p.ruleHosts, p.outsideHosts = map[uint16][]string{}, map[uint16][]string{}
-	seen := map[uint16]map[string]bool{}
-	for _, set := range p.sets.inMesh {
-		if set.KnownHostsOnly || !hasHTTP(set) {
-			continue
-		}
-		var unknown []string
-		ports := []uint16{plainHTTPPort}
-		for _, host := range set.Hosts {
-			services := p.services.coveredBy(host)
-			if len(services) == 0 {
-				unknown = append(unknown, host)
-				services = p.wildcardServices(host)
-			} else if p.externalName(host) != nil {
-				unknown = append(unknown, host)
-			}
-			for _, s := range services {
-				for _, port := range s.ports {
-					if p.servesHTTP(port) {
-						ports = appendNew(ports, port.Number)
-					}
-				}
-			}
-		}
-		for _, host := range unknown {
-			for _, number := range ports {
-				if seen[number] == nil {
-					seen[number] = map[string]bool{}
-				}
-				if !seen[number][host] {
-					seen[number][host] = true
-					p.ruleHosts[number] = append(p.ruleHosts[number], host)
-					if p.isOutside(host, number) {
-						p.outsideHosts[number] = append(p.outsideHosts[number], host)
-					}
-				}
-			}
-		}
+func (p *Planner) countRuleHost(ruled ruledHost, more int) {
+	if p.schedule(&ruled.host.list); !ruled.outside {
+		return
+	}
+	if p.outsideHosts[ruled.number] += more; p.outsideHosts[ruled.number] <= 1 {
+		p.schedule(&p.site(rangesOn(model.TCP, ruled.number)).unit)
 	}
 }
 

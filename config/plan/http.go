@@ -2,6 +2,7 @@ package plan
 
 import (
 	"strings"
+	"unsafe"
 
 	"shunt/config/model"
 )
@@ -21,6 +22,17 @@ type HTTPServer struct {
 	Fallback []*RouteTable
 	// Guard, if set, checks the requests that no table with a Guard of its own serves.
 	Guard *Guard
+
+	// In a Revision, a server with a table has hosts in place of Hosts.
+	table tableID
+	hosts hostMap
+}
+
+func (s *HTTPServer) tablesOf(host string) []*RouteTable {
+	if s.table != 0 {
+		return s.hosts.Get(host).list()
+	}
+	return s.Hosts[host]
 }
 
 // RouteTable is the routes of one virtual host, as some callers see them.
@@ -65,7 +77,7 @@ const OriginalDestination ClusterID = "passthrough"
 
 // Table returns the routes for a Host header, or nil. It allocates nothing for a Host in lower case.
 func (s *HTTPServer) Table(caller model.Caller, host string) *RouteTable {
-	if len(s.Hosts)+len(s.Nameless) == 0 && s.Outer == nil {
+	if len(s.Hosts)+s.hosts.Len()+len(s.Nameless) == 0 && s.Outer == nil {
 		return tableFor(s.Fallback, caller)
 	}
 	if !s.Options.PortInHost {
@@ -73,7 +85,7 @@ func (s *HTTPServer) Table(caller model.Caller, host string) *RouteTable {
 	}
 	host = strings.ToLower(host)
 	for at := s; at != nil; at = at.Outer {
-		if table := tableFor(at.Hosts[host], caller); table != nil {
+		if table := tableFor(at.tablesOf(host), caller); table != nil {
 			return table
 		}
 		if table := at.wildcardTable(caller, host); table != nil {
@@ -103,12 +115,12 @@ func (s *HTTPServer) wildcardTable(caller model.Caller, host string) *RouteTable
 	pattern := buffer[:copy(buffer[:], host)]
 	for i := range pattern {
 		pattern[i] = '*'
-		if table := tableFor(s.Hosts[string(pattern[i:])], caller); table != nil {
+		if table := tableFor(s.tablesOf(unsafe.String(&pattern[i], len(pattern)-i)), caller); table != nil {
 			return table
 		}
 	}
 	if host == "" {
-		return tableFor(s.Hosts["*"], caller)
+		return tableFor(s.tablesOf("*"), caller)
 	}
 	return nil
 }

@@ -56,7 +56,7 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 	for i, rule := range rules {
 		own := *rule
 		switch marked[i] = &own; {
-		case own.Verdict == Passthrough, p.plan.guards(&own):
+		case own.Verdict == Passthrough, p.guards(&own):
 		case own.Verdict == Proxy && denies:
 			own.Lapse = LapsesWithoutProxy
 		default:
@@ -68,8 +68,14 @@ func (p *Planner) lapsing(rules []*L4Rule, h handling) []*L4Rule {
 
 // guards reports whether a kernel rule's connections must be encrypted or refused.
 func (p *Plan) guards(r *L4Rule) bool {
+	return guards(r, func(id ClusterID) *Cluster { return p.Clusters[id] })
+}
+
+func (p *Planner) guards(r *L4Rule) bool { return guards(r, p.clusters.Get) }
+
+func guards(r *L4Rule, cluster func(ClusterID) *Cluster) bool {
 	needsProxy := func(t Target) bool {
-		return t.Cluster != "" && mustNotBypass(p.Clusters[t.Cluster]) || t.Spec != nil && t.Spec.Rule != nil && failsClosed(t.Spec.Rule)
+		return t.Cluster != "" && mustNotBypass(cluster(t.Cluster)) || t.Spec != nil && t.Spec.Rule != nil && failsClosed(t.Spec.Rule)
 	}
 	return r.Verdict == Refuse || r.NeverBypass || r.Guarded || slices.ContainsFunc(r.Targets, needsProxy)
 }
@@ -78,15 +84,10 @@ func failsClosed(rule *model.HTTPRoute) bool { return rule.Direct != nil && rule
 
 // namesGuard reports whether some port has such a rule only at addresses that real DNS may not give for it.
 // A cluster's own DNS agrees with shunt's about its Services.
-func (p *Planner) namesGuard(frontends map[FrontendKey]*Frontend, claims map[FrontendKey][]*servicePort) bool {
-	for key, ports := range claims {
-		everywhere := claims[FrontendKey{key.Transport, everyAddress[0], key.Port}]
-		foundByName := func(port *servicePort) bool { return !port.part.Carried && !slices.Contains(everywhere, port) }
-		if f := frontends[key]; f != nil && slices.ContainsFunc(f.Rules, p.plan.guards) && slices.ContainsFunc(ports, foundByName) {
-			return true
-		}
-	}
-	return false
+func (p *Planner) namesGuard(frontends map[FrontendKey]*Frontend, claims []*claim) bool {
+	return slices.ContainsFunc(claims, func(c *claim) bool {
+		return !c.spared && !c.everywhere && !c.port.part.Carried && slices.ContainsFunc(frontends[c.key].Rules, p.guards)
+	})
 }
 
 // denies reports whether a route turns away every request that it takes. An abort of only some is a test, and keeps nobody out.

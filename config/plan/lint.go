@@ -8,29 +8,37 @@ import (
 	"shunt/config/model"
 )
 
-// lint warns of rules that load but cannot do what they say.
-func (p *Planner) lint() {
-	gateways := map[string]*model.Gateway{}
-	for _, gateway := range p.cfg.Gateways {
-		if !gateway.Closed {
-			gateways[gatewayName(gateway)] = gateway
+// lint warns of a rule that loads but cannot do what it says.
+func (p *Planner) lint(r *rule) {
+	switch item := r.Item.(type) {
+	case *model.RouteSet:
+		p.lintSet(item)
+		if slices.Contains(boundGateways(item), model.Mesh) {
+			p.lintClaims(item)
+			p.lintAliases(item)
+			p.findRuleHosts(r, item)
 		}
+	case *model.PortRoutes:
+		p.lintPortRoutes(item)
+	case *model.Listener:
+		(&view{Planner: p, caller: listenerCaller}).lintListener(item)
+	case *model.Policy:
+		p.lintPolicy(item)
+	case *model.AccessPolicy:
+		p.lintGatewaySelector(&item.Attachment)
+	case *model.TokenPolicy:
+		p.lintGatewaySelector(&item.Attachment)
 	}
-	for _, set := range p.cfg.RouteSets {
-		p.lintGateways(set, gateways)
-		p.lintPorts(set)
-		v := &view{Planner: p, caller: model.Caller{Namespace: set.Namespace}}
-		v.lintHTTP(set.HTTP)
-		for _, routes := range [][]*model.StreamRoute{set.TLS, set.TCP, set.UDP} {
-			v.lintStreams(routes)
-		}
-	}
-	for _, listener := range p.cfg.Listeners {
-		(&view{Planner: p, caller: listenerCaller}).lintListener(listener)
-	}
-	p.lintClaims()
-	for _, policy := range p.cfg.Policies {
-		p.lintPolicy(policy)
+}
+
+func (p *Planner) lintSet(set *model.RouteSet) {
+	p.lintGateways(set)
+	p.lintPorts(set)
+	p.lintTokenClaims(set)
+	v := &view{Planner: p, caller: model.Caller{Namespace: set.Namespace}}
+	v.lintHTTP(set.HTTP)
+	for _, routes := range [][]*model.StreamRoute{set.TLS, set.TCP, set.UDP} {
+		v.lintStreams(routes)
 	}
 }
 
@@ -79,7 +87,7 @@ func (v *view) lintStreams(routes []*model.StreamRoute) {
 }
 
 func (v *view) lintDestination(d *model.Destination) {
-	rivals := v.services.named(d.Host)
+	rivals := v.named(d.Host)
 	if len(rivals) == 0 {
 		v.warnf(d.Origin, "no service %s is loaded, so this destination takes no traffic; define it or correct the name", d.Host)
 		return
@@ -107,41 +115,37 @@ func (v *view) lintDestination(d *model.Destination) {
 }
 
 // lintClaims reports hosts that are no service, and hosts that two sets claim.
-func (p *Planner) lintClaims() {
-	for _, set := range p.sets.inMesh {
-		for _, host := range set.Hosts {
-			if len(p.services.coveredBy(host))+len(p.wildcardServices(host)) == 0 && len(boundGateways(set)) == 1 {
-				p.warnf(set.Origin, "no service %s is loaded; define it or correct the name", host)
+func (p *Planner) lintClaims(set *model.RouteSet) {
+	for _, host := range set.Hosts {
+		if len(p.coveredBy(host, 1))+len(p.wildcardServices(host)) == 0 && len(boundGateways(set)) == 1 {
+			p.warnf(set.Origin, "no service %s is loaded; define it or correct the name", host)
+		}
+		for _, winner := range p.sets.mesh[host] {
+			if winner == set {
+				break
 			}
-			for _, winner := range p.sets.mesh[host] {
-				if winner == set {
-					break
-				}
-				if compete(winner, set) {
-					p.warnf(set.Origin, "%s %s and %s %s (%s) both claim %s, and the latter wins; put the rules in one",
-						set.Kind, set.Name, winner.Kind, winner.Name, winner.Origin, host)
-					break
-				}
+			if compete(winner, set) {
+				p.warnf(set.Origin, "%s %s and %s %s (%s) both claim %s, and the latter wins; put the rules in one",
+					set.Kind, set.Name, winner.Kind, winner.Name, winner.Origin, host)
+				break
 			}
 		}
 	}
 }
 
 // lintLeftAlone reports the rules for a service whose callers are never steered.
-func (p *Planner) lintLeftAlone() {
-	for _, s := range p.services.all {
-		if s.LeftAlone == "" {
-			continue
-		}
-		for _, set := range p.sets.mesh[s.Name] {
-			p.warnf(set.Origin, "these rules do not apply to callers of %s: %s", s.Name, s.LeftAlone)
-		}
-		for all := range p.policies.byHost.covering(s.Name) {
-			for _, policy := range all {
-				// A wildcard is not about this service in particular, but what it would encrypt now goes in the clear.
-				if policy.Host == s.Name || slices.ContainsFunc(s.ports, func(port *servicePort) bool { return encrypts(policyGroup{policy}.traffic(nil, port.Number)) }) {
-					p.warnf(policy.Origin, "this policy applies only where another service's rule leads to %s: %s", s.Name, s.LeftAlone)
-				}
+func (p *Planner) lintLeftAlone(s *service) {
+	if s.LeftAlone == "" {
+		return
+	}
+	for _, set := range p.sets.mesh[s.Name] {
+		p.warnf(set.Origin, "these rules do not apply to callers of %s: %s", s.Name, s.LeftAlone)
+	}
+	for all := range p.policies.byHost.covering(s.Name) {
+		for _, policy := range all {
+			// A wildcard is not about this service in particular, but what it would encrypt now goes in the clear.
+			if policy.Host == s.Name || slices.ContainsFunc(s.ports, func(port *servicePort) bool { return encrypts(policyGroup{policy}.traffic(nil, port.Number)) }) {
+				p.warnf(policy.Origin, "this policy applies only where another service's rule leads to %s: %s", s.Name, s.LeftAlone)
 			}
 		}
 	}
@@ -165,7 +169,10 @@ func hasCatchAll(set *model.RouteSet) bool {
 }
 
 func (p *Planner) lintPolicy(policy *model.Policy) {
-	services := p.services.coveredBy(policy.Host)
+	services := p.coveredBy(policy.Host, 2)
+	if target := p.services.aliasOf[policy.Host]; target != "" {
+		p.warnf(policy.Origin, "%s is only another name for %s, so this policy does nothing; write it for %[2]s", policy.Host, target)
+	}
 	if len(services) == 0 {
 		p.warnf(policy.Origin, "no service %s is loaded, so this policy does nothing; define it or correct the name", policy.Host)
 	}

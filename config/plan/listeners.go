@@ -1,6 +1,8 @@
 package plan
 
 import (
+	"cmp"
+	"maps"
 	"net/netip"
 	"slices"
 	"strings"
@@ -11,24 +13,93 @@ import (
 // listenerCaller is the identity of connections at a Listener that no Gateway opened.
 var listenerCaller = model.Caller{Namespace: "default"}
 
-// buildListeners lists the sockets that the proxy opens. Of two for one address, a Gateway's wins, then the first.
-func (p *Planner) buildListeners() {
-	p.buildGateways()
-	for _, listener := range p.cfg.Listeners {
-		if !listener.Bind {
-			continue
+// boundPort is an address at which the proxy opens a socket.
+type boundPort struct {
+	unit
+	address             netip.AddrPort
+	gateways, listeners []*Entry
+	tables              []*gatewayTable
+	// listener lacks the hosts of its tables, and whole has them.
+	listener, whole *Listener
+	// position is that of the server among its Gateway's, or of the listener among the port's, that has opened it.
+	position int
+}
+
+func (p *Planner) boundPort(address netip.AddrPort) *boundPort {
+	at := p.ports[address]
+	if at == nil {
+		at = &boundPort{address: address}
+		at.unit, p.ports[address] = unit{phase: opening, redo: func() { p.open(at) }}, at
+	}
+	return at
+}
+
+func (p *Planner) fileListener(e *Entry, listener *model.Listener, add bool) {
+	if listener.Bind {
+		at := p.boundPort(listener.Address)
+		at.listeners = filed(at.listeners, e, add)
+		p.schedule(&at.unit)
+		return
+	}
+	at := p.site(interceptedAt(listener))
+	at.listeners = filed(at.listeners, e, add)
+	p.schedule(&at.unit)
+}
+
+// open makes a port's Listener. Of two for one address, a Gateway's wins, then the first.
+func (p *Planner) open(at *boundPort) {
+	for _, t := range at.tables {
+		for _, u := range t.units {
+			p.drop(u)
 		}
-		i := slices.IndexFunc(p.plan.Listeners, func(l *Listener) bool { return l.Address == listener.Address })
-		if i >= 0 {
-			if taken := p.plan.Listeners[i]; taken.Name != listener.Name {
+		p.dropTable(t.hostTable)
+	}
+	at.tables, at.listener, at.whole, p.reopened = nil, nil, nil, true
+	if len(at.gateways) > 0 {
+		at.listener = p.gatewayListener(at)
+	} else if len(at.listeners) == 0 {
+		delete(p.ports, at.address)
+	}
+	for i, e := range at.listeners {
+		listener := e.Item.(*model.Listener)
+		if taken := at.listener; taken != nil {
+			if taken.Name != listener.Name {
 				p.warnf(listener.Origin, "the listener at %s also binds %s, and wins", taken.Origin, listener.Address)
 			}
-			continue
-		}
-		if server := p.listenerServer(listener); server != nil {
-			p.plan.Listeners = append(p.plan.Listeners, &Listener{listener.Origin, listener.Name, listener.Address, listenerCaller, server, listener.OnlyIPv6})
+		} else if server := p.listenerServer(listener); server != nil {
+			at.listener, at.position = &Listener{listener.Origin, listener.Name, listener.Address, listenerCaller, server, listener.OnlyIPv6}, i
 		}
 	}
+}
+
+// publishListeners lists them again if one has changed, Gateways first.
+func (p *Planner) publishListeners(next *Revision) {
+	for t := range p.editedTables {
+		if t.port != nil {
+			t.port.whole, p.reopened = nil, true
+		}
+	}
+	if !p.reopened {
+		return
+	}
+	open := those(slices.Collect(maps.Values(p.ports)), func(at *boundPort) bool { return at.listener != nil })
+	slices.SortFunc(open, func(a, b *boundPort) int {
+		switch {
+		case len(a.gateways) > 0 && len(b.gateways) > 0:
+			return cmp.Or(oldestGateway(a.gateways[0], b.gateways[0]), a.position-b.position)
+		case len(a.gateways)+len(b.gateways) > 0:
+			return len(b.gateways) - len(a.gateways)
+		}
+		return a.listeners[a.position].Compare(b.listeners[b.position].Order)
+	})
+	var all []*Listener
+	for _, at := range open {
+		if at.whole == nil {
+			at.whole = at.listener.withHTTP(next.withHosts)
+		}
+		all = append(all, at.whole)
+	}
+	p.editCommon().Listeners, p.reopened = all, false
 }
 
 // listenerServer returns nil if the listener cannot serve.
@@ -81,7 +152,7 @@ func (p *Planner) listenerServer(listener *model.Listener) *Server {
 
 // serviceEntrance serves a listener as the first port of its service.
 func (v *view) serviceEntrance(listener *model.Listener) *Server {
-	s := v.pick(v.services.named(listener.Service))
+	s := v.pick(v.named(listener.Service))
 	if s == nil || len(s.ports) == 0 {
 		v.warnf(listener.Origin, "no service %s is loaded, so %s is not opened", listener.Service, listener.Address)
 		return nil
@@ -93,13 +164,17 @@ func (v *view) serviceEntrance(listener *model.Listener) *Server {
 	return &server
 }
 
+func interceptedAt(listener *model.Listener) FrontendKey {
+	addr := listener.Address.Addr().Unmap()
+	if addr.IsUnspecified() {
+		return FrontendKey{model.TCP, netip.PrefixFrom(addr, 0), listener.Address.Port()}
+	}
+	return FrontendKey{model.TCP, singleIP(addr), listener.Address.Port()}
+}
+
 // interceptListener steers the workloads that dial a listener's address.
 func (p *Planner) interceptListener(listener *model.Listener, frontends map[FrontendKey]*Frontend) {
-	addr := listener.Address.Addr().Unmap()
-	key := FrontendKey{model.TCP, singleIP(addr), listener.Address.Port()}
-	if addr.IsUnspecified() {
-		key.Prefix = netip.PrefixFrom(addr, 0)
-	}
+	key := interceptedAt(listener)
 	if taken := frontends[key]; taken != nil {
 		p.warnf(listener.Origin, "the listener at %s also claims %s, and wins", taken.Origin, key)
 		return
@@ -125,7 +200,7 @@ func (p *Planner) interceptListener(listener *model.Listener, frontends map[Fron
 		h.http.Origin, h.http.Verdict = listener.Origin, Proxy
 	}
 	server.Streams = nil
-	f := &Frontend{Key: key, Origin: listener.Origin, Service: listener.Name, Loopback: addr.IsLoopback()}
+	f := &Frontend{Key: key, Origin: listener.Origin, Service: listener.Name, Loopback: key.Prefix.Addr().IsLoopback()}
 	frontends[key] = p.assemble(f, []variant[handling]{{value: h}}, *server)
 }
 

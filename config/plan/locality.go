@@ -14,7 +14,7 @@ import (
 func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy, near model.Labels) []located {
 	settings, written := localityOf(policy)
 	for _, d := range settings.Distribute {
-		if !settings.Disabled && inLocality(d.From, p.opts.Locality) {
+		if !settings.Disabled && inLocality(d.From, p.locality) {
 			return distribute(all, d.To)
 		}
 	}
@@ -31,7 +31,7 @@ func (p *Planner) applyLocality(all []located, policy model.TrafficPolicy, near 
 			e := &all[i]
 			rank := p.labelDistance(e, settings.FailoverLabels, near) * distances
 			if len(settings.FailoverLabels) == 0 || len(settings.Failover) > 0 {
-				rank += distance(p.opts.Locality, e.locality, settings.Failover)
+				rank += distance(p.locality, e.locality, settings.Failover)
 			}
 			e.Priority = e.Priority*ranks + rank
 		}
@@ -84,7 +84,7 @@ func (p *Planner) labelDistance(e *located, labels []string, near model.Labels) 
 
 func (p *Planner) nodeLabel(key string) string {
 	p.nodeKeys = appendNew(p.nodeKeys, key)
-	return topologyLabel(key, p.nodeLabels, p.opts.Locality, p.nodeName)
+	return topologyLabel(key, p.nodeLabels, p.locality, p.nodeName)
 }
 
 // topologyLabel reads a label, for which a place can stand in.

@@ -2,23 +2,21 @@ package plan
 
 import (
 	"net/netip"
-	"slices"
 	"strings"
-
-	"github.com/cespare/xxhash/v2"
 
 	"shunt/config/model"
 )
 
-// AssignedRange returns the addresses that are made up for services with none.
-func AssignedRange() netip.Prefix {
-	return netip.PrefixFrom(netip.AddrFrom4([4]byte{240, 240, 0, 0}), 16)
-}
-
 // isDNSName reports whether callers can look a name up.
 func isDNSName(name string) bool {
+	if name == "" || strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") != "" {
+		return false
+	}
+	if last := name[len(name)-1]; last < '0' || last > '9' {
+		return true
+	}
 	_, err := netip.ParseAddr(name)
-	return err != nil && name != "" && strings.Trim(name, "abcdefghijklmnopqrstuvwxyz0123456789-_.") == ""
+	return err != nil
 }
 
 func isWildcardName(name string) bool {
@@ -26,68 +24,23 @@ func isWildcardName(name string) bool {
 	return wild && isDNSName(domain)
 }
 
-// wantsAddress reports whether callers can name the service but have no address to dial.
-// A service that passes traffic through needs the address that real DNS gives.
-func (s *service) wantsAddress() bool {
-	if s.Capture == model.CaptureNever && (len(s.aliases) == 0 || s.AliasOf != "") || len(s.ports) == 0 && s.EntranceTo == "" {
-		return false
-	}
-	needsNone := func(part *model.Service) bool {
-		return len(part.Addresses) > 0 || part.Headless || part.Passthrough || part.NeverAssigned
-	}
-	return (isDNSName(s.Name) || isWildcardName(s.Name) || len(s.aliases) > 0) && !slices.ContainsFunc(s.parts, needsNone)
-}
+// The tiers of a name's meanings.
+const (
+	answered uint8 = iota
+	leftToDNS
+)
 
-// assignAddresses gives each name an address from its hash, so that nodes and
-// restarts agree. An earlier assignment is kept, so a collision moves only the newcomer.
-func (p *Planner) assignAddresses() {
-	if !p.opts.AssignAddresses {
-		return
+// answerNames lists the addresses that each name of a host's services resolves to.
+func (p *Planner) answerNames(h *host) {
+	for _, name := range h.names {
+		put(&p.names, name, p.names.Get(name).without(h.name, answered, leftToDNS))
+		p.touch(about(aboutAnswer, name))
 	}
-	used := map[netip.Addr]bool{}
-	wanting := map[string][]*service{}
-	for _, s := range p.services.all {
-		if s.wantsAddress() && (!isWildcardName(s.Name) || !p.coversSearch(s.Name)) {
-			wanting[s.Name] = append(wanting[s.Name], s)
-		}
-		for _, part := range s.parts {
-			for _, prefix := range part.Addresses {
-				used[prefix.Addr()] = true
-			}
-		}
-	}
-	p.plan.Assigned = map[string]netip.Addr{}
-	assign := func(name string, addr netip.Addr) bool {
-		if used[addr] || !AssignedRange().Contains(addr) {
-			return false
-		}
-		used[addr], p.plan.Assigned[name] = true, addr
-		for _, s := range wanting[name] {
-			s.assigned = addr
-		}
-		return true
-	}
-	names := slices.DeleteFunc(sortedKeys(wanting), func(name string) bool { return assign(name, p.opts.Assigned[name]) })
-	for _, name := range names {
-		const hosts, slots = 254, 256 * 254 // No address ends in 0 or 255.
-		start, found := xxhash.Sum64String(name)%slots, false
-		for i := uint64(0); i < slots && !found; i++ {
-			slot := (start + i) % slots
-			addr := AssignedRange().Addr().As4()
-			addr[2], addr[3] = byte(slot/hosts), byte(slot%hosts+1)
-			found = assign(name, netip.AddrFrom4(addr))
-		}
-		if !found {
-			p.warnf(wanting[name][0].Origin, "%s has no free address left for %s; give the service an address", AssignedRange(), name)
-		}
-	}
-}
-
-// buildNames lists the addresses that each name of a service resolves to.
-func (p *Planner) buildNames() {
-	p.plan.Names = map[string][]Name{}
+	h.names = nil
+	p.drop(h.unanswered)
+	h.unanswered = nil
 	var unanswered []*service
-	for _, s := range p.services.all {
+	for _, s := range p.services.byName[h.name] {
 		name := Name{Service: s.Name, VisibleTo: s.ExportTo}
 		for _, port := range s.ports {
 			for _, prefix := range port.addresses() {
@@ -100,42 +53,58 @@ func (p *Planner) buildNames() {
 			name.Addresses = append(name.Addresses, s.assigned)
 			// One address cannot lead to the other ports of many names, and these ports are told by name anyway.
 			name.LastResort = isWildcardName(s.Name) && s.isToldByName()
+		} else if p.opts.AssignAddresses && p.getsAddress(s) {
+			p.warnf(s.Origin, "%s has no free address left for %s; give the service an address", AssignedRange(), s.Name)
 		}
 		if len(name.Addresses) == 0 || isWildcardName(s.Name) && p.coversSearch(s.Name) {
 			unanswered = append(unanswered, s)
 			continue
 		}
-		p.addName(s, "", name)
-		p.addEndpointNames(s)
+		p.addName(h, s, "", answered, name)
+		p.addEndpointNames(h, s)
 	}
-	// A wildcard does not answer for a service that needs its real address.
-	for _, s := range unanswered {
-		for range hostIndex[Name](p.plan.Names).covering(s.Name) {
-			p.addName(s, "", Name{Service: s.Name, VisibleTo: s.ExportTo})
-			break
+	if own := len(h.names); len(unanswered) > 0 {
+		h.unanswered = &unit{phase: ruling, redo: func() { p.leaveToDNS(h, unanswered, own) }}
+		p.schedule(h.unanswered)
+	}
+}
+
+// leaveToDNS keeps a wildcard from answering for services that need their real addresses. The host's first names are those of its others.
+func (p *Planner) leaveToDNS(h *host, services []*service, others int) {
+	for _, name := range h.names[others:] {
+		put(&p.names, name, p.names.Get(name).without(h.name, leftToDNS, leftToDNS))
+	}
+	h.names = h.names[:others]
+	p.read(about(aboutAnswer, h.name)) // A wildcard that changes settles all that it covers.
+	for pattern := range patternsOf(h.name) {
+		if meanings := p.names.Get(pattern); meanings != nil && meanings.marks[0].tier == answered {
+			for _, s := range services {
+				p.addName(h, s, "", leftToDNS, Name{Service: s.Name, VisibleTo: s.ExportTo})
+			}
+			return
 		}
 	}
 }
 
 // addName files a meaning under each name of a service, with a prefix.
-func (p *Planner) addName(s *service, prefix string, name Name) {
-	alone := []Name{name} // Shared by the names that have no other meaning. It has no room, so adding to it copies it.
+func (p *Planner) addName(h *host, s *service, prefix string, tier uint8, name Name) {
+	alone := newRanking(s.seniority, tier, name) // Shared by the names that have no other meaning.
 	add := func(host string) {
-		switch host = prefix + host; {
-		case !isDNSName(host) && !isWildcardName(host):
-		case p.plan.Names[host] == nil:
-			p.plan.Names[host] = alone
-		default:
-			p.plan.Names[host] = append(p.plan.Names[host], alone...)
+		if host = prefix + host; !isDNSName(host) && !isWildcardName(host) {
+			return
+		}
+		p.names.Set(host, p.names.Get(host).with(alone))
+		if h.names = append(h.names, host); tier == answered {
+			p.touch(about(aboutAnswer, host))
 		}
 	}
 	add(s.Name)
 	for _, alias := range s.aliases {
 		add(alias)
 	}
-	if s.ExportTo.Includes(s.Namespace) {
+	if s.ExportTo.Includes(s.Namespace) && len(s.localAliases) > 0 {
 		name.VisibleTo = model.Visibility{Private: true, Namespaces: []string{s.Namespace}}
-		alone = []Name{name}
+		alone = newRanking(s.seniority, tier, name)
 		for _, alias := range s.localAliases {
 			add(alias)
 		}
@@ -143,7 +112,7 @@ func (p *Planner) addName(s *service, prefix string, name Name) {
 }
 
 // addEndpointNames answers for the endpoints of a headless service that have names.
-func (p *Planner) addEndpointNames(s *service) {
+func (p *Planner) addEndpointNames(h *host, s *service) {
 	addresses := map[string][]netip.Addr{}
 	for _, part := range s.parts {
 		for _, e := range part.Endpoints {
@@ -153,38 +122,7 @@ func (p *Planner) addEndpointNames(s *service) {
 		}
 	}
 	for label, own := range addresses {
-		p.addName(s, label+".", Name{Service: s.Name, VisibleTo: s.ExportTo, Addresses: own})
-	}
-}
-
-// RealNameCluster returns the cluster whose endpoints are where DNS has a name that was given an assigned address.
-func RealNameCluster(name string) ClusterID { return ClusterID(name + ":*@real") }
-
-// addRealNames sends the other ports of each assigned address to where DNS has the name, as if it had not been given one.
-func (p *Planner) addRealNames(frontends map[FrontendKey]*Frontend) {
-	for name, addr := range p.plan.Assigned {
-		services := p.services.byName[name]
-		if frontends[FrontendKey{model.TCP, singleIP(addr), model.OtherPorts}] != nil {
-			continue
-		}
-		origin := services[0].Origin
-		rule := &L4Rule{Origin: origin, Name: "other-ports", Verdict: Refuse}
-		if isDNSName(name) {
-			c := &Cluster{ID: RealNameCluster(name), Origin: origin, Service: name, Version: model.VersionOfClient, RealName: true}
-			c.chooseAlgorithms(model.RoundRobin, false)
-			p.plan.Clusters[c.ID] = c
-			rule.Verdict, rule.Targets = Balance, []Target{{Cluster: c.ID, Weight: 1, Spec: &model.WeightedDestination{Weight: 1}}}
-		} else if isWildcardName(name) && !services[0].isToldByName() {
-			p.warnf(origin, "%s gets one address for all its names, so their other ports are refused; "+
-				"list the hosts, or declare its ports as TLS or HTTP", name)
-		}
-		for _, transport := range []model.Transport{model.TCP, model.UDP} {
-			key := FrontendKey{transport, singleIP(addr), model.OtherPorts}
-			frontends[key] = &Frontend{
-				Key: key, Origin: origin, Service: name, Again: true, Rules: []*L4Rule{rule},
-				Reason: "the service has no such port, so it is as if the name's real address had been dialled",
-			}
-		}
+		p.addName(h, s, label+".", answered, Name{Service: s.Name, VisibleTo: s.ExportTo, Addresses: own})
 	}
 }
 

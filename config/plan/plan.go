@@ -4,6 +4,8 @@
 // proxy decides for each, and which endpoints every destination stands for.
 // It is immutable. Rules name clusters by ClusterID, so that a change of
 // endpoints travels as a few new Clusters and leaves the Plan's rules alone.
+//
+// A Planner makes a plan in units, and runs again only those that a change bears on. It hands out each result as a Revision.
 package plan
 
 import (
@@ -55,8 +57,12 @@ type Name struct {
 
 // Meaning returns what a host name in lower case means to a caller: by itself, or else by the longest wildcard.
 func Meaning(names map[string][]Name, host string, caller model.Caller) (Name, bool) {
-	for meanings := range hostIndex[Name](names).covering(host) {
-		for _, meaning := range meanings {
+	return meaning(func(pattern string) []Name { return names[pattern] }, host, caller)
+}
+
+func meaning(meanings func(pattern string) []Name, host string, caller model.Caller) (Name, bool) {
+	for pattern := range patternsOf(host) {
+		for _, meaning := range meanings(pattern) {
 			if meaning.VisibleTo.Includes(caller.Namespace) {
 				return meaning, len(meaning.Addresses) > 0
 			}

@@ -11,16 +11,11 @@ type policies struct {
 	byHost hostIndex[*model.Policy] // Oldest first.
 }
 
-func newPolicies(all []*model.Policy) policies {
-	all = slices.Clone(all)
-	slices.SortStableFunc(all, func(a, b *model.Policy) int {
-		return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name))
-	})
-	x := policies{hostIndex[*model.Policy]{}}
-	for _, policy := range all {
-		x.byHost[policy.Host] = append(x.byHost[policy.Host], policy)
-	}
-	return x
+func (p *Planner) filePolicy(policy *model.Policy, add bool) {
+	p.unsettle(policy.Host)
+	setOrDelete(p.policies.byHost, policy.Host, sorted(p.policies.byHost[policy.Host], policy, add, func(a, b *model.Policy) int {
+		return cmp.Or(a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name), p.inOrder(a, b))
+	}))
 }
 
 // policyGroup is the policies for one host in one namespace, oldest first.

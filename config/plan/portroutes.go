@@ -6,13 +6,11 @@ import (
 	"shunt/config/model"
 )
 
-// filePortRoutes gives each port the rules that take it over.
-func (p *Planner) filePortRoutes() {
-	for _, routes := range p.cfg.PortRoutes {
-		for _, s := range p.services.named(routes.Hosts[0]) {
-			if port := s.port(routes.Transport, routes.Port); port != nil {
-				port.routes = append(port.routes, routes)
-			}
+// attachPortRoutes gives a port the rules that take it over.
+func (p *Planner) attachPortRoutes(routes *model.PortRoutes) {
+	for _, s := range p.services.named(routes.Hosts[0]) {
+		if port := s.port(routes.Transport, routes.Port); port != nil {
+			port.routes = append(port.routes, routes)
 		}
 	}
 }
@@ -73,18 +71,16 @@ func (v *view) portStreams(port *servicePort, set *model.RouteSet) []*L4Rule {
 }
 
 // lintPortRoutes also reports the rules that another set beats.
-func (p *Planner) lintPortRoutes() {
-	for _, routes := range p.cfg.PortRoutes {
-		v := &view{Planner: p, caller: model.Caller{Namespace: routes.Namespace}}
-		v.lintHTTP(routes.HTTP)
-		for _, s := range p.services.named(routes.Hosts[0]) {
-			port := s.port(routes.Transport, routes.Port)
-			for _, rival := range p.sets.mesh[s.Name] {
-				if port != nil && rival.Contests(port.Port) && seenTogether(rival.ExportTo, routes.ExportTo) {
-					p.warnf(routes.Origin, "%s %s and %s %s (%s) both claim %s on port %d, and the latter wins; put the rules in one",
-						routes.Kind, routes.Name, rival.Kind, rival.Name, rival.Origin, s.Name, routes.Port)
-					break
-				}
+func (p *Planner) lintPortRoutes(routes *model.PortRoutes) {
+	v := &view{Planner: p, caller: model.Caller{Namespace: routes.Namespace}}
+	v.lintHTTP(routes.HTTP)
+	for _, s := range p.named(routes.Hosts[0]) {
+		port := s.port(routes.Transport, routes.Port)
+		for _, rival := range p.sets.mesh[s.Name] {
+			if port != nil && rival.Contests(port.Port) && seenTogether(rival.ExportTo, routes.ExportTo) {
+				p.warnf(routes.Origin, "%s %s and %s %s (%s) both claim %s on port %d, and the latter wins; put the rules in one",
+					routes.Kind, routes.Name, rival.Kind, rival.Name, rival.Origin, s.Name, routes.Port)
+				break
 			}
 		}
 	}

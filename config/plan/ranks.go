@@ -78,17 +78,8 @@ func (p *Planner) findRanked(recipe *clusterRecipe) {
 }
 
 // noteRanked records the callers for whom a cluster of a service would rank its endpoints otherwise.
-func (v *view) noteRanked(s *service, id ClusterID) {
-	if len(v.callerKeys(v.plan.Clusters[id].Policy)) == 0 {
-		return
-	}
-	recipe := s.clusters[slices.IndexFunc(s.clusters, func(r *clusterRecipe) bool { return r.cluster.ID == id })]
+func (v *view) noteRanked(recipe *clusterRecipe) {
 	for _, labels := range recipe.ranked {
 		v.note(model.Source{Labels: labels})
 	}
-}
-
-// needsMoreRanks reports whether a cluster's endpoints now have labels that callers are not told apart by.
-func (p *Planner) needsMoreRanks(recipe *clusterRecipe) bool {
-	return len(recipe.ranked) <= maxRanked && !every(p.ranksOf(recipe), func(labels model.Labels) bool { return hasLabels(recipe.ranked, labels) })
 }

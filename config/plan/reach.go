@@ -8,11 +8,13 @@ import (
 )
 
 // lintGateways warns of a set that names a Gateway at which it cannot apply.
-func (p *Planner) lintGateways(set *model.RouteSet, gateways map[string]*model.Gateway) {
+func (p *Planner) lintGateways(set *model.RouteSet) {
 	for _, name := range boundGateways(set) {
+		if name == model.Mesh {
+			continue
+		}
 		admits := func(s model.GatewayServer) bool { return len(admittedHosts(&s, set)) > 0 }
-		switch gateway := gateways[name]; {
-		case name == model.Mesh:
+		switch gateway := p.openGateway(name); {
 		case gateway == nil:
 			p.warnf(set.Origin, "no Gateway %s is loaded, so no rule applies there", name)
 		case !set.ExportTo.Includes(gateway.Namespace):
@@ -23,6 +25,17 @@ func (p *Planner) lintGateways(set *model.RouteSet, gateways map[string]*model.G
 	}
 }
 
+// openGateway returns the last of a name that is not closed, or nil.
+func (p *Planner) openGateway(name string) *model.Gateway {
+	p.read(about(aboutGateway, name))
+	for _, e := range slices.Backward(p.gateways[name]) {
+		if g := e.Item.(*model.Gateway); !g.Closed {
+			return g
+		}
+	}
+	return nil
+}
+
 // lintPorts warns of matches in the mesh on a port that none of the set's services has.
 func (p *Planner) lintPorts(set *model.RouteSet) {
 	check := func(at model.Origin, scope model.Scope) {
@@ -30,7 +43,7 @@ func (p *Planner) lintPorts(set *model.RouteSet) {
 			return
 		}
 		for _, host := range set.Hosts {
-			services := p.services.named(host)
+			services := p.named(host)
 			hasPort := func(s *service) bool {
 				return s.port(model.TCP, scope.Port) != nil || s.port(model.UDP, scope.Port) != nil
 			}

@@ -13,7 +13,8 @@ import (
 // The embedded one is the oldest, which settles what they cannot share.
 type service struct {
 	*model.Service
-	parts []*model.Service
+	parts     []*model.Service
+	seniority *seniority
 
 	ports                 []*servicePort
 	aliases, localAliases []string
@@ -32,39 +33,26 @@ type servicePort struct {
 }
 
 type registry struct {
-	all    []*service            // Oldest first.
 	byName map[string][]*service // One for each namespace, oldest first.
 	// aliasOf maps the name of a service that is only an alias to its target's.
 	aliasOf map[string]string
-	// aliases holds the definitions that are only aliases, by their target's name, whether or not that exists.
-	aliases map[string][]*model.Service
-	// asked holds the names that rules have looked up, whether or not they exist.
-	asked map[string]bool
-	// selectingPods holds, by namespace, the services that select pods and do not list them.
-	selectingPods map[string]map[*service]bool
 }
 
-func newRegistry(definitions []*model.Service, clusterDomain string) registry {
-	r := registry{
-		byName: map[string][]*service{}, aliasOf: map[string]string{},
-		aliases: map[string][]*model.Service{}, asked: map[string]bool{},
-		selectingPods: map[string]map[*service]bool{},
-	}
-	definitions = slices.Clone(definitions)
-	slices.SortStableFunc(definitions, func(a, b *model.Service) int { return a.Created.Compare(b.Created) })
-	var aliases []*model.Service
-	for _, definition := range definitions {
-		if definition.AliasOf != "" {
-			aliases = append(aliases, definition)
+// addAll takes all the definitions of some names and of their aliases, oldest first.
+func (r *registry) addAll(definitions []*Entry, clusterDomain string) {
+	var aliases []*Entry
+	for _, e := range definitions {
+		if definitionOf(e).AliasOf != "" {
+			aliases = append(aliases, e)
 		} else {
-			r.add(definition, clusterDomain)
+			r.add(e, clusterDomain)
 		}
 	}
-	for _, alias := range aliases {
-		r.aliases[alias.AliasOf] = append(r.aliases[alias.AliasOf], alias)
+	for _, e := range aliases {
+		alias := definitionOf(e)
 		targets := r.byName[alias.AliasOf]
 		if len(targets) == 0 {
-			r.add(alias, clusterDomain)
+			r.add(e, clusterDomain)
 			continue
 		}
 		r.aliasOf[alias.Name] = alias.AliasOf
@@ -74,18 +62,17 @@ func newRegistry(definitions []*model.Service, clusterDomain string) registry {
 			targets[0].localAliases = append(targets[0].localAliases, local)
 		}
 	}
-	return r
 }
 
-func (r *registry) add(definition *model.Service, clusterDomain string) {
+func (r *registry) add(e *Entry, clusterDomain string) {
+	definition := definitionOf(e)
 	s := r.find(definition.Name, definition.Namespace)
 	if s == nil {
-		s = &service{Service: definition}
+		s = &service{Service: definition, seniority: &seniority{definition.Name, definition.AliasOf != "", definition.Created, e.Order}}
 		short, local, namespace := shortNames(definition.Name, clusterDomain)
 		if s.aliases = short; local != "" && namespace == s.Namespace {
 			s.localAliases = []string{local}
 		}
-		r.all = append(r.all, s)
 		r.byName[s.Name] = append(r.byName[s.Name], s)
 	}
 	s.parts = append(s.parts, definition)
@@ -96,19 +83,6 @@ func (r *registry) add(definition *model.Service, clusterDomain string) {
 			s.ports = append(s.ports, &servicePort{Port: port, service: s, part: definition})
 		}
 	}
-	r.trackPods(s)
-}
-
-// trackPods records whether a change of pods can change the service's endpoints.
-func (r *registry) trackPods(s *service) {
-	if !slices.ContainsFunc(s.parts, func(part *model.Service) bool { return len(part.Selector) > 0 && !part.ListsPods }) {
-		delete(r.selectingPods[s.Namespace], s)
-		return
-	}
-	if r.selectingPods[s.Namespace] == nil {
-		r.selectingPods[s.Namespace] = map[*service]bool{}
-	}
-	r.selectingPods[s.Namespace][s] = true
 }
 
 func (r *registry) find(name, namespace string) *service {
@@ -122,28 +96,33 @@ func (r *registry) find(name, namespace string) *service {
 
 // named returns the services that a rule means by a host.
 func (r *registry) named(host string) []*service {
-	r.asked[host] = true
 	return r.byName[cmp.Or(r.aliasOf[host], host)]
 }
 
-// defines reports whether a name has a definition that is more than an alias.
-func (r *registry) defines(name string) bool {
-	return slices.ContainsFunc(r.byName[name], func(s *service) bool {
-		return slices.ContainsFunc(s.parts, func(part *model.Service) bool { return part.AliasOf == "" })
-	})
+func (p *Planner) named(host string) []*service {
+	p.read(about(aboutHost, host))
+	return p.services.named(host)
 }
 
-// coveredBy returns the services whose names a host pattern covers.
-func (r *registry) coveredBy(pattern string) []*service {
+// coveredBy returns the services whose names a host pattern covers, or any of them if there are enough.
+// So a wildcard that covers thousands need not depend on them all.
+func (p *Planner) coveredBy(pattern string, enough int) (covered []*service) {
 	if !model.IsWildcard(pattern) {
-		return r.named(pattern)
+		return p.named(pattern)
 	}
-	var covered []*service
-	for _, s := range r.all {
-		if model.HostCovers(pattern, s.Name) {
-			covered = append(covered, s)
+	p.read(about(aboutHost, pattern))
+	for name, services := range p.services.byName {
+		if !model.HostCovers(pattern, name) {
+			continue
+		}
+		if covered = append(covered, services...); len(covered) >= enough {
+			for _, s := range covered {
+				p.read(about(aboutHost, s.Name))
+			}
+			return covered
 		}
 	}
+	p.read(about(aboutHostsUnder, pattern))
 	return covered
 }
 

@@ -22,25 +22,11 @@ type arrival struct {
 	service   *service // The one that was dialled, if any.
 }
 
-// clusterRecipe is what it takes to list a cluster's endpoints again.
-type clusterRecipe struct {
-	cluster   *Cluster // The latest version.
-	port      model.Port
-	selectors [2]model.Labels // The subset's and the destination's.
-	// near holds the caller's labels that endpoints are ranked by, and ranked all such labels that callers are told apart by.
-	near   model.Labels
-	ranked []model.Labels
-	// places are the endpoints, if they are ranked that way.
-	places []located
-	// tunnel is the cluster's, or the one that it would have if an endpoint needed it.
-	tunnel *Tunnel
-}
-
 // cluster returns the cluster that a destination means, or "" if it is not defined.
 func (v *view) cluster(d *model.Destination, at arrival) ClusterID {
 	s := at.service
 	if s == nil || s.Name != d.Host {
-		s = v.pick(v.services.named(d.Host))
+		s = v.pick(v.named(d.Host))
 	}
 	id := ClusterID("")
 	if s != nil {
@@ -69,8 +55,9 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 	policy := d.Policy.Over(group.traffic(subset, port.Number).Over(port.part.Policy))
 	traits.near = v.rankingLabels(policy, v.caller.Labels)
 	id := v.clusterID(port, d, group, traits)
-	if v.plan.Clusters[id] != nil {
-		v.noteRanked(s, id)
+	if i := slices.IndexFunc(s.clusters, func(r *clusterRecipe) bool { return r.cluster.ID == id }); i >= 0 {
+		v.use(s.clusters[i])
+		v.noteRanked(s.clusters[i])
 		return id
 	}
 
@@ -84,20 +71,13 @@ func (v *view) clusterOf(s *service, d *model.Destination, at arrival) ClusterID
 	c.chooseAlgorithms(cmp.Or(d.Balancer, port.part.Balancer), traits.toDialled)
 	c.chooseVersion(port.Protocol, traits.atGateway)
 	c.Version = cmp.Or(d.Version, c.Version)
-	tunnel := v.tunnelOf(c, port)
-	v.settleTLS(c, port.part.SubjectAltNames)
-	recipe := &clusterRecipe{cluster: c, port: port.Port, selectors: [2]model.Labels{1: d.Labels}, near: traits.near, tunnel: tunnel}
+	recipe := &clusterRecipe{cluster: c, service: s, port: port, selectors: [2]model.Labels{1: d.Labels}, near: traits.near}
 	if subset != nil {
 		recipe.selectors[0] = subset.Labels
 	}
-	c.Endpoints, c.Lookups = v.endpoints(s, recipe)
-	if tunnel.isUsedBy(c) {
-		c.Tunnel = tunnel
-	}
-	s.clusters = append(s.clusters, recipe)
-	v.plan.Clusters[id] = c
-	v.findRanked(recipe)
-	v.noteRanked(s, id)
+	v.addCluster(recipe)
+	v.use(recipe)
+	v.noteRanked(recipe)
 	return id
 }
 
@@ -224,14 +204,16 @@ func (c *Cluster) needsProxy() bool {
 
 // builtin returns one of the clusters that no service defines.
 func (p *Planner) builtin(id ClusterID) ClusterID {
-	if p.plan.Clusters[id] == nil {
-		c := &Cluster{ID: id, Service: string(id), Version: model.VersionOfClient}
-		c.chooseAlgorithms(model.RoundRobin, true)
-		if id == undefined {
-			c.refuse("the destination is not defined")
-		}
-		p.plan.Clusters[id] = c
+	if recipe := p.loose[id]; recipe != nil {
+		p.use(recipe)
+		return id
 	}
+	c := &Cluster{ID: id, Service: string(id), Version: model.VersionOfClient}
+	c.chooseAlgorithms(model.RoundRobin, true)
+	if id == undefined {
+		c.refuse("the destination is not defined")
+	}
+	p.useLoose(c)
 	return id
 }
 
@@ -266,7 +248,7 @@ func (p *Planner) connectionTargets(targets []Target) []Target {
 
 // anyCluster reports whether the cluster of any target passes a test.
 func (p *Planner) anyCluster(targets []Target, test func(*Cluster) bool) bool {
-	return slices.ContainsFunc(targets, func(t Target) bool { return t.Cluster != "" && test(p.plan.Clusters[t.Cluster]) })
+	return slices.ContainsFunc(targets, func(t Target) bool { return t.Cluster != "" && test(p.clusters.Get(t.Cluster)) })
 }
 
 // mustNotBypass reports whether traffic for the cluster may never go around the proxy.

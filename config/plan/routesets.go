@@ -10,30 +10,55 @@ import (
 // routeSets indexes the sets, each list in order of precedence.
 type routeSets struct {
 	mesh      hostIndex[*model.RouteSet]
-	inMesh    []*model.RouteSet
 	byGateway map[string][]*model.RouteSet
+	// atGateway has those of each Gateway by their hosts.
+	atGateway map[string]hostIndex[*model.RouteSet]
 }
 
-func newRouteSets(sets []*model.RouteSet) routeSets {
-	sets = slices.Clone(sets)
-	slices.SortStableFunc(sets, func(a, b *model.RouteSet) int {
-		return cmp.Or(cmp.Compare(a.Rank, b.Rank), a.Created.Compare(b.Created),
-			cmp.Compare(a.Name, b.Name), cmp.Compare(a.Namespace, b.Namespace))
-	})
-	x := routeSets{mesh: hostIndex[*model.RouteSet]{}, byGateway: map[string][]*model.RouteSet{}}
-	for _, set := range sets {
-		for _, gateway := range boundGateways(set) {
-			if gateway != model.Mesh {
-				x.byGateway[gateway] = append(x.byGateway[gateway], set)
-				continue
-			}
-			x.inMesh = append(x.inMesh, set)
-			for _, host := range set.Hosts {
-				x.mesh[host] = appendNew(x.mesh[host], set)
-			}
+func newRouteSets() routeSets {
+	return routeSets{hostIndex[*model.RouteSet]{}, map[string][]*model.RouteSet{}, map[string]hostIndex[*model.RouteSet]{}}
+}
+
+func (p *Planner) byPrecedence(a, b *model.RouteSet) int {
+	if first := cmp.Or(cmp.Compare(a.Rank, b.Rank), a.Created.Compare(b.Created), cmp.Compare(a.Name, b.Name), cmp.Compare(a.Namespace, b.Namespace)); first != 0 {
+		return first
+	}
+	return p.inOrder(a, b)
+}
+
+func (p *Planner) fileRouteSet(set *model.RouteSet, add bool) {
+	x := &p.sets
+	fileHosts := func(index hostIndex[*model.RouteSet]) {
+		for _, host := range set.Hosts {
+			setOrDelete(index, host, sorted(index[host], set, add, p.byPrecedence))
 		}
 	}
-	return x
+	for _, gateway := range boundGateways(set) {
+		if gateway == model.Mesh {
+			fileHosts(x.mesh)
+			for _, host := range set.Hosts {
+				p.unsettle(host)
+			}
+			continue
+		}
+		setOrDelete(x.byGateway, gateway, sorted(x.byGateway[gateway], set, add, p.byPrecedence))
+		if x.atGateway[gateway] == nil {
+			x.atGateway[gateway] = hostIndex[*model.RouteSet]{}
+		}
+		if fileHosts(x.atGateway[gateway]); len(x.atGateway[gateway]) == 0 {
+			delete(x.atGateway, gateway)
+		}
+		p.touchGateway(gateway, set)
+	}
+}
+
+// setsCovering returns those at a Gateway that cover a host, in order of precedence.
+func (p *Planner) setsCovering(gateway, host string) (all []*model.RouteSet) {
+	for sets := range p.sets.atGateway[gateway].covering(host) {
+		all = append(all, sets...)
+	}
+	slices.SortFunc(all, p.byPrecedence)
+	return slices.Compact(all)
 }
 
 // boundGateways returns every gateway that the set or one of its matches names.

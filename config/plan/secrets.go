@@ -94,6 +94,7 @@ func (p *Planner) copySecret(c *model.Credential, name string) error {
 	name = c.SecretNamespace + "/" + name
 	found := false
 	for _, name := range []string{name + "-cacert", name} {
+		p.read(about(aboutSecret, name))
 		secret := p.secrets[name]
 		if secret == nil {
 			continue

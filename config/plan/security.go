@@ -296,13 +296,13 @@ func (s *Security) TokenRules() (rules []*model.TokenRule) {
 func (s *Security) DecidesAs(other *Security) bool {
 	within := func(a, b *Security) bool {
 		for namespace, own := range a.namespaces {
-			if theirs := b.in(namespace); !reflect.DeepEqual(own.access, theirs.access) || !reflect.DeepEqual(own.tokens, theirs.tokens) {
+			if theirs := b.in(namespace); own != theirs && (!reflect.DeepEqual(own.access, theirs.access) || !reflect.DeepEqual(own.tokens, theirs.tokens)) {
 				return false
 			}
 		}
 		return true
 	}
-	return other != nil && within(s, other) && within(other, s)
+	return s == other || other != nil && within(s, other) && within(other, s)
 }
 
 // GatewayCaller returns who a Listener with a Caller is to the workloads that it calls.

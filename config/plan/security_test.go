@@ -257,8 +257,10 @@ func TestOnlyWhatIsCoveredIsSteeredAndWatched(t *testing.T) {
 	if m.put("twin", strings.NewReplacer("name: web", "name: twin", "10.96.0.1", "10.96.0.3").Replace(webService)).Plan == nil {
 		t.Error("a new Service of covered pods made no plan")
 	}
-	if m.put("cache", strings.NewReplacer("web", "cache", "10.96.0.1", "10.96.0.4").Replace(webService)).Plan != nil {
-		t.Error("a new Service of other pods made a plan")
+	before := m.Revise()
+	m.Put(config.Input{Name: "cache", Data: []byte(strings.NewReplacer("web", "cache", "10.96.0.1", "10.96.0.4").Replace(webService)), FromAPI: true})
+	if !m.Revise().SameRules(before.Revision) {
+		t.Error("a new Service of other pods changed the rules")
 	}
 }
 

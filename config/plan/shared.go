@@ -85,18 +85,23 @@ func (p *Planner) sharingOf(key FrontendKey, claims map[FrontendKey][]*servicePo
 		return s
 	}
 	s := &sharing{key: key, streams: map[string]seenStreams{}}
+	if p.sharings == nil {
+		p.sharings = map[FrontendKey]*sharing{}
+	}
 	p.sharings[key] = s
 	single := key.Prefix.IsSingleIP()
 	for _, port := range claims[key] {
-		named, undeclared := p.isNamedByCaller(port), port.Protocol == model.Undeclared
-		if p.servesHTTP(port) && !port.ignoresHost() || named && undeclared && single {
+		if p.isPickedByHost(port, key) {
 			s.byHost = append(s.byHost, port)
 		}
-		if named && !port.Protocol.IsHTTP() {
+		if port.Protocol.IsHTTP() {
+			continue
+		}
+		named := p.isNamedByCaller(port)
+		if named {
 			s.bySNI = append(s.bySNI, port)
 		}
 		switch {
-		case port.Protocol.IsHTTP():
 		case !named || single:
 			s.rest = append(s.rest, port)
 		case p.takesNameless(port):
@@ -116,6 +121,11 @@ func (p *Planner) sharingOf(key FrontendKey, claims map[FrontendKey][]*servicePo
 	return s
 }
 
+// isPickedByHost reports whether a port takes the requests that name it, at a shared key.
+func (p *Planner) isPickedByHost(port *servicePort, key FrontendKey) bool {
+	return p.servesHTTP(port) && !port.ignoresHost() || port.Protocol == model.Undeclared && key.Prefix.IsSingleIP() && p.isNamedByCaller(port)
+}
+
 // takesNameless reports whether an undeclared port has the connections that name no host: because
 // its addresses say whose they are, or because they would otherwise go out unencrypted.
 func (p *Planner) takesNameless(port *servicePort) bool {
@@ -130,28 +140,14 @@ func (p *Planner) serveHosts(s *sharing) {
 	if s.outer != nil {
 		outer, s.guarded = s.outer.server, s.outer.guarded
 	}
-	var hosts []string
-	if everywhere && s.key.Transport == model.TCP {
-		hosts = slices.Clone(p.outsideHosts[number])
-	}
-	for _, port := range s.byHost {
-		hosts = append(hosts, port.service.Name)
-	}
-	if len(hosts) == 0 && outer == nil {
+	if len(s.byHost) == 0 && outer == nil && (!everywhere || s.key.Transport != model.TCP || p.outsideHosts[number] == 0) {
 		return
 	}
-	var server HTTPServer
-	twin := p.sharings[FrontendKey{s.key.Transport, everyAddress[0], number}]
-	if s.key.Prefix == everyAddress[0] {
-		twin = p.sharings[FrontendKey{s.key.Transport, everyAddress[1], number}]
-	}
-	switch {
-	case s.isOnLoopback():
+	table := p.useTable(s.key)
+	p.read(about(aboutGuarded, table.id))
+	server := *table.server
+	if s.guarded = s.guarded || table.guarded; s.isOnLoopback() {
 		server = *p.portServer(number)
-	case everywhere && twin != nil && twin.server != nil && slices.Equal(twin.byHost, s.byHost):
-		server = HTTPServer{Options: twin.server.Options, Hosts: twin.server.Hosts}
-	default:
-		server = *p.hostServer(number, s.byHost)
 	}
 	s.server, server.Outer, server.Fallback = &server, outer, p.unnamedTables()
 
@@ -174,7 +170,6 @@ func (p *Planner) serveHosts(s *sharing) {
 		}
 	}
 	server.Fallback = append(owners, server.Fallback...)
-	s.guarded = s.guarded || slices.ContainsFunc(hosts, func(host string) bool { return slices.ContainsFunc(server.Hosts[host], p.guarded) })
 }
 
 func (s *sharing) isOnLoopback() bool {
@@ -188,7 +183,7 @@ func (p *Planner) sharedFrontend(key FrontendKey, claims map[FrontendKey][]*serv
 	if len(ports) > 0 {
 		f.Origin = ports[0].part.Origin
 	}
-	if len(ports) > 0 && (key.Prefix.Bits() > 0 || len(ports) == 1 && (key.Transport != model.TCP || len(p.outsideHosts[key.Port]) == 0)) {
+	if len(ports) > 0 && (key.Prefix.Bits() > 0 || len(ports) == 1 && (key.Transport != model.TCP || p.outsideHosts[key.Port] == 0)) {
 		f.Service = ports[0].service.Name
 	}
 	p.warnOfRivals(key, s.rest)

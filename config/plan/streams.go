@@ -44,7 +44,7 @@ func (v *view) connectTo(destinations []model.WeightedDestination, at arrival) *
 	switch {
 	case len(targets) == 0:
 		return &L4Rule{Verdict: Refuse}
-	case len(targets) == 1 && isPlainPassthrough(v.plan.Clusters[targets[0].Cluster]):
+	case len(targets) == 1 && isPlainPassthrough(v.clusters.Get(targets[0].Cluster)):
 		return &L4Rule{Verdict: Passthrough}
 	}
 	return &L4Rule{Verdict: Balance, Targets: targets}
@@ -95,6 +95,7 @@ func (p *Planner) ruleHostsUnder(name string) []string {
 	if !model.IsWildcard(name) {
 		return nil
 	}
+	p.read(about(aboutHostsUnder, name))
 	var hosts []string
 	for host := range p.sets.mesh {
 		if model.HostCovers(name, host) && p.services.byName[host] == nil {

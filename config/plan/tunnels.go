@@ -59,7 +59,7 @@ func (p *Planner) tunnelOf(c *Cluster, port *servicePort) *Tunnel {
 	if p.mesh == nil || c.Transport != model.TCP {
 		return nil
 	}
-	if policy := p.mesh.unenforceable[port.service]; policy != nil {
+	if policy := p.mesh.unenforceable(port.service); policy != nil {
 		c.refuse("the policy " + policy.String() + " cannot be enforced for a service that selects no workloads")
 		return nil
 	}
@@ -69,7 +69,7 @@ func (p *Planner) tunnelOf(c *Cluster, port *servicePort) *Tunnel {
 	case settings.Mode == model.Plaintext:
 		return nil
 	case settings.Mode == model.MeshIdentity:
-		if t.Always, p.plan.Security.AsksForTunnels = true, true; len(settings.SubjectAltNames) > 0 {
+		if t.Always = true; len(settings.SubjectAltNames) > 0 {
 			t.Names, t.OnlyNames = settings.SubjectAltNames, true
 		}
 	}
@@ -99,7 +99,7 @@ func (p *Planner) newPeer(namespace string, e *model.Endpoint, namedPorts map[st
 	key := fmt.Sprintf("%q %q %q %#v", namespace, e.ServiceAccount, map[string]string(e.Labels), namedPorts)
 	peer := p.mesh.replicas[key]
 	if peer == nil {
-		peer = &Peer{workload, workload.Identity(p.opts.TrustDomain), p.plan.Security.For(workload, namedPorts)}
+		peer = &Peer{workload, workload.Identity(p.opts.TrustDomain), p.common.Security.For(workload, namedPorts)}
 		if len(p.mesh.replicas) >= maxReplicaSets {
 			clear(p.mesh.replicas)
 		}
@@ -114,17 +114,46 @@ type knownPod struct {
 	peer *Peer
 }
 
-func (p *Planner) addPeer(instance *model.Instance) {
-	if instance.Pod && instance.ServiceAccount != "" {
-		pod := knownPod{instance, p.newPeer(instance.Namespace, &instance.Endpoint, instance.Ports)}
-		p.mesh.setPods(instance.Address, append(p.mesh.pods[instance.Address], pod))
+// podMove is a pod that has come or gone.
+type podMove struct {
+	*model.Instance
+	came bool
+}
+
+// notePod leaves a pod for when the policies are known. The mesh may be nil.
+func (m *mesh) notePod(instance *model.Instance, came bool) {
+	if m != nil && instance.ServiceAccount != "" {
+		if m.zone(instance.Namespace); instance.Pod {
+			m.moves = append(m.moves, podMove{instance, came})
+		}
 	}
 }
 
-func (m *mesh) setPods(address netip.Addr, pods []knownPod) {
-	if m.pods[address], m.changed[address] = pods, ownerOf(pods); len(pods) == 0 {
-		delete(m.pods, address)
+func (p *Planner) movePeers() {
+	if p.mesh == nil {
+		return
 	}
+	for _, move := range p.mesh.moves {
+		pods := p.mesh.pods[move.Address]
+		if move.came {
+			p.setPods(move.Address, append(pods, knownPod{move.Instance, p.podPeer(move.Instance)}))
+		} else {
+			p.setPods(move.Address, those(pods, func(pod knownPod) bool { return pod.Instance != move.Instance }))
+		}
+	}
+	p.mesh.moves = nil
+}
+
+func (p *Planner) podPeer(pod *model.Instance) *Peer {
+	return p.newPeer(pod.Namespace, &pod.Endpoint, pod.Ports)
+}
+
+func (p *Planner) setPods(address netip.Addr, pods []knownPod) {
+	setOrDelete(p.mesh.pods, address, pods)
+	if owner := ownerOf(pods); owner != p.peers.Get(address) {
+		put(&p.peers, address, owner)
+	}
+	p.touch(about(aboutPodAt, address))
 }
 
 // ownerOf gives an address to the last pod that is ready, or else to the last.
@@ -138,50 +167,14 @@ func ownerOf(pods []knownPod) (owner *Peer) {
 	return owner
 }
 
-// swapPeers follows pods, and notes if one makes a service need the tunnel that nothing steers yet.
-func (p *Planner) swapPeers(namespace string, removed, added []*model.Instance) {
-	if p.mesh == nil {
-		return
-	}
-	for _, instance := range added {
-		p.addPeer(instance)
-	}
-	for _, instance := range removed {
-		if pods := p.mesh.pods[instance.Address]; pods != nil {
-			p.mesh.setPods(instance.Address, those(pods, func(pod knownPod) bool { return pod.Instance != instance }))
-		}
-	}
-	isListed := func(instance *model.Instance) bool {
-		return instance.ServiceAccount != "" && p.mesh.listed[instance.Address]
-	}
-	p.outgrown = p.outgrown || slices.ContainsFunc(added, isListed) || slices.ContainsFunc(removed, isListed)
-	added = those(added, func(instance *model.Instance) bool { return instance.ServiceAccount != "" })
-	if len(added) == 0 {
-		return
-	}
-	for name := range p.mesh.uncovered[namespace] {
-		s := p.services.find(name, namespace)
-		if s == nil {
-			delete(p.mesh.uncovered[namespace], name)
-			continue
-		}
-		for _, part := range s.parts {
-			p.outgrown = p.outgrown || slices.ContainsFunc(added, func(i *model.Instance) bool { return p.leadsToTunnel(part, i) })
-		}
-	}
-}
-
-// ChangedPeers returns the pods that SwapPods has changed since the last call. A nil one is gone.
-func (p *Planner) ChangedPeers() (changed Peers) {
-	if p.mesh != nil && len(p.mesh.changed) > 0 {
-		changed, p.mesh.changed = p.mesh.changed, Peers{}
-	}
-	return changed
-}
-
 // capturedOnDemand reports whether a definition is steered only for a reason. Calls to a headless one are calls to its pods.
 func capturedOnDemand(d *model.Service) bool {
 	return !d.Headless && (d.Capture == model.CaptureIfNamed || d.Capture == model.CaptureIfNamedInFull)
+}
+
+// isCovered reports whether a policy calls for steering a service, whether or not a rule names it.
+func (p *Planner) isCovered(s *service) bool {
+	return p.mesh != nil && (p.mesh.unenforceable(s) != nil || slices.ContainsFunc(s.parts, p.needsCapture))
 }
 
 // needsCapture reports whether a definition must be steered because it leads to a workload that takes the tunnel.
@@ -221,15 +214,4 @@ func takesTunnel(d *model.Service, peer *Peer, target func(model.Port) uint16) b
 	return peer != nil && slices.ContainsFunc(d.Ports, func(port model.Port) bool {
 		return port.Transport == model.TCP && peer.Protection.On(target(port)).Tunnel
 	})
-}
-
-// watchForCover has a definition looked at when a pod with an identity comes.
-func (p *Planner) watchForCover(d *model.Service) {
-	if p.mesh == nil || !capturedOnDemand(d) || len(d.Selector) == 0 {
-		return
-	}
-	if p.mesh.uncovered[d.Namespace] == nil {
-		p.mesh.uncovered[d.Namespace] = map[string]bool{}
-	}
-	p.mesh.uncovered[d.Namespace][d.Name] = true
 }

@@ -15,9 +15,11 @@ type UDPListener struct {
 
 // buildUDPListeners keeps the first of two for one address.
 func (p *Planner) buildUDPListeners() {
-	for _, listener := range p.cfg.UDPListeners {
-		if i := slices.IndexFunc(p.plan.UDPListeners, func(l *UDPListener) bool { return l.Address == listener.Address }); i >= 0 {
-			p.warnf(listener.Origin, "the listener at %s also binds udp %s, and wins", p.plan.UDPListeners[i].Origin, listener.Address)
+	var all []*UDPListener
+	for _, e := range p.udpListeners {
+		listener := e.Item.(*model.UDPListener)
+		if i := slices.IndexFunc(all, func(l *UDPListener) bool { return l.Address == listener.Address }); i >= 0 {
+			p.warnf(listener.Origin, "the listener at %s also binds udp %s, and wins", all[i].Origin, listener.Address)
 			continue
 		}
 		v := &view{Planner: p, caller: listenerCaller}
@@ -30,6 +32,7 @@ func (p *Planner) buildUDPListeners() {
 				rule.Verdict = Refuse
 			}
 		}
-		p.plan.UDPListeners = append(p.plan.UDPListeners, &UDPListener{listener, rules[:slices.IndexFunc(rules, (*L4Rule).isUnconditional)+1]})
+		all = append(all, &UDPListener{listener, rules[:slices.IndexFunc(rules, (*L4Rule).isUnconditional)+1]})
 	}
+	p.editCommon().UDPListeners = all
 }

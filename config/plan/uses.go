@@ -1,7 +1,7 @@
 package plan
 
 import (
-	"slices"
+	"hash/maphash"
 	"strings"
 
 	"shunt/config/model"
@@ -16,38 +16,77 @@ type Use struct {
 	Accounts bool
 }
 
-// Uses returns the definitions that have clusters in the plan.
+// Uses returns the definitions that have clusters in the plan, in no order.
 func (p *Planner) Uses() (uses []Use) {
-	for _, s := range p.services.all {
-		var use Use
-		listed := false
-		for _, recipe := range s.clusters {
-			checks := recipe.tunnel != nil && recipe.tunnel.Always && !recipe.tunnel.OnlyNames
-			if !recipe.cluster.listsEndpoints() && !checks {
-				continue
-			}
-			listed, use.Accounts = true, use.Accounts || checks
-			for _, selector := range recipe.selectors {
-				for key := range selector {
-					use.Labels, use.Places = true, use.Places || strings.HasPrefix(key, "topology.")
+	for _, services := range p.services.byName {
+		for _, s := range services {
+			use, listed := s.use()
+			for _, use.Service = range s.parts {
+				if listed || p.mayListCovered(use.Service) {
+					uses = append(uses, use)
 				}
-			}
-			if usesLocality(recipe.cluster.Policy) {
-				use.Labels, use.Places = true, true // A label can say where its endpoint is.
-			}
-		}
-		for _, use.Service = range s.parts {
-			if listed || p.mayListCovered(use.Service) {
-				uses = append(uses, use)
 			}
 		}
 	}
 	return uses
 }
 
-// SetNodeLabels takes new labels of this node. It reports false if they need a new plan.
-func (p *Planner) SetNodeLabels(labels model.Labels) bool {
-	before := p.nodeLabels
-	p.nodeLabels = labels
-	return !slices.ContainsFunc(p.nodeKeys, func(key string) bool { return before[key] != labels[key] })
+// use reports false if no cluster lists the service's endpoints.
+func (s *service) use() (use Use, listed bool) {
+	for _, recipe := range s.clusters {
+		checks := recipe.tunnel != nil && recipe.tunnel.Always && !recipe.tunnel.OnlyNames
+		if !recipe.cluster.listsEndpoints() && !checks {
+			continue
+		}
+		listed, use.Accounts = true, use.Accounts || checks
+		for _, selector := range recipe.selectors {
+			for key := range selector {
+				use.Labels, use.Places = true, use.Places || strings.HasPrefix(key, "topology.")
+			}
+		}
+		if usesLocality(recipe.cluster.Policy) {
+			use.Labels, use.Places = true, true // A label can say where its endpoint is.
+		}
+	}
+	return use, listed
+}
+
+// TakeNewUses reports whether Uses or CoveredPods may differ from what they were at the last call.
+func (p *Planner) TakeNewUses() (differ bool) {
+	differ, p.newUses = p.newUses, false
+	return differ
+}
+
+// noteUses has a host looked at once the units have run.
+func (p *Planner) noteUses(h *host) {
+	if !h.reused {
+		h.reused, p.reused = true, append(p.reused, h)
+	}
+}
+
+func (p *Planner) compareUses() {
+	type summary struct {
+		Use
+		listed, listsPods   bool
+		namespace, selector string
+	}
+	for _, h := range p.reused {
+		var sum uint64
+		for _, s := range p.services.byName[h.name] {
+			use, listed := s.use()
+			for _, d := range s.parts {
+				if listed || p.mesh != nil && listsAnyPod(d) {
+					sum += maphash.Comparable(hashSeed, summary{use, listed, d.ListsPods, d.Namespace, d.Selector.String()})
+				}
+			}
+		}
+		// Its needs also depend on whether one of its definitions is a cluster's.
+		for i := 0; sum != 0 && i < len(h.definitions); i++ {
+			d := definitionOf(h.definitions[i])
+			sum += maphash.String(hashSeed, d.Origin.File) + uint64(h.definitions[i].Rank) + uint64(count(d.Carried))
+		}
+		h.uses, h.reused, p.newUses = sum, false, p.newUses || sum != h.uses
+		p.forgetIfUnused(h)
+	}
+	p.reused = nil
 }

@@ -3,6 +3,7 @@ package plan
 import (
 	"cmp"
 	"slices"
+	"unsafe"
 
 	"shunt/config/model"
 )
@@ -130,7 +131,18 @@ func (x hostIndex[T]) covering(host string) func(yield func([]T) bool) {
 		if len(x) == 0 {
 			return
 		}
-		if entries := x[host]; len(entries) > 0 && !yield(entries) {
+		for pattern := range patternsOf(host) {
+			if entries := x[pattern]; len(entries) > 0 && !yield(entries) {
+				return
+			}
+		}
+	}
+}
+
+// patternsOf yields a host, and then each wildcard that covers it, longest first. A wildcard must not be kept: the next overwrites it.
+func patternsOf(host string) func(yield func(string) bool) {
+	return func(yield func(string) bool) {
+		if !yield(host) {
 			return
 		}
 		pattern := []byte(host)
@@ -139,9 +151,13 @@ func (x hostIndex[T]) covering(host string) func(yield func([]T) bool) {
 			if i == 0 && model.IsWildcard(host) {
 				continue // That is the host itself.
 			}
-			if entries := x[string(pattern[i:])]; len(entries) > 0 && !yield(entries) {
+			if !yield(unsafe.String(&pattern[i], len(pattern)-i)) {
 				return
 			}
 		}
 	}
+}
+
+func seenTogether(a, b model.Visibility) bool {
+	return !a.Private || !b.Private || slices.ContainsFunc(a.Namespaces, b.Includes)
 }

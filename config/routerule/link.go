@@ -56,7 +56,7 @@ func Link(objects []dialect.Object, _ dialect.Options, cfg *model.Config, diags 
 		}
 	}
 	for _, host := range slices.Sorted(maps.Keys(byHost)) {
-		if set := l.routeSet(host, byHost[host]); l.checkWildcard(set, cfg.Services) {
+		if set := l.routeSet(host, byHost[host]); l.checkWildcard(set, cfg) {
 			cfg.RouteSets = append(cfg.RouteSets, set)
 		}
 	}
@@ -114,7 +114,7 @@ func (l *linker) routeSet(host string, rules []*rule) *model.RouteSet {
 
 // checkWildcard reports whether a set can be used. A wildcard names the
 // EgressRule with the same text, and must not take over other services.
-func (l *linker) checkWildcard(set *model.RouteSet, services []*model.Service) bool {
+func (l *linker) checkWildcard(set *model.RouteSet, cfg *model.Config) bool {
 	host := set.Hosts[0]
 	if !model.IsWildcard(host) {
 		return true
@@ -123,8 +123,9 @@ func (l *linker) checkWildcard(set *model.RouteSet, services []*model.Service) b
 		l.diags.Warnf(set.Origin, "spec.destination", "no EgressRule for %s is loaded, so this has no effect; define one or correct the name", host)
 		return false
 	}
-	if i := slices.IndexFunc(services, func(s *model.Service) bool { return s.Name != host && model.HostCovers(host, s.Name) }); i >= 0 {
-		l.diags.Warnf(set.Origin, "spec.destination", "%s also covers the service %s, which gets these rules unless it has its own", host, services[i].Name)
+	cfg.Sought = append(cfg.Sought, dialect.AllServices)
+	if i := slices.IndexFunc(cfg.Services, func(s *model.Service) bool { return s.Name != host && model.HostCovers(host, s.Name) }); i >= 0 {
+		l.diags.Warnf(set.Origin, "spec.destination", "%s also covers the service %s, which gets these rules unless it has its own", host, cfg.Services[i].Name)
 	}
 	return true
 }

@@ -57,7 +57,7 @@ type Rules struct {
 	// Generation grows with each change that takes effect, and Applied is when the last one did.
 	Generation uint64    `json:"generation"`
 	Applied    time.Time `json:"applied,omitzero"`
-	// Plans counts those that were made whole, which a change of endpoints does not call for.
+	// Plans counts the changes of the rules that were planned. New endpoints, and services that are not steered, do not count.
 	Plans uint64 `json:"plans"`
 	// Refused is why the newest rules are not in force, if they are not.
 	Refused string   `json:"refused,omitempty"`

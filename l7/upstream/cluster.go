@@ -6,6 +6,7 @@ package upstream
 
 import (
 	"log/slog"
+	"maps"
 	"math/rand/v2"
 	"net/netip"
 	"reflect"
@@ -20,33 +21,47 @@ import (
 
 // Set is the clusters of one plan.
 type Set struct {
-	clusters map[plan.ClusterID]*Cluster
+	clusters plan.Map[plan.ClusterID, *Cluster]
 }
 
 // NewSet carries over the state of the previous Set, which may be nil.
 // That one keeps its endpoints, for the requests that its plan has routed.
 func NewSet(specs map[plan.ClusterID]*plan.Cluster, previous *Set, log *slog.Logger) *Set {
-	set := &Set{clusters: make(map[plan.ClusterID]*Cluster, len(specs))}
-	for id, spec := range specs {
-		c := new(Cluster)
-		if old := previous.Get(id); old != nil {
+	changes := maps.Clone(specs)
+	if previous == nil {
+		previous = new(Set)
+	} else if changes == nil {
+		changes = map[plan.ClusterID]*plan.Cluster{}
+	}
+	for id := range previous.clusters.All() {
+		changes[id] = specs[id]
+	}
+	return previous.With(changes, log)
+}
+
+// With is NewSet at the cost of some changes, in which a nil cluster is gone. The two Sets share the others.
+func (s *Set) With(changes map[plan.ClusterID]*plan.Cluster, log *slog.Logger) *Set {
+	clusters := s.clusters.Edit()
+	for id, spec := range changes {
+		old, c := s.Get(id), new(Cluster)
+		switch {
+		case spec == nil && old == nil:
+			continue
+		case spec == nil:
+			old.current.Store(nil)
+			clusters.Delete(id)
+			continue
+		case old != nil:
 			c.state, c.transport = old.state, old.transport
-		} else {
+		default:
 			c.state = &state{log: log, salt: rand.Uint64()}
 			c.turn.Store(uint64(rand.Uint32()))
 		}
 		c.transport = c.transport.renewed(spec, log)
 		c.setSpec(spec)
-		set.clusters[id] = c
+		clusters.Set(id, c)
 	}
-	if previous != nil {
-		for id, old := range previous.clusters {
-			if specs[id] == nil {
-				old.current.Store(nil)
-			}
-		}
-	}
-	return set
+	return &Set{clusters.Done()}
 }
 
 // Get returns nil for a cluster that is not in the Set.
@@ -54,13 +69,13 @@ func (s *Set) Get(id plan.ClusterID) *Cluster {
 	if s == nil {
 		return nil
 	}
-	return s.clusters[id]
+	return s.clusters.Get(id)
 }
 
 // Update gives some clusters new endpoints.
 func (s *Set) Update(specs []*plan.Cluster) {
 	for _, spec := range specs {
-		if c := s.clusters[spec.ID]; c != nil {
+		if c := s.Get(spec.ID); c != nil {
 			c.setSpec(spec)
 		}
 	}
@@ -75,7 +90,7 @@ type Ejection struct {
 
 // Ejections returns one entry for each such cluster.
 func (s *Set) Ejections() (all []Ejection) {
-	for id, c := range s.clusters {
+	for id, c := range s.clusters.All() {
 		c.mu.Lock()
 		if c.ejections > 0 {
 			e := Ejection{Cluster: id, Total: c.ejections}

@@ -89,7 +89,7 @@ type Failure struct {
 // Failures returns those of every endpoint.
 func (s *Set) Failures() (all []Failure) {
 	now := time.Now()
-	for id, c := range s.clusters {
+	for id, c := range s.clusters.All() {
 		c.mu.Lock()
 		for address, h := range c.hosts {
 			if log := h.failures.Load(); log != nil {

@@ -2,10 +2,9 @@ package upstream
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"unique"
 
 	"shunt/config/model"
@@ -17,41 +16,18 @@ import (
 type Mesh struct {
 	Identities hbone.Identities
 
-	mu sync.RWMutex
-	// moved holds the changes to peers, which is a plan's.
-	peers, moved plan.Peers
+	peers atomic.Pointer[plan.Map[netip.Addr, *plan.Peer]]
 }
 
-// SetPeers replaces all the pods that are known.
-func (m *Mesh) SetPeers(peers plan.Peers) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.peers, m.moved = peers, nil
-}
-
-// UpdatePeers takes pods that have changed. A nil one is gone.
-func (m *Mesh) UpdatePeers(changed plan.Peers) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.moved == nil {
-		m.moved = plan.Peers{}
-	}
-	maps.Copy(m.moved, changed)
-	for address, peer := range changed {
-		if peer == nil && m.peers[address] == nil {
-			delete(m.moved, address)
-		}
-	}
-}
+// SetPeers replaces the pods that are known.
+func (m *Mesh) SetPeers(peers plan.Map[netip.Addr, *plan.Peer]) { m.peers.Store(&peers) }
 
 // Peer returns the pod at an address, or nil.
 func (m *Mesh) Peer(address netip.Addr) *plan.Peer {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if peer, moved := m.moved[address.Unmap()]; moved {
-		return peer
+	if peers := m.peers.Load(); peers != nil {
+		return peers.Get(address.Unmap())
 	}
-	return m.peers[address.Unmap()]
+	return nil
 }
 
 // Caller is the workload for which a connection is made.

@@ -49,12 +49,13 @@ func TestCallsToCoveredPods(t *testing.T) {
 		direct(address, want)
 	}
 
-	check(t, n.tables.UpdatePeers(plan.Peers{pod: coveredPod(false, 90), pod6: nil}, func() {}))
+	rules.Peers = plan.Peers{pod: coveredPod(false, 90), own: coveredPod(true)}
+	check(t, n.tables.Apply(rules, nil))
 	direct(to(pod, 80), true)
 	direct(to(pod6, 90), true)
 	direct(to(pod, 90), false)
-	tooMany := plan.Peers{pod: nil, pod6: coveredPod(true, 1, 2, 3, 4, 5, 6, 7, 8)}
-	equal(t, "whether pods fit that need more entries than there are", n.tables.UpdatePeers(tooMany, func() { t.Error("the proxy was told") }) == nil, false)
+	rules.Peers = plan.Peers{pod6: coveredPod(true, 1, 2, 3, 4, 5, 6, 7, 8)}
+	equal(t, "whether pods fit that need more entries than there are", n.tables.Apply(rules, func() { t.Error("the proxy was told") }) == nil, false)
 
 	p := n.startProxy(t)
 	check(t, open(t, ipv4, tcp).dial(to(pod, 90)))

@@ -7,10 +7,13 @@
 //	Link(objects []Object, opts Options, cfg *model.Config, diags *model.Diagnostics)
 //
 // Read checks one document alone, and the store keeps its objects for as long
-// as the file does not change. Link joins all of that reader's objects, in a
-// stable order, and appends to the model; it runs for every new plan and must
-// not change the objects. An error from either keeps the last good version of
-// the file that it points at.
+// as the document does not change. Link joins some of that reader's objects, in a
+// stable order, and appends to the model; it must not change the objects.
+// An error from either keeps the last good version of the file that it points at.
+//
+// Link is given all of a reader's objects at once, unless the reader also offers
+//
+//	Ties(object Object, opts Options) Ties
 package dialect
 
 import (
@@ -78,6 +81,10 @@ type Options struct {
 	// Identity says that workloads have identities, in TrustDomain.
 	Identity    bool
 	TrustDomain string
+
+	// Facts counts those of the Ties of all the reader's objects. Remembered has the addresses that earlier links have asked to keep.
+	Facts      map[string]int
+	Remembered map[string]netip.Addr
 
 	// FromAPI says that the document comes from an API, which tenants can write. It is false in Link.
 	FromAPI bool

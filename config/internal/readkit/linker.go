@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"shunt/config/internal/dialect"
 	"shunt/config/model"
 )
 
@@ -26,6 +27,7 @@ type Linker struct {
 // NewLinker keeps clear of the names that an earlier one has given out.
 func NewLinker(cfg *model.Config, diags *model.Diagnostics, clusterDomain string) *Linker {
 	l := &Linker{Config: cfg, Diags: diags, domain: clusterDomain, services: IndexServices(cfg), own: map[string]*model.Service{}, taken: map[string]bool{}}
+	cfg.Sought = append(cfg.Sought, namePrefix, dialect.WildcardPolicies)
 	for _, service := range cfg.Services {
 		if rest, ok := strings.CutPrefix(service.Name, namePrefix); ok {
 			label, _, _ := strings.Cut(rest, "/")

@@ -5,9 +5,9 @@
 package health
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
-	"maps"
 	"net/netip"
 	"sync"
 	"time"
@@ -46,8 +46,9 @@ type Monitor struct {
 	probes   map[probeKey]*probe
 	// dirty are the clusters with news for Refreshed, and unsaved those with news for Unsaved.
 	dirty, unsaved map[plan.ClusterID]bool
-	// direct are those of clusters to which the kernel sends traffic, unseen.
-	direct         map[plan.ClusterID]bool
+	// direct counts the ways in which the kernel sends a cluster traffic, unseen, by the frontends in counted.
+	direct         map[plan.ClusterID]int
+	counted        plan.Map[plan.FrontendKey, *plan.Frontend]
 	started        bool
 	passes, faults uint64
 	// warned is when the log last heard of a check that could not be made.
@@ -74,27 +75,22 @@ func isChecked(c *plan.Cluster) bool {
 	return c.Policy.Health != nil && len(c.Policy.Health.Checks) > 0
 }
 
-// Plan follows the clusters of a plan in place of all others, and returns it with the findings.
-// It waits at most patience for the first checks of new endpoints.
-func (m *Monitor) Plan(p *plan.Plan, patience time.Duration) *plan.Plan {
+// Follow takes new versions of some clusters, of which a nil one is gone, and puts the findings into them.
+// The frontends are all that the plan has. It waits at most patience for the first checks of new endpoints.
+func (m *Monitor) Follow(changes map[plan.ClusterID]*plan.Cluster, frontends plan.Map[plan.FrontendKey, *plan.Frontend], patience time.Duration) {
 	m.mu.Lock()
 	var left, fresh []*probe
-	for _, c := range p.Clusters {
-		if isChecked(c) || m.clusters[c.ID] != nil {
-			left, fresh = m.follow(c, left, fresh)
-		}
-	}
-	for id := range m.clusters {
-		if p.Clusters[id] == nil {
-			left, _ = m.follow(&plan.Cluster{ID: id}, left, nil)
+	for id, c := range changes {
+		if c != nil && isChecked(c) || m.clusters[id] != nil {
+			left, fresh = m.follow(cmp.Or(c, &plan.Cluster{ID: id}), left, fresh)
 		}
 	}
 	m.dropUnused(left)
-	m.noteDirect(p)
+	m.noteDirect(frontends)
 	none := len(m.clusters) == 0
 	m.mu.Unlock()
 	if none {
-		return p
+		return
 	}
 
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
@@ -107,11 +103,11 @@ func (m *Monitor) Plan(p *plan.Plan, patience time.Duration) *plan.Plan {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	clusters := maps.Clone(p.Clusters)
-	for id, w := range m.clusters {
-		clusters[id] = w.judged()
+	for id := range changes {
+		if w := m.clusters[id]; w != nil {
+			changes[id] = w.judged()
+		}
 	}
-	return p.WithClusters(clusters)
 }
 
 // Clusters follows new versions of some clusters, and puts the findings so far into the slice.
@@ -284,17 +280,32 @@ func (m *Monitor) drop(pr *probe) {
 	}
 }
 
-func (m *Monitor) noteDirect(p *plan.Plan) {
-	if m.direct = nil; len(m.clusters) == 0 {
+func (m *Monitor) noteDirect(frontends plan.Map[plan.FrontendKey, *plan.Frontend]) {
+	if len(m.clusters) == 0 {
+		m.direct, m.counted = nil, plan.Map[plan.FrontendKey, *plan.Frontend]{}
 		return
 	}
-	m.direct = map[plan.ClusterID]bool{}
-	for _, f := range p.Frontends {
-		for _, rule := range f.Rules {
-			for _, target := range rule.Targets {
-				if rule.Verdict == plan.Balance && m.clusters[target.Cluster] != nil {
-					m.direct[target.Cluster] = true
-				}
+	if m.direct == nil {
+		m.direct = map[plan.ClusterID]int{}
+	}
+	plan.Changes(m.counted, frontends, func(_ plan.FrontendKey, old, next *plan.Frontend) {
+		m.countDirect(old, -1)
+		m.countDirect(next, 1)
+	})
+	m.counted = frontends
+}
+
+func (m *Monitor) countDirect(f *plan.Frontend, more int) {
+	if f == nil {
+		return
+	}
+	for _, rule := range f.Rules {
+		if rule.Verdict != plan.Balance {
+			continue
+		}
+		for _, target := range rule.Targets {
+			if m.direct[target.Cluster] += more; m.direct[target.Cluster] == 0 {
+				delete(m.direct, target.Cluster)
 			}
 		}
 	}

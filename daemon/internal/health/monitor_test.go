@@ -63,11 +63,20 @@ func cluster(id string, check model.HealthCheck, addresses ...netip.AddrPort) *p
 
 // find follows some clusters, and returns the finding of the first one's first endpoint.
 func find(m *Monitor, clusters ...*plan.Cluster) plan.Finding {
-	p := &plan.Plan{Clusters: map[plan.ClusterID]*plan.Cluster{}}
-	for _, c := range clusters {
-		p.Clusters[c.ID] = c
+	return followOnly(m, clusters...)[clusters[0].ID].Findings[clusters[0].Endpoints[0].Address]
+}
+
+// followOnly follows some clusters in place of all others.
+func followOnly(m *Monitor, clusters ...*plan.Cluster) map[plan.ClusterID]*plan.Cluster {
+	changes := map[plan.ClusterID]*plan.Cluster{}
+	for id := range m.clusters {
+		changes[id] = nil
 	}
-	return m.Plan(p, patience).Clusters[clusters[0].ID].Findings[clusters[0].Endpoints[0].Address]
+	for _, c := range clusters {
+		changes[c.ID] = c
+	}
+	m.Follow(changes, plan.Map[plan.FrontendKey, *plan.Frontend]{}, patience)
+	return changes
 }
 
 func expect(t *testing.T, f plan.Finding, fitness model.Fitness, reason string) {
@@ -173,7 +182,7 @@ func TestAnEndpointLeavesAndReturnsOverOneConnection(t *testing.T) {
 	if eventually(t, "a pass is told", func() bool { return passes.Load() > 0 }); b.conns.Load() != 1 {
 		t.Errorf("the checks made %d connections", b.conns.Load())
 	}
-	if m.Plan(new(plan.Plan), 0); m.Report() != nil || len(m.probes) > 0 {
+	if followOnly(m); m.Report() != nil || len(m.probes) > 0 {
 		t.Error("the checks outlive their rule")
 	}
 }

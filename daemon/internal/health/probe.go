@@ -145,7 +145,7 @@ func (m *Monitor) isIdle(pr *probe) bool {
 	m.mu.Lock()
 	direct, clusters := false, make([]plan.ClusterID, 0, len(pr.users))
 	for u := range pr.users {
-		direct, clusters = direct || m.direct[u.cluster], append(clusters, u.cluster)
+		direct, clusters = direct || m.direct[u.cluster] > 0, append(clusters, u.cluster)
 	}
 	m.mu.Unlock()
 	for _, id := range clusters {

@@ -47,6 +47,8 @@ type Mesh struct {
 	// changing is held for each change of the sentries, and across a takeover.
 	changing        sync.Mutex
 	active, retired bool
+	// followed is the part of the last revision that concerns it.
+	followed *plan.Common
 	// gateways holds what releases each identity that listeners prove.
 	gateways map[string]func()
 	// declaring are the plan's Workloads that have ports.
@@ -114,13 +116,14 @@ func (m *Mesh) edit(f func()) {
 }
 
 // Apply implements rules.Planes. A namespace that cannot follow is reported, and holds up no other.
-func (m *Mesh) Apply(next *plan.Plan) error {
-	if err := m.Planes.Apply(next); err != nil {
+func (m *Mesh) Apply(next *plan.Revision) error {
+	if err := m.Planes.Apply(next); err != nil || next.Common == m.followed {
 		return err
 	}
 	m.changing.Lock()
 	defer m.changing.Unlock()
-	m.holdGateways(next)
+	m.followed = next.Common
+	m.holdGateways(next.Common)
 	m.setWorkloads(next.Workloads)
 	m.Store.FetchAhead(next.Security.AsksForTunnels)
 	changed := !next.Security.DecidesAs(m.security)
@@ -143,7 +146,7 @@ func (m *Mesh) Inform() {
 	m.postAll()
 }
 
-func (m *Mesh) holdGateways(next *plan.Plan) {
+func (m *Mesh) holdGateways(next *plan.Common) {
 	held := map[string]func(){}
 	for _, l := range next.Listeners {
 		caller, name := next.Security.GatewayCaller(l.Caller), next.Security.GatewayIdentity(l.Caller)

@@ -66,7 +66,7 @@ var (
 	workloads = define("workloads", "Workloads that are steered, skipped for a reason, or unsteered though they should be steered.", "state")
 
 	generation = define("config_generation", "Changes of rules or endpoints that have taken effect.")
-	plans      = define("config_plans_total", "Plans that were made whole, which a change of endpoints does not call for.")
+	plans      = define("config_plans_total", "Changes of the rules that were planned. New endpoints, and services that are not steered, do not count.")
 	applied    = define("config_applied_timestamp_seconds", "When the last change took effect.")
 	refused    = define("config_refused", "Whether the newest rules do not fit or lack their pods, so that older ones are in force.")
 	problems   = define("config_problems", "Errors and warnings in the rules. An input with an error keeps its last good version.", "severity")

@@ -16,7 +16,6 @@ import (
 
 	"shunt/bpf"
 	"shunt/config/model"
-	"shunt/config/plan"
 	"shunt/daemon/dns"
 	"shunt/internal/descriptor"
 	"shunt/l7/upstream"
@@ -48,13 +47,6 @@ func takeLoopbackOnly(fd int) error {
 		unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}),
 		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
 	)
-}
-
-// UpdateNames implements rules.Planes.
-func (p *Planes) UpdateNames(changes map[string][]plan.Name) {
-	if p.DNS {
-		p.Names.UpdateNames(changes)
-	}
 }
 
 func (p *Planes) listenDNS(n *network) error {

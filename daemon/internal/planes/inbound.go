@@ -13,7 +13,6 @@ import (
 
 	"shunt/bpf"
 	"shunt/config/model"
-	"shunt/config/plan"
 	"shunt/daemon/internal/netns"
 	"shunt/internal/descriptor"
 	"shunt/l7"
@@ -24,11 +23,6 @@ const accountPatience = 5 * time.Second
 
 // inboundKinds are those of a sentry's listeners, by slot.
 var inboundKinds = [bpf.InboundSlotSLOT_COUNT]string{"tunnel4", "tunnel6", "capture4", "capture6"}
-
-// UpdatePeers implements rules.Planes. The proxy knows of a pod before the kernel redirects calls to it.
-func (p *Planes) UpdatePeers(changes plan.Peers) error {
-	return p.Tables.UpdatePeers(changes, func() { p.Proxy.UpdatePeers(changes) })
-}
 
 func (p *Planes) networkOf(ns *netns.Namespace) *network {
 	p.mu.RLock()

@@ -38,7 +38,7 @@ type gateway struct {
 
 func listenerKey(address netip.AddrPort) string { return kindListener + " " + address.String() }
 
-func (p *Planes) setListeners(wanted *plan.Plan) {
+func (p *Planes) setListeners(wanted *plan.Common) {
 	g := &p.gateways
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -81,7 +81,7 @@ func (p *Planes) review(id uint64, g *gate) *admin.FilterLoss {
 	if !g.quiet && p.DNS {
 		wanted |= maps.ToDNS
 	}
-	if !g.quiet && p.proxies.Load() {
+	if !g.quiet && p.proxies.Load() > 0 {
 		wanted |= maps.ToProxy4
 	}
 	if now := (grounds{filter, p.plans.Load(), g.shut & wanted, fmt.Sprint(denied)}); now != g.grounds {

@@ -2,6 +2,7 @@
 package planes
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -29,6 +30,8 @@ const (
 	retryEvery = 2 * time.Second
 	// sweepEvery is how often the kernel's state is cleared of what is no longer used.
 	sweepEvery = 20 * time.Second
+	// manyPorts is the size of a change whose garbage is worth giving back to the system.
+	manyPorts = 256
 	// settleTime lets the connections that the kernel has already redirected be accepted.
 	settleTime = 50 * time.Millisecond
 )
@@ -69,16 +72,16 @@ type Planes struct {
 	// FilterWarnings counts those that the log has given of IP filters.
 	FilterWarnings atomic.Uint64
 
-	// plans counts those that were applied, and proxies says that the last one has a proxied port.
+	// plans counts those that were applied, and proxies the last one's proxied ports.
 	plans   atomic.Uint64
-	proxies atomic.Bool
+	proxies atomic.Int64
 	// applied is the last one, as the proxy has it.
-	applied atomic.Pointer[plan.Plan]
+	applied atomic.Pointer[plan.Revision]
 	ownGate gate
 
 	// changed wakes Run when endpoints may have left.
 	changed chan struct{}
-	// planned wakes it for each new plan.
+	// planned wakes it for each plan that has left much garbage.
 	planned  chan struct{}
 	queries  sync.WaitGroup
 	gateways gateways
@@ -123,31 +126,38 @@ func New(opts Options) (*Planes, error) {
 }
 
 // Apply gives the proxy its routes and listeners before the kernel redirects to them.
-func (p *Planes) Apply(next *plan.Plan) error {
-	defer notify(p.changed)
-	defer notify(p.planned)
-	defer p.plans.Add(1)
-	return p.Tables.Apply(next, func() {
-		// The proxy keeps a plan for a while after the next, and the names are much of it.
-		nameless := next.WithClusters(next.Clusters)
-		nameless.Names = nil
-		p.applied.Store(nameless)
-		p.Proxy.Apply(nameless)
-		p.Names.SetNames(next.Names)
-		p.setListeners(next)
-		p.Workloads(next.Workloads)
-		p.proxies.Store(slices.ContainsFunc(next.Frontends, func(f *plan.Frontend) bool { return f.Server != nil }))
+func (p *Planes) Apply(next *plan.Revision) error {
+	first := p.applied.Load() == nil
+	last, ports := cmp.Or(p.applied.Load(), &plan.Revision{Common: new(plan.Common)}), 0
+	err := p.Tables.Revise(next, func() {
+		p.applied.Store(next)
+		p.Proxy.Revise(next)
+		p.Names.Know(next.Names)
+		if next.Common != last.Common {
+			p.setListeners(next.Common)
+		}
+		if first || !slices.Equal(next.Workloads, last.Workloads) {
+			p.Workloads(next.Workloads)
+		}
+		plan.Changes(last.Frontends, next.Frontends, func(_ plan.FrontendKey, old, f *plan.Frontend) {
+			if ports++; old != nil && old.Server != nil {
+				p.proxies.Add(-1)
+			}
+			if f != nil && f.Server != nil {
+				p.proxies.Add(1)
+			}
+		})
 	})
-}
-
-// UpdateClusters implements rules.Planes.
-func (p *Planes) UpdateClusters(clusters []*plan.Cluster) error {
-	if err := p.Tables.UpdateClusters(clusters); err != nil {
-		return err
+	if first || next.Serial != last.Serial {
+		p.plans.Add(1)
 	}
-	p.Proxy.UpdateClusters(clusters)
-	notify(p.changed)
-	return nil
+	if first || ports >= manyPorts {
+		notify(p.planned)
+	}
+	if ports > 0 || next.Clusters != last.Clusters {
+		notify(p.changed)
+	}
+	return err
 }
 
 func notify(wake chan<- struct{}) {

@@ -62,19 +62,26 @@ func New(opts Options) *Resolver {
 	}
 }
 
-// Plan follows the clusters of a plan in place of all others, and returns a
-// copy of it with the answers. It waits at most patience for names that are new.
-func (r *Resolver) Plan(p *plan.Plan, patience time.Duration) *plan.Plan {
+// Follow takes new versions of some clusters, of which a nil one is gone, and puts the answers into them.
+// It waits at most patience for names that are new.
+func (r *Resolver) Follow(changes map[plan.ClusterID]*plan.Cluster, patience time.Duration) {
 	var untried []*host
-	for _, cluster := range p.Clusters {
+	concerned := map[string]bool{}
+	for id, cluster := range changes {
+		for _, version := range []*plan.Cluster{r.clusters[id], cluster} {
+			for i := 0; version != nil && i < len(version.Lookups); i++ {
+				concerned[version.Lookups[i].Hostname] = true
+			}
+		}
+		if cluster == nil {
+			cluster = &plan.Cluster{ID: id}
+		}
 		untried = append(untried, r.follow(cluster)...)
 	}
-	for id := range r.clusters {
-		if p.Clusters[id] == nil {
-			r.follow(&plan.Cluster{ID: id})
-		}
+	if len(concerned) == 0 {
+		return
 	}
-	r.dropUnused()
+	r.dropUnused(concerned)
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	for _, h := range untried {
@@ -83,26 +90,11 @@ func (r *Resolver) Plan(p *plan.Plan, patience time.Duration) *plan.Plan {
 		case <-ctx.Done():
 		}
 	}
-	clusters := make(map[plan.ClusterID]*plan.Cluster, len(p.Clusters))
-	for id, cluster := range p.Clusters {
-		clusters[id] = r.answered(cluster)
+	for id, cluster := range changes {
+		if cluster != nil {
+			changes[id] = r.answered(cluster)
+		}
 	}
-	return p.WithClusters(clusters)
-}
-
-// Clusters follows new versions of some clusters, and returns them with the answers known so far.
-func (r *Resolver) Clusters(clusters []*plan.Cluster) []*plan.Cluster {
-	answered := make([]*plan.Cluster, len(clusters))
-	hadLookups := false
-	for i, cluster := range clusters {
-		hadLookups = hadLookups || r.clusters[cluster.ID] != nil
-		r.follow(cluster)
-		answered[i] = r.answered(cluster)
-	}
-	if hadLookups {
-		r.dropUnused()
-	}
-	return answered
 }
 
 // Changed receives when Refreshed has something new.
@@ -169,9 +161,10 @@ func (r *Resolver) follow(cluster *plan.Cluster) (untried []*host) {
 	return untried
 }
 
-// dropUnused ends the look-ups that no cluster needs, and gives the others their users' shortest interval.
-func (r *Resolver) dropUnused() {
-	for name, h := range r.hosts {
+// dropUnused ends those of some look-ups that no cluster needs, and gives the others their users' shortest interval.
+func (r *Resolver) dropUnused(names map[string]bool) {
+	for name := range names {
+		h := r.hosts[name]
 		if len(h.users) == 0 {
 			h.stop()
 			delete(r.hosts, name)

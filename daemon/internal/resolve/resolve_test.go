@@ -23,9 +23,12 @@ func addrs(text string) (list []netip.Addr) {
 	return list
 }
 
-func byName() *plan.Plan {
+// follow returns a cluster that has a host name, with the answers.
+func follow(r *Resolver, patience time.Duration) *plan.Cluster {
 	lookup := plan.Endpoint{Hostname: "db.test", Address: netip.AddrPortFrom(netip.Addr{}, 80), Weight: 1}
-	return &plan.Plan{Clusters: map[plan.ClusterID]*plan.Cluster{"db": {ID: "db", Lookups: []plan.Endpoint{lookup}}}}
+	changes := map[plan.ClusterID]*plan.Cluster{"db": {ID: "db", Lookups: []plan.Endpoint{lookup}}}
+	r.Follow(changes, patience)
+	return changes["db"]
 }
 
 func expect(t *testing.T, cluster *plan.Cluster, want string) {
@@ -57,15 +60,15 @@ func TestFollowsAnswers(t *testing.T) {
 			return clusters
 		}
 		answer.Store("10.0.0.2 10.0.0.1")
-		expect(t, r.Plan(byName(), time.Second).Clusters["db"], "10.0.0.1:80 10.0.0.2:80")
+		expect(t, follow(r, time.Second), "10.0.0.1:80 10.0.0.2:80")
 		r.Refreshed()
 		if len(next("10.0.0.1 10.0.0.2"))+len(next("")) > 0 {
 			t.Error("a rotation or a failure counted as a change")
 		}
-		expect(t, r.Plan(byName(), 0).Clusters["db"], "10.0.0.1:80 10.0.0.2:80")
+		expect(t, follow(r, 0), "10.0.0.1:80 10.0.0.2:80")
 		expect(t, next("10.0.0.3")[0], "10.0.0.3:80")
 
-		r.Plan(&plan.Plan{}, 0)
+		r.Follow(map[plan.ClusterID]*plan.Cluster{"db": nil}, 0)
 		before := lookups.Load()
 		if next("10.0.0.4"); lookups.Load() != before {
 			t.Error("a name that no cluster uses is still looked up")
@@ -81,7 +84,7 @@ func TestSilentServerDelaysAPlanOnlySoLong(t *testing.T) {
 				Lookup: func(ctx context.Context, _ string) ([]netip.Addr, error) { <-ctx.Done(); return nil, ctx.Err() },
 			})
 			start := time.Now()
-			got := r.Plan(byName(), time.Second).Clusters["db"].Endpoints
+			got := follow(r, time.Second).Endpoints
 			if time.Since(start) != wait || len(got) != len(addrs(known)) {
 				t.Errorf("knowing %q: %v after %v", known, got, time.Since(start))
 			}

@@ -34,58 +34,28 @@ type node struct {
 
 	mu       sync.Mutex
 	clusters map[plan.ClusterID]string
-	names    map[string][]plan.Name
+	applied  *plan.Revision
 	spared   map[plan.FrontendKey]bool
 	// room, if it is set, is how many addresses can be spared.
 	room int
 }
 
-func (n *node) Apply(p *plan.Plan) error {
+func (n *node) Apply(next *plan.Revision) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if err := n.spare(nil, p.Frontends); err != nil {
-		return err
-	}
-	n.clusters, n.names = map[plan.ClusterID]string{}, p.Names
-	n.note(slices.Collect(maps.Values(p.Clusters)))
-	return nil
-}
-
-func (n *node) UpdateClusters(clusters []*plan.Cluster) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.note(clusters)
-	return nil
-}
-
-func (n *node) UpdateNames(names map[string][]plan.Name) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.names = plan.Renamed(n.names, names)
-}
-
-func (*node) UpdatePeers(plan.Peers) error { return nil }
-
-func (n *node) UpdateSpared(changes plan.Spared) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	kept := maps.Clone(n.spared)
-	maps.DeleteFunc(kept, func(key plan.FrontendKey, _ bool) bool { _, changed := changes[key]; return changed })
-	return n.spare(kept, slices.Collect(maps.Values(changes)))
-}
-
-func (n *node) spare(kept map[plan.FrontendKey]bool, frontends []*plan.Frontend) error {
-	next := map[plan.FrontendKey]bool{}
-	maps.Copy(next, kept)
-	for _, f := range frontends {
-		if f != nil && f.Spared {
-			next[f.Key] = true
+	spared := map[plan.FrontendKey]bool{}
+	for key, f := range next.Frontends.All() {
+		if f.Spared {
+			spared[key] = true
 		}
 	}
-	if n.room > 0 && len(next) > n.room {
+	if n.room > 0 && len(spared) > n.room {
 		return errors.New("no room")
 	}
-	n.spared = next
+	n.clusters, n.applied, n.spared = map[plan.ClusterID]string{}, next, spared
+	for _, c := range next.Clusters.All() {
+		n.note(c)
+	}
 	return nil
 }
 
@@ -100,17 +70,15 @@ func (n *node) untilSpared(addresses ...string) {
 	})
 }
 
-func (n *node) note(clusters []*plan.Cluster) {
-	for _, c := range clusters {
-		var addresses []string
-		for _, e := range c.Endpoints {
-			addresses = append(addresses, e.Address.Addr().String())
-		}
-		if len(addresses) == 0 && c.ID != plan.OriginalDestination {
-			n.t.Errorf("%s is in force with no endpoint", c.ID)
-		}
-		n.clusters[plan.ClusterID(strings.Replace(string(c.ID), ".shop.svc.cluster.local:80", "", 1))] = strings.Join(addresses, " ")
+func (n *node) note(c *plan.Cluster) {
+	var addresses []string
+	for _, e := range c.Endpoints {
+		addresses = append(addresses, e.Address.Addr().String())
 	}
+	if len(addresses) == 0 && c.ID != plan.OriginalDestination {
+		n.t.Errorf("%s is in force with no endpoint", c.ID)
+	}
+	n.clusters[plan.ClusterID(strings.Replace(string(c.ID), ".shop.svc.cluster.local:80", "", 1))] = strings.Join(addresses, " ")
 }
 
 func (n *node) until(what string, holds func() bool) {
@@ -236,7 +204,7 @@ func TestNoPlanForWhatNoRuleConcerns(t *testing.T) {
 		return text
 	}
 	const want = "[][10.96.0.3][10.1.0.7]"
-	n.until("the new names, in DNS and in the plan", func() bool { return meanings(n.names) == want && meanings(n.Plan().Names) == want })
+	n.until("the new names, in DNS and in the plan", func() bool { return meanings(n.applied.Plan().Names) == want && meanings(n.Plan().Names) == want })
 	n.until("the Node", func() bool { return n.State().Sources[0].Inputs == before.Sources[0].Inputs+3 })
 	if after := n.State(); after.Plans != before.Plans || after.Generation != before.Generation {
 		t.Errorf("the state went from %+v to %+v", before, after)

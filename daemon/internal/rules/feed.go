@@ -8,7 +8,6 @@ import (
 
 	"shunt/config"
 	"shunt/config/model"
-	"shunt/config/plan"
 	"shunt/daemon/source"
 	"shunt/daemon/source/files"
 )
@@ -101,37 +100,33 @@ func (p *Pipeline) replacesSaved() bool {
 	})
 }
 
-// update gives the store what is pending, and returns what that changes. It includes a plan that has not been applied yet, if any.
-func (p *Pipeline) update(ctx context.Context, unapplied *plan.Plan) config.Update {
+// update gives the store what is pending, and has it planned.
+func (p *Pipeline) update(ctx context.Context) {
 	for _, f := range p.feeds {
 		p.ingest(f)
 	}
 	p.ingest(p.runtime.feed)
-	update, planned := p.updateStore(unapplied)
-	if planned {
-		update.Plan = p.supply(update.Plan)
+	if p.revise() {
+		p.supply()
 	}
-	if update.Plan != nil && p.followRuntime(ctx, update.Plan.RuntimeTrees) {
-		return p.update(ctx, update.Plan)
+	if p.followRuntime(ctx, p.planned.RuntimeTrees) {
+		p.update(ctx)
 	}
-	return update
 }
 
-// updateStore is update for what the store has been given. It also reports whether that took a new plan.
-func (p *Pipeline) updateStore(unapplied *plan.Plan) (_ config.Update, planned bool) {
-	update := p.store.Update()
-	if planned = update.Plan != nil; planned {
-		p.countPlan()
-		for _, name := range update.Admitted {
-			p.unsaved[name] = true
-		}
-	} else if unapplied != nil {
-		merged := newLive(unapplied)
-		merged.follow(update)
-		merged.movePeers(update.Peers)
-		update = config.Update{Plan: merged.plan()}
+// revise is update for what the store has been given. It reports whether the needs may have changed.
+func (p *Pipeline) revise() (newNeeds bool) {
+	step, first := p.store.Revise(), p.planned == nil
+	for _, name := range step.Admitted {
+		p.unsaved[name] = true
 	}
-	return update, planned
+	if first || step.Serial != p.planned.Serial && !p.renumbering {
+		p.mu.Lock()
+		p.state.Plans++
+		p.mu.Unlock()
+	}
+	p.planned = step.Revision
+	return step.NewNeeds || first
 }
 
 func (p *Pipeline) ingest(f *feed) {

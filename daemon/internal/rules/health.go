@@ -36,7 +36,7 @@ func (p *Pipeline) catchUpFindings() {
 		saved, _ := journal.Read(p.opts.Journal) // Load has reported one that cannot be read.
 		return savedFindings(saved)
 	})
-	p.wanted.update(p.health.Refreshed())
+	p.wanted = p.wanted.WithClusters(p.health.Refreshed())
 }
 
 func (p *Pipeline) saveFindings() {
@@ -48,9 +48,6 @@ func (p *Pipeline) saveFindings() {
 		}
 	}
 }
-
-// followWanted turns the look-ups and checks back to the wanted plan, after another has been resolved.
-func (p *Pipeline) followWanted() { p.health.Plan(p.resolver.Plan(p.wanted.base, 0), 0) }
 
 // Checks returns the state of the health checks, or nil if no rule asks for any. It is for after Load.
 func (p *Pipeline) Checks() *admin.Checks { return p.health.Report() }

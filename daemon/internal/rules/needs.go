@@ -3,7 +3,6 @@ package rules
 import (
 	"context"
 	"fmt"
-	"maps"
 	"reflect"
 	"slices"
 	"time"
@@ -22,6 +21,7 @@ const needsPatience = 10 * time.Second
 
 // want tells the selective sources some needs, and gives the store what those that have been read have at hand for them.
 func (p *Pipeline) want(needs model.Needs) {
+	p.needs = needs
 	for _, f := range p.feeds {
 		if !f.isSelective() {
 			continue
@@ -37,22 +37,15 @@ func (f *feed) isSelective() bool {
 	return is
 }
 
-// supply returns the store's new plan with what is at hand of its needs. It takes no other
-// change: where those come faster than plans are made, no plan would ever be put in force.
-func (p *Pipeline) supply(next *plan.Plan) *plan.Plan {
-	if !slices.ContainsFunc(p.feeds, (*feed).isSelective) {
-		return next
-	}
-	for needs := p.store.Needs(); ; {
+// supply adds to the plan what is at hand of its new needs. It takes no other change:
+// where those come faster than plans are made, no plan would ever be put in force.
+func (p *Pipeline) supply() {
+	for again := slices.ContainsFunc(p.feeds, (*feed).isSelective); again; again = p.revise() {
+		needs := p.store.Needs()
+		if reflect.DeepEqual(needs, p.needs) {
+			return
+		}
 		p.want(needs)
-		update, planned := p.updateStore(next)
-		if next = update.Plan; !planned {
-			return next
-		}
-		told := needs
-		if needs = p.store.Needs(); reflect.DeepEqual(needs, told) {
-			return next
-		}
 	}
 }
 
@@ -68,19 +61,6 @@ func (p *Pipeline) incomplete() error {
 	return nil
 }
 
-// applyOnceWhole puts the wanted plan in force, now or at a later step.
-func (p *Pipeline) applyOnceWhole() {
-	if p.held = p.incomplete() != nil; !p.held {
-		p.applyOrRefuse()
-		return
-	}
-	if p.retry == nil {
-		p.retry = time.After(needsPatience)
-	}
-	// Changes of endpoints may have come with the rules.
-	p.applyClusters(slices.Collect(maps.Values(p.wanted.base.Clusters)))
-}
-
 // isFitForOld reports whether a held plan's cluster has news for the one in force. It may lack what its new policy needs.
 func isFitForOld(held, old *plan.Cluster) bool {
 	return len(held.Endpoints) > 0 && reflect.DeepEqual(held.Policy.Balancer, old.Policy.Balancer) &&
@@ -88,19 +68,19 @@ func isFitForOld(held, old *plan.Cluster) bool {
 }
 
 // awaitNeeds completes the first plan. It gives up after a time, if there is no daemon that steers meanwhile.
-func (p *Pipeline) awaitNeeds(ctx context.Context, first *plan.Plan, alone func() bool) (*plan.Plan, error) {
+func (p *Pipeline) awaitNeeds(ctx context.Context, alone func() bool) error {
 	for began := time.Now(); p.incomplete() != nil && (time.Since(began) < needsPatience || !alone()); {
 		select {
 		case <-p.wake:
-			first = p.update(ctx, first).Plan
+			p.update(ctx)
 		case <-time.After(time.Second):
 		case err := <-p.failed:
-			return nil, err
+			return err
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return ctx.Err()
 		}
 	}
-	return first, nil
+	return nil
 }
 
 // startWithout puts a plan in force as if the sources that owe inputs were away, with their saved inputs standing in.
@@ -116,12 +96,11 @@ func (p *Pipeline) startWithout() error {
 			store.Put(inputOf(entry))
 		}
 	}
-	standIn := p.resolved(store.Update().Plan, firstLookupPatience)
-	p.followWanted()
+	standIn := p.resolveOther(store)
 	if err := p.planes.Apply(standIn); err != nil {
 		return err
 	}
-	p.commit(newLive(standIn))
+	p.commit(standIn, true)
 	p.held = true
 	p.refuse(p.incomplete())
 	return nil

@@ -3,14 +3,15 @@
 //	sources -> feeds -> config.Store -> resolver -> health checks -> planes
 //	                         `-> journal, diagnostics
 //
-// One goroutine does all of it, one update at a time. A change of endpoints
-// costs what changed: only a new plan touches everything.
+// One goroutine does all of it, one update at a time. Each stage compares a revision
+// of the plan with the last that it has had, and so costs what has changed.
 package rules
 
 import (
 	"context"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/netip"
 	"slices"
@@ -33,17 +34,17 @@ const (
 	lookupPatience      = 250 * time.Millisecond
 	// retryRefused is the pause before refused rules are offered again.
 	retryRefused = 5 * time.Second
-	// reportDelay keeps the diagnostics off the path of endpoint changes.
-	reportDelay = 100 * time.Millisecond
+	// reportDelay keeps the diagnostics off the path of endpoint changes, and of all changes once there are more than manyProblems.
+	reportDelay  = 100 * time.Millisecond
+	manyProblems = 256
+	// Documents that an edit has moved are read again once their file has been left alone for renumberDelay, a batch at a time.
+	renumberDelay, renumberPause = 2 * time.Second, 10 * time.Millisecond
+	renumberBatch                = 64
 )
 
 // Planes is the kernel and the proxy. After an error, both are as they were.
 type Planes interface {
-	Apply(*plan.Plan) error
-	UpdateClusters([]*plan.Cluster) error
-	UpdateNames(map[string][]plan.Name)
-	UpdateSpared(plan.Spared) error
-	UpdatePeers(plan.Peers) error
+	Apply(*plan.Revision) error
 }
 
 // Options configure a Pipeline.
@@ -89,14 +90,22 @@ type Pipeline struct {
 	unsaved map[string]bool
 	proof   proof
 
-	// wanted is what the inputs say. It is inForce, unless it is held or the planes have refused it.
-	wanted         *live
-	retry, reports <-chan time.Time
-	// held says that wanted waits for inputs that it needs.
-	held bool
+	// planned is the store's last revision, and needs are those that the sources have been told.
+	planned *plan.Revision
+	needs   model.Needs
+	// wanted is resolvedFrom, which is mostly planned, with answers and findings.
+	wanted, resolvedFrom     *plan.Revision
+	retry, reports, renumber <-chan time.Time
+	// behind says that wanted is not in force: the planes have refused it, or it is held until it has inputs that it needs.
+	behind, held bool
+	// renumbering says that the update under way only corrects lines.
+	renumbering bool
+	totals      totals
+	assigned    savedAddresses
+	flat        flattened
 
 	mu      sync.Mutex // Guards the rest, which only the pipeline's goroutine writes.
-	inForce *live
+	inForce *plan.Revision
 	state   admin.Rules
 }
 
@@ -138,16 +147,15 @@ func (p *Pipeline) Load(ctx context.Context, sources []source.Source, alone func
 	p.health, p.opts.Health.Known = health.New(p.opts.Health), nil
 	p.resolver = resolve.New(resolve.Options{Interval: p.opts.ResolveInterval, Known: answers, Log: p.log, Lookup: lookup})
 	// Only an input that has been in force can be a broken one's last good version.
-	var first *plan.Plan
 	if p.replacesSaved() {
-		first = p.store.Update().Plan
+		p.store.Revise()
 		p.want(p.store.Needs())
 	}
-	first, err := p.awaitNeeds(ctx, p.update(ctx, first).Plan, alone)
-	if err != nil {
+	p.update(ctx)
+	if err := p.awaitNeeds(ctx, alone); err != nil {
 		return err
 	}
-	p.wanted = newLive(p.resolved(first, firstLookupPatience))
+	p.resolve(p.planned, firstLookupPatience)
 	p.report()
 	return nil
 }
@@ -173,7 +181,7 @@ func (p *Pipeline) Start(planes Planes, fallBack bool) error {
 		err = p.startWithout()
 	} else if err != nil && fallBack {
 		if last := p.savedPlan(); last != nil && planes.Apply(last) == nil {
-			p.commit(newLive(last))
+			p.commit(last, true)
 			p.refuse(err)
 			err = nil
 		}
@@ -188,7 +196,7 @@ func (p *Pipeline) Start(planes Planes, fallBack bool) error {
 
 func (p *Pipeline) inform(starting bool) {
 	lacking := func(f *feed) bool {
-		return f.source.Name() == p.opts.Required && (!starting || !f.restored) && (!f.taken || p.wanted != p.inForce)
+		return f.source.Name() == p.opts.Required && (!starting || !f.restored) && (!f.taken || p.behind)
 	}
 	if p.opts.Informed != nil && !slices.ContainsFunc(p.feeds, lacking) {
 		p.opts.Informed()
@@ -218,6 +226,8 @@ func (p *Pipeline) Run(ctx context.Context) error {
 			p.applyClusters(p.health.Refreshed())
 		case <-p.retry:
 			p.applyOrRefuse()
+		case <-p.renumber:
+			p.correctLines(renumberBatch)
 		case <-p.reports:
 			p.report()
 		}
@@ -226,24 +236,36 @@ func (p *Pipeline) Run(ctx context.Context) error {
 }
 
 func (p *Pipeline) step(ctx context.Context) {
-	if update := p.update(ctx, nil); update.Plan != nil {
-		p.wanted = newLive(p.resolved(update.Plan, lookupPatience))
-		p.forgetRealNames()
-		p.applyOnceWhole()
+	before, wasHeld, moved := p.wanted, p.held, p.store.Moved()
+	p.update(ctx)
+	newRules, patience := p.planned.Serial != before.Serial, time.Duration(0)
+	if newRules {
+		patience = lookupPatience
+	}
+	p.forgetRealNames(p.resolve(p.planned, patience))
+	if p.advance(before); p.store.Moved() > moved {
+		p.renumber = time.After(renumberDelay)
+	}
+	if (newRules || wasHeld != p.held) && len(p.state.Diagnostics) <= manyProblems {
 		p.report()
-	} else if update.Clusters = p.health.Clusters(p.resolver.Clusters(update.Clusters)); p.held && p.incomplete() == nil {
-		p.wanted.follow(update)
-		p.applyPeers(update.Peers)
-		p.applyOnceWhole()
-		p.report()
-	} else {
-		p.applyClusters(update.Clusters)
-		p.applySpared(update.Spared)
-		p.applyNames(update.Names)
-		p.applyPeers(update.Peers)
-		if p.reports == nil {
-			p.reports = time.After(reportDelay)
-		}
+	} else if p.reports == nil {
+		p.reports = time.After(reportDelay)
+	}
+}
+
+// correctLines reads again some of the documents that an edit has moved.
+func (p *Pipeline) correctLines(limit int) {
+	p.renumber, p.renumbering = nil, true
+	p.store.Renumber(limit)
+	before := p.wanted
+	p.revise()
+	p.resolve(p.planned, 0)
+	p.advance(before)
+	if p.renumbering = false; p.store.Moved() > 0 {
+		p.renumber = time.After(renumberPause)
+	}
+	if p.reports == nil {
+		p.reports = time.After(reportDelay)
 	}
 }
 
@@ -268,6 +290,7 @@ func (p *Pipeline) Reload(ctx context.Context) {
 	}
 	p.Between(ctx, func() {
 		p.step(ctx)
+		p.correctLines(math.MaxInt)
 		p.report()
 	})
 }

@@ -55,28 +55,13 @@ func (r *realNames) restore(saved map[string][]netip.Addr) {
 	}
 }
 
-// resolved returns a plan with the answers of DNS and the findings of checks. It waits at most patience for each, where endpoints are new.
-func (p *Pipeline) resolved(next *plan.Plan, patience time.Duration) *plan.Plan {
-	next = p.health.Plan(p.resolver.Plan(next, patience), min(patience, checkPatience))
-	for name, answer := range p.real.answers {
-		if c := next.Clusters[plan.RealNameCluster(name)]; c != nil {
-			next.Clusters[c.ID] = withAddresses(c, answer)
-		}
-	}
-	return next
-}
-
-// forgetRealNames drops those that the wanted plan does not have.
-func (p *Pipeline) forgetRealNames() {
+// forgetRealNames drops those of the clusters that are gone, among some changes.
+func (p *Pipeline) forgetRealNames(changes map[plan.ClusterID]*plan.Cluster) {
 	p.real.mu.Lock()
 	defer p.real.mu.Unlock()
-	for name := range p.real.asked {
-		if p.wanted.cluster(plan.RealNameCluster(name)) == nil {
+	for id, c := range changes {
+		if name, isReal := strings.CutSuffix(string(id), string(plan.RealNameCluster(""))); isReal && c == nil {
 			delete(p.real.asked, name)
-		}
-	}
-	for name := range p.real.answers {
-		if p.wanted.cluster(plan.RealNameCluster(name)) == nil {
 			delete(p.real.answers, name)
 			p.saveAnswers(map[string][]netip.Addr{realPrefix + name: nil})
 		}
@@ -95,7 +80,7 @@ func withAddresses(c *plan.Cluster, addresses []netip.Addr) *plan.Cluster {
 // Asked hears that a workload is about to be given a service's assigned address. It may wait a moment.
 func (p *Pipeline) Asked(name string) {
 	p.mu.Lock()
-	wanted := p.inForce != nil && p.inForce.cluster(plan.RealNameCluster(name)) != nil
+	wanted := p.inForce != nil && p.inForce.Clusters.Get(plan.RealNameCluster(name)) != nil
 	p.mu.Unlock()
 	if !wanted {
 		return
@@ -162,7 +147,7 @@ func (p *Pipeline) lookUpRealName(name string) bool {
 }
 
 func (p *Pipeline) setRealName(name string, answer []netip.Addr) {
-	c := p.wanted.cluster(plan.RealNameCluster(name))
+	c := p.wanted.Clusters.Get(plan.RealNameCluster(name))
 	if c == nil || slices.Equal(answer, p.real.answers[name]) {
 		return
 	}

@@ -18,8 +18,9 @@ const (
 	syncedEntry = "\x00synced "
 	// answerEntry, with a host name, holds its addresses.
 	answerEntry = "\x00answer "
-	// assignedEntry holds the addresses that were made up for services.
-	assignedEntry = "\x00assigned"
+	// assignedEntry holds the addresses that were made up for services. reassignedEntry, with a name, holds one that differs from those, or nothing.
+	assignedEntry   = "\x00assigned"
+	reassignedEntry = "\x00reassigned "
 	// provenEntry holds the name of the last instance that has followed the required source.
 	provenEntry = "\x00proven"
 )
@@ -33,9 +34,7 @@ func (p *Pipeline) restore() map[string][]netip.Addr {
 	p.opts.Health.Known = savedFindings(p.saved)
 	p.proof.recorded = string(p.saved[provenEntry].Data) == p.opts.Instance
 	p.proof.given.Store(p.proof.recorded)
-	// What does not decode is made afresh.
-	p.opts.Config.Assigned = nil
-	_ = json.Unmarshal(p.saved[assignedEntry].Data, &p.opts.Config.Assigned)
+	p.opts.Config.Assigned = restoreAddresses(p.saved)
 	p.store = config.NewStore(p.opts.Config)
 
 	clear(p.owners)
@@ -68,7 +67,7 @@ func inputOf(entry journal.Entry) config.Input {
 }
 
 // savedPlan returns the plan of the last run's inputs, or nil if there were none.
-func (p *Pipeline) savedPlan() *plan.Plan {
+func (p *Pipeline) savedPlan() *plan.Revision {
 	if len(p.saved) == 0 {
 		return nil
 	}
@@ -78,14 +77,17 @@ func (p *Pipeline) savedPlan() *plan.Plan {
 			store.Put(inputOf(entry))
 		}
 	}
-	last := p.resolved(store.Update().Plan, firstLookupPatience)
-	p.followWanted()
-	return last
+	return p.resolveOther(store)
 }
 
 func (p *Pipeline) openJournal() {
 	p.journal = journal.Create(p.opts.Journal, slices.Collect(maps.Values(p.saved)), p.log)
 	p.saved = nil
+	for name := range p.real.answers {
+		if p.wanted.Clusters.Get(plan.RealNameCluster(name)) == nil {
+			p.forgetRealNames(map[plan.ClusterID]*plan.Cluster{plan.RealNameCluster(name): nil})
+		}
+	}
 	p.save()
 }
 
@@ -95,17 +97,15 @@ func (p *Pipeline) save() {
 		p.proof.recorded = true
 		p.journal.Put(journal.Entry{Name: provenEntry, Data: []byte(p.opts.Instance)})
 	}
-	if p.saveFindings(); p.wanted != p.inForce {
+	if p.saveFindings(); p.behind {
 		return
 	}
+	p.saveAddresses()
 	for name := range p.unsaved {
 		input, inForce := p.store.Input(name)
-		switch owner := p.owners[name]; {
-		case name == assignedEntry:
-			p.saveJSON(name, p.wanted.base.Assigned)
-		case inForce && owner != nil && owner.source != nil:
+		if owner := p.owners[name]; inForce && owner != nil && owner.source != nil {
 			p.journal.Put(journal.Entry{Name: name, Source: owner.source.Name(), FromAPI: input.FromAPI, Data: input.Data})
-		default:
+		} else {
 			p.journal.Delete(name)
 		}
 	}
@@ -118,6 +118,45 @@ func (p *Pipeline) save() {
 			p.journal.Put(journal.Entry{Name: syncedEntry + f.source.Name()})
 		}
 	}
+}
+
+// savedAddresses are the assigned ones as the journal has them: whole in one entry, and as they are now.
+type savedAddresses struct {
+	whole, latest plan.Map[string, netip.Addr]
+	written       bool
+}
+
+// restoreAddresses leaves out what does not decode, which is made afresh.
+func restoreAddresses(saved map[string]journal.Entry) map[string]netip.Addr {
+	var whole map[string]netip.Addr
+	_ = json.Unmarshal(saved[assignedEntry].Data, &whole)
+	all := map[string]netip.Addr{}
+	maps.Copy(all, whole)
+	for key, entry := range saved {
+		if name, is := strings.CutPrefix(key, reassignedEntry); is {
+			if all[name], _ = netip.ParseAddr(string(entry.Data)); !all[name].IsValid() {
+				delete(all, name)
+			}
+		}
+	}
+	return all
+}
+
+func (p *Pipeline) saveAddresses() {
+	a, next := &p.assigned, p.wanted.Assigned
+	if !a.written {
+		a.whole, a.latest, a.written = next, next, true
+		p.saveJSON(assignedEntry, maps.Collect(next.All()))
+	}
+	plan.Changes(a.latest, next, func(name string, _, address netip.Addr) {
+		if address == a.whole.Get(name) {
+			p.journal.Delete(reassignedEntry + name)
+		} else {
+			text, _ := address.MarshalText() // It never fails.
+			p.journal.Put(journal.Entry{Name: reassignedEntry + name, Data: text})
+		}
+	})
+	a.latest = next
 }
 
 func (p *Pipeline) saveAnswers(answers map[string][]netip.Addr) {
