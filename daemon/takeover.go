@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"shunt/daemon/internal/handover"
+	"shunt/daemon/internal/planes"
 	"shunt/daemon/internal/sdnotify"
 	"shunt/internal/rundir"
 	"shunt/loader"
@@ -76,7 +77,7 @@ func (d *daemon) load() (*loader.Programs, error) {
 		Pins: d.steered.Pins, BypassProxy: !d.RefuseWhileDown, CaptureDNS: d.Rules.AssignAddresses, Lease: d.leaseTerm() > 0, Meter: d.IstioMetrics.On,
 		Identity: d.mesh != nil,
 		Limits:   loader.Limits{Ports: d.MaxPorts, Rules: d.MaxRules, Endpoints: d.MaxEndpoints},
-		Start:    loader.Limits{Ports: 512, Rules: 1024, Endpoints: 4096},
+		Start:    planes.RoomFor(d.pipeline.Loaded()),
 	})
 }
 

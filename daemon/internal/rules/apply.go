@@ -35,6 +35,9 @@ func (p *Pipeline) Plan() *plan.Plan {
 	return whole
 }
 
+// Loaded returns the revision that Start will try. It is for use between Load and Start.
+func (p *Pipeline) Loaded() *plan.Revision { return p.wanted }
+
 // apply puts the wanted revision in force.
 func (p *Pipeline) apply() error {
 	if err := p.incomplete(); err != nil {
