@@ -196,7 +196,7 @@ func (ch *channel) Close(how wire.Ending) {
 	case unread:
 		s.abort(http2.ErrCodeCancel)
 	}
-	if ch.closed, ch.rest = true, nil; s.c.streams[s.id] != s {
+	if ch.closed, ch.rest = true, nil; !s.listed {
 		ch.retired()
 		return
 	}

@@ -197,7 +197,7 @@ func (c *ClientConn) goAway(lastID uint32) {
 }
 
 func (c *ClientConn) headers(b *block) error {
-	open := c.streams[b.id]
+	open := c.find(b.id)
 	switch {
 	case c.idle(b.id):
 		return errProtocol
@@ -230,8 +230,7 @@ func (c *ClientConn) headers(b *block) error {
 	if !s.count(0, b.endStream) {
 		return c.refuse(b.id, http2.ErrCodeProtocol)
 	}
-	s.head.Reset(status)
-	s.head.Fields, s.head.Length, s.hasHead = append(s.head.Fields, b.fields...), b.length, true
+	s.head, b.fields, s.hasHead = message.Response{Status: status, Fields: b.fields, Length: b.length}, s.head.Fields, true
 	if s.readable.Signal(); b.endStream {
 		s.endRemote()
 	}
@@ -332,8 +331,8 @@ func (s *ClientStream) Receive(r *message.Response) error {
 	} else if !s.hasHead {
 		return s.err
 	}
-	r.Reset(head.Status)
-	r.Fields, r.Length = append(r.Fields, head.Fields...), head.Length
+	r.Reset(0)
+	*r, head.Fields = *head, r.Fields // They trade their memory.
 	return nil
 }
 

@@ -69,6 +69,7 @@ type conn struct {
 
 	mu      sync.Mutex
 	streams map[uint32]*stream
+	found   *stream
 	// highestReset is the last stream that we reset. Frames may still be on their way to any up to it.
 	highestReset uint32
 	// err is why the connection has ended, or is about to.

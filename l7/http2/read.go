@@ -240,7 +240,7 @@ func (c *conn) onData(f *frame) error {
 		return errFlow
 	}
 	c.credit()
-	s := c.streams[f.id]
+	s := c.find(f.id)
 	switch {
 	case c.role.idle(f.id):
 		return errProtocol

@@ -243,7 +243,11 @@ func (c *ServerConn) reset() error {
 }
 
 func (c *ServerConn) headers(b *block) error {
-	switch open := c.streams[b.id]; {
+	var open *stream
+	if b.id <= c.lastID {
+		open = c.find(b.id)
+	}
+	switch {
 	case open != nil:
 		return c.onTrailer(open, b)
 	case b.id%2 == 0:

@@ -1,7 +1,7 @@
 package http2
 
 import (
-	"strconv"
+	"slices"
 	"time"
 
 	"golang.org/x/net/http2"
@@ -14,6 +14,8 @@ import (
 type stream struct {
 	c  *conn
 	id uint32
+	// listed says that it is open, and so among the connection's streams.
+	listed bool
 	// owner is set on a connection to a backend.
 	owner *ClientStream
 	// channel is set once the stream carries a connection.
@@ -49,12 +51,23 @@ func (s *stream) open(id uint32) {
 	c := s.c
 	c.follow(s.budget)
 	s.id, s.sendWindow, s.window, s.receiveWindow = id, c.peerWindow, c.initialWindow, c.initialWindow
-	c.streams[id], c.lastOpened = s, id
+	c.streams[id], c.lastOpened, s.listed = s, id, true
+}
+
+// find returns an open stream, or nil. A frame is mostly for the same one as the last.
+func (c *conn) find(id uint32) *stream {
+	if c.found == nil || c.found.id != id {
+		c.found = c.streams[id]
+	}
+	return c.found
 }
 
 func (s *stream) retire() {
-	if s.c.streams[s.id] == s {
+	if s.listed {
 		delete(s.c.streams, s.id)
+		if s.listed = false; s.c.found == s {
+			s.c.found = nil
+		}
 		if s.c.hoarders.first != nil {
 			s.c.admit() // There may be no more need of a reserve.
 		}
@@ -83,7 +96,7 @@ func (s *stream) fail(err error) {
 
 // cut fails the stream, and resets it if it is still open.
 func (s *stream) cut(code http2.ErrCode, err error) {
-	if s.c.streams[s.id] == s {
+	if s.listed {
 		s.c.sendReset(s.id, code)
 	}
 	s.fail(err)
@@ -185,9 +198,14 @@ func (e *encoder) length(b []byte, length int64) []byte {
 		return b
 	}
 	const contentLength = 28 // In the static table.
-	var room [20]byte
-	digits := strconv.AppendInt(room[:0], length, 10)
-	return append(appendInteger(appendInteger(b, 0, 4, contentLength), 0, 7, len(digits)), digits...)
+	b = append(appendInteger(b, 0, 4, contentLength), 0)
+	start := len(b)
+	for more := true; more; more = length > 0 {
+		b, length = append(b, '0'+byte(length%10)), length/10
+	}
+	slices.Reverse(b[start:])
+	b[start-1] = byte(len(b) - start)
+	return b
 }
 
 // sendHead queues a head, which ends the stream if there is nothing after it.
