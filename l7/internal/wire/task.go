@@ -84,21 +84,23 @@ func Aside() {
 
 func (p *poller) takeTask() *task {
 	p.mu.Lock()
-	defer p.mu.Unlock()
 	if last := len(p.spare) - 1; last >= 0 {
 		t := p.spare[last]
 		p.spare[last], p.spare = nil, p.spare[:last]
+		p.mu.Unlock()
 		return t
 	}
+	p.mu.Unlock()
 	t := &task{home: p}
 	t.waiter.task, t.alone = t, t.carry
 	t.resume, t.stop = iter.Pull(t.live)
+	t.resume() // A poller must know its goroutine to carry it.
 	return t
 }
 
 func (t *task) live(yield func(struct{}) bool) {
 	t.goroutine, t.yield = currentGoroutine(), yield
-	for more := true; more; more = t.idle() {
+	for t.idle() {
 		t.job()
 		t.job, t.calls = nil, 0
 	}
