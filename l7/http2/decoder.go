@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// The decoder remembers the first mostRecent strings of a block, if they came in at most longestRecent bytes.
+	// The decoder remembers the last mostRecent strings that came in at most longestRecent bytes.
 	mostRecent, longestRecent = 16, 128
 	// integerBits bounds an index or a length.
 	integerBits = 63
@@ -30,9 +30,9 @@ type decoder struct {
 	size, limit int
 	// partial is the start of a field that the last fragment has cut.
 	partial []byte
-	// recent are strings of earlier blocks, by their place in the block, and place is that of the next.
-	recent []recentText
-	place  int
+	// recent is a ring, in which a search starts at likely, and a new string takes the place of stale.
+	recent        []recentText
+	likely, stale int
 	// begun says that the block has had a field.
 	begun bool
 }
@@ -67,9 +67,7 @@ func (d *decoder) decode(fragment []byte, last bool, to sink) error {
 		}
 		fragment = rest
 	}
-	if last {
-		d.place, d.begun = 0, false
-	}
+	d.begun = d.begun && !last
 	return nil
 }
 
@@ -181,20 +179,26 @@ func readText(b []byte) (text codedText, rest []byte, err error) {
 
 func (d *decoder) text(t codedText) (text string, err error) {
 	const huffman = 0x80
-	place := d.place
-	if d.place++; place < len(d.recent) && bytes.Equal(d.recent[place].coded, t.coded) {
-		return d.recent[place].text, nil
+	for range d.recent {
+		if d.likely >= len(d.recent) {
+			d.likely = 0
+		}
+		r := &d.recent[d.likely]
+		if d.likely++; bytes.Equal(r.coded, t.coded) {
+			return r.text, nil
+		}
 	}
 	if t.coded[0] < huffman {
 		text = string(t.coded[t.offset:])
 	} else if text, err = hpack.HuffmanDecodeToString(t.coded[t.offset:]); err != nil {
 		return "", err
 	}
-	if place == len(d.recent) && place < mostRecent {
-		d.recent = append(d.recent, recentText{})
-	}
-	if place < len(d.recent) && len(t.coded) <= longestRecent {
-		d.recent[place] = recentText{append(d.recent[place].coded[:0], t.coded...), text}
+	if len(t.coded) <= longestRecent {
+		if d.stale == len(d.recent) {
+			d.recent = append(d.recent, recentText{})
+		}
+		r := &d.recent[d.stale]
+		r.coded, r.text, d.stale = append(r.coded[:0], t.coded...), text, (d.stale+1)%mostRecent
 	}
 	return text, nil
 }
