@@ -71,12 +71,15 @@ func (l *linker) link(g *group, withdrawn map[plan.Order]*plan.Entry) {
 	}
 	cfg.Services, cfg.Instances, cfg.Policies = cfg.Services[len(given.Services):], cfg.Instances[len(given.Instances):], cfg.Policies[len(given.Policies):]
 	cfg.Secrets, cfg.Gateways = cfg.Secrets[len(given.Secrets):], cfg.Gateways[len(given.Gateways):]
-	counts := map[plan.Order]uint32{}
+	counts, byOrigin := map[plan.Order]uint32{}, map[model.Origin]*object{}
+	for _, o := range g.objects {
+		byOrigin[o.origin] = o
+	}
 	add := func(item plan.Item) {
-		first := g.placeOf(item)
+		first := g.placeOf(item, byOrigin)
 		order := first
 		order.Minor, counts[first] = first.Minor+counts[first], counts[first]+1
-		g.entries = append(g.entries, l.enter(order, item, withdrawn))
+		g.entries, g.logged = append(g.entries, l.enter(order, item, withdrawn)), g.logged || isLogged(item)
 	}
 	plan.Items(&cfg, add)
 	for name, address := range reminders {
@@ -85,7 +88,7 @@ func (l *linker) link(g *group, withdrawn map[plan.Order]*plan.Entry) {
 }
 
 // placeOf returns the order of the first such item. It is the same however the objects are grouped, and whatever happens to the other groups.
-func (g *group) placeOf(item plan.Item) plan.Order {
+func (g *group) placeOf(item plan.Item, byOrigin map[model.Origin]*object) plan.Order {
 	const kindShift = 24
 	var origin model.Origin
 	var name string
@@ -125,11 +128,14 @@ func (g *group) placeOf(item plan.Item) plan.Order {
 		order.Group = name
 		return order
 	}
-	after := sort.Search(len(g.objects), func(i int) bool {
-		at := g.objects[i].origin
-		return cmp.Or(cmp.Compare(at.File, origin.File), at.Line-origin.Line, at.Column-origin.Column) > 0
-	})
-	from := g.objects[max(after-1, 0)]
+	from := byOrigin[origin]
+	if from == nil { // It lies within a document.
+		after := sort.Search(len(g.objects), func(i int) bool {
+			at := g.objects[i].origin
+			return cmp.Or(cmp.Compare(at.File, origin.File), at.Line-origin.Line, at.Column-origin.Column) > 0
+		})
+		from = g.objects[max(after-1, 0)]
+	}
 	order.Group, order.Major = from.origin.File, from.position
 	return order
 }

@@ -54,6 +54,8 @@ type group struct {
 	ties, asks []topic
 	entries    []*plan.Entry
 	notes      *groupNotes
+	// logged says that isLogged holds for one of its entries.
+	logged bool
 }
 
 // groupNotes are what most groups have none of.

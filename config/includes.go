@@ -1,6 +1,7 @@
 package config
 
 import (
+	"bytes"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,8 +14,12 @@ import (
 // It reports false if the file has an error, so that its last good version may name others.
 func Includes(name string, data []byte) (paths []string, whole bool) {
 	// Most files name none, and are not parsed a second time for it.
+	mentions := func(word string) bool { return bytes.Contains(data, []byte(word)) }
+	if doc.IsPlain(data) && !slices.ContainsFunc([]string{"_config", "Config", "_source", "Source"}, mentions) {
+		return nil, true
+	}
 	text, err := doc.Decode(data)
-	mentions := func(word string) bool { return strings.Contains(text, word) }
+	mentions = func(word string) bool { return strings.Contains(text, word) }
 	if err != nil || !mentions("path") || !slices.ContainsFunc([]string{"ds_config", "dsConfig", "config_source", "configSource"}, mentions) {
 		return nil, err == nil
 	}

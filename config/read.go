@@ -72,7 +72,7 @@ func reread(input Input, base *version, opts Options) *version {
 	}
 	if v = v.numbered(base); v.moved > 0 && v.moved <= fewMoved {
 		parsed := v.parsed
-		v = v.renumbered(fewMoved, opts)
+		v = v.renumbered(fewMoved, anySection, opts)
 		v.parsed += parsed
 	}
 	return v

@@ -86,18 +86,22 @@ func TestRevisionsEqualAPlanFromScratch(t *testing.T) {
 				}
 				t.Fatalf("seed %d, step %d, after changes to %q: %s", seed, step, changed, problem)
 			}
-			next := store.Revise()
-			if next.NewNeeds {
-				needs = store.Needs()
-			}
-			if store.Moved() > 0 && w.IntN(2) == 0 {
-				continue // More edits meet lines that are out of date.
-			}
-			for store.Moved() > 0 {
-				store.Renumber(25)
+			var next config.Step
+			revise := func() {
 				if next = store.Revise(); next.NewNeeds {
 					needs = store.Needs()
 				}
+			}
+			revise()
+			if store.Moved() && w.IntN(2) == 0 {
+				continue // More edits meet lines that are out of date.
+			}
+			for store.RenumberShown(2) > 0 {
+				revise()
+			}
+			remarks := remarksOf(store, needs)
+			for store.Renumber(25) > 0 {
+				revise()
 			}
 			if last != nil {
 				if diff := difference(partsOf(last.Plan()), lastParts); diff != "" {
@@ -114,7 +118,7 @@ func TestRevisionsEqualAPlanFromScratch(t *testing.T) {
 			if diff := difference(partsOf(got), lastParts); diff != "" {
 				fail(diff)
 			}
-			if diff := difference(remarksOf(store, needs), remarksOf(fresh, fresh.Needs())); diff != "" {
+			if diff := difference(remarks, remarksOf(fresh, fresh.Needs())); diff != "" {
 				fail(diff)
 			}
 			compared, frontends = compared+1, frontends+len(got.Frontends)
@@ -139,9 +143,7 @@ func fromScratch(opts config.Options, store *config.Store, w *world) (*config.St
 	for _, input := range w.inputs {
 		fresh.Put(input)
 	}
-	for fresh.Revise(); fresh.Moved() > 0; fresh.Revise() {
-		fresh.Renumber(100)
-	}
+	fresh.Update()
 	if !reflect.DeepEqual(fresh.Inputs(), store.Inputs()) {
 		return nil, nil
 	}

@@ -10,11 +10,7 @@ import (
 )
 
 // A YAML file with several documents is read a section at a time, and a section whose text has not changed is not read again.
-// If an edit above has moved it, what was read of it names the wrong lines. That changes no behaviour, so where
-// there are many such sections they stay as they are until Renumber.
-
-// fewMoved is how many are read again at once.
-const fewMoved = 32
+// If an edit above has moved it, what was read of it names the wrong lines. That changes no behaviour, and is left to Renumber.
 
 // section is what a version keeps of one.
 type section struct {
@@ -129,50 +125,4 @@ func (r *sectionReader) add(s section, objects []*object) {
 		r.moved++
 	}
 	r.offset, r.line, r.values = r.offset+int(s.size), r.line+int(s.lines), r.values+int(s.values)
-}
-
-// renumbered returns the version with some of the sections that have moved read again.
-func (v *version) renumbered(limit int, opts Options) *version {
-	r := newSectionReader(v.input, v, opts)
-	for at := (place{}); at.index < len(v.sections); {
-		if s := v.sections[at.index]; int(s.line) == r.line || r.parsed == limit {
-			at = r.keep(v, at)
-		} else if at.index++; r.read(v.input.Data[at.offset:][:s.size]) {
-			at.offset, at.object = at.offset+int(s.size), at.object+int(s.objects)
-		} else { // The file has grown past a limit.
-			return read(v.input, opts).numbered(nil)
-		}
-	}
-	return r.numbered(v)
-}
-
-// Moved counts the documents that are known by the lines which they had before an edit above them.
-func (s *Store) Moved() (count int) {
-	for _, u := range s.moved {
-		for _, v := range []*version{u.good, u.next} {
-			if v != nil {
-				count += v.moved
-			}
-		}
-	}
-	return count
-}
-
-// Renumber reads so many of those again, for the next revision.
-func (s *Store) Renumber(limit int) {
-	for _, u := range s.moved {
-		for _, v := range []*version{u.good, u.next} {
-			if v == nil || v.moved == 0 || limit <= 0 {
-				continue
-			}
-			next := v.renumbered(limit, s.opts)
-			for _, at := range []**version{&u.good, &u.next, &u.latest} {
-				if *at == v {
-					*at = next
-				}
-			}
-			limit, s.changed[u.name], s.parsed = limit-next.parsed, u, s.parsed+uint64(next.parsed)
-		}
-		s.track(u)
-	}
 }

@@ -58,6 +58,7 @@ func (d *daemon) objects(r *http.Request) ([]config.Object, error) {
 
 // view returns the plan in force, with what the proxy knows of its endpoints.
 func (d *daemon) view() (inspect.View, error) {
+	d.pipeline.AwaitLines(d.active)
 	view := inspect.View{Plan: d.pipeline.Plan(), Ejected: map[plan.ClusterID][]netip.AddrPort{}}
 	if view.Plan == nil || d.active.Err() != nil {
 		return view, admin.ErrUnavailable

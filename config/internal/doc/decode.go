@@ -57,6 +57,11 @@ func Decode(data []byte) (string, error) {
 	return text, nil
 }
 
+// IsPlain reports whether a file is text in UTF-8, which can be searched with no call of Decode.
+func IsPlain(data []byte) bool {
+	return len(data) <= MaxSize && bytes.IndexByte(data, 0) < 0 && utf8.Valid(data)
+}
+
 // utf16Order recognises UTF-16 by its mark, or by the zero half of a first character in ASCII.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {

@@ -43,7 +43,7 @@ func (p *Pipeline) apply() error {
 	if err := p.incomplete(); err != nil {
 		return err
 	}
-	start, news := time.Now(), p.inForce == nil || p.inForce.Serial != p.wanted.Serial && !p.renumbering || p.behind
+	start, news := time.Now(), p.inForce == nil || p.inForce.Serial != p.wanted.Serial && !p.lines.correcting || p.behind
 	if err := p.planes.Apply(p.wanted); err != nil {
 		return err
 	}
@@ -64,7 +64,7 @@ func (p *Pipeline) applyOrRefuse() {
 
 // commit records what the planes have taken. New endpoints always count as a generation, and new rules if they are news.
 func (p *Pipeline) commit(next *plan.Revision, news bool) {
-	news = p.totals.follow(cmp.Or(p.inForce, new(plan.Revision)), next) && !p.renumbering || news
+	news = p.totals.follow(cmp.Or(p.inForce, new(plan.Revision)), next) && !p.lines.correcting || news
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.inForce = next; !p.behind {

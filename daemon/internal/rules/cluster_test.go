@@ -75,7 +75,7 @@ func (n *node) note(c *plan.Cluster) {
 	for _, e := range c.Endpoints {
 		addresses = append(addresses, e.Address.Addr().String())
 	}
-	if len(addresses) == 0 && c.ID != plan.OriginalDestination {
+	if len(addresses) == 0 && c.ID != plan.OriginalDestination && !c.RealName {
 		n.t.Errorf("%s is in force with no endpoint", c.ID)
 	}
 	n.clusters[plan.ClusterID(strings.Replace(string(c.ID), ".shop.svc.cluster.local:80", "", 1))] = strings.Join(addresses, " ")
@@ -105,24 +105,27 @@ func startNode(t *testing.T, api *apisim.Server, dir string, all bool) *node {
 }
 
 func startNodeWith(t *testing.T, api *apisim.Server, dir string, all bool, wrap func(*kubernetes.Source) source.Source) *node {
-	must := func(err error) {
-		if t.Helper(); err != nil {
-			t.Fatal(err)
-		}
+	kubeconfig := filepath.Join(dir, "kubeconfig")
+	must(t, os.WriteFile(kubeconfig, api.Kubeconfig(), 0o600))
+	cluster, err := kubernetes.New(kubernetes.Options{Kubeconfig: kubeconfig, NodeName: "here", Logger: slog.New(slog.DiscardHandler)})
+	must(t, err)
+	return startWith(t, wrap(cluster), config.Options{NodeName: "here", AllServices: all}, dir)
+}
+
+func must(t *testing.T, err error) {
+	if t.Helper(); err != nil {
+		t.Fatal(err)
 	}
-	kubeconfig, log := filepath.Join(dir, "kubeconfig"), slog.New(slog.DiscardHandler)
-	must(os.WriteFile(kubeconfig, api.Kubeconfig(), 0o600))
-	cluster, err := kubernetes.New(kubernetes.Options{Kubeconfig: kubeconfig, NodeName: "here", Logger: log})
-	must(err)
-	n := &node{t: t, Pipeline: New(Options{
-		Config: config.Options{NodeName: "here", AllServices: all}, Journal: filepath.Join(dir, "journal"), ResolveInterval: time.Hour, Log: log,
-	})}
+}
+
+func startWith(t *testing.T, src source.Source, opts config.Options, dir string) *node {
+	n := &node{t: t, Pipeline: New(Options{Config: opts, Journal: filepath.Join(dir, "journal"), ResolveInterval: time.Hour, Log: slog.New(slog.DiscardHandler)})}
 	ctx, cancel := context.WithCancel(t.Context())
 	var running sync.WaitGroup
 	n.stop = sync.OnceFunc(func() { cancel(); running.Wait(); n.Close() })
 	t.Cleanup(n.stop)
-	must(n.Load(ctx, []source.Source{wrap(cluster)}, func() bool { return true }))
-	must(n.Start(n, true))
+	must(t, n.Load(ctx, []source.Source{src}, func() bool { return true }))
+	must(t, n.Start(n, true))
 	running.Go(func() { _ = n.Run(ctx) }) // The source never fails.
 	return n
 }

@@ -120,7 +120,7 @@ func (p *Pipeline) revise() (newNeeds bool) {
 	for _, name := range step.Admitted {
 		p.unsaved[name] = true
 	}
-	if first || step.Serial != p.planned.Serial && !p.renumbering {
+	if first || step.Serial != p.planned.Serial && !p.lines.correcting {
 		p.mu.Lock()
 		p.state.Plans++
 		p.mu.Unlock()

@@ -11,7 +11,6 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"math"
 	"net"
 	"net/netip"
 	"slices"
@@ -37,9 +36,6 @@ const (
 	// reportDelay keeps the diagnostics off the path of endpoint changes, and of all changes once there are more than manyProblems.
 	reportDelay  = 100 * time.Millisecond
 	manyProblems = 256
-	// Documents that an edit has moved are read again once their file has been left alone for renumberDelay, a batch at a time.
-	renumberDelay, renumberPause = 2 * time.Second, 10 * time.Millisecond
-	renumberBatch                = 64
 )
 
 // Planes is the kernel and the proxy. After an error, both are as they were.
@@ -94,15 +90,14 @@ type Pipeline struct {
 	planned *plan.Revision
 	needs   model.Needs
 	// wanted is resolvedFrom, which is mostly planned, with answers and findings.
-	wanted, resolvedFrom     *plan.Revision
-	retry, reports, renumber <-chan time.Time
+	wanted, resolvedFrom *plan.Revision
+	retry, reports       <-chan time.Time
 	// behind says that wanted is not in force: the planes have refused it, or it is held until it has inputs that it needs.
 	behind, held bool
-	// renumbering says that the update under way only corrects lines.
-	renumbering bool
-	totals      totals
-	assigned    savedAddresses
-	flat        flattened
+	lines        lines
+	totals       totals
+	assigned     savedAddresses
+	flat         flattened
 
 	mu      sync.Mutex // Guards the rest, which only the pipeline's goroutine writes.
 	inForce *plan.Revision
@@ -207,6 +202,9 @@ func (p *Pipeline) inform(starting bool) {
 // Run follows the sources until ctx ends or one of them fails.
 func (p *Pipeline) Run(ctx context.Context) error {
 	p.health.Start()
+	if p.lines.moved.Store(p.store.Moved()); p.store.Moved() {
+		p.report()
+	}
 	for ctx.Err() == nil {
 		p.inform(false)
 		p.save()
@@ -226,8 +224,8 @@ func (p *Pipeline) Run(ctx context.Context) error {
 			p.applyClusters(p.health.Refreshed())
 		case <-p.retry:
 			p.applyOrRefuse()
-		case <-p.renumber:
-			p.correctLines(renumberBatch)
+		case <-p.lines.due:
+			p.correctLines()
 		case <-p.reports:
 			p.report()
 		}
@@ -236,35 +234,18 @@ func (p *Pipeline) Run(ctx context.Context) error {
 }
 
 func (p *Pipeline) step(ctx context.Context) {
-	before, wasHeld, moved := p.wanted, p.held, p.store.Moved()
+	before, wasHeld := p.wanted, p.held
 	p.update(ctx)
 	newRules, patience := p.planned.Serial != before.Serial, time.Duration(0)
 	if newRules {
 		patience = lookupPatience
 	}
 	p.forgetRealNames(p.resolve(p.planned, patience))
-	if p.advance(before); p.store.Moved() > moved {
-		p.renumber = time.After(renumberDelay)
-	}
+	p.advance(before)
+	p.lines.moved.Store(p.store.Moved())
 	if (newRules || wasHeld != p.held) && len(p.state.Diagnostics) <= manyProblems {
 		p.report()
 	} else if p.reports == nil {
-		p.reports = time.After(reportDelay)
-	}
-}
-
-// correctLines reads again some of the documents that an edit has moved.
-func (p *Pipeline) correctLines(limit int) {
-	p.renumber, p.renumbering = nil, true
-	p.store.Renumber(limit)
-	before := p.wanted
-	p.revise()
-	p.resolve(p.planned, 0)
-	p.advance(before)
-	if p.renumbering = false; p.store.Moved() > 0 {
-		p.renumber = time.After(renumberPause)
-	}
-	if p.reports == nil {
 		p.reports = time.After(reportDelay)
 	}
 }
@@ -290,7 +271,6 @@ func (p *Pipeline) Reload(ctx context.Context) {
 	}
 	p.Between(ctx, func() {
 		p.step(ctx)
-		p.correctLines(math.MaxInt)
 		p.report()
 	})
 }

@@ -49,7 +49,9 @@ func addHealth(s *admin.Source, src source.Source) {
 
 // report tells the log, the sources and State what is wrong with the inputs.
 func (p *Pipeline) report() {
-	p.reports = nil
+	if p.reports = nil; p.planes != nil && p.lines.due == nil {
+		p.correctSomeLines()
+	}
 	all := p.store.Diagnostics()
 	for _, name := range slices.Sorted(maps.Keys(p.unreadable)) {
 		if err := p.unreadable[name]; errors.Is(err, files.ErrDangling) {

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -141,7 +142,15 @@ func readFile(path string) ([]byte, error) {
 		return nil, plain(err)
 	}
 	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxSize+1))
+	var text bytes.Buffer
+	if info, err := file.Stat(); err == nil {
+		text.Grow(int(min(info.Size(), maxSize)) + bytes.MinRead) // Growing by steps would copy a large file several times.
+	}
+	_, err = text.ReadFrom(io.LimitReader(file, maxSize+1))
+	data := text.Bytes()
+	if len(data) < 8*bytes.MinRead { // It is kept, and the room to spare would be much of it.
+		data = bytes.Clone(data)
+	}
 	if len(data) > maxSize {
 		return nil, fmt.Errorf("larger than %d MiB", maxSize>>20)
 	}
