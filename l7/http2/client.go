@@ -24,6 +24,8 @@ type ClientConn struct {
 	// changed is called on a goroutine of its own when the connection can take more streams, or no more ever.
 	changed func()
 	ready   chan struct{}
+	// backlog is the reader's.
+	backlog wire.Backlog
 
 	nextID           uint32
 	greeted, leaving bool
@@ -130,7 +132,7 @@ func (c *ClientConn) spent() bool { return c.err != nil || c.leaving || c.nextID
 func (c *ClientConn) idle(id uint32) bool { return id%2 == 0 || id >= c.nextID }
 func (c *ClientConn) reset() error        { return nil }
 func (c *ClientConn) ponged()             {}
-func (c *ClientConn) paused()             {}
+func (c *ClientConn) paused()             { c.backlog.Pause() }
 func (c *ClientConn) retired()            {}
 
 // MaxStreams returns how many streams the backend takes at once.
@@ -210,6 +212,7 @@ func (c *ClientConn) headers(b *block) error {
 	}
 	s := open.owner
 	s.answered = true
+	c.backlog.Answered(min(int(c.lastOpened-b.id)/2, len(c.streams)-1))
 	code, _ := message.ParseLength(b.pseudo[0].Value)
 	status := int(code)
 	switch {

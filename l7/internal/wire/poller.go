@@ -28,6 +28,8 @@ type poller struct {
 	batch batch
 	// turn is odd while a task is being carried. Whoever then makes it even has the seat.
 	turn atomic.Uint64
+	// lullUntil is by Now, or 0.
+	lullUntil atomic.Int64
 	// These belong to the watchdog.
 	seat     *seat
 	seenTurn uint64

@@ -81,6 +81,7 @@ func (s *seat) serve(uintptr) (lost bool) {
 		var timeout time.Duration
 		if s.holding {
 			timeout = longestHold
+			p.sitOut()
 		}
 		events, foreign, interrupted := p.gather(timeout)
 		if !p.runTasks() {
