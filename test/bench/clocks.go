@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"strconv"
 	"strings"
 	"time"
@@ -53,6 +54,29 @@ func (s *stage) readClocks(last reading, cores bool) (r reading, err error) {
 	}
 	r.at = time.Now()
 	return r, err
+}
+
+// foreignShare returns the share of a core that other work took while f ran. What f starts must still run when it returns.
+func (s *stage) foreignShare(f func() error) (float64, error) {
+	read := func() (reading, error) {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		r, err := s.readClocks(reading{}, true)
+		return r, errors.Join(err, unix.SchedSetaffinity(0, &s.allowed))
+	}
+	before, err := read()
+	if err == nil {
+		err = f()
+	}
+	if err != nil {
+		return 0, err
+	}
+	after, err := read()
+	foreign := after.busy - before.busy
+	for p, used := range after.cpu {
+		foreign -= used - before.cpu[p]
+	}
+	return float64(foreign) / float64(after.at.Sub(before.at)), err
 }
 
 // busyTime takes the text of timerList.

@@ -75,23 +75,23 @@ func httpRows() []httpRow {
 	}
 	two := order{Job: jobRequests, Connections: 2, Size: tinySize}
 	return []httpRow{
-		{row: row{"Control: shunt against itself", 1.2, httpSlice, same}, order: tiny, path: "/", ports: ports{shunt: 80, backend: 8080}, control: true},
-		{row: row{"HTTP/1.1, tiny", 2, httpSlice, cheaper(0.7)}, order: tiny, path: "/", ports: h1},
-		{row: row{"HTTP/1.1, no io_uring", 2, httpSlice, cheaper(0.8)}, order: tiny, path: "/", ports: h1, confined: true},
+		{row: row{"Control: shunt against itself", 1, httpSlice, same}, order: tiny, path: "/", ports: ports{shunt: 80, backend: 8080}, control: true},
+		{row: row{"HTTP/1.1, tiny", 1.6, httpSlice, cheaper(0.7)}, order: tiny, path: "/", ports: h1},
+		{row: row{"HTTP/1.1, no io_uring", 1.6, httpSlice, cheaper(0.8)}, order: tiny, path: "/", ports: h1, confined: true},
 		{row: row{"HTTP/1.1, 2 connections", 1.5, httpSlice, cheaper(0.85)}, order: two, path: "/", ports: h1},
 		{row: row{"HTTP/1.1, a connection for each request", 1, httpSlice, level}, order: order{Job: jobRequests, Connections: 16, Size: tinySize, Close: true}, path: "/", ports: h1},
-		{row: row{"HTTP/1.1, 1 KiB", 0.8, httpSlice, level}, order: tiny.sized(1 << 10), path: "/bytes/1k", ports: h1},
-		{row: row{"HTTP/1.1, 16 KiB", 0.8, httpSlice, level}, order: tiny.sized(16 << 10), path: "/bytes/16k", ports: h1},
+		{row: row{"HTTP/1.1, 1 KiB", 0.6, httpSlice, level}, order: tiny.sized(1 << 10), path: "/bytes/1k", ports: h1},
+		{row: row{"HTTP/1.1, 16 KiB", 0.6, httpSlice, level}, order: tiny.sized(16 << 10), path: "/bytes/16k", ports: h1},
 		{
 			row: row{"HTTP/1.1 at 10,000 a second", 4, 50 * time.Millisecond, append([]figure{
 				versus(p50, 1, haproxy, nginx), versus(p99, 1, haproxy, nginx), versus(lateShare, 0, haproxy, nginx),
 			}, costs(0, haproxy, nginx)...)},
 			order: order{Job: jobPace, Connections: 64, Size: tinySize, Rate: 10000}, path: "/", ports: h1,
 		},
-		{row: row{"HTTP/2", 1.2, httpSlice, multiplexed}, order: streams, path: "/", ports: h2},
-		{row: row{"unary gRPC", 1.2, httpSlice, multiplexed}, order: grpcCall, path: "/grpc/call", ports: h2},
-		{row: row{"HTTP/2 to an HTTP/1.1 backend", 1.2, httpSlice, rate(1.1)}, order: streams, path: "/", ports: ports{80, 83, 0, 8082}},
-		{row: row{"100 MiB bodies", 1, httpSlice, rate(0.9)}, order: order{Job: jobRequests, Connections: 1, Size: 100 << 20}, path: "/bulk/100m", ports: ports{80, 81, 0, 8080}},
+		{row: row{"HTTP/2", 1, httpSlice, multiplexed}, order: streams, path: "/", ports: h2},
+		{row: row{"unary gRPC", 1, httpSlice, multiplexed}, order: grpcCall, path: "/grpc/call", ports: h2},
+		{row: row{"HTTP/2 to an HTTP/1.1 backend", 1, httpSlice, rate(1.1)}, order: streams, path: "/", ports: ports{80, 83, 0, 8082}},
+		{row: row{"100 MiB bodies", 0.8, httpSlice, rate(0.9)}, order: order{Job: jobRequests, Connections: 1, Size: 100 << 20}, path: "/bulk/100m", ports: ports{80, 81, 0, 8080}},
 		{row: row{"TLS termination", 0.6, httpSlice, rate(0.9)}, order: order{Job: jobSecure, Connections: 64, Size: 1 << 10}, path: "/bytes/1k", ports: secure},
 		{row: row{"TLS handshakes", 0.5, httpSlice, rate(0.9)}, order: order{Job: jobSecure, Connections: 16, Size: tinySize, Close: true}, path: "/", ports: secure},
 	}

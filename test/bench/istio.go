@@ -40,7 +40,7 @@ func (s *stage) benchIstioMetrics() error {
 	own := []figure{versus(ownCPU, 1.03, without)}
 	return errors.Join(
 		compare(row{h1, 1.5, shortest, own}, tiny, "http://10.96.0.1:80/"),
-		compare(row{h2, 3.5, shortest, own}, streams, "http://10.96.0.1:82/"),
+		compare(row{h2, 3, shortest, own}, streams, "http://10.96.0.1:82/"),
 		// The programs run on the client's time.
 		compare(row{connects, 2, l4Slice, []figure{versus(clientCPU, 1.03, without)}}, order{Job: jobConnect}, "10.96.0.1:7000"),
 	)

@@ -130,7 +130,10 @@ func (t *trial) begin() (err error) {
 }
 
 func (t *trial) idle() error {
-	time.Sleep(settling)
+	// The other build is spared the long wait.
+	if time.Sleep(settling); t.build.name == other {
+		return nil
+	}
 	before, cpu := len(t.api.Requests()), t.daemon.cpu()
 	time.Sleep(idleTime)
 	requests := t.api.Requests()

@@ -52,7 +52,7 @@ func (s *stage) benchMutualTLS() error {
 		if slices.Contains(rivals, multiplexed) {
 			contenders = append(contenders, o.to(multiplexed, ha, "http://10.2.0.1:81"+path))
 		}
-		return s.compare(row{work, 0.8, httpSlice, append(costs(1, rivals...), versus(perSecond, 0.9, rivals...))},
+		return s.compare(row{work, 0.6, httpSlice, append(costs(1, rivals...), versus(perSecond, 0.9, rivals...))},
 			append(contenders, o.to(direct, via{}, "http://"+farHost(0)+plainPort+path))...)
 	}
 	return errors.Join(

@@ -14,7 +14,11 @@ type entry struct {
 }
 
 // sheet is one build's figures for some work.
-type sheet struct{ entries []entry }
+type sheet struct {
+	entries []entry
+	// foreign is the share of a core that other work took.
+	foreign float64
+}
 
 func (s *sheet) put(e entry) { s.entries = append(s.entries, e) }
 
@@ -35,7 +39,11 @@ func (s *stage) survey(work string, flags []string, fill func(build, *sheet) err
 	}
 	var sheets [2]sheet
 	for i, b := range s.builds(flags...) {
-		if err := s.scoped(func() error { return fill(b, &sheets[i]) }); err != nil {
+		err := s.scoped(func() (err error) {
+			sheets[i].foreign, err = s.foreignShare(func() error { return fill(b, &sheets[i]) })
+			return err
+		})
+		if err != nil {
 			return fmt.Errorf("%s, %s: %w", work, b.name, err)
 		}
 	}
@@ -45,16 +53,27 @@ func (s *stage) survey(work string, flags []string, fill func(build, *sheet) err
 }
 
 func (s *sheet) print(w io.Writer, beside *sheet) {
-	for i, e := range s.entries {
+	busy := s.foreign > busyShare
+	if busy {
+		fmt.Fprintf(w, "  THE MACHINE WAS BUSY: other work took %.0f%% of a core. A time that is too long is not judged.\n", 100*s.foreign)
+	}
+	// The other has the same entries in the same order, but may lack some.
+	others := beside.entries
+	for _, e := range s.entries {
 		fmt.Fprintf(w, "  %-46s %9.2f %-2s", e.name, e.value, e.unit)
 		if e.low != e.high {
 			fmt.Fprintf(w, " (%.2f to %.2f)", e.low, e.high)
 		}
 		if e.judged {
-			fmt.Fprintf(w, "  target %g: %s", e.limit, e.against(e.limit, true))
+			v := e.against(e.limit, true)
+			if busy && v == missed && (e.unit == "s" || e.unit == "ms") {
+				v = unresolved
+			}
+			fmt.Fprintf(w, "  target %g: %s", e.limit, v)
 		}
-		if i < len(beside.entries) && beside.entries[i].name == e.name {
-			fmt.Fprintf(w, "  [%s: %.2f]", other, beside.entries[i].value)
+		if len(others) > 0 && others[0].name == e.name {
+			fmt.Fprintf(w, "  [%s: %.2f]", other, others[0].value)
+			others = others[1:]
 		}
 		fmt.Fprintln(w)
 	}

@@ -84,6 +84,33 @@ func TestWorkPutOffIsChargedToItsProxy(t *testing.T) {
 	}
 }
 
+func TestSheetJudgesAndShowsTheOtherBuild(t *testing.T) {
+	var own, beside sheet
+	own.add("size", 31, "MB", 30)
+	own.addNone("idle", 0)
+	own.put(entry{"change", "ms", interval{19, 18, 21}, 20, true})
+	beside.add("size", 29, "MB", 30)
+	beside.add("change", 70, "ms", 20)
+	var out strings.Builder
+	own.print(&out, &beside)
+	const want = "size 31.00 MB target 30: MISSED [other shunt: 29.00] idle 0.00 target 0: met " +
+		"change 19.00 ms (18.00 to 21.00) target 20: not resolved [other shunt: 70.00]"
+	if got := strings.Join(strings.Fields(out.String()), " "); got != want {
+		t.Error(got)
+	}
+}
+
+func TestBusyMachineExcusesATimeButNoSize(t *testing.T) {
+	own := sheet{foreign: 0.5}
+	own.add("start", 30, "s", 20)
+	own.add("size", 31, "MB", 30)
+	var out strings.Builder
+	own.print(&out, &sheet{})
+	if text := out.String(); !strings.Contains(text, "target 20: not resolved") || !strings.Contains(text, "target 30: MISSED") {
+		t.Error(text)
+	}
+}
+
 func TestBusyTimeIsOfOneCore(t *testing.T) {
 	const text = "now at 9000 nsecs\n\ncpu: 1\n  .idle_sleeptime : 1000 nsecs\n  .iowait_sleeptime: 200 nsecs\n" +
 		"\ncpu: 10\n  .idle_sleeptime : 5000 nsecs\n  .iowait_sleeptime: 30 nsecs\n"
