@@ -276,22 +276,3 @@ func TestAChangeCostsTheSameAtAnySize(t *testing.T) {
 		}
 	}
 }
-
-func BenchmarkChange(b *testing.B) {
-	for name, f := range fleets {
-		b.Run(name, func(b *testing.B) {
-			store := config.NewStore(config.Options{Identity: name == "a policy"})
-			store.Put(file("edge", configtest.Istio("Gateway", "edge", "{servers: [{port: {number: 8080, name: http, protocol: HTTP}, hosts: ['*']}]}")))
-			for i := range 10_000 {
-				for j, text := range f(i, 0) {
-					store.Put(file(fmt.Sprint(i, " ", j), text))
-				}
-			}
-			store.Revise()
-			for n := 1; b.Loop(); n++ {
-				store.Put(file("3 0", f(3, n%2)[0]))
-				store.Revise()
-			}
-		})
-	}
-}

@@ -94,7 +94,7 @@ func (p *Planner) relist(t *hostTable) {
 		at = rangesOn(at.Transport, at.Port)
 	}
 	if site := p.sites[at]; site != nil {
-		for _, c := range site.claims {
+		for _, c := range site.claimsWith(math.MaxInt) {
 			if c.key == t.key && !c.withdrawn {
 				p.schedule(&p.hosts[c.by.Name].list)
 			}

@@ -12,8 +12,10 @@ import (
 // The two transports of model.OtherPorts share one.
 type site struct {
 	unit
-	key       FrontendKey
-	claims    []*claim
+	key    FrontendKey
+	claims []*claim
+	// crowds holds, by family and oldest first, the claims that are only among the hosts of a port at every address. There may be thousands.
+	crowds    *[2][]*claim
 	listeners []*Entry
 	frontends []*Frontend
 	// shared is what isShared has said of a single address.
@@ -26,7 +28,7 @@ type claim struct {
 	port *servicePort
 	by   *service
 	// spared keeps a service that is not steered out of a range. everywhere says that the port is captured at every address too.
-	spared, everywhere, withdrawn bool
+	spared, everywhere, inCrowd, withdrawn bool
 }
 
 // rangesOn is the key of the site that has the ranges of a port.
@@ -51,14 +53,22 @@ func (p *Planner) site(key FrontendKey) *site {
 // claimAddresses replaces the claims of a host's services.
 func (p *Planner) claimAddresses(h *host) {
 	for _, c := range h.claims {
-		c.withdrawn = true
-		p.schedule(&p.site(c.key).unit)
+		at := p.site(c.key)
+		if c.withdrawn = true; c.inCrowd {
+			at.fileInCrowd(c, false)
+		}
+		p.schedule(&at.unit)
 	}
 	h.claims = nil
 	add := func(c claim, prefix netip.Prefix) {
 		c.key = FrontendKey{c.port.Transport, prefix, c.port.Number}
 		at := p.site(c.key)
-		h.claims, at.claims = append(h.claims, &c), append(at.claims, &c)
+		c.inCrowd = c.everywhere && prefix.Bits() == 0 && c.port.Protocol.IsHTTP() && p.isPickedByHost(c.port, c.key) && !c.port.part.OnLoopback
+		if h.claims = append(h.claims, &c); c.inCrowd {
+			at.fileInCrowd(&c, true)
+		} else {
+			at.claims = append(at.claims, &c)
+		}
 		p.schedule(&at.unit)
 	}
 	for _, s := range p.services.byName[h.name] {
@@ -93,17 +103,41 @@ func (p *Planner) claimAddresses(h *host) {
 	}
 }
 
-// claimants returns the ports that claim each key of a site, oldest first.
+func oldestClaim(a, b *claim) int { return a.by.seniority.compare(b.by.seniority) }
+
+func (s *site) fileInCrowd(c *claim, add bool) {
+	if s.crowds == nil {
+		s.crowds = new([2][]*claim)
+	}
+	crowd := &s.crowds[count(c.key.Prefix.Addr().Is6())]
+	*crowd = sorted(*crowd, c, add, oldestClaim)
+}
+
+// claimsWith returns a site's, with up to so many of each crowd.
+func (s *site) claimsWith(ofCrowd int) []*claim {
+	if s.crowds == nil {
+		return s.claims
+	}
+	v4, v6 := s.crowds[0], s.crowds[1]
+	return slices.Concat(s.claims, v4[:min(len(v4), ofCrowd)], v6[:min(len(v6), ofCrowd)])
+}
+
+// claimants returns the ports that claim each key of a site, oldest first. A frontend
+// depends only on the oldest of a crowd, and on whether that is alone, so two stand for it.
 func (p *Planner) claimants(at *site) map[FrontendKey][]*servicePort {
 	at.claims = slices.DeleteFunc(at.claims, func(c *claim) bool { return c.withdrawn })
-	slices.SortStableFunc(at.claims, func(a, b *claim) int { return a.by.seniority.compare(b.by.seniority) })
+	slices.SortStableFunc(at.claims, oldestClaim)
+	all := at.claimsWith(2)
+	if at.crowds != nil {
+		slices.SortStableFunc(all, oldestClaim)
+	}
 	claims := map[FrontendKey][]*servicePort{}
 	if at.key == rangesOn(model.TCP, at.key.Port) && p.outsideHosts[at.key.Port] > 0 {
 		for _, prefix := range everyAddress {
 			claims[FrontendKey{model.TCP, prefix, at.key.Port}] = nil
 		}
 	}
-	for _, c := range at.claims {
+	for _, c := range all {
 		if !c.spared {
 			claims[c.key] = append(claims[c.key], c.port)
 		}

@@ -197,7 +197,7 @@ func (p *Planner) reviseZone(z *zone, selectors []model.Labels) {
 	names := z.redefined
 	if len(selectors) > 0 {
 		for h := range z.hosts {
-			if p.mayPick(h, selectors) {
+			if mayPick(h, selectors) {
 				names = append(names, h.name)
 			}
 		}
@@ -209,7 +209,7 @@ func (p *Planner) reviseZone(z *zone, selectors []model.Labels) {
 	if len(doors) > 0 {
 		selectors = append(selectors, doors...)
 		for h := range z.hosts {
-			if p.mayPick(h, doors) {
+			if mayPick(h, doors) {
 				names = append(names, h.name)
 			}
 		}
@@ -233,7 +233,11 @@ func (p *Planner) reviseZone(z *zone, selectors []model.Labels) {
 }
 
 // mayPick reports whether one of some selectors may pick a workload behind a host.
-func (p *Planner) mayPick(h *host, selectors []model.Labels) bool {
+func mayPick(h *host, selectors []model.Labels) bool {
+	const many = 64 // Past that it is quicker to assume so.
+	if len(selectors) > many {
+		return true
+	}
 	for _, e := range h.definitions {
 		d := definitionOf(e)
 		for _, selector := range selectors {
