@@ -25,6 +25,8 @@ const (
 	// Streams wait while maxQueued bytes are unwritten. A peer that makes it maxOwed with frames that need an answer is dropped.
 	maxQueued = 128 << 10
 	maxOwed   = 4 << 20
+	// freeQueued spares small answers the budget, which all cores share.
+	freeQueued = 2 << 10
 )
 
 // role is what differs between a server and a client. Its methods are called with mu held, but for paused.
@@ -177,9 +179,9 @@ func (c *conn) sendReset(id uint32, code http2.ErrCode) {
 // batches keeps the write buffers of connections that have nothing to send.
 var batches = sync.Pool{New: func() any { return new([]byte) }}
 
-// charge counts data that is queued for a client against its budget.
+// charge counts data that is about to be queued for a client against its budget, but for the first freeQueued bytes.
 func (c *conn) charge(n int) {
-	if c.budget != nil {
+	if c.budget != nil && len(c.out)+n > freeQueued {
 		c.budget.Hold(n)
 		c.charged += n
 	}

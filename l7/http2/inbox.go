@@ -11,6 +11,8 @@ import (
 const (
 	leastPieceBits, mostPieceBits = 8, 15
 	mostPiece                     = 1 << mostPieceBits
+	// freePiece is the largest that is not charged. A stream has at most two such, which are small beside the stream itself.
+	freePiece = 512
 )
 
 // piece is received data.
@@ -23,7 +25,9 @@ var pieces [mostPieceBits + 1]sync.Pool
 
 func newPiece(size int, budget *message.Budget) *piece {
 	class := min(max(bits.Len(uint(size-1)), leastPieceBits), mostPieceBits)
-	budget.Hold(1 << class)
+	if 1<<class > freePiece {
+		budget.Hold(1 << class)
+	}
 	if p, ok := pieces[class].Get().(*piece); ok {
 		return p
 	}
@@ -31,12 +35,15 @@ func newPiece(size int, budget *message.Budget) *piece {
 }
 
 func (p *piece) free(budget *message.Budget) {
-	budget.Release(cap(p.data))
+	if cap(p.data) > freePiece {
+		budget.Release(cap(p.data))
+	}
 	p.data, p.next = p.data[:0], nil
 	pieces[bits.Len(uint(cap(p.data)-1))].Put(p)
 }
 
 // inbox is a stream's received data. Its memory is charged to the budget for as long as it is held.
+// A small body is not, since all cores that serve a workload would write to its budget for each request.
 type inbox struct {
 	budget      *message.Budget
 	first, last *piece

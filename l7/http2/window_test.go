@@ -117,3 +117,19 @@ func TestAStreamThatWaitsItsTurnIsNotStalled(t *testing.T) {
 		}
 	})
 }
+
+func TestOnlyALargeBodyIsCharged(t *testing.T) {
+	t.Parallel()
+	for size, wantFree := range map[int]bool{freePiece: true, freePiece + 1: false} {
+		budget, free := &message.Budget{Limit: testBudget}, make(chan bool)
+		_, p := newClient(t, budget, func(c message.Client) {
+			_, _, _ = c.Next()
+			free <- budget.Take(testBudget)
+		})
+		p.head(1, postHead, false)
+		must(t, p.WriteData(1, true, make([]byte, size)))
+		if got := <-free; got != wantFree {
+			t.Errorf("with a body of %d bytes, the budget is untouched: %v", size, got)
+		}
+	}
+}
