@@ -28,14 +28,21 @@ type yamlConverter struct {
 	err                           *syntaxError
 }
 
-// parseYAML reads a stream of documents. After one that is malformed it goes
-// on with the next, so that one run reports the errors of all of them.
-func parseYAML(name, text string) (roots []*Node, errs []*syntaxError) {
-	const maxErrors = 20
-	c := yamlConverter{file: &name}
+// parseYAML reads a stream of documents.
+func parseYAML(name, text string) ([]*Node, []*syntaxError) {
 	if line := overfullDocument(text); line > 0 {
 		return nil, []*syntaxError{{line, "the YAML document is too large; split it, or write it as JSON", true}}
 	}
+	if roots, ok := parseEveryday(name, text); ok {
+		return roots, nil
+	}
+	return parseAnyYAML(name, text)
+}
+
+// parseAnyYAML goes on after a malformed document with the next, so that one run reports the errors of all of them.
+func parseAnyYAML(name, text string) (roots []*Node, errs []*syntaxError) {
+	const maxErrors = 20
+	c := yamlConverter{file: &name}
 	decoder := yaml.NewDecoder(strings.NewReader(text))
 	for lastGood := 0; len(errs) < maxErrors; {
 		var document yaml.Node
