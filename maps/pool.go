@@ -77,7 +77,11 @@ func (image *poolImage) addFamily(all []plan.Endpoint, inFamily func(netip.Addr)
 		tier = ring(tier)
 	}
 	span := bpf.ShuntSpan{First: uint32(len(image.endpoints)), Count: uint32(len(tier)), Total: total, Stride: uint32(spread.Stride(uint64(total), len(weights)))}
-	image.endpoints = append(image.endpoints, tier...)
+	if image.endpoints == nil {
+		image.endpoints = tier
+	} else {
+		image.endpoints = append(image.endpoints, tier...)
+	}
 	return span
 }
 

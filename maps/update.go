@@ -46,7 +46,16 @@ func (u *update) take(a *arena, count int) extent {
 		return extent{}
 	}
 	var e extent
-	e, u.err = a.take(count)
+	if e, u.err = a.take(count); e.count == 0 {
+		return e
+	}
+	// The extents of a large update mostly follow each other, and are then kept as one.
+	for i := len(u.taken) - 1; i >= max(0, len(u.taken)-2*len(bpf.Sizes{})); i-- {
+		if last := &u.taken[i]; last.arena == a && last.first+last.count == e.first {
+			last.count += e.count
+			return e
+		}
+	}
 	u.taken = append(u.taken, e)
 	return e
 }
@@ -287,7 +296,11 @@ func (u *update) publish(frontends map[plan.FrontendKey]*frontend, replaced []*p
 			u.retire(old.tests, old.actions, old.targets)
 		}
 	}
-	maps.Copy(u.frontends, frontends)
+	if len(u.frontends) == 0 {
+		u.frontends = frontends // A copy would add to the peak of a start.
+	} else {
+		maps.Copy(u.frontends, frontends)
+	}
 }
 
 // publishClusters gives the slots that stay their new endpoints. What it retires is not freed before the update has ended.
@@ -316,8 +329,12 @@ func (u *update) publishClusters() {
 }
 
 func (u *update) publishCounters(replaced []*plan.Frontend) {
+	last := u.counters
+	if len(last) == 0 {
+		u.counters = u.nextCounters
+	}
 	for key, c := range u.nextCounters {
-		c.users += u.counters[key].users
+		c.users += last[key].users
 		u.counters[key], u.names[c.first] = c, key
 	}
 	for _, f := range replaced {
