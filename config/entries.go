@@ -45,19 +45,20 @@ func (l *linker) link(g *group, withdrawn map[plan.Order]*plan.Entry) {
 	for _, o := range slices.Concat(r.common, g.objects) {
 		objects = append(objects, o.Object)
 	}
-	var given, cfg model.Config
+	given, cfg := &l.models[0], &l.models[1]
+	defer clear(l.models[:])
 	var diags model.Diagnostics
 	var reminders map[string]netip.Addr
-	for again := true; again; again = l.supply(g, &cfg, &given) {
-		cfg, diags = given, nil
+	for again := true; again; again = l.supply(g, cfg, given) {
+		*cfg, diags = *given, nil
 		cfg.Services = slices.Clone(cfg.Services) // A reader may insert.
 		switch l.linked += uint64(len(objects)); id {
 		case kubeReader:
-			l.kube.Add(objects[0], &cfg)
+			l.kube.Add(objects[0], cfg)
 		case consulReader:
-			reminders = consul.Relink(opts.Remembered, objects, opts, &cfg, &diags)
+			reminders = consul.Relink(opts.Remembered, objects, opts, cfg, &diags)
 		default:
-			readers[id].link(objects, opts, &cfg, &diags)
+			readers[id].link(objects, opts, cfg, &diags)
 		}
 	}
 	for _, t := range g.asks {
@@ -81,7 +82,7 @@ func (l *linker) link(g *group, withdrawn map[plan.Order]*plan.Entry) {
 		order.Minor, counts[first] = first.Minor+counts[first], counts[first]+1
 		g.entries, g.logged = append(g.entries, l.enter(order, item, withdrawn)), g.logged || isLogged(item)
 	}
-	plan.Items(&cfg, add)
+	plan.Items(cfg, add)
 	for name, address := range reminders {
 		add(&plan.Reminder{Name: name, Address: address})
 	}

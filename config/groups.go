@@ -18,6 +18,8 @@ type linker struct {
 	opts    dialect.Options
 	readers [readerCount]readerState
 	kube    *kube.Index
+	// models are room for what one group is given, and what it makes.
+	models [2]model.Config
 	// owner returns the object in force that has a key, or nil.
 	owner func(objectKey) *object
 

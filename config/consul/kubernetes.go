@@ -100,8 +100,8 @@ func (l *linker) kubeInstances(s *service, ports []model.Port) []*instance {
 		e.Ports, e.OnlyListedPorts = numbers, true
 		instances = append(instances, podInstance(s.name, e))
 	}
-	for _, e := range s.kube.Endpoints {
-		add(e, func(p model.Port) string { return p.Name })
+	for e := range s.kube.AllEndpoints() {
+		add(*e, func(p model.Port) string { return p.Name })
 	}
 	if len(s.kube.Selector) == 0 {
 		return instances

@@ -54,11 +54,15 @@ func StandsAlone(object dialect.Object) bool {
 	return false
 }
 
-// Add adds a Secret to a model, or a Service with its present endpoints.
+// Add adds a Secret to a model, or a Service with its present endpoints, which may be Replicas.
 func (x *Index) Add(object dialect.Object, cfg *model.Config) {
 	switch o := object.(type) {
 	case *service:
-		cfg.Services = append(cfg.Services, x.define(o))
+		def := x.define(o)
+		if replicas := model.Replicate(def.Endpoints); replicas != nil {
+			def.Endpoints, def.Replicas = nil, replicas
+		}
+		cfg.Services = append(cfg.Services, def)
 	case *secret:
 		cfg.Secrets = append(cfg.Secrets, &o.Secret)
 	}

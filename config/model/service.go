@@ -90,6 +90,8 @@ type Service struct {
 	// Passthrough sends traffic on to the address that was dialled.
 	Passthrough bool
 	Endpoints   []Endpoint
+	// Replicas are more of them, in a quarter of the room. AllEndpoints has both.
+	Replicas []Replica `json:",omitempty"`
 	// Selector, if not empty, adds the Instances of Namespace that it selects.
 	Selector Labels
 	// ListsPods says that Endpoints account for the pods that Selector picks.

@@ -69,6 +69,9 @@ type Planner struct {
 	// unit is the one that is running, and run its number among the runs.
 	unit      *unit
 	run, runs uint64
+	// These are room to list one cluster's endpoints in.
+	scratch []located
+	listed  []Endpoint
 
 	// What units have made for each other.
 	services registry

@@ -3,6 +3,7 @@ package plan
 import (
 	"cmp"
 	"net/netip"
+	"reflect"
 	"slices"
 
 	"shunt/config/model"
@@ -26,7 +27,7 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 	if !c.listsEndpoints() {
 		return nil, nil
 	}
-	var all []located
+	all := p.scratch[:0]
 	add := func(part *model.Service, e *model.Endpoint, port model.Port, key string) {
 		number, listed := e.Ports[key]
 		if !listed && e.OnlyListedPorts || !selects(recipe.selectors[0], e) || !selects(recipe.selectors[1], e) {
@@ -40,8 +41,8 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 		if !ok {
 			continue
 		}
-		for i := range part.Endpoints {
-			add(part, &part.Endpoints[i], port, port.Name)
+		for e := range part.AllEndpoints() {
+			add(part, e, port, port.Name)
 		}
 		for _, instance := range p.selected(part) {
 			if _, named := instance.Ports[port.TargetName]; named && port.TargetName != "" {
@@ -55,25 +56,40 @@ func (p *Planner) endpoints(s *service, recipe *clusterRecipe) (static, lookups 
 			}
 		}
 	}
+	p.scratch = all
+	defer clear(all)
 	all = p.applyLocality(distinct(all), c.Policy, recipe.near)
 	if len(p.callerKeys(c.Policy)) > 0 {
-		recipe.places = all
+		recipe.places = slices.Clone(all)
 	}
 	slices.SortStableFunc(all, func(a, b located) int { return cmp.Compare(a.Priority, b.Priority) })
 
-	tier := uint32(0)
+	tier, static := uint32(0), p.listed[:0]
 	for i, e := range all {
 		if i > 0 && e.Priority != all[i-1].Priority {
 			tier++
 		}
 		if e.Priority = tier; e.Address.Addr().IsValid() {
-			static = append(slices.Grow(static, len(all)-i), e.Endpoint)
+			static = append(static, e.Endpoint)
 		} else {
 			lookups = append(lookups, e.Endpoint)
 		}
 	}
-	return slices.Clip(static), lookups
+	if p.listed = static; len(static) == 0 {
+		return nil, lookups
+	}
+	defer clear(static)
+	// Ports often lead to one target port, and callers with different policies to the same endpoints.
+	for _, other := range s.clusters[:min(len(s.clusters), mostCompared)] {
+		if known := other.cluster.Endpoints; len(known) == len(static) && known[0].Address == static[0].Address && reflect.DeepEqual(known, static) {
+			return known, lookups
+		}
+	}
+	return slices.Clip(slices.Clone(static)), lookups
 }
+
+// mostCompared bounds the clusters of a service in which a list of endpoints is sought.
+const mostCompared = 8
 
 // distinct sorts endpoints by address, and keeps the most preferred of those that share one.
 func distinct(all []located) []located {

@@ -63,7 +63,7 @@ func each[T any](list []*T, visit func(Item)) {
 	}
 }
 
-// SameButEndpoints reports whether two items are services that differ at most in their Endpoints and ListsPods.
+// SameButEndpoints reports whether two items are services that differ at most in their Endpoints, Replicas and ListsPods.
 func SameButEndpoints(old, next Item) bool {
 	a, isService := old.(*model.Service)
 	b, isToo := next.(*model.Service)
@@ -71,7 +71,7 @@ func SameButEndpoints(old, next Item) bool {
 		return false
 	}
 	same := *a
-	same.Endpoints, same.ListsPods = b.Endpoints, b.ListsPods
+	same.Endpoints, same.Replicas, same.ListsPods = b.Endpoints, b.Replicas, b.ListsPods
 	return reflect.DeepEqual(&same, b)
 }
 

@@ -106,8 +106,12 @@ func (v *view) lintDestination(d *model.Destination) {
 		labels = subset.Labels
 	}
 	for _, part := range s.parts {
-		if slices.ContainsFunc(part.Endpoints, func(e model.Endpoint) bool { return selects(labels, &e) }) ||
-			slices.ContainsFunc(v.selected(part), func(i *model.Instance) bool { return selects(labels, &i.Endpoint) }) {
+		for e := range part.AllEndpoints() {
+			if selects(labels, e) {
+				return
+			}
+		}
+		if slices.ContainsFunc(v.selected(part), func(i *model.Instance) bool { return selects(labels, &i.Endpoint) }) {
 			return
 		}
 	}

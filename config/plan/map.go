@@ -174,7 +174,7 @@ func (e *Editor[K, V]) set(p pair[K, V]) {
 	}
 	if len(n.pairs) < leafSize || shift >= hashBits {
 		if len(n.pairs) == cap(n.pairs) { // Doubling would leave a quarter of all room unused.
-			n.pairs = append(make([]pair[K, V], 0, len(n.pairs)+2), n.pairs...)
+			n.pairs = append(make([]pair[K, V], 0, len(n.pairs)+4), n.pairs...)
 		}
 		n.pairs, e.size = append(n.pairs, p), e.size+1
 		return

@@ -115,7 +115,7 @@ func (p *Planner) addName(h *host, s *service, prefix string, tier uint8, name N
 func (p *Planner) addEndpointNames(h *host, s *service) {
 	addresses := map[string][]netip.Addr{}
 	for _, part := range s.parts {
-		for _, e := range part.Endpoints {
+		for e := range part.AllEndpoints() {
 			if part.Headless && e.Name != "" && e.Address.IsValid() {
 				addresses[e.Name] = appendNew(addresses[e.Name], e.Address)
 			}

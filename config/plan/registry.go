@@ -156,7 +156,7 @@ func (p *servicePort) addresses() []netip.Prefix {
 			prefixes = appendNew(prefixes, canonicalPrefix(prefix))
 		}
 		if part.Headless {
-			for _, e := range part.Endpoints {
+			for e := range part.AllEndpoints() {
 				if e.Address.IsValid() {
 					prefixes = appendNew(prefixes, singleIP(e.Address))
 				}

@@ -43,7 +43,8 @@ func (p *Planner) isShared(key FrontendKey, ports []*servicePort) bool {
 	first := ports[0]
 	return slices.ContainsFunc(ports, func(port *servicePort) bool {
 		return port.service.Name != first.service.Name && (port.part.Origin != first.part.Origin ||
-			p.isNamed(port.service) || p.isNamed(first.service) || !reflect.DeepEqual(port.part.Endpoints, first.part.Endpoints))
+			p.isNamed(port.service) || p.isNamed(first.service) || !reflect.DeepEqual(port.part.Endpoints, first.part.Endpoints) ||
+			!reflect.DeepEqual(port.part.Replicas, first.part.Replicas))
 	})
 }
 

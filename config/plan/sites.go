@@ -124,14 +124,14 @@ func (s *site) claimsWith(ofCrowd int) []*claim {
 
 // claimants returns the ports that claim each key of a site, oldest first. A frontend
 // depends only on the oldest of a crowd, and on whether that is alone, so two stand for it.
-func (p *Planner) claimants(at *site) map[FrontendKey][]*servicePort {
+// The caller makes the map, which can then stay on its stack.
+func (p *Planner) claimants(at *site, claims map[FrontendKey][]*servicePort) map[FrontendKey][]*servicePort {
 	at.claims = slices.DeleteFunc(at.claims, func(c *claim) bool { return c.withdrawn })
 	slices.SortStableFunc(at.claims, oldestClaim)
 	all := at.claimsWith(2)
 	if at.crowds != nil {
 		slices.SortStableFunc(all, oldestClaim)
 	}
-	claims := map[FrontendKey][]*servicePort{}
 	if at.key == rangesOn(model.TCP, at.key.Port) && p.outsideHosts[at.key.Port] > 0 {
 		for _, prefix := range everyAddress {
 			claims[FrontendKey{model.TCP, prefix, at.key.Port}] = nil
@@ -147,7 +147,7 @@ func (p *Planner) claimants(at *site) map[FrontendKey][]*servicePort {
 
 // buildFrontends decides which destinations of a site the kernel captures, and what it does with each.
 func (p *Planner) buildFrontends(at *site) {
-	claims, frontends := p.claimants(at), map[FrontendKey]*Frontend{}
+	claims, frontends := p.claimants(at, map[FrontendKey][]*servicePort{}), map[FrontendKey]*Frontend{}
 	for _, e := range at.listeners {
 		p.interceptListener(e.Item.(*model.Listener), frontends)
 	}
@@ -222,7 +222,7 @@ func (c *claim) sparedFrontend() *Frontend {
 // recheckSharing follows new endpoints, which decide whether the hosts of one definition can share an address in the kernel.
 func (p *Planner) recheckSharing(h *host) {
 	for _, c := range h.claims {
-		if at := p.site(c.key); c.key.Prefix.IsSingleIP() && !c.spared && len(at.claims) > 1 && !at.due && p.isShared(c.key, p.claimants(at)[c.key]) != at.shared {
+		if at := p.site(c.key); c.key.Prefix.IsSingleIP() && !c.spared && len(at.claims) > 1 && !at.due && p.isShared(c.key, p.claimants(at, map[FrontendKey][]*servicePort{})[c.key]) != at.shared {
 			p.schedule(&at.unit)
 		}
 	}

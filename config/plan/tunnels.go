@@ -182,8 +182,7 @@ func (p *Planner) needsCapture(d *model.Service) bool {
 	if p.mesh == nil || !capturedOnDemand(d) {
 		return false
 	}
-	for i := range d.Endpoints {
-		e := &d.Endpoints[i]
+	for e := range d.AllEndpoints() {
 		if takesTunnel(d, p.listedPeer(d, e), func(port model.Port) uint16 { return e.Ports[port.Name] }) {
 			return true
 		}

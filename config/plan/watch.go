@@ -114,8 +114,7 @@ func (p *Planner) readInstances(h *host) {
 		if p.mesh == nil {
 			continue
 		}
-		for i := range d.Endpoints {
-			e := &d.Endpoints[i]
+		for e := range d.AllEndpoints() {
 			if len(d.Selector) == 0 && d.ListsPods || e.ServiceAccount != "" && (len(d.Selector) == 0 || !d.Selector.Selects(e.Labels)) {
 				p.read(about(aboutPodAt, e.Address))
 			}

@@ -244,8 +244,8 @@ func mayPick(h *host, selectors []model.Labels) bool {
 			if len(d.Selector) > 0 && canMeet(d.Selector, selector) {
 				return true
 			}
-			for i := range d.Endpoints {
-				if e := &d.Endpoints[i]; e.ServiceAccount != "" && selector.Selects(e.Labels) {
+			for e := range d.AllEndpoints() {
+				if e.ServiceAccount != "" && selector.Selects(e.Labels) {
 					return true
 				}
 			}

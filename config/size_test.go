@@ -1,0 +1,52 @@
+package config_test
+
+import (
+	"fmt"
+	"runtime"
+	"testing"
+
+	"shunt/config"
+)
+
+func appendKubeService(text []byte, n int) []byte {
+	text = fmt.Appendf(text, `---
+{apiVersion: v1, kind: Service, metadata: {name: s%d}, spec: {clusterIP: 10.96.%d.%d, ports: [{name: http, port: 80}, {name: tcp, port: 81}]}}
+---
+{apiVersion: networking.istio.io/v1, kind: VirtualService, metadata: {name: s%[1]d}, spec: {hosts: [s%[1]d], http: [{route: [{destination: {host: s%[1]d}}]}]}}
+---
+apiVersion: discovery.k8s.io/v1
+kind: EndpointSlice
+metadata: {name: s%[1]d, labels: {kubernetes.io/service-name: s%[1]d}}
+addressType: IPv4
+ports: [{name: http, port: 8080}, {name: tcp, port: 8080}]
+endpoints:
+`, n, n/250, n%250+1)
+	for i := range 10 {
+		text = fmt.Appendf(text, "  - addresses: [10.%d.%d.%d]\n", i, n/250, n%250+1)
+	}
+	return text
+}
+
+func TestTheBytesOfAService(t *testing.T) {
+	const services, mostKept, mostAllocated = 1000, 15_000, 50_000
+	var text []byte
+	for n := range services {
+		text = appendKubeService(text, n)
+	}
+	var before, after runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&before)
+	store := config.NewStore(config.Options{})
+	store.Put(config.Input{Name: "many.yaml", Data: text})
+	store.Revise()
+	runtime.GC()
+	runtime.ReadMemStats(&after)
+	if diags := store.Diagnostics(); len(diags) > 0 {
+		t.Fatal(diags[0])
+	}
+	kept, allocated := (after.HeapAlloc-before.HeapAlloc)/services, (after.TotalAlloc-before.TotalAlloc)/services
+	t.Logf("a service with ten endpoints keeps %d bytes, of %d allocated", kept, allocated)
+	if kept > mostKept || allocated > mostAllocated {
+		t.Errorf("want at most %d of %d", mostKept, mostAllocated)
+	}
+}
