@@ -4,8 +4,11 @@ package l7_test
 
 import (
 	"bytes"
+	"net/netip"
 	"runtime"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 // The race detector makes sync.Pool drop things, so this needs a run without it.
@@ -39,6 +42,38 @@ func TestNoAllocationsInTheCommonExchange(t *testing.T) {
 					equal(t, "the count of allocations", allocations, 0)
 				})
 			}
+		}
+	}
+}
+
+func TestANewConnectionAllocatesNothing(t *testing.T) {
+	backend := script(t, func(s *socket) {
+		answer, buffer := []byte(emptyOK), make([]byte, 4096)
+		for _, err := s.Read(buffer); err == nil; _, err = s.Read(buffer) {
+			_, _ = s.Write(answer)
+		}
+	})
+	for _, protocol := range []string{"HTTP", `""`} {
+		for closer, text := range map[string]string{"the client": head("GET", "/"), "the proxy": head("GET", "/", "Connection: close")} {
+			t.Run("protocol "+protocol+", closed by "+closer, func(t *testing.T) {
+				w := start(t, service(protocol, backend)+noRetries, func(w *world) { w.unrecorded = true })
+				door := netip.MustParseAddrPort(w.address)
+				to, request, buffer := &unix.SockaddrInet4{Addr: door.Addr().As4(), Port: int(door.Port())}, []byte(text), make([]byte, 4096)
+				allocations := testing.AllocsPerRun(300, func() {
+					fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+					if err == nil {
+						defer unix.Close(fd)
+						err = unix.Connect(fd, to)
+					}
+					if err == nil {
+						_, err = unix.Write(fd, request)
+					}
+					if n, _ := unix.Read(fd, buffer); err != nil || !bytes.HasPrefix(buffer[:max(n, 0)], []byte("HTTP/1.1 200")) {
+						t.Fatalf("got %q, error %v", buffer[:max(n, 0)], err)
+					}
+				})
+				equal(t, "the count of allocations", allocations, 0)
+			})
 		}
 	}
 }

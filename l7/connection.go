@@ -4,10 +4,8 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"fmt"
 	"net"
 	"os"
-	"runtime/debug"
 	"sync"
 	"time"
 
@@ -60,8 +58,8 @@ type connection struct {
 	// ctx ends when the connection is cut.
 	ctx    cutoff
 	listed percore.Place[*connection]
-	// rest is what remains of serving it, for its socket's task to do.
-	rest func()
+	// job is what its socket's task runs. It has yet to if due is set.
+	job func()
 
 	mu sync.Mutex
 	// socket is the transport, under any TLS.
@@ -74,6 +72,7 @@ type connection struct {
 	cohort  *census.Entry[cohort]
 	apart   percore.Place[*connection]
 	winding winding
+	due     bool
 	// succeeded says that another daemon has taken over, however the connection is being wound down.
 	succeeded bool
 	// renamed says that a PROXY header gave the addresses, which the socket would not tell the next daemon.
@@ -151,48 +150,42 @@ func (c *connection) adopt(conn net.Conn) (net.Conn, error) {
 	return adopted, nil
 }
 
-// run serves the connection, and ends it. It may return first, if HTTP goes on as the socket's task.
-func (c *connection) run(serve func()) {
-	defer c.finish()
-	serve()
+// release moves a socket that has proved not to be HTTP to Go's poller, where a relay can splice.
+func (c *connection) release(conn net.Conn) net.Conn {
+	socket, ok := conn.(*wire.Conn)
+	if !ok || !socket.HasTask() {
+		return conn
+	}
+	wire.Aside()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.socket = socket.Detach()
+	return c.socket
 }
 
-// finish must be deferred.
-func (c *connection) finish() {
-	if failure := recover(); failure != nil {
-		c.proxy.engine.Log.Error("a bug ended a connection", "panic", fmt.Sprint(failure), "stack", string(debug.Stack()))
-		c.cut()
-	}
-	if rest := c.rest; rest != nil {
-		c.rest = nil
-		wire.Transport(c.socket).Run(rest)
-		return
-	}
-	c.ctx.cancel()
-	_ = c.socket.Close()
-	c.proxy.forget(c)
-}
-
-// begin serves a connection from its first byte.
-func (c *connection) begin(conn net.Conn) {
+// begin serves a connection from its first byte. It has the result of serveHTTP.
+func (c *connection) begin() *message.Limits {
+	conn := c.socket
 	c.facts.Caller, c.facts.Source, c.facts.Destination = c.entrance.caller, c.peer.Source, c.peer.Destination
 	if c.entrance.server.ProxyHeader && !c.peer.Passed && !c.readProxyHeader(conn) {
-		return
+		return nil
 	}
 	outer := c.entrance.server
 	if !c.withinRate(conn, outer) {
-		return
+		return nil
 	}
 	if conn, server := c.branch(conn, outer); server == outer || server != nil && c.withinRate(conn, server) {
-		c.serve(conn, server, silenceWait)
+		return c.serve(conn, server, silenceWait)
 	}
+	return nil
 }
 
 // serve gives the client a time to wait for its first byte.
-func (c *connection) serve(conn net.Conn, server *plan.Server, wait time.Duration) {
+func (c *connection) serve(conn net.Conn, server *plan.Server, wait time.Duration) *message.Limits {
 	if conn, server := c.classify(conn, server, wait); server != nil {
-		c.serveHTTP(conn, server)
+		return c.serveHTTP(conn, server)
 	}
+	return nil
 }
 
 // readProxyHeader takes the addresses from the load balancer's header, and reports whether the connection goes on.
@@ -243,7 +236,7 @@ func (c *connection) classify(conn net.Conn, server *plan.Server, wait time.Dura
 			return nil, nil
 		}
 		// A silent client may await a greeting, or may have connected ahead of need.
-		if conn, server = c.relay(conn, server, silent && wait == silenceWait); conn == nil {
+		if conn, server = c.relay(c.release(conn), server, silent && wait == silenceWait); conn == nil {
 			return nil, nil
 		}
 	}
@@ -295,16 +288,21 @@ func (c *connection) terminate(conn net.Conn, t *plan.Termination) (net.Conn, er
 	return secure, err
 }
 
-func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) {
-	conn, err := c.adopt(conn)
+// serveHTTP returns the engine's limits if the caller is the socket's task, and is to go on with runHTTP once its stack is short again.
+func (c *connection) serveHTTP(conn net.Conn, server *plan.HTTPServer) *message.Limits {
+	adopted, err := c.adopt(conn)
 	if err != nil {
-		return
+		return nil
 	}
 	limits := c.prepareHTTP(server)
-	c.rest = func() {
-		defer c.finish()
-		c.runHTTP(conn, limits)
+	if socket, ok := adopted.(*wire.Conn); ok && socket.HasTask() {
+		return limits
 	}
+	c.due, c.job = true, func() {
+		defer c.finish(false)
+		c.runHTTP(adopted, limits)
+	}
+	return nil
 }
 
 // runHTTP takes a wire.Conn, or TLS over one.

@@ -175,12 +175,12 @@ func (p *Proxy) serverTLS(t *plan.Termination, editions ...*edition) *certs.Serv
 	return certs.NewServer(t.TLS, alpn, p.engine.Log)
 }
 
-// enter returns where a new connection enters the newest plan that serves it, or nil.
-func (p *Proxy) enter(peer *Peer) *entrance {
+// enter returns where a new connection enters the newest plan that serves it, if one does.
+func (p *Proxy) enter(peer *Peer) entrance {
 	for _, e := range p.allEditions() {
 		if found := e.find(peer); found.server != nil {
-			return &found
+			return found
 		}
 	}
-	return nil
+	return entrance{}
 }

@@ -3,6 +3,7 @@ package l7
 import (
 	"shunt/config/plan"
 	"shunt/l7/internal/message"
+	"shunt/l7/internal/wire"
 )
 
 // prepareHTTP readies the connection's handler, and returns the limits of its engine.
@@ -11,7 +12,7 @@ func (c *connection) prepareHTTP(server *plan.HTTPServer) *message.Limits {
 	c.fillHTTP()
 	h.Own, h.Guarded = c.caller(), c.peer.Listener.IsValid() && c.entrance.edition.plan.Security != nil
 	c.settleIn(c.entrance.edition, server)
-	c.entrance = nil
+	c.dropEntrance()
 
 	if server.Options.IdleTimeout == 0 {
 		return &p.protocol
@@ -29,5 +30,5 @@ func (c *connection) fillHTTP() {
 	if c.peer.Listener.IsValid() {
 		h.Listener = &c.peer.Listener
 	}
-	h.Identity, h.Tap = c.identity, c.tap()
+	h.Identity, h.Tap, h.Lane = c.identity, c.tap(), uint8(wire.Transport(c.socket).Lane())
 }

@@ -61,12 +61,12 @@ func newMesh(opts Options) *mesh {
 	return m
 }
 
-// enterDirect returns the entrance of a call that the kernel has captured for the sake of the tunnel alone, or nil.
-func (p *Proxy) enterDirect(peer *Peer) *entrance {
+// enterDirect returns the entrance of a call that the kernel has captured for the sake of the tunnel alone, if it is one.
+func (p *Proxy) enterDirect(peer *Peer) entrance {
 	if p.mesh == nil || p.current() == nil || peer.Listener.IsValid() || p.mesh.Peer(peer.Destination.Addr()) == nil {
-		return nil
+		return entrance{}
 	}
-	return &entrance{p.current(), p.mesh.direct, string(plan.OriginalDestination), peer.Caller}
+	return entrance{p.current(), p.mesh.direct, string(plan.OriginalDestination), peer.Caller}
 }
 
 // caller returns who the connection's client is to those that it calls. It needs the entrance.

@@ -8,7 +8,6 @@ import (
 	"context"
 	"hash/maphash"
 	"log/slog"
-	"net"
 	"net/netip"
 	"sync"
 	"sync/atomic"
@@ -26,7 +25,6 @@ import (
 	"shunt/l7/internal/token"
 	"shunt/l7/internal/wire"
 	"shunt/l7/ratelimit"
-	"shunt/l7/relay"
 	"shunt/l7/stats"
 	"shunt/l7/tracing"
 	"shunt/l7/upstream"
@@ -171,37 +169,6 @@ func (p *Peer) onward() netip.AddrPort {
 		return netip.AddrPort{}
 	}
 	return p.Destination
-}
-
-// Serve takes a TCP connection over, and returns at once.
-func (p *Proxy) Serve(conn net.Conn, peer Peer) {
-	if peer.Inbound {
-		if !p.serveInbound(conn, peer) {
-			relay.Reset(conn)
-		}
-		return
-	}
-	a := p.place(peer.Account)
-	if a == nil {
-		relay.Reset(conn)
-		return
-	}
-	c := &connection{peer: peer, socket: conn}
-	if c.entrance = p.enter(&c.peer); c.entrance == nil {
-		c.entrance = p.enterDirect(&c.peer)
-	}
-	if c.entrance == nil {
-		vacate(a)
-		relay.Reset(conn)
-		return
-	}
-	p.start(c, a, func() { c.begin(conn) })
-}
-
-// start takes a connection that has its place.
-func (p *Proxy) start(c *connection, a *account, serve func()) {
-	p.enrol(c, a)
-	go c.run(serve)
 }
 
 // Records is where the proxy tells of each request and relayed connection.

@@ -67,8 +67,8 @@ func (c *connection) serveTunnel(conn net.Conn) {
 	h2.OnGoAway(t.retire)
 	c.use(nil, h2)
 	go t.session.Watch(&t.ctx, t.retire, t.cut)
-	c.rest = func() {
-		defer c.finish()
+	c.due, c.job = true, func() {
+		defer c.finish(false)
 		h2.Serve()
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"go.uber.org/goleak"
+	"golang.org/x/sys/unix"
 
 	"shunt/config"
 	"shunt/config/model"
@@ -59,7 +60,7 @@ func limits(change func(*model.ProxyLimits)) option {
 // start takes the text of rule files, with a form feed between two.
 func start(t *testing.T, rules string, options ...option) *world {
 	t.Helper()
-	w := &world{t: t, dialer: dialLoopback, options: l7.Options{Limits: model.DefaultProxyLimits(), Log: slog.New(slog.DiscardHandler)}}
+	w := &world{t: t, dialer: connectLoopback, options: l7.Options{Limits: model.DefaultProxyLimits(), Log: slog.New(slog.DiscardHandler)}}
 	for _, o := range options {
 		o(w)
 	}
@@ -88,6 +89,22 @@ func dialLoopback(ctx context.Context, address netip.AddrPort) (net.Conn, error)
 	return new(net.Dialer).DialContext(ctx, "tcp", address.String())
 }
 
+// connectLoopback dials as the daemon does.
+func connectLoopback(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
+	if !address.Addr().IsLoopback() {
+		return dialLoopback(ctx, address)
+	}
+	family := unix.AF_INET6
+	if address.Addr().Is4() {
+		family = unix.AF_INET
+	}
+	fd, err := unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	return upstream.Connect(ctx, fd, address, 0)
+}
+
 func (w *world) load(rules string) *plan.Plan {
 	w.t.Helper()
 	var inputs []config.Input
@@ -112,10 +129,21 @@ func (w *world) door(peer l7.Peer) string {
 	if peer.Destination = serviceAddress; peer.Network == nil {
 		peer.Network = w.network
 	}
-	return listen(w.t, func(conn net.Conn) {
-		peer.Source = conn.RemoteAddr().(*net.TCPAddr).AddrPort()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(w.t, err)
+	listener, err := l7.Listen(l, l7.ListenOptions{})
+	must(w.t, err)
+	done := make(chan struct{})
+	go listener.Serve(func(conn net.Conn) {
+		peer := peer
+		peer.Source, _ = l7.Ends(conn)
 		w.Serve(conn, peer)
+	}, func(err error, _ int) { w.t.Error(err) }, func() { close(done) })
+	w.t.Cleanup(func() {
+		_ = listener.Close()
+		<-done
 	})
+	return listener.Addr().String()
 }
 
 // record waits for the access record of a path.

@@ -37,21 +37,25 @@ type Arrival struct {
 	ProxyPort uint16
 }
 
-func (a Arrival) key() *bpf.ShuntRedirectKey {
-	return &bpf.ShuntRedirectKey{Netns: a.Netns, Client: toSocket(a.Client), ProxyPort: uint32(a.ProxyPort)}
+func (a Arrival) key() bpf.ShuntRedirectKey {
+	return bpf.ShuntRedirectKey{Netns: a.Netns, Client: toSocket(a.Client), ProxyPort: uint32(a.ProxyPort)}
 }
 
 // TakeRedirect returns the record of a connection, once. One that dialled the listener itself has none.
 func (s State) TakeRedirect(a Arrival) (Redirect, bool) {
-	var r bpf.ShuntRedirect
-	if s.Maps.Redirects.LookupAndDelete(a.key(), &r) != nil {
+	r, ok := s.takeRecord(a.key())
+	if !ok {
 		return Redirect{}, false
 	}
-	var b bpf.ShuntBinding
-	if r.Dialled.Port&boundFlag != 0 && s.Maps.RedirectBindings.LookupAndDelete(a.key(), &b) != nil {
-		return Redirect{}, false
+	redirect := Redirect{Workload: r.Workload, Identity: Identity(r.Identity), Dialled: fromSocket(r.Dialled), Resolver: fromSocket(r.Resolver)}
+	if r.Dialled.Port&boundFlag != 0 {
+		var b bpf.ShuntBinding
+		if s.Maps.RedirectBindings.LookupAndDelete(new(a.key()), &b) != nil {
+			return Redirect{}, false
+		}
+		redirect.Binding = fromBinding(b)
 	}
-	return Redirect{r.Workload, Identity(r.Identity), fromSocket(r.Dialled), fromSocket(r.Resolver), fromBinding(b)}, true
+	return redirect, true
 }
 
 // ReturnRedirect puts a record back, for the daemon that the connection is passed to.
@@ -59,11 +63,11 @@ func (s State) ReturnRedirect(a Arrival, r Redirect) error {
 	record := bpf.ShuntRedirect{Workload: r.Workload, Identity: uint64(r.Identity), Dialled: toSocket(r.Dialled), Resolver: toSocket(r.Resolver)}
 	if b := r.Binding; b != (model.Binding{}) {
 		record.Dialled.Port |= boundFlag
-		if err := insert(s.Maps.RedirectBindings, a.key(), &bpf.ShuntBinding{Source: toAddress(b.Source), Link: b.Link, Mark: b.Mark, Tos: uint32(b.TOS)}); err != nil {
+		if err := insert(s.Maps.RedirectBindings, new(a.key()), &bpf.ShuntBinding{Source: toAddress(b.Source), Link: b.Link, Mark: b.Mark, Tos: uint32(b.TOS)}); err != nil {
 			return err
 		}
 	}
-	return insert(s.Maps.Redirects, a.key(), &record)
+	return insert(s.Maps.Redirects, new(a.key()), &record)
 }
 
 // Ticket returns who sent a DNS query to a loopback address, and which resolver they meant.

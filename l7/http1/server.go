@@ -35,17 +35,35 @@ type ServerConn struct {
 	mu             sync.Mutex
 	timer, probing *time.Timer
 	watcher        message.Watcher
+	// onHangup is hangUp. It and timer are made once, and last from one connection to the next.
+	onHangup func()
 	// idle counts the checks, from 1, that have found it waiting for a request. It is 0 during one.
 	idle            uint8
 	interrupted     bool
 	announce, yield bool
 	// finished says that the last answer has been written whole.
 	finished bool
+	// serving says that Serve has not returned, and lent that a timer may yet use the record.
+	serving, lent bool
 }
+
+var spareConns = sync.Pool{New: func() any { return new(ServerConn) }}
 
 // NewServerConn takes a wire.Conn, or TLS over one.
 func NewServerConn(conn net.Conn, limits *message.Limits, handler message.Handler) *ServerConn {
-	return &ServerConn{conn: conn, transport: wire.Transport(conn), in: wire.NewReader(conn), limits: limits, handler: handler}
+	c := spareConns.Get().(*ServerConn)
+	c.conn, c.transport, c.in, c.limits, c.handler = conn, wire.Transport(conn), wire.NewReader(conn), limits, handler
+	return c
+}
+
+// Recycle is wire.Conn's, for this record and its socket's, once Serve has returned and the socket is closed.
+func (c *ServerConn) Recycle() bool {
+	if c.lent || !c.transport.Recycle() {
+		return false
+	}
+	*c = ServerConn{timer: c.timer, onHangup: c.onHangup}
+	spareConns.Put(c)
+	return true
 }
 
 // Drain winds the connection down. With announce, its next answer is its last,
@@ -81,7 +99,7 @@ func (c *ServerConn) checkIdle() {
 	} else if c.idle > 0 {
 		c.idle++
 	}
-	if c.timer != nil {
+	if c.serving {
 		c.timer.Reset(c.limits.IdleTimeout / idleChecks)
 	}
 }
@@ -102,19 +120,9 @@ const (
 func (c *ServerConn) Unread() []byte { return takeBuffered(&c.in) }
 
 // Serve answers requests in turn, and leaves the connection for the caller to close.
-func (c *ServerConn) Serve() End {
-	c.transport.OnHangup(c.hangUp)
-	c.mu.Lock()
-	c.timer = time.AfterFunc(c.limits.IdleTimeout/idleChecks, c.checkIdle)
-	c.mu.Unlock()
-	defer func() {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		c.timer.Stop()
-		if c.timer = nil; c.probing != nil {
-			c.probing.Stop()
-		}
-	}()
+func (c *ServerConn) Serve() (end End) {
+	c.beginServing()
+	defer func() { c.endServing(end) }()
 	var flushed int64
 	for first := true; ; first = false {
 		if arrived, yielded := c.await(); yielded {
@@ -146,6 +154,29 @@ func (c *ServerConn) Serve() End {
 		if c.in.Unpin(); !again {
 			return Done
 		}
+	}
+}
+
+func (c *ServerConn) beginServing() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.serving = true; c.timer == nil {
+		c.timer, c.onHangup = time.AfterFunc(c.limits.IdleTimeout/idleChecks, c.checkIdle), c.hangUp
+	} else {
+		c.timer.Reset(c.limits.IdleTimeout / idleChecks)
+	}
+	c.transport.OnHangupAt(&c.onHangup)
+}
+
+func (c *ServerConn) endServing(end End) {
+	if end != Preface {
+		c.in.Discard(len(c.in.Buffered()))
+		c.in.Unpin()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.serving, c.lent = false, !c.timer.Stop() || c.probing != nil; c.probing != nil {
+		c.probing.Stop()
 	}
 }
 

@@ -2,9 +2,16 @@ package relay
 
 import (
 	"crypto/tls"
+	"errors"
 	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"shunt/config/model"
+	"shunt/internal/descriptor"
 	"shunt/l7/internal/wire"
 )
 
@@ -100,19 +107,20 @@ func setLinger(conn net.Conn, seconds int) {
 
 // SetKeepalive turns TCP keepalive probes on. A zero field keeps the system's value.
 func SetKeepalive(conn net.Conn, settings model.Keepalive) error {
-	tcp, ok := transport(conn).(*net.TCPConn)
-	if !ok {
+	if !isBare(transport(conn)) {
 		return nil
 	}
-	config := net.KeepAliveConfig{Enable: true, Idle: -1, Interval: -1, Count: -1}
-	if settings.Time > 0 {
-		config.Idle = settings.Time
-	}
-	if settings.Interval > 0 {
-		config.Interval = settings.Interval
-	}
-	if settings.Probes > 0 {
-		config.Count = int(settings.Probes)
-	}
-	return tcp.SetKeepAliveConfig(config)
+	return descriptor.With(transport(conn).(syscall.Conn), func(fd int) error {
+		err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_KEEPALIVE, 1)
+		set := func(name, value int) {
+			if value > 0 {
+				err = errors.Join(err, unix.SetsockoptInt(fd, unix.IPPROTO_TCP, name, value))
+			}
+		}
+		seconds := func(d time.Duration) int { return int((d + time.Second - 1) / time.Second) }
+		set(unix.TCP_KEEPIDLE, seconds(settings.Time))
+		set(unix.TCP_KEEPINTVL, seconds(settings.Interval))
+		set(unix.TCP_KEEPCNT, int(settings.Probes))
+		return os.NewSyscallError("setsockopt", err)
+	})
 }

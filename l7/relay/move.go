@@ -62,7 +62,7 @@ func (r *Relay) Movable() bool { return isBare(r.client) && isBare(r.server) }
 
 func isBare(conn net.Conn) bool {
 	switch conn := withoutReplay(conn).(type) {
-	case *net.TCPConn:
+	case *net.TCPConn, *wire.Plain:
 		return true
 	case *wire.Conn:
 		return conn.IsSocket()

@@ -20,13 +20,13 @@ const maxPeek = 80 << 10
 // returns true or maxPeek is reached. The connection that it returns, whatever
 // the error, still has those bytes to read. A bare socket is returned itself.
 func peek(conn net.Conn, deadline time.Time, enough func([]byte) bool) (net.Conn, error) {
+	if bare, ok := conn.(*wire.Conn); ok {
+		return conn, peekWire(bare, deadline, enough)
+	}
 	_ = conn.SetReadDeadline(deadline)
 	defer func() { _ = conn.SetReadDeadline(time.Time{}) }()
 	if socket := rawSocket(conn); socket != nil {
 		return conn, peekSocket(socket, enough)
-	}
-	if bare, ok := conn.(*wire.Conn); ok {
-		return conn, bare.Peek(enough)
 	}
 	var data []byte
 	for {
@@ -39,6 +39,12 @@ func peek(conn net.Conn, deadline time.Time, enough func([]byte) bool) (net.Conn
 			return Replay(conn, data), err
 		}
 	}
+}
+
+func peekWire(conn *wire.Conn, deadline time.Time, enough func([]byte) bool) error {
+	_ = conn.SetReadDeadline(deadline)
+	defer func() { _ = conn.SetReadDeadline(time.Time{}) }()
+	return conn.Peek(enough)
 }
 
 func peekSocket(socket syscall.RawConn, enough func([]byte) bool) error {

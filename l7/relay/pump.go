@@ -88,8 +88,9 @@ func (p *pump) takeReplay() {
 }
 
 func rawSocket(conn net.Conn) syscall.RawConn {
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		if raw, err := tcp.SyscallConn(); err == nil {
+	switch conn.(type) {
+	case *net.TCPConn, *wire.Plain:
+		if raw, err := conn.(syscall.Conn).SyscallConn(); err == nil {
 			return raw
 		}
 	}

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"shunt/l7/internal/wire"
 )
 
 // Protocol is what the first bytes of a connection look like.
@@ -40,16 +42,12 @@ var commonMethods = []string{"GET", "HEAD", "POST", "PUT", "DELETE", "OPTIONS", 
 // the start of a URL: then the rest of the request line has patience to come.
 // The error is that of a connection that failed, or ended with no byte.
 func Sniff(conn net.Conn, wait, patience time.Duration) (Protocol, net.Conn, error) {
-	protocol, likely := Silent, false
-	enough := func(data []byte) (sure bool) {
-		protocol, sure = classify(data)
-		likely = isLikelyHTTP(data)
-		return sure
+	s := sniffer{protocol: Silent}
+	conn, err := s.look(conn, wait)
+	if os.IsTimeout(err) && s.likely {
+		conn, err = s.look(conn, patience)
 	}
-	conn, err := peek(conn, time.Now().Add(wait), enough)
-	if os.IsTimeout(err) && likely {
-		conn, err = peek(conn, time.Now().Add(patience), enough)
-	}
+	protocol := s.protocol
 	switch {
 	case err == nil:
 		return protocol, conn, nil
@@ -59,6 +57,30 @@ func Sniff(conn net.Conn, wait, patience time.Duration) (Protocol, net.Conn, err
 		return Opaque, conn, nil
 	}
 	return Opaque, conn, err
+}
+
+// sniffer is what the bytes so far look like.
+type sniffer struct {
+	protocol Protocol
+	likely   bool
+}
+
+func (s *sniffer) enough(data []byte) (sure bool) {
+	s.protocol, sure = classify(data)
+	s.likely = !sure && isLikelyHTTP(data)
+	return sure
+}
+
+// look allocates nothing for a wire.Conn.
+func (s *sniffer) look(conn net.Conn, wait time.Duration) (net.Conn, error) {
+	deadline := time.Now().Add(wait)
+	if bare, ok := conn.(*wire.Conn); ok {
+		return conn, peekWire(bare, deadline, s.enough)
+	}
+	escaping := new(*s)
+	conn, err := peek(conn, deadline, escaping.enough)
+	*s = *escaping
+	return conn, err
 }
 
 // classify returns the protocol, or the likeliest one while more bytes could change it.

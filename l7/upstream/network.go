@@ -29,12 +29,47 @@ func (e *ConnectError) Unwrap() error { return e.Err }
 // Dialer opens a TCP connection from inside a network namespace, as BindingOf says.
 type Dialer func(ctx context.Context, address netip.AddrPort) (net.Conn, error)
 
-type bindingKey struct{}
+type (
+	bindingKey struct{}
+	laneKey    struct{}
+)
 
 // BindingOf returns the binding of the client for which a Dialer is called.
 func BindingOf(ctx context.Context) model.Binding {
 	binding, _ := ctx.Value(bindingKey{}).(model.Binding)
 	return binding
+}
+
+// Connect is the cheapest way for a Dialer to end. It takes over a new TCP socket that does not block, and is given the Dialer's context.
+func Connect(ctx context.Context, fd int, address netip.AddrPort, keepAlive time.Duration) (net.Conn, error) {
+	lane, ok := ctx.Value(laneKey{}).(int)
+	if !ok {
+		lane = wire.AnyLane
+	}
+	conn, err := wire.Connect(ctx, fd, address, keepAlive, lane)
+	if err != nil {
+		return nil, err
+	}
+	return conn, nil
+}
+
+// dialDirect returns a connection on the poller that its use needs: the HTTP engines', or else Go's.
+func (n *Network) dialDirect(ctx context.Context, address netip.AddrPort, want *Want, forHTTP bool) (net.Conn, error) {
+	if want.Binding != (model.Binding{}) {
+		ctx = context.WithValue(ctx, bindingKey{}, want.Binding)
+	}
+	if forHTTP {
+		ctx = context.WithValue(ctx, laneKey{}, want.Lane)
+	}
+	conn, err := n.dial(ctx, address)
+	switch socket, ok := conn.(*wire.Conn); {
+	case err != nil || !ok:
+		return conn, err
+	case forHTTP:
+		return wire.AdoptOn(socket, want.Lane)
+	default:
+		return socket.Detach(), nil
+	}
 }
 
 // Network holds the upstream connections of one network namespace.
@@ -121,7 +156,7 @@ type Want struct {
 func (n *Network) connect(ctx context.Context, w way, t *transport, address netip.AddrPort, want *Want, alpn []string) (conn net.Conn, via *tunnel, err error) {
 	if w != (way{}) {
 		conn, via, err = n.enter(ctx, w, address, want.Budget)
-	} else if conn, err = n.dial(context.WithValue(ctx, bindingKey{}, want.Binding), address); err != nil {
+	} else if conn, err = n.dialDirect(ctx, address, want, alpn != nil); err != nil {
 		err = &ConnectError{err}
 	}
 	if err == nil {
@@ -140,7 +175,7 @@ func (t *transport) prepare(ctx context.Context, conn net.Conn, want *Want, alpn
 	}
 	if err == nil && alpn != nil {
 		var adopted *wire.Conn
-		if adopted, err = wire.Adopt(conn); err == nil {
+		if adopted, err = wire.AdoptOn(conn, want.Lane); err == nil {
 			conn = adopted
 		}
 	}

@@ -127,8 +127,9 @@ func (m *Mesh) noteOwnPorts(s *site) {
 	}
 	var own []netip.AddrPort
 	for _, socket := range m.Sockets.Open() {
-		if listener, ok := socket.(*net.TCPListener); ok {
-			if at := listener.Addr().(*net.TCPAddr).AddrPort(); !at.Addr().Unmap().IsLoopback() {
+		if listener, ok := socket.(interface{ Addr() net.Addr }); ok {
+			if tcp, ok := listener.Addr().(*net.TCPAddr); ok && !tcp.IP.IsLoopback() {
+				at := tcp.AddrPort()
 				own = append(own, netip.AddrPortFrom(at.Addr().Unmap(), at.Port()))
 			}
 		}

@@ -23,8 +23,40 @@ const keepAlive = time.Minute
 // dialer dials from a namespace, or with nil from the daemon's own.
 func dialer(ns *netns.Namespace) upstream.Dialer {
 	return func(ctx context.Context, address netip.AddrPort) (net.Conn, error) {
-		return dial(ctx, ns, "tcp", address, upstream.BindingOf(ctx))
+		binding := upstream.BindingOf(ctx)
+		if !address.IsValid() || address.Addr().Zone() != "" {
+			return dial(ctx, ns, "tcp", address, binding)
+		}
+		address = netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
+		fd, err := socketFor(ns, address.Addr(), binding)
+		if err != nil {
+			return nil, &net.OpError{Op: "dial", Net: "tcp", Addr: net.TCPAddrFromAddrPort(address), Err: err}
+		}
+		return upstream.Connect(ctx, fd, address, keepAlive)
 	}
+}
+
+// socketFor returns a TCP socket that is ready to connect to an address.
+func socketFor(ns *netns.Namespace, to netip.Addr, binding model.Binding) (fd int, err error) {
+	family := unix.AF_INET6
+	if to.Is4() {
+		family = unix.AF_INET
+	}
+	open := func() (err error) {
+		fd, err = unix.Socket(family, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		return os.NewSyscallError("socket", err)
+	}
+	if ns == nil {
+		err = open()
+	} else {
+		err = ns.Do(open)
+	}
+	if err == nil && binding != (model.Binding{}) {
+		if err = bind(fd, binding, to); err != nil {
+			_ = unix.Close(fd)
+		}
+	}
+	return fd, err
 }
 
 // dial connects as a workload's socket with a binding would have.

@@ -40,7 +40,7 @@ func (p *Planes) Receive(ns *netns.Namespace, dial l7.InboundDialer, workloads [
 func (p *Planes) ListenInbound(ns *netns.Namespace) (listeners [len(inboundKinds)]syscall.Conn, _ error) {
 	n := p.networkOf(ns)
 	// Loopback need not be up yet.
-	config := net.ListenConfig{KeepAlive: keepAlive, Control: func(_, _ string, raw syscall.RawConn) error {
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
 		return descriptor.WithRaw(raw, func(fd int) error {
 			return os.NewSyscallError("setsockopt", unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_FREEBIND, 1))
 		})
@@ -52,7 +52,7 @@ func (p *Planes) ListenInbound(ns *netns.Namespace) (listeners [len(inboundKinds
 			transport, address = "tcp6", "[::1]:0"
 		}
 		if p.Sockets.Get(n.key(kind)) == nil {
-			_, err := p.Sockets.Serve(n.key(kind), n.listenWith(&config, transport, address), func(conn net.Conn) { p.admitInbound(n, kind, conn, false) })
+			_, err := p.Sockets.Proxy(n.key(kind), n.listenWith(&config, transport, address), l7.ListenOptions{KeepAlive: keepAlive, Assigned: true}, p.admitInbound(n, kind, false))
 			if errors.Is(err, unix.EAFNOSUPPORT) {
 				continue
 			} else if err != nil {
@@ -73,10 +73,10 @@ func (p *Planes) CloseInbound(ns *netns.Namespace) {
 
 func isInbound(kind string) bool { return slices.Contains(inboundKinds[:], kind) }
 
-func (p *Planes) admitInbound(n *network, kind string, conn net.Conn, passed bool) {
-	peer := l7.Peer{Inbound: true, Source: addressOf(conn.RemoteAddr()), Destination: addressOf(conn.LocalAddr()), Passed: passed}
+func (p *Planes) admitInbound(n *network, kind string, passed bool) func(net.Conn) {
+	peer := l7.Peer{Inbound: true, Passed: passed}
 	p.placeInbound(&peer, n, kind)
-	p.Proxy.Serve(conn, peer)
+	return p.admitter(peer)
 }
 
 // placeInbound is place for a connection that a sentry has handed over.

@@ -98,7 +98,7 @@ func (p *Planes) openListenersLocked() {
 			err = p.openUDP(l, "udp"+family, address)
 		} else {
 			listen := func() (net.Listener, error) { return sockets.ListenTCP("tcp"+family, address) }
-			_, err = p.Sockets.Serve(l.key, listen, func(conn net.Conn) { p.admitAtListener(l.address, conn, false) })
+			_, err = p.Sockets.Proxy(l.key, listen, l7.ListenOptions{KeepAlive: keepAlive}, p.admitAtListener(l.address, false))
 		}
 		if l.open = err == nil; l.open {
 			l.Error = ""
@@ -109,13 +109,10 @@ func (p *Planes) openListenersLocked() {
 	}
 }
 
-func (p *Planes) admitAtListener(address netip.AddrPort, conn net.Conn, passed bool) {
-	peer := l7.Peer{
-		Account: xxhash.Sum64String(listenerKey(address)), Listener: address, Passed: passed,
-		Source: addressOf(conn.RemoteAddr()), Destination: addressOf(conn.LocalAddr()),
-	}
+func (p *Planes) admitAtListener(address netip.AddrPort, passed bool) func(net.Conn) {
+	peer := l7.Peer{Account: xxhash.Sum64String(listenerKey(address)), Listener: address, Passed: passed}
 	p.placeAtListener(&peer)
-	p.Proxy.Serve(conn, peer)
+	return p.admitter(peer)
 }
 
 // placeAtListener is place for a connection that a listener has accepted.

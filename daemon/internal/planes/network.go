@@ -45,6 +45,7 @@ type network struct {
 	sourcesAt time.Time
 	// retry6Until is zero unless the namespace lacked ::1 when it was opened.
 	retry6Until time.Time
+	origins     origins
 }
 
 func (n *network) key(kind string) string { return kind + " " + strconv.FormatUint(n.ns.Cookie, 10) }
@@ -111,7 +112,7 @@ func (p *Planes) retryLoopbacks() {
 }
 
 func (p *Planes) listen(n *network, kind, transport, address string) (uint16, error) {
-	bound, err := p.Sockets.Serve(n.key(kind), n.listenWith(ownSocket(nil), transport, address), func(conn net.Conn) { p.admit(n, kind, conn, false) })
+	bound, err := p.Sockets.Proxy(n.key(kind), n.listenWith(ownSocket(nil), transport, address), l7.ListenOptions{}, func(conn net.Conn) { p.admit(n, kind, conn, false) })
 	if err != nil {
 		return 0, err
 	}
@@ -169,54 +170,6 @@ func (p *Planes) Close(ns *netns.Namespace) {
 	n.proxy.Close(closeGrace, ns.Close)
 }
 
-func addressOf(a net.Addr) netip.AddrPort {
-	address := a.(*net.TCPAddr).AddrPort()
-	return netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
-}
-
-// admit serves a connection that the kernel has redirected, and closes any other.
-func (p *Planes) admit(n *network, kind string, conn net.Conn, passed bool) {
-	arrival := maps.Arrival{Netns: n.ns.Cookie, Client: addressOf(conn.RemoteAddr()), ProxyPort: addressOf(conn.LocalAddr()).Port()}
-	redirect, ok := p.State.TakeRedirect(arrival)
-	caller, known := p.callerOf(redirect)
-	switch {
-	case !ok || !known:
-		p.Strangers.Add(1)
-		_ = conn.Close()
-	case redirect.Resolver.IsValid():
-		p.serveQueryConn(conn, p.asker(n, caller, redirect), p.passer(n, kind, arrival, redirect))
-	default:
-		caller = p.named(redirect.Workload, caller)
-		peer := l7.Peer{Account: redirect.Workload, Caller: caller, Source: arrival.Client, Destination: redirect.Dialled, Binding: redirect.Binding, Passed: passed}
-		p.place(&peer, n, kind, arrival, redirect)
-		p.Proxy.Serve(conn, peer)
-	}
-}
-
-// place says from where the proxy dials for a workload's connection, and how that reaches the next daemon.
-func (p *Planes) place(peer *l7.Peer, n *network, kind string, arrival maps.Arrival, redirect maps.Redirect) {
-	peer.Network, peer.Filter, peer.Heir = n.proxy, &passage{p.gateOf(redirect.Workload), p, redirect.Dialled}, p.heir(n.ns.Cookie)
-	peer.Pass = p.passer(n, kind, arrival, redirect)
-}
-
-// passer returns a function that hands an idle connection to the next daemon.
-func (p *Planes) passer(n *network, kind string, arrival maps.Arrival, redirect maps.Redirect) func(syscall.Conn) error {
-	// Each connection holds the function, so the usual one leaves out what few redirects have.
-	if workload, identity, dialled := redirect.Workload, redirect.Identity, redirect.Dialled; redirect == (maps.Redirect{Workload: workload, Identity: identity, Dialled: dialled}) {
-		return func(socket syscall.Conn) error {
-			return p.pass(n.key(kind), arrival, maps.Redirect{Workload: workload, Identity: identity, Dialled: dialled}, socket)
-		}
-	}
-	return func(socket syscall.Conn) error { return p.pass(n.key(kind), arrival, redirect, socket) }
-}
-
-func (p *Planes) pass(key string, arrival maps.Arrival, redirect maps.Redirect, socket syscall.Conn) error {
-	if err := p.State.ReturnRedirect(arrival, redirect); err != nil {
-		return err
-	}
-	return p.Successor().Pass(key, socket)
-}
-
 // Resume serves an idle connection that the previous daemon has passed on, with the key of its listener.
 func (p *Planes) Resume(key string, conn net.Conn) {
 	kind, where, _ := strings.Cut(key, " ")
@@ -228,9 +181,9 @@ func (p *Planes) Resume(key string, conn net.Conn) {
 	case conn.RemoteAddr() == nil: // The client has reset it.
 		_ = conn.Close()
 	case err == nil && kind == kindListener:
-		p.admitAtListener(address, conn, true)
+		p.admitAtListener(address, true)(conn)
 	case n != nil && isInbound(kind):
-		p.admitInbound(n, kind, conn, true)
+		p.admitInbound(n, kind, true)(conn)
 	case n != nil:
 		p.admit(n, kind, conn, true)
 	default:

@@ -96,7 +96,7 @@ type Planes struct {
 	exempt uint64
 
 	// mu guards the rest, which only holders of changing write.
-	mu        sync.RWMutex
+	mu        versioned
 	networks  map[uint64]*network
 	workloads map[uint64]*enrolled
 	gates     map[uint64]*gate

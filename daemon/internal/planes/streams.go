@@ -30,22 +30,19 @@ func (p *Planes) Inherit(key uint64, client, server net.Conn, state []byte) (set
 		}
 		p.mu.RLock()
 		n := p.networks[key]
+		p.mu.RUnlock()
 		if n == nil {
-			p.mu.RUnlock()
 			return errors.New("it has no workload in that network namespace")
 		}
 		if peer.Inbound {
-			p.mu.RUnlock()
 			p.placeInbound(peer, n, inboundKinds[bpf.InboundSlotSLOT_CAPTURE4])
 			return nil
 		}
-		kind, port := kindProxy6, n.Proxy6
-		p.mu.RUnlock()
+		kind := kindProxy6
 		if peer.Source.Addr().Is4() {
-			kind, port = kindProxy4, n.Proxy4
+			kind = kindProxy4
 		}
-		p.place(peer, n, kind, maps.Arrival{Netns: key, Client: peer.Source, ProxyPort: port},
-			maps.Redirect{Workload: peer.Account, Identity: maps.IdentityOf(peer.Caller), Dialled: peer.Destination, Binding: peer.Binding})
+		p.place(peer, n, kind, maps.Redirect{Workload: peer.Account, Identity: maps.IdentityOf(peer.Caller), Dialled: peer.Destination, Binding: peer.Binding})
 		return nil
 	})
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"shunt/internal/descriptor"
+	"shunt/l7"
 )
 
 // Handover is the key of the socket on which a successor calls.
@@ -48,6 +49,8 @@ type entry struct {
 	socket Socket
 	handle func(net.Conn) // Nil for a packet socket.
 	closed chan struct{}
+	// logged is when a failure to accept last was.
+	logged time.Time
 }
 
 // NewTable returns an empty table. Nothing is accepted before Start.
@@ -105,6 +108,31 @@ func (t *Table) Serve(key string, listen func() (net.Listener, error), handle fu
 	return listener.Addr(), nil
 }
 
+// Proxy is Serve for a TCP listener of the proxy's. handle is called as l7.Listener says.
+func (t *Table) Proxy(key string, listen func() (net.Listener, error), opts l7.ListenOptions, handle func(net.Conn)) (net.Addr, error) {
+	takeOver := func(listener net.Listener, err error) (*l7.Listener, error) {
+		if err != nil {
+			return nil, err
+		}
+		return l7.Listen(listener, opts)
+	}
+	e := &entry{handle: handle, closed: make(chan struct{})}
+	listener, err := claim(t, key, e,
+		func(file *os.File) (*l7.Listener, error) { return takeOver(net.FileListener(file)) },
+		func() (*l7.Listener, error) { return takeOver(listen()) })
+	if err != nil {
+		return nil, err
+	}
+	go func() {
+		if t.awaitStart(e) {
+			listener.Serve(handle, func(err error, inARow int) { t.backOff(key, e, err, inARow) }, t.loops.Done)
+		} else {
+			t.loops.Done()
+		}
+	}()
+	return listener.Addr(), nil
+}
+
 // Packets returns a packet socket, which the table closes with its key. It calls listen only if none was inherited.
 func (t *Table) Packets(key string, listen func() (net.PacketConn, error)) (net.PacketConn, error) {
 	return claim(t, key, &entry{closed: make(chan struct{})}, net.FilePacketConn, listen)
@@ -139,38 +167,46 @@ func claim[S interface{ Close() error }](t *Table, key string, e *entry, fromFil
 	return socket, nil
 }
 
-func (t *Table) accept(key string, listener net.Listener, e *entry) {
-	defer t.loops.Done()
-	const shortest, longest = 5 * time.Millisecond, 500 * time.Millisecond
+// awaitStart reports false if the entry is closed first.
+func (t *Table) awaitStart(e *entry) bool {
 	select {
 	case <-t.started:
+		return true
 	case <-e.closed:
-		return
+		return false
 	}
-	var logged time.Time
-	for pause := shortest; ; {
-		conn, err := listener.Accept()
-		if err == nil {
-			pause = shortest
+}
+
+func (t *Table) accept(key string, listener net.Listener, e *entry) {
+	defer t.loops.Done()
+	for failures, open := 0, t.awaitStart(e); open; {
+		if conn, err := listener.Accept(); err == nil {
+			failures = 0
 			e.handle(conn)
-			continue
+		} else {
+			failures++
+			open = t.backOff(key, e, err, failures)
 		}
-		select {
-		case <-e.closed:
-			return
-		default:
-		}
-		// The connection stays in the kernel's queue, so trying again at once would spin.
-		if t.AcceptErrors.Add(1); time.Since(logged) > time.Minute {
-			logged = time.Now()
-			t.log.Error("cannot accept connections; retrying", "listener", key, "error", err)
-		}
-		select {
-		case <-time.After(pause):
-			pause = min(2*pause, longest)
-		case <-e.closed:
-			return
-		}
+	}
+}
+
+// backOff follows a failure to accept. The connection stays in the kernel's queue, so trying again at once would spin.
+func (t *Table) backOff(key string, e *entry, err error, inARow int) (open bool) {
+	const shortest, longest = 5 * time.Millisecond, 500 * time.Millisecond
+	select {
+	case <-e.closed:
+		return false
+	default:
+	}
+	if t.AcceptErrors.Add(1); time.Since(e.logged) > time.Minute {
+		e.logged = time.Now()
+		t.log.Error("cannot accept connections; retrying", "listener", key, "error", err)
+	}
+	select {
+	case <-time.After(min(shortest<<min(inARow-1, 8), longest)):
+		return true
+	case <-e.closed:
+		return false
 	}
 }
 

@@ -92,11 +92,18 @@ type Conn struct {
 	Inbound *Inbound
 	Guarded bool
 	Secure  bool
+	// Lane is that of its socket.
+	Lane uint8
+	// mirrored says that a copy of a request has been made.
+	mirrored atomic.Bool
 	// Tap is nil while Istio's series are off.
 	Tap *meter.Tap
 	// ownBuckets is nil until a request meets a limit for each connection.
 	ownBuckets atomic.Pointer[ratelimit.Buckets]
 }
+
+// Outlived reports whether a mirror may use the Conn after its last exchange.
+func (c *Conn) Outlived() bool { return c.mirrored.Load() }
 
 // onward returns where PASSTHROUGH leads, if anywhere.
 func (c *Conn) onward() netip.AddrPort {

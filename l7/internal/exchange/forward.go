@@ -70,7 +70,7 @@ func (x *exchange) aim() {
 		// Few HTTP/2 backends take a WebSocket that way.
 		HTTP2:        req.Upgrade == "" && (version == model.Version2 || version == model.VersionOfClient && req.HTTP2),
 		HighPriority: x.policy.highPriority, Source: x.conn.Facts.Source, Dialled: x.conn.Facts.Destination,
-		Binding: *x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own,
+		Binding: *x.conn.Binding, Filter: x.conn.Filter, Budget: &x.conn.Account.Budget, Caller: x.conn.Own, Lane: int(x.conn.Lane),
 	}
 	if cluster.OriginatesTLS() {
 		req.Scheme = "https"

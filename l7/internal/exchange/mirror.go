@@ -40,6 +40,7 @@ func (x *exchange) drawMirrors(rule *model.HTTPRoute) (mirrors []*mirror) {
 		if only := rule.Mirrors[i].If; only != nil && !only.Holds(x.request.Get(only.Name)) {
 			continue
 		}
+		x.conn.mirrored.Store(true)
 		m := &mirror{conn: x.conn, cluster: cluster, stats: x.leg.stats, countsAttempts: x.countsAttempts, request: *x.request}
 		m.policy = policy{timeout: cmp.Or(x.policy.timeout, mirrorTimeout), highPriority: x.policy.highPriority}
 		m.request.Detach()

@@ -20,6 +20,13 @@ const (
 	sawUrgent // A read stops short at urgent data.
 )
 
+// The bits of Conn.marks.
+const (
+	// lent says that another process may have the socket, or that a goroutine which the Conn has started may have it.
+	lent uint32 = 1 << iota
+	stalled
+)
+
 // Conn is a TCP connection, or a Channel that stands for one. One goroutine may read it while another writes.
 // Only Close ends it in order: if the process dies first, the kernel resets it.
 type Conn struct {
@@ -40,8 +47,9 @@ type Conn struct {
 	// written counts the bytes that the kernel has taken. It changes only while using is held.
 	written atomic.Int64
 	// failure is the errno of the first one. spliced says that it may be lost, since a splice that has moved bytes reports none.
-	failure          atomic.Uint32
-	spliced, stalled atomic.Bool
+	failure atomic.Uint32
+	spliced atomic.Bool
+	marks   atomic.Uint32
 	// guarded says that SO_LINGER is 0 only until Close.
 	guarded atomic.Bool
 	// hurried says that a write fails rather than wait.
@@ -66,18 +74,30 @@ type direction struct {
 	expired atomic.Bool
 	// locking says that a call holds a lock which the other direction may need, and so is not put off. See Duplex.
 	locking bool
-	call    call
+	// probe takes the byte that quiet looks at.
+	probe byte
+	call  call
 
 	mu    sync.Mutex
-	timer *time.Timer
+	alarm *alarm
 }
 
 // Adopt takes over a TCP connection, which it closes whatever the outcome.
-func Adopt(conn net.Conn) (*Conn, error) {
+func Adopt(conn net.Conn) (*Conn, error) { return AdoptOn(conn, AnyLane) }
+
+// AdoptOn is Adopt onto the poller of another connection's Lane.
+func AdoptOn(conn net.Conn, lane int) (*Conn, error) {
 	if c, ok := conn.(*Conn); ok {
+		if c.channel != nil || c.isWatched() {
+			return c, nil
+		}
+		if err := c.watchOn(lane); err != nil {
+			_ = c.Close()
+			return nil, err
+		}
 		return c, nil
 	}
-	c, err := Borrow(conn)
+	c, err := borrowOn(conn, lane)
 	if err == nil {
 		c.guarded.Store(setLinger(c.fd, 0) == nil)
 	}
@@ -85,26 +105,16 @@ func Adopt(conn net.Conn) (*Conn, error) {
 }
 
 // Borrow is Adopt for a socket that another process may still be using. It leaves SO_LINGER alone, and so does Close.
-func Borrow(conn net.Conn) (*Conn, error) {
+func Borrow(conn net.Conn) (*Conn, error) { return borrowOn(conn, AnyLane) }
+
+func borrowOn(conn net.Conn, lane int) (*Conn, error) {
 	defer conn.Close()
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return nil, errors.New("the connection is no socket")
-	}
-	raw, err := socket.SyscallConn()
+	c, err := duplicate(conn)
 	if err != nil {
 		return nil, err
 	}
-	p, err := nextPoller()
-	if err != nil {
-		return nil, err
-	}
-	c := &Conn{local: addressOf(conn.LocalAddr()), remote: addressOf(conn.RemoteAddr())}
-	closed := raw.Control(func(fd uintptr) { c.fd, err = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = errors.Join(closed, os.NewSyscallError("dup", err)); err != nil {
-		return nil, err
-	}
-	if err := p.add(c); err != nil {
+	c.local, c.remote = addressOf(conn.LocalAddr()), addressOf(conn.RemoteAddr())
+	if err := c.watchOn(lane); err != nil {
 		_ = c.Close()
 		return nil, err
 	}
@@ -129,19 +139,25 @@ func (c *Conn) alert(events uint32) (reader, writer *waiter) {
 	if events&unix.EPOLLPRI != 0 {
 		seen |= sawUrgent
 	}
-	if seen != 0 && seen&^c.events.Or(seen)&(sawFIN|sawReset) != 0 {
-		if hangup := c.onHangup.Load(); hangup != nil {
-			go (*hangup)()
-		}
-	}
+	hungUp := seen != 0 && seen&^c.events.Or(seen)&(sawFIN|sawReset) != 0
 	if events != unix.EPOLLOUT {
 		reader = c.in.alert()
+	}
+	// A reader that rests has nothing under way, and finds out for itself.
+	if hungUp && (reader == nil || !c.resting) {
+		if hangup := c.onHangup.Load(); hangup != nil {
+			c.marks.Or(lent)
+			go (*hangup)()
+		}
 	}
 	return reader, c.out.alert()
 }
 
-// OnHangup has f called, on a goroutine of its own, when the answer of HungUp changes.
-func (c *Conn) OnHangup(f func()) { c.onHangup.Store(&f) }
+// OnHangup has f called, on a goroutine of its own, when the answer of HungUp changes, unless that ends a Rest.
+func (c *Conn) OnHangup(f func()) { c.OnHangupAt(&f) }
+
+// OnHangupAt is OnHangup for a function that stays where it is.
+func (c *Conn) OnHangupAt(f *func()) { c.onHangup.Store(f) }
 
 // BeforeClose has f called just before the descriptor is closed. It must come before the Conn is shared.
 func (c *Conn) BeforeClose(f func()) { c.beforeClose = f }
@@ -167,7 +183,10 @@ func (c *Conn) Control(f func(fd uintptr)) error {
 }
 
 // SyscallConn gives access to the descriptor through Control alone.
-func (c *Conn) SyscallConn() (syscall.RawConn, error) { return rawConn{c}, nil }
+func (c *Conn) SyscallConn() (syscall.RawConn, error) {
+	c.marks.Or(lent)
+	return rawConn{c}, nil
+}
 
 type rawConn struct{ *Conn }
 
@@ -203,43 +222,6 @@ func (c *Conn) RemoteAddr() net.Addr { return net.TCPAddrFromAddrPort(c.remote) 
 func addressOf(a net.Addr) netip.AddrPort {
 	tcp, _ := a.(*net.TCPAddr)
 	return tcp.AddrPort()
-}
-
-// SetDeadline implements net.Conn.
-func (c *Conn) SetDeadline(t time.Time) error {
-	return errors.Join(c.SetReadDeadline(t), c.SetWriteDeadline(t))
-}
-
-// SetReadDeadline implements net.Conn.
-func (c *Conn) SetReadDeadline(t time.Time) error { return c.setDeadline(&c.in, t) }
-
-// SetWriteDeadline implements net.Conn.
-func (c *Conn) SetWriteDeadline(t time.Time) error { return c.setDeadline(&c.out, t) }
-
-func (c *Conn) setDeadline(d *direction, t time.Time) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.timer != nil {
-		d.timer.Stop()
-		d.timer = nil
-	}
-	left := time.Until(t)
-	expired := c.isClosed() || !t.IsZero() && left <= 0
-	if d.expired.Store(expired); expired {
-		d.notify()
-	} else if !t.IsZero() {
-		var timer *time.Timer
-		timer = time.AfterFunc(left, func() {
-			d.mu.Lock()
-			defer d.mu.Unlock()
-			if d.timer == timer {
-				d.expired.Store(true)
-				d.notify()
-			}
-		})
-		d.timer = timer
-	}
-	return nil
 }
 
 func (c *Conn) isClosed() bool { return errors.Is(c.Control(func(uintptr) {}), net.ErrClosed) }

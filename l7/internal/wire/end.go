@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -75,7 +76,7 @@ func (c *Conn) awaitRoom() error {
 		if left <= 0 {
 			_, quiet := Sending(c)
 			if left = c.patience - quiet; left <= 0 {
-				c.stalled.Store(true)
+				c.marks.Or(stalled)
 				c.Cut()
 				return ErrStalled
 			}
@@ -102,7 +103,7 @@ func (c *Conn) SetBlocked(used time.Duration) {
 }
 
 // Stalled reports whether the connection was cut because its patience ran out.
-func (c *Conn) Stalled() bool { return c.stalled.Load() }
+func (c *Conn) Stalled() bool { return c.marks.Load()&stalled != 0 }
 
 // KeepAlive has the kernel ask at intervals whether the peer's socket still exists.
 func (c *Conn) KeepAlive(every time.Duration) {
@@ -136,7 +137,16 @@ func setLinger(fd, seconds int) error {
 	if seconds >= 0 {
 		linger = unix.Linger{Onoff: 1, Linger: int32(seconds)}
 	}
-	return unix.SetsockoptLinger(fd, unix.SOL_SOCKET, unix.SO_LINGER, &linger)
+	_, _, errno := unix.RawSyscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.SOL_SOCKET, unix.SO_LINGER, uintptr(unsafe.Pointer(&linger)), unsafe.Sizeof(linger), 0)
+	return failureOf(errno)
+}
+
+// failureOf is for the calls that do not tell the scheduler. To tell it would wake its monitor, which at light load costs more than a request.
+func failureOf(errno unix.Errno) error {
+	if errno != 0 {
+		return errno
+	}
+	return nil
 }
 
 // SetLinger is that of net.TCPConn, and Close then leaves the setting alone. With 0, Close resets the connection.
@@ -160,12 +170,23 @@ func (c *Conn) Cut() {
 	c.signal(unix.EPOLLERR)
 }
 
-func (c *Conn) close(how Ending) error {
+// markClosed reports whether it is the first to. No system call has the descriptor after it.
+func (c *Conn) markClosed() (first bool) {
 	c.using.Lock()
-	wasClosed := c.closed
-	c.closed = true
-	c.using.Unlock()
-	if wasClosed {
+	defer c.using.Unlock()
+	first, c.closed = !c.closed, true
+	return first
+}
+
+func (c *Conn) leavePoller() {
+	if c.isWatched() {
+		c.poller.remove(c)
+	}
+	_ = c.SetDeadline(time.Unix(1, 0))
+}
+
+func (c *Conn) close(how Ending) error {
+	if !c.markClosed() {
 		return net.ErrClosed
 	}
 	if c.channel != nil {
@@ -181,9 +202,9 @@ func (c *Conn) close(how Ending) error {
 	if how == InOrder && c.guarded.Load() {
 		_ = setLinger(c.fd, -1)
 	}
-	c.poller.remove(c)
-	_ = c.SetDeadline(time.Unix(1, 0))
-	return os.NewSyscallError("close", unix.Close(c.fd))
+	c.leavePoller()
+	_, _, errno := unix.RawSyscall(unix.SYS_CLOSE, uintptr(c.fd), 0, 0)
+	return os.NewSyscallError("close", failureOf(errno))
 }
 
 // lingerStep is how often Linger looks whether all has been sent.

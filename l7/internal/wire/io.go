@@ -91,8 +91,7 @@ func (c *Conn) quiet() bool {
 		return true
 	}
 	c.in.take()
-	var probe byte
-	_, err := c.transfer(unix.SYS_RECVFROM, unsafe.Pointer(&probe), 1, unix.MSG_PEEK)
+	_, err := c.transfer(unix.SYS_RECVFROM, unsafe.Pointer(&c.in.probe), 1, unix.MSG_PEEK)
 	c.drained = mustWait(err)
 	return c.drained
 }

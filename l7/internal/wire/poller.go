@@ -153,16 +153,22 @@ func (p *poller) add(c *Conn) error {
 	} else {
 		c.slot, p.conns = int32(len(p.conns)), append(p.conns, nil)
 	}
-	p.serial++
+	p.serial = max(p.serial+1, 1)
 	c.poller, c.serial, p.conns[c.slot] = p, p.serial, c
 	p.mu.Unlock()
-	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET, Fd: c.slot, Pad: c.serial}
-	return os.NewSyscallError("epoll_ctl", unix.EpollCtl(p.fd, unix.EPOLL_CTL_ADD, c.fd, &event))
+	return os.NewSyscallError("epoll_ctl", p.control(unix.EPOLL_CTL_ADD, c))
 }
 
-// remove cannot be left to close(2), because another process may hold the socket too.
+func (p *poller) control(operation int, c *Conn) error {
+	event := unix.EpollEvent{Events: unix.EPOLLIN | unix.EPOLLOUT | unix.EPOLLPRI | unix.EPOLLRDHUP | unix.EPOLLET, Fd: c.slot, Pad: c.serial}
+	return unix.EpollCtl(p.fd, operation, c.fd, &event)
+}
+
+// remove leaves the set to close(2), unless another process may hold the socket too.
 func (p *poller) remove(c *Conn) {
-	_ = unix.EpollCtl(p.fd, unix.EPOLL_CTL_DEL, c.fd, nil)
+	if c.marks.Load()&lent != 0 {
+		_ = unix.EpollCtl(p.fd, unix.EPOLL_CTL_DEL, c.fd, nil)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.conns[c.slot], p.freeSlots = nil, append(p.freeSlots, c.slot)
