@@ -50,7 +50,7 @@ linters:
         l7:
           list-mode: lax
           files: ["**/l7/**", "!$test"]
-          allow: [shunt/config/model, shunt/config/plan, shunt/internal/fair, shunt/internal/meter, shunt/internal/nodeaddr, shunt/internal/spread, shunt/l7]
+          allow: [shunt/config/model, shunt/config/plan, shunt/internal/census, shunt/internal/descriptor, shunt/internal/fair, shunt/internal/percore, shunt/internal/sockaddr, shunt/internal/meter, shunt/internal/nodeaddr, shunt/internal/spread, shunt/l7]
           deny:
             - {pkg: shunt/, desc: the proxy runs a plan and knows no dialect and no kernel table}
         internal:

@@ -140,14 +140,14 @@ func (l *Listener) recruit() {
 func (l *Listener) acceptSome() (accepted int, _ error) {
 	for accepted < mostAccepts {
 		c, err := l.acceptOne()
-		switch err { //nolint:errorlint // A bare errno, on the hot path.
-		case nil:
+		switch {
+		case err == nil:
 			l.handle(c)
 			if accepted++; !l.hasQueue() {
 				return accepted, nil
 			}
-		case unix.EINTR, unix.ECONNABORTED:
-		case unix.EAGAIN:
+		case errors.Is(err, unix.EINTR), errors.Is(err, unix.ECONNABORTED):
+		case errors.Is(err, unix.EAGAIN):
 			return accepted, nil
 		default:
 			return accepted, os.NewSyscallError("accept4", err)
