@@ -62,8 +62,6 @@ type Conn struct {
 	patience time.Duration
 
 	// These belong to the writer. blockedAt is what it had written when it began to wait, and blockedSince is by Now.
-	vector       [3]unix.Iovec
-	message      unix.Msghdr
 	blockedAt    int64
 	blockedSince time.Duration
 }

@@ -3,6 +3,7 @@ package wire
 import (
 	"net"
 	"os"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -114,13 +115,22 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 	return written, nil
 }
 
+// gathering is the arguments of a sendmsg, which an idle connection need not hold.
+type gathering struct {
+	vector  [3]unix.Iovec
+	message unix.Msghdr
+}
+
+var gatherings = sync.Pool{New: func() any { return new(gathering) }}
+
 // WriteAll writes its arguments in turn, with one system call if the socket has room.
 func (c *Conn) WriteAll(a, b, tail []byte) error {
 	parts := [...][]byte{a, b, tail}
 	if c.channel != nil {
 		return c.writeRest(parts, 0)
 	}
-	vector, message := &c.vector, &c.message
+	g := gatherings.Get().(*gathering)
+	vector, message := &g.vector, &g.message
 	for i, part := range parts {
 		vector[i].Base = unsafe.SliceData(part)
 		vector[i].SetLen(len(part))
@@ -129,6 +139,7 @@ func (c *Conn) WriteAll(a, b, tail []byte) error {
 	message.SetIovlen(len(vector))
 	n, err := c.batched(&c.out, unix.SYS_SENDMSG, unsafe.Pointer(message), unix.MSG_NOSIGNAL, 0)
 	clear(vector[:])
+	gatherings.Put(g)
 	if err != nil && !mustWait(err) {
 		return c.failed("write", err)
 	}
