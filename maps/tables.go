@@ -7,6 +7,7 @@ package maps
 import (
 	"errors"
 	"net/netip"
+	"slices"
 	"sync"
 
 	"github.com/cilium/ebpf"
@@ -144,7 +145,16 @@ func (t *Tables) Close() {
 // Apply replaces the rules. Once it is sure that they fit, and before any
 // takes effect, it calls before, if that is set. After an error the old ones stay.
 func (t *Tables) Apply(p *plan.Plan, before func()) error {
-	return t.Revise(plan.RevisionOf(p), before)
+	// The next change reads these rules to learn what they used, and by then the caller may have edited its own.
+	next := plan.RevisionOf(p)
+	for _, f := range next.Frontends.All() {
+		f.Rules = slices.Clone(f.Rules)
+		for i, rule := range f.Rules {
+			f.Rules[i] = new(*rule)
+			f.Rules[i].Targets = slices.Clone(rule.Targets)
+		}
+	}
+	return t.Revise(next, before)
 }
 
 // Revise is Apply at the cost of what differs from the revision in force.

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -25,24 +26,33 @@ import (
 
 var tiny = loader.Limits{Ports: 16, Rules: 16, Endpoints: 16}
 
-// meddler runs something of the test's in each growth, around the swap.
+// meddler runs something of the test's in each growth.
 type meddler struct {
-	*loader.Programs
+	*node
+	// around stands for the swap.
 	around func(swap func() error) error
+	// probe, if it is set, runs over and over from before the tables are copied until their counts are settled.
+	probe func() error
 }
 
 func (m meddler) Enlarge(sizes bpf.Sizes, move func(*bpf.ShuntMaps, func() error) error) error {
-	return m.Programs.Enlarge(sizes, func(larger *bpf.ShuntMaps, swap func() error) error {
-		return move(larger, func() error { return m.around(swap) })
+	return m.Programs.Enlarge(sizes, func(larger *bpf.ShuntMaps, swap func() error) (err error) {
+		run := func(int) { err = move(larger, func() error { return m.around(swap) }) }
+		if m.probe == nil {
+			run(0)
+		} else {
+			underLoad(m.t, 1, m.probe, run)
+		}
+		return err
 	})
 }
 
 // meddle replaces the node's tables, which must still be empty. It returns the failures of growths ahead of need.
-func (n *node) meddle(around func(swap func() error) error) <-chan error {
+func (n *node) meddle(probe func() error, around func(swap func() error) error) <-chan error {
 	failures := make(chan error, 16)
 	n.tables.Close()
 	var err error
-	n.tables, err = maps.NewGrowing(&n.ShuntObjects, meddler{n.Programs, around}, func(err error) { failures <- err })
+	n.tables, err = maps.NewGrowing(&n.ShuntObjects, meddler{n, around, probe}, func(err error) { failures <- err })
 	check(n.t, err)
 	return failures
 }
@@ -68,8 +78,16 @@ func TestGrowthLosesNoCount(t *testing.T) {
 		}
 		return nil
 	}
+	bounded := func() error {
+		// The watcher waits while the tables move, and its buffer holds only so many flows.
+		if made.Load() >= 1000 {
+			time.Sleep(time.Millisecond)
+			return nil
+		}
+		return probe()
+	}
 	// These are counted in the old tables after the copy, and in the new ones before the old are added.
-	n.meddle(func(swap func() error) error { return errors.Join(probe(), swap(), probe()) })
+	n.meddle(bounded, func(swap func() error) error { return errors.Join(probe(), swap(), probe()) })
 	split := serviceAt(vip, balances(cluster(all[0]), cluster(all[1])))
 	n.apply(split)
 	watching, stop := context.WithCancel(t.Context())
@@ -78,11 +96,7 @@ func TestGrowthLosesNoCount(t *testing.T) {
 	eventually(t, "the kernel records flows", n.watching)
 
 	first := mapID(t, n.Counters)
-	underLoad(t, 2, func() error {
-		// A watcher that falls far behind loses flows, with or without a growth.
-		eventually(t, "the watcher has caught up", func() bool { return made.Load() < flows.Load()+1000 })
-		return probe()
-	}, func(i int) { n.apply(append(manyServices(20<<(2*i)), split)...) })
+	n.apply(append(manyServices(20), split)...)
 	equal(t, "whether the counters are in their first map", mapID(t, n.Counters) == first, false)
 	equal(t, "verdicts", n.counts()["main steered"], made.Load())
 	equal(t, "draws", n.drawn(), made.Load())
@@ -140,80 +154,104 @@ func TestGrowthKeepsWhatSocketsRelyOn(t *testing.T) {
 	equal(t, "the term of the attached programs' lease", attachedLease(t, n.opts.Pins).Term, 2*term)
 }
 
-func TestGrowthReachesEveryCgroup(t *testing.T) {
-	n := start(t, loader.Options{Start: tiny})
-	serveEndpoints(t, 2)
-	early, lent, late, gone := sandboxtest.Cgroup(t), sandboxtest.Cgroup(t), sandboxtest.Cgroup(t), child(t, sandboxtest.Cgroup(t), "gone")
-	steer := func(c *sandbox.Cgroup) error { return n.Steer(idOf(t, c), c.Path) }
-	check(t, errors.Join(steer(gone), os.Remove(gone.Path)))
-	n.meddle(func(swap func() error) error {
-		return errors.Join(steer(early), loader.SteerPinned(n.opts.Pins, lent.Path, []uint64{idOf(t, lent)}), swap(), steer(late))
-	})
-	n.apply(serviceAt(vip, to(endpoint(0))))
-	n.apply(append(manyServices(20), serviceAt(vip, to(endpoint(1))))...)
-	for _, c := range []*sandbox.Cgroup{n.cgroup, early, lent, late} {
-		check(t, n.state.SetWorkload(idOf(t, c), caller))
-		enter(t, c)
-		for _, f := range []family{ipv4, mapped} {
-			for _, m := range []mode{tcp, sendto} {
-				equal(t, "the backend from "+c.Path, open(t, f, m).lands(t, vip), endpoint(1))
-			}
-		}
-	}
-}
-
-func TestGrowthLeavesASuccessorsProgramsInForce(t *testing.T) {
+func TestGrowthAroundASuccessorThatDiesInItsOwnSwap(t *testing.T) {
 	n := start(t, loader.Options{Start: tiny})
 	serveEndpoints(t, 2)
 	next := n.successor()
-	next.apply(serviceAt(vip, to(endpoint(1))))
+	next.meddle(nil, func(swap func() error) error {
+		// One link keeps its old program.
+		pin, aside := n.pinOf("connect4"), filepath.Join(n.opts.Pins, "aside")
+		return errors.Join(os.Rename(pin, aside), swap(), os.Rename(aside, pin))
+	})
+	steady := serviceAt(vip, to(endpoint(1)))
+	next.apply(steady)
 	next.activate()
+	next.apply(append(manyServices(20), steady)...)
+	next.exit()
+	n.expectOnEveryHook("with old and new programs", endpoint(1))
+
 	n.apply(append(manyServices(20), serviceAt(vip, to(endpoint(0))))...)
-	equal(t, "under the successor", lands(t, tcp, vip), endpoint(1))
+	n.expectOnEveryHook("after its predecessor has grown", endpoint(1))
 	check(t, n.Reclaim())
-	equal(t, "once it has failed", lands(t, tcp, vip), endpoint(0))
+	n.expectOnEveryHook("once that has taken the links back", endpoint(0))
 }
 
-func TestFailedGrowthChangesNothing(t *testing.T) {
-	n := start(t, loader.Options{Start: tiny})
-	serveEndpoints(t, 2)
-	n.apply(serviceAt(vip, to(endpoint(0))))
-	noLink := filepath.Join(n.opts.Pins, "links", "9999999999999", "connect6")
-	pinArray(t, noLink)
-	used, sizes := n.used(), n.Sizes()
-	larger := planOf(append(manyServices(20), serviceAt(vip, to(endpoint(1))))...)
+func (n *node) pinOf(hook string) string {
+	return filepath.Join(n.opts.Pins, "links", fmt.Sprint(idOf(n.t, n.cgroup)), hook)
+}
 
+// moveLast makes the link of a hook the last that a swap comes to. It returns what undoes that.
+func (n *node) moveLast(hook string) (undo func()) {
+	own, last := n.pinOf(hook), filepath.Join(n.opts.Pins, "links", "9999999999999", hook)
+	check(n.t, errors.Join(os.Mkdir(filepath.Dir(last), 0o700), os.Rename(own, last)))
+	return func() { check(n.t, errors.Join(os.Rename(last, own), os.Remove(filepath.Dir(last)))) }
+}
+
+func (n *node) expectOnEveryHook(what string, backend netip.AddrPort) {
+	n.t.Helper()
+	for _, f := range []family{ipv4, mapped} {
+		for _, m := range []mode{tcp, sendto} {
+			equal(n.t, what, open(n.t, f, m).lands(n.t, vip), backend)
+		}
+	}
+}
+
+func TestGrowthReachesEveryLinkOrNone(t *testing.T) {
+	n := start(t, loader.Options{Start: tiny})
+	serveEndpoints(t, 3)
+	early, lent, late, gone := sandboxtest.Cgroup(t), sandboxtest.Cgroup(t), sandboxtest.Cgroup(t), child(t, sandboxtest.Cgroup(t), "gone")
+	steer := func(c *sandbox.Cgroup) error { return n.Steer(idOf(t, c), c.Path) }
+	check(t, errors.Join(steer(gone), os.Remove(gone.Path)))
 	var made atomic.Uint64
-	probe := func() error {
+	inForce, failing := endpoint(0), true
+	n.meddle(func() error {
 		made.Add(1)
-		if backend, err := reachOnce(udp, vip); backend != endpoint(0) {
+		if backend, err := reachOnce(udp, vip); backend != inForce {
 			return fmt.Errorf("reached %s: %w", backend, err)
 		}
 		return nil
-	}
-	underLoad(t, 1, probe, func(int) {
-		err := n.tables.Apply(larger, func() { t.Error("it was about to take effect") })
-		if err == nil || !strings.Contains(err.Error(), "enlarge the kernel's tables") {
-			t.Errorf("got %v, want an error about the growth", err)
+	}, func(swap func() error) error {
+		if !failing {
+			return errors.Join(steer(early), loader.SteerPinned(n.opts.Pins, lent.Path, []uint64{idOf(t, lent)}), swap(), steer(late))
 		}
+		// A link cannot exchange a program that is closed, and by then the others have exchanged theirs.
+		working := n.ShuntConnect6
+		n.ShuntConnect6, _ = working.Clone()
+		_ = n.ShuntConnect6.Close()
+		defer func() { n.ShuntConnect6 = working }()
+		defer n.moveLast("connect6")()
+		return swap()
 	})
+	n.apply(serviceAt(vip, to(inForce)))
+	used, sizes := n.used(), n.Sizes()
+	larger := planOf(append(manyServices(20), serviceAt(vip, to(endpoint(2))))...)
+
+	err := n.tables.Apply(larger, func() { t.Error("it was about to take effect") })
+	if err == nil || !strings.Contains(err.Error(), "enlarge the kernel's tables") {
+		t.Errorf("got %v, want an error about the growth", err)
+	}
 	equal(t, "verdicts", n.counts()["main steered"], made.Load())
 	equal(t, "sizes", n.Sizes(), sizes)
 	if after := n.used(); !stdmaps.Equal(after, used) {
 		t.Errorf("the tables hold %v, and held %v", after, used)
 	}
-	n.update(named(cluster(endpoint(0)).ID, cluster(endpoint(1))))
-	equal(t, "the backend after a change that fits", lands(t, tcp, vip), endpoint(1))
+	n.update(named(cluster(inForce).ID, cluster(endpoint(1))))
+	n.expectOnEveryHook("the backend after a change that fits", endpoint(1))
 
-	check(t, os.Remove(noLink))
+	inForce, failing = endpoint(1), false
 	check(t, n.tables.Apply(larger, nil))
+	for _, c := range []*sandbox.Cgroup{n.cgroup, early, lent, late} {
+		check(t, n.state.SetWorkload(idOf(t, c), caller))
+		enter(t, c)
+		n.expectOnEveryHook("the backend from "+c.Path, endpoint(2))
+	}
 }
 
 func TestGrowthAheadOfNeed(t *testing.T) {
 	n := start(t, loader.Options{Start: tiny, Limits: loader.Limits{Ports: 16, Rules: 16, Endpoints: 40}})
 	all := serveEndpoints(t, 1)
 	swaps, full := make(chan error), errors.New("no memory")
-	failures := n.meddle(func(swap func() error) error {
+	failures := n.meddle(nil, func(swap func() error) error {
 		if err := <-swaps; err != nil {
 			return err
 		}

@@ -2,8 +2,11 @@ package kernel
 
 import (
 	"errors"
+	"fmt"
 	stdmaps "maps"
+	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"testing"
 
 	"shunt/config/model"
@@ -110,19 +113,66 @@ func TestARevisionCostsWhatChanged(t *testing.T) {
 	equal(t, "a key less", n.writes(func() { check(t, n.tables.Revise(revised(last, release(vip)), nil)) }), 1)
 }
 
-func TestAClusterLastsAsLongAsSomePortLeadsToIt(t *testing.T) {
-	n := start(t, loader.Options{Limits: loader.Limits{Ports: 4, Rules: 16, Endpoints: 16}})
-	serve(t, endpoint(0), endpoint(1))
-	shared := cluster(endpoint(0))
-	rule := decides("shared", plan.Balance, shared)
-	both := plan.RevisionOf(planOf(serviceAt(vip, rule).only(model.TCP), serviceAt(second, rule).only(model.TCP)))
-	for range 10 {
-		check(t, n.tables.Revise(both, nil))
-		equal(t, "the first backend", lands(t, tcp, vip), endpoint(0))
-		one := revised(both, release(vip)).WithClusters([]*plan.Cluster{named(shared.ID, cluster(endpoint(1)))})
-		check(t, n.tables.Revise(one, nil))
-		equal(t, "the backend of the port that stays", lands(t, tcp, second), endpoint(1))
-		check(t, n.tables.Revise(revised(one, release(second)), nil))
+// Ports share clusters and counters, and each revision changes some of either. The tables are so small that many do not fit.
+func TestSharedEntriesLastAsLongAsSomePortUsesThem(t *testing.T) {
+	n := start(t, loader.Options{Limits: loader.Limits{Ports: 8, Rules: 16, Endpoints: 12}})
+	all, random := serveEndpoints(t, 8), rand.New(rand.NewPCG(1, 2))
+	ids := []plan.ClusterID{"a", "b", "c", "d"}
+	anyCluster := func(id plan.ClusterID) *plan.Cluster {
+		return named(id, cluster(all[random.IntN(6):][:1+random.IntN(3)]...))
 	}
-	eventually(t, "nothing is left", func() bool { return n.used()["endpoints"]+n.used()["ports"]+n.used()["rules"] == 0 })
+	first := planOf()
+	for _, id := range ids {
+		first.Clusters[id] = anyCluster(id)
+	}
+	last, refused := plan.RevisionOf(first), 0
+	for range 100 {
+		changes := frontends{}
+		for range random.IntN(4) {
+			key := sparedKey(netip.AddrPortFrom(endpoint(100+random.IntN(6)).Addr(), 80))
+			if changes[key] = nil; random.IntN(4) > 0 {
+				rule := &plan.L4Rule{Name: fmt.Sprint(random.IntN(3)), Verdict: plan.Balance}
+				for range 1 + random.IntN(2) {
+					rule.Targets = append(rule.Targets, plan.Target{Cluster: ids[random.IntN(len(ids))], Weight: 1})
+				}
+				changes[key] = &plan.Frontend{Key: key, Rules: []*plan.L4Rule{rule}}
+			}
+		}
+		next := revised(last, changes)
+		for range random.IntN(3) {
+			next = next.WithClusters([]*plan.Cluster{anyCluster(ids[random.IntN(len(ids))])})
+		}
+		if err := n.tables.Revise(next, nil); errors.As(err, new(*maps.LimitError)) {
+			refused++
+		} else {
+			check(t, err)
+			last = next
+		}
+		for key, f := range last.Frontends.All() {
+			rule := f.Rules[0]
+			counted := n.counts()[rule.Name+" steered"]
+			backend := lands(t, tcp, netip.AddrPortFrom(key.Prefix.Addr(), key.Port))
+			equal(t, fmt.Sprint("whether ", key, " leads to ", backend), slices.ContainsFunc(rule.Targets, func(target plan.Target) bool {
+				return slices.ContainsFunc(last.Clusters.Get(target.Cluster).Endpoints, func(e plan.Endpoint) bool { return e.Address == backend })
+			}), true)
+			equal(t, "its rule's count", n.counts()[rule.Name+" steered"], counted+1)
+		}
+	}
+	equal(t, fmt.Sprint("whether ", refused, " refusals are some and not most"), refused > 0 && refused < 50, true)
+	n.apply()
+	eventually(t, "nothing is left", func() bool {
+		return !slices.ContainsFunc(n.tables.Usage(), func(u maps.Usage) bool { return u.Used > 0 })
+	})
+}
+
+func TestAPlanCanBeEditedAndAppliedAgain(t *testing.T) {
+	n := start(t, loader.Options{})
+	all := serveEndpoints(t, 2)
+	p, other := planOf(serviceAt(vip, to(all[0])).only(model.TCP)), cluster(all[1])
+	check(t, n.tables.Apply(p, nil))
+	rule := p.Frontends[0].Rules[0]
+	rule.Name, rule.Targets[0].Cluster, p.Clusters[other.ID] = "edited", other.ID, other
+	check(t, n.tables.Apply(p, nil))
+	equal(t, "backend", lands(t, tcp, vip), all[1])
+	equal(t, "verdicts", n.counts()["edited steered"], 1)
 }
