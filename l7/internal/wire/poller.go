@@ -10,7 +10,6 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -19,13 +18,14 @@ import (
 const (
 	// maxPollers bounds their descriptors. Up to it there is one for each core, since under load they do most of the work.
 	maxPollers = 32
-	// foreignSlot marks the event of Go's own set.
-	foreignSlot = -1
+	// These mark the events of Go's own set, and of the metronome.
+	foreignSlot, beatSlot = -1, -2
 )
 
 type poller struct {
 	fd    int
 	batch batch
+	beat  metronome
 	// turn is odd while a task is being carried. Whoever then makes it even has the seat.
 	turn atomic.Uint64
 	// lullUntil is by Now, or 0.
@@ -107,31 +107,48 @@ func startPoller() (*poller, error) {
 		_ = unix.Close(fd)
 		return nil, os.NewSyscallError("dup", err)
 	}
-	p := &poller{fd: fd}
+	p := &poller{fd: fd, beat: newMetronome(fd)}
 	p.batch.ring = newRing()
 	p.sit(duplicate)
 	return p, nil
 }
 
-// gather takes the events that have come: it wakes their goroutines, and makes their tasks due. foreign says that Go's own set has some.
+// news is what a poller has gathered. events counts those of sockets, and foreign says that Go's own set has some.
+type news struct {
+	events                     int
+	foreign, beat, interrupted bool
+}
+
+// gather takes the events that have come, or waits for one: it wakes their goroutines, and makes their tasks due.
 // The scheduler is not told of the wait. It would soon hand the core to another thread, and it can still interrupt with a signal.
-func (p *poller) gather(timeout time.Duration) (events int, foreign, interrupted bool) {
-	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&p.events)), uintptr(len(p.events)), uintptr(timeout.Milliseconds()), 0, 0)
+func (p *poller) gather(wait bool) (got news) {
+	var timeout int
+	if wait {
+		timeout = -1
+	}
+	n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.fd), uintptr(unsafe.Pointer(&p.events)), uintptr(len(p.events)), uintptr(timeout), 0, 0)
 	if errno != 0 {
-		return 0, false, errno == unix.EINTR
+		return news{interrupted: errno == unix.EINTR}
 	}
 	p.mu.Lock()
 	for _, event := range p.events[:n] {
-		if event.Fd == foreignSlot {
-			foreign = true
-		} else if c := p.conns[event.Fd]; c != nil && c.serial == event.Pad {
-			reader, writer := c.alert(event.Events)
-			p.rouse(reader)
-			p.rouse(writer)
+		switch event.Fd {
+		case foreignSlot:
+			got.foreign = true
+		case beatSlot:
+			got.beat = true
+		default:
+			if got.events++; p.conns[event.Fd] != nil && p.conns[event.Fd].serial == event.Pad {
+				reader, writer := p.conns[event.Fd].alert(event.Events)
+				p.rouse(reader)
+				p.rouse(writer)
+			}
 		}
 	}
-	p.mu.Unlock()
-	return int(n), foreign, false
+	if p.mu.Unlock(); got.beat {
+		p.beat.heard()
+	}
+	return got
 }
 
 func (p *poller) rouse(w *waiter) {

@@ -15,8 +15,8 @@ const (
 	fullCredit = 64
 	// wakingCost is the price of waking goroutines that another core could run, if the seat let go of it.
 	wakingCost = 8
-	// longestHold is how long a seat waits for an event before it lets go. With every core held, a timer can be that late.
-	longestHold = 5 * time.Millisecond
+	// beatEvery is how often a seat that holds its core looks up. It lets go if no event has come since. With every core held, a timer can be that late.
+	beatEvery = 5 * time.Millisecond
 	// mostHeldSockets bounds the time of letting go, for which the kernel visits each socket.
 	mostHeldSockets = 4096
 )
@@ -31,6 +31,8 @@ type seat struct {
 	entry  runtimeEntry
 
 	credit int
+	// stirred says that an event has come since the last beat.
+	stirred bool
 	// holding says that entry is out of Go's set. listening says that Go's set is in the poller's, as no core was left to watch it.
 	holding, listening bool
 	cores              int32
@@ -68,6 +70,7 @@ func (p *poller) reseat(turn uint64) {
 	}
 	if old := p.seat; old.holding {
 		old.stopListening()
+		p.beat.set(0)
 		holders.Add(-1)
 	}
 	p.sit(fd)
@@ -78,12 +81,10 @@ func cores() int32 { return int32(runtime.GOMAXPROCS(0)) }
 // serve handles events until it is time to park, or until the seat is lost.
 func (s *seat) serve(uintptr) (lost bool) {
 	for p := s.poller; ; {
-		var timeout time.Duration
 		if s.holding {
-			timeout = longestHold
 			p.sitOut()
 		}
-		events, foreign, interrupted := p.gather(timeout)
+		got := p.gather(s.holding)
 		if !p.runTasks() {
 			return true
 		}
@@ -91,22 +92,24 @@ func (s *seat) serve(uintptr) (lost bool) {
 		if p.woken = 0; woken >= leastBatch {
 			p.batch.run()
 		}
-		busy, now := max(events, woken) >= leastBatch, Now()
+		busy, now := max(got.events, woken) >= leastBatch, Now()
+		s.stirred = s.stirred || got.events > 0
 		switch {
-		case interrupted:
-		case foreign, s.holding && events == 0, !s.holding && !busy && now-s.worked > briefGap:
+		case got.interrupted:
+		case got.foreign, got.beat && !s.stirred, !s.holding && !busy && now-s.worked > briefGap:
 			s.credit = 0
 		case woken > 0 && s.cores > 1:
 			s.credit = max(s.credit-wakingCost, 0)
-		case events > 0:
+		case got.events > 0:
 			s.credit = min(s.credit+1, fullCredit)
 		}
+		s.stirred = s.stirred && !got.beat
 		if s.worked = now; s.holding && s.credit == 0 {
 			s.letGo()
 		} else if !s.holding && s.credit == fullCredit {
 			s.hold()
 		}
-		if !s.holding && !busy && !interrupted {
+		if !s.holding && !busy && !got.interrupted {
 			return false
 		}
 		s.share(now, woken)
@@ -115,7 +118,7 @@ func (s *seat) serve(uintptr) (lost bool) {
 
 // share lets other goroutines run. Where a core is free they have that, and to yield would only rouse its thread.
 func (s *seat) share(now time.Duration, woken int) {
-	if now-s.yielded > longestHold {
+	if now-s.yielded > beatEvery {
 		if s.yielded = now; s.cores != cores() {
 			s.letGo()
 			s.cores = cores()
@@ -130,7 +133,11 @@ func (s *seat) share(now time.Duration, woken int) {
 
 func (s *seat) hold() {
 	p := s.poller
-	if s.credit = 0; p.size() > mostHeldSockets || !s.entry.remove() {
+	if s.credit = 0; p.size() > mostHeldSockets || !p.beat.set(beatEvery) {
+		return
+	}
+	if !s.entry.remove() {
+		p.beat.set(0)
 		return
 	}
 	s.holding, s.cores, s.yielded = true, cores(), 0
@@ -148,6 +155,7 @@ func (s *seat) hold() {
 func (s *seat) letGo() {
 	if s.stopListening(); s.holding && s.entry.restore() {
 		s.holding, s.credit = false, 0
+		s.poller.beat.set(0)
 		holders.Add(-1)
 	}
 }
