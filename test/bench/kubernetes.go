@@ -242,6 +242,7 @@ func (t *trial) addRule() error {
 
 // relist has the daemon list everything again while it holds it all, as after a restart of the server.
 func (t *trial) relist() error {
+	time.Sleep(settling) // The watch that a new rule replaces is open a little longer.
 	plans := t.rules().Plans
 	watches, before := count(t.api.Requests(), isOpen), len(t.api.Requests())
 	t.api.Restart()
@@ -249,10 +250,11 @@ func (t *trial) relist() error {
 	a.pods = append([]*corev1.Pod{apisim.Pod(a.namespace, a.name+"-last", nodeName(1), podAddress(2*fleetPods), a.pods[0].Labels)}, a.pods[1:]...)
 	putPod(t.api, a.pods[0])
 	a.putSlices(t.api)
-	err := t.until("the new lists", func() bool { return count(t.api.Requests()[before:], isOpen) == watches })
-	if err == nil {
-		err = t.reach(a, a.pods[0].Status.PodIP)
+	reopened := func() float64 { return count(t.api.Requests()[before:], isOpen) }
+	if err := t.until("the new lists", func() bool { return reopened() == watches }); err != nil {
+		return fmt.Errorf("%w: %v watches are open, of %v", err, reopened(), watches)
 	}
+	err := t.reach(a, a.pods[0].Status.PodIP)
 	time.Sleep(3 * time.Second)
 	t.sheet.addNone("plans for listing everything again", float64(t.rules().Plans-plans))
 	return err
