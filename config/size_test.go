@@ -2,7 +2,10 @@ package config_test
 
 import (
 	"fmt"
+	"regexp"
 	"runtime"
+	"slices"
+	"strings"
 	"testing"
 
 	"shunt/config"
@@ -48,5 +51,38 @@ func TestTheBytesOfAService(t *testing.T) {
 	t.Logf("a service with ten endpoints keeps %d bytes, of %d allocated", kept, allocated)
 	if kept > mostKept || allocated > mostAllocated {
 		t.Errorf("want at most %d of %d", mostKept, mostAllocated)
+	}
+}
+
+// liveBytes collects twice, since pools keep their contents through one collection.
+func liveBytes() int {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int(stats.HeapAlloc)
+}
+
+// The parsers' strings are slices of a copy of the file, so one that a reader keeps would keep it all.
+func TestAStoreKeepsNoCopyOfAFile(t *testing.T) {
+	const padding = 256 << 10
+	kindOrEnd, spaces := regexp.MustCompile(`(?m)^kind: .*$|\z`), []byte(strings.Repeat(" ", padding))
+	folders := examples(t)
+	folders["a mistake"] = []config.Input{file("a.yaml", "apiVersion: v1\nkind: Service\nmetadata: {name: a}\nspec: 1\n")}
+	for folder, inputs := range folders {
+		// Padding is slow to read, so only the first document of each file gets it.
+		for i, input := range inputs {
+			at := kindOrEnd.FindIndex(input.Data)[1]
+			inputs[i].Data = slices.Concat(input.Data[:at], spaces, input.Data[at:])
+		}
+		before := liveBytes()
+		store := config.NewStore(config.Options{Identity: strings.HasSuffix(folder, "identity")})
+		for _, input := range inputs {
+			store.Put(input)
+		}
+		store.Revise()
+		if kept, diags := liveBytes()-before, store.Diagnostics(); kept >= padding || (len(diags) > 0) != (folder == "a mistake") {
+			t.Errorf("%s keeps %d bytes, with %v", folder, kept, diags)
+		}
 	}
 }

@@ -59,10 +59,10 @@ func (l *listener) readFilters(list doc.Value, clusters clusterSet) bool {
 		case "":
 		case "http_connection_manager":
 			l.manager, last = readConnectionManager(config, clusters, l.TLS), name
-			l.Name = cmp.Or(l.Name, config.Node().Lookup("stat_prefix").Scalar())
+			l.Name = cmp.Or(l.Name, strings.Clone(config.Node().Lookup("stat_prefix").Scalar()))
 		case "tcp_proxy":
 			l.Streams, last = readTCPProxy(config, clusters), name
-			l.Name = cmp.Or(l.Name, config.Node().Lookup("stat_prefix").Scalar())
+			l.Name = cmp.Or(l.Name, strings.Clone(config.Node().Lookup("stat_prefix").Scalar()))
 		case "mongo_proxy", "ratelimit":
 			item.Get("name").Warnf("shunt does not implement the %s network filter, and connections pass without it", name)
 		case "echo", "redis_proxy":

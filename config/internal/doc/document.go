@@ -104,8 +104,8 @@ func appendDocuments(documents []*Document, n *Node, list *Document, diags *mode
 func NewDocument(root *Node) *Document {
 	meta := root.Lookup("metadata")
 	d := &Document{
-		APIVersion:  root.Lookup("apiVersion").Scalar(),
-		Kind:        root.Lookup("kind").Scalar(),
+		APIVersion:  strings.Clone(root.Lookup("apiVersion").Scalar()),
+		Kind:        strings.Clone(root.Lookup("kind").Scalar()),
 		Root:        root,
 		Name:        strings.Clone(meta.Lookup("name").Scalar()),
 		Namespace:   cmp.Or(strings.Clone(meta.Lookup("namespace").Scalar()), DefaultNamespace),

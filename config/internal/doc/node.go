@@ -86,6 +86,7 @@ func (n *Node) find(wanted func(key string) bool) *Node {
 }
 
 // Scalar returns the text of a scalar, and "" for anything else. n may be nil.
+// The text may be a slice of the whole file, so clone what is kept.
 func (n *Node) Scalar() string {
 	if n == nil || n.Kind == Null {
 		return ""
@@ -117,7 +118,7 @@ func joinPath(path, key string) string {
 		key = Quote(key)
 	}
 	if path == "" {
-		return key
+		return strings.Clone(key) // A diagnostic outlasts the file's text.
 	}
 	return path + "." + key
 }
