@@ -69,15 +69,19 @@ func TestOnlyLastingWorkEarnsRoom(t *testing.T) {
 }
 
 func TestUnmappingTheBinaryFreesItsPages(t *testing.T) {
-	resident := func() (kib int) {
-		status, _ := os.ReadFile("/proc/self/status")
-		_, rest, _ := strings.Cut(string(status), "RssFile:")
-		if _, err := fmt.Sscan(rest, &kib); err != nil {
-			t.Fatal(err)
+	// Unlike those of status, these counts are exact, and hold for a binary on tmpfs too.
+	resident := func() int {
+		rollup, _ := os.ReadFile("/proc/self/smaps_rollup")
+		kib := func(name string) (n int) {
+			_, rest, _ := strings.Cut(string(rollup), "\n"+name+":")
+			if _, err := fmt.Sscan(rest, &n); err != nil {
+				t.Fatal(err)
+			}
+			return n
 		}
-		return kib
+		return kib("Rss") - kib("Anonymous")
 	}
-	// The kernel's count lags by a few pages for each CPU, so one look may not show it.
+	// The runtime's threads may map pages again meanwhile, so one look may not show it.
 	before := resident()
 	for try := 0; ; try++ {
 		if unmapBinary(); resident() < before {
