@@ -40,7 +40,9 @@ func (p *Planner) removeInstance(instance *model.Instance) {
 	if x == nil {
 		return
 	}
-	delete(x.all, instance)
+	if delete(x.all, instance); len(x.all) == 0 {
+		delete(p.instances, instanceGroup{instance.Namespace, instance.Pod})
+	}
 	for key, byValue := range x.byLabel {
 		value := instance.Labels[key]
 		if delete(byValue[value], instance); len(byValue[value]) == 0 {

@@ -122,8 +122,8 @@ type podMove struct {
 
 // notePod leaves a pod for when the policies are known. The mesh may be nil.
 func (m *mesh) notePod(instance *model.Instance, came bool) {
-	if m != nil && instance.ServiceAccount != "" {
-		if m.zone(instance.Namespace); instance.Pod {
+	if m != nil {
+		if m.zone(instance.Namespace); instance.Pod && instance.ServiceAccount != "" {
 			m.moves = append(m.moves, podMove{instance, came})
 		}
 	}

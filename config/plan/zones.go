@@ -18,6 +18,8 @@ type mesh struct {
 	replicas map[string]*Peer
 	zones    map[string]*zone
 	stale    []*zone
+	// visited are the zones that have been looked up since the last revision, and so may have become empty.
+	visited []*zone
 	// wanted counts that of all zones, and tunnels the clusters for which a rule asks for one.
 	wanted, tunnels int
 }
@@ -43,6 +45,7 @@ type zone struct {
 	selectors []model.Labels
 	redefined []string
 	stale     bool
+	visited   bool
 }
 
 func (p *Planner) startSecurity() {
@@ -64,16 +67,33 @@ func (p *Planner) editSecurity() *Security {
 }
 
 func (p *Planner) finishSecurity() {
-	if m := p.mesh; m != nil && p.common.Security.AsksForTunnels != (m.wanted+m.tunnels > 0) {
+	m := p.mesh
+	if m == nil {
+		return
+	}
+	if p.common.Security.AsksForTunnels != (m.wanted+m.tunnels > 0) {
 		p.editSecurity().AsksForTunnels = m.wanted+m.tunnels > 0
 	}
+	for _, z := range m.visited {
+		hasInstances := p.instances[instanceGroup{z.name, true}] != nil || p.instances[instanceGroup{z.name, false}] != nil
+		if z.visited = false; len(z.policies)+len(z.hosts) == 0 && !hasInstances {
+			p.drop(&z.unit)
+			delete(m.zones, z.name)
+		}
+	}
+	m.visited = nil
 }
 
 func (m *mesh) zone(namespace string) *zone {
-	if m.zones[namespace] == nil {
-		m.zones[namespace] = &zone{name: namespace, hosts: map[*host]bool{}}
+	z := m.zones[namespace]
+	if z == nil {
+		z = &zone{name: namespace, hosts: map[*host]bool{}}
+		m.zones[namespace] = z
 	}
-	return m.zones[namespace]
+	if !z.visited {
+		z.visited, m.visited = true, append(m.visited, z)
+	}
+	return z
 }
 
 // staleZone returns one that is to be revised.
