@@ -26,12 +26,28 @@ func partsOf(p *plan.Plan) map[string]any {
 	parts := map[string]any{
 		"frontends": p.Frontends, "listeners": p.Listeners, "UDP listeners": p.UDPListeners, "clusters": p.Clusters, "names": p.Names, "NamesGuard": p.NamesGuard,
 		"assigned": p.Assigned, "peers": p.Peers, "workloads": p.Workloads, "runtime": p.Runtime,
+		"runtime trees": p.RuntimeTrees, "rate limits": p.RateLimits,
 	}
 	if p.Security != nil {
 		parts["AsksForTunnels"] = p.Security.AsksForTunnels
 		for _, labels := range []model.Labels{nil, {"app": "x"}, {"app": "y", "v": "1"}} {
-			parts[fmt.Sprint("the protection of ", labels)] = p.Security.For(model.Caller{Namespace: "default", Labels: labels}, nil)
+			for _, namespace := range []string{"default", "other"} {
+				parts[fmt.Sprint("the protection of ", labels, " in ", namespace)] = p.Security.For(model.Caller{Namespace: namespace, Labels: labels}, nil)
+			}
 		}
+	}
+	return parts
+}
+
+// withoutLines is partsOf as text, with no line numbers.
+func withoutLines(t *testing.T, p *plan.Plan) map[string]any {
+	parts, line := partsOf(p), regexp.MustCompile(`(?i)"line": \d+|\.yaml:\d+`)
+	for name, part := range parts {
+		text, err := json.MarshalIndent(part, "", " ")
+		if err != nil {
+			t.Fatal(err)
+		}
+		parts[name] = strings.Split(line.ReplaceAllString(string(text), ""), "\n")
 	}
 	return parts
 }
@@ -60,6 +76,24 @@ func difference(got, want map[string]any) string {
 	return ""
 }
 
+// unannounced returns a cluster that differs in more than its endpoints between two revisions of one Serial, or "".
+// The proxy gives such a one only its endpoints, and so would keep its old TLS and limits.
+func unannounced(last, next *plan.Revision) (found plan.ClusterID) {
+	if last == nil || last.Serial != next.Serial {
+		return ""
+	}
+	plan.Changes(last.Clusters, next.Clusters, func(id plan.ClusterID, old, c *plan.Cluster) {
+		if old != nil && c != nil {
+			same := *old
+			if same.Endpoints, same.Lookups = c.Endpoints, c.Lookups; reflect.DeepEqual(&same, c) {
+				return
+			}
+		}
+		found = id
+	})
+	return found
+}
+
 func TestRevisionsEqualAPlanFromScratch(t *testing.T) {
 	compared, frontends := 0, 0
 	try := func(t *testing.T, seed uint64) {
@@ -69,6 +103,7 @@ func TestRevisionsEqualAPlanFromScratch(t *testing.T) {
 		var last *plan.Revision
 		var lastParts map[string]any
 		var needs model.Needs
+		var next config.Step
 		for step := range 60 {
 			var changed []string
 			for range 1 + w.IntN(3) {
@@ -86,13 +121,17 @@ func TestRevisionsEqualAPlanFromScratch(t *testing.T) {
 				}
 				t.Fatalf("seed %d, step %d, after changes to %q: %s", seed, step, changed, problem)
 			}
-			var next config.Step
 			revise := func() {
+				before := next.Revision
 				if next = store.Revise(); next.NewNeeds {
 					needs = store.Needs()
 				}
+				if id := unannounced(before, next.Revision); id != "" {
+					fail(fmt.Sprintf("the cluster %s has come, gone or changed under the same Serial", id))
+				}
 			}
 			revise()
+			early := next.Revision
 			if store.Moved() && w.IntN(2) == 0 {
 				continue // More edits meet lines that are out of date.
 			}
@@ -117,6 +156,11 @@ func TestRevisionsEqualAPlanFromScratch(t *testing.T) {
 			last, lastParts = next.Revision, partsOf(want)
 			if diff := difference(partsOf(got), lastParts); diff != "" {
 				fail(diff)
+			}
+			if early != next.Revision {
+				if diff := difference(withoutLines(t, early.Plan()), withoutLines(t, want)); diff != "" {
+					fail("while lines were out of date, " + diff)
+				}
 			}
 			if diff := difference(remarks, remarksOf(fresh, fresh.Needs())); diff != "" {
 				fail(diff)

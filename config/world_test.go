@@ -30,6 +30,7 @@ func newWorld(seed uint64) *world {
 		{(*world).virtualService, (*world).virtualService, (*world).destinationRule},
 		{(*world).istioGateway, (*world).virtualService, (*world).secret},
 		{(*world).security, (*world).security, (*world).pod, (*world).service},
+		{(*world).security, (*world).istioGateway, (*world).virtualService, (*world).serviceEntry, (*world).workloadEntry, (*world).slice},
 		{(*world).route, (*world).route, (*world).gatewayAPI, (*world).service},
 		{(*world).registration, (*world).registration, (*world).consulEntry, (*world).consulEntry},
 		{(*world).envoy, (*world).routeRule, (*world).native},
@@ -162,9 +163,12 @@ func (w *world) istioGateway() string {
 }
 
 func (w *world) security() string {
-	meta, selector := w.name()+w.pick("", "", "", ", namespace: istio-system"), w.pick("", "selector: {matchLabels: {app: x}}, ", "selector: {matchLabels: {v: '1'}}, ")
+	meta, selector := w.name()+w.pick("", "", "", "", ", namespace: istio-system", ", namespace: other"), w.pick("", "selector: {matchLabels: {app: x}}, ", "selector: {matchLabels: {v: '1'}}, ")
 	if w.IntN(2) == 0 {
 		return configtest.Security("PeerAuthentication", meta, "{"+selector+"mtls: {mode: "+w.pick("STRICT", "PERMISSIVE", "DISABLE")+"}}")
+	}
+	if w.IntN(4) == 0 {
+		return configtest.Security("RequestAuthentication", meta, "{"+selector+"jwtRules: [{issuer: "+w.name()+", jwksUri: 'https://keys.test/'}]}")
 	}
 	return configtest.Security("AuthorizationPolicy", meta, "{"+w.pick(selector, selector, "targetRefs: [{group: '', kind: Service, name: "+w.name()+"}], ",
 		"targetRefs: [{group: networking.istio.io, kind: ServiceEntry, name: a}], ", "targetRefs: [{group: gateway.networking.k8s.io, kind: Gateway, name: a}], ")+

@@ -193,7 +193,7 @@ func (p *Planner) warnOfRivals(key FrontendKey, ports []*servicePort) {
 		first := ports[0]
 		sharesByHost := first.Protocol.IsHTTP() && port.Protocol.IsHTTP() && !port.ignoresHost() ||
 			p.isNamedByCaller(first) && p.isNamedByCaller(port) && first.service.Name != port.service.Name
-		if i == 0 || sharesByHost || port.part.Headless || port.part.Origin == first.part.Origin ||
+		if i == 0 || sharesByHost || port.part.Headless || p.isOneDefinition(port.part, first.part) ||
 			port.service.ExportTo.Private || first.service.ExportTo.Private || key.Prefix == everyAddress[1] {
 			continue
 		}

@@ -119,6 +119,20 @@ func (p *Planner) register() []*host {
 
 func definitionOf(e *Entry) *model.Service { return e.Item.(*model.Service) }
 
+// isOneDefinition reports whether two services are hosts of one document. Their origins cannot tell
+// alone, since a document that has moved keeps its line for a while, and a new one may be on that line.
+func (p *Planner) isOneDefinition(a, b *model.Service) bool {
+	position := func(d *model.Service) uint64 {
+		for _, e := range p.hosts[d.Name].definitions {
+			if e.Item == d && e.Group == d.Origin.File && e.Group != "" {
+				return e.Major
+			}
+		}
+		return 0
+	}
+	return a.Origin == b.Origin && position(a) == position(b)
+}
+
 func (p *Planner) unsettleKin(h *host) {
 	for _, e := range h.definitions {
 		if target := definitionOf(e).AliasOf; target != "" {

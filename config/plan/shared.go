@@ -42,7 +42,7 @@ func (p *Planner) isShared(key FrontendKey, ports []*servicePort) bool {
 	// The hosts of one definition mostly lead to the same place, which the kernel can do alone.
 	first := ports[0]
 	return slices.ContainsFunc(ports, func(port *servicePort) bool {
-		return port.service.Name != first.service.Name && (port.part.Origin != first.part.Origin ||
+		return port.service.Name != first.service.Name && (!p.isOneDefinition(port.part, first.part) ||
 			p.isNamed(port.service) || p.isNamed(first.service) || !reflect.DeepEqual(port.part.Endpoints, first.part.Endpoints) ||
 			!reflect.DeepEqual(port.part.Replicas, first.part.Replicas))
 	})
