@@ -36,6 +36,8 @@ type linker struct {
 	podsRemoved, podsAdded []*model.Instance
 	// redefined says that objects have moved of a reader that does not tell endpoints from rules.
 	redefined bool
+	// edited says that objects have moved of a reader other than that of Kubernetes' own kinds.
+	edited bool
 	// linked counts the objects that have been linked so far, each time.
 	linked uint64
 }
@@ -113,7 +115,7 @@ func (l *linker) relink() {
 			l.moveInCluster(withdrawn)
 		} else if len(r.moves) > 0 {
 			l.regroup(id, withdrawn)
-			l.redefined = l.redefined || id > istioReader
+			l.redefined, l.edited = l.redefined || id > istioReader, true
 		}
 		due := r.due
 		r.moves, r.due = nil, nil

@@ -70,6 +70,8 @@ type Step struct {
 	Admitted []string
 	// NewNeeds says that Needs may differ from what they were.
 	NewNeeds bool
+	// Edited says that a rule has come, gone or changed, even if the plan is as it was.
+	Edited bool
 	// redefined says that the model has changed in more than its endpoints.
 	redefined bool
 }
@@ -130,7 +132,8 @@ func (s *Store) Revise() Step {
 	step.redefined = s.linker.handOver(s.planner)
 	step.Revision = s.planner.Revise()
 	step.NewNeeds = s.planner.TakeNewUses() || s.linker.newNeeds || s.last == nil
-	s.last, s.linker.newNeeds = step.Revision, false
+	step.Edited = s.linker.edited
+	s.last, s.linker.newNeeds, s.linker.edited = step.Revision, false, false
 	return step
 }
 

@@ -3,6 +3,7 @@ package plan
 import (
 	"maps"
 	"net/netip"
+	"reflect"
 	"slices"
 	"sync"
 
@@ -180,7 +181,12 @@ func (r *Revision) WithClusters(clusters []*Cluster) *Revision {
 // if the two have the same rules, of names and of the spared addresses that it does not steer.
 func (r *Revision) Following(from, to *Revision) *Revision {
 	next, peers := *r, r.Peers.Edit()
-	Changes(from.Peers, to.Peers, func(address netip.Addr, _, peer *Peer) { put(&peers, address, peer) })
+	Changes(from.Peers, to.Peers, func(address netip.Addr, old, peer *Peer) {
+		// A pod that is the same workload as before differs by the other rules' policies.
+		if from.Serial == to.Serial || old == nil || peer == nil || !reflect.DeepEqual(old.Workload, peer.Workload) {
+			put(&peers, address, peer)
+		}
+	})
 	if next.Peers = peers.Done(); from.Serial != to.Serial {
 		return &next
 	}

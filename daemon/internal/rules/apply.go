@@ -48,7 +48,8 @@ func (p *Pipeline) apply() error {
 		return err
 	}
 	p.retry, p.behind, p.held = nil, false, false
-	p.commit(p.wanted, news)
+	p.commit(p.wanted, news || p.edited)
+	p.edited = false
 	if news {
 		p.log.Info("rules in force", "generation", p.state.Generation, "services", p.state.Services,
 			"kernel_ports", p.state.KernelPorts, "proxy_ports", p.state.ProxyPorts, "took", time.Since(start).Round(time.Microsecond))
@@ -96,7 +97,7 @@ func (p *Pipeline) advance(before *plan.Revision) {
 		if p.held, p.behind = true, true; p.retry == nil {
 			p.retry = time.After(needsPatience)
 		}
-	case !p.behind && p.wanted == before:
+	case !p.behind && p.wanted == before && !p.edited:
 	case !p.behind || wasHeld || !p.wanted.SameRules(before):
 		p.held = false
 		p.applyOrRefuse()

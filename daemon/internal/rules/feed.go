@@ -125,7 +125,7 @@ func (p *Pipeline) revise() (newNeeds bool) {
 		p.state.Plans++
 		p.mu.Unlock()
 	}
-	p.planned = step.Revision
+	p.planned, p.edited = step.Revision, p.edited || step.Edited && !p.lines.correcting
 	return step.NewNeeds || first
 }
 

@@ -94,10 +94,12 @@ type Pipeline struct {
 	retry, reports       <-chan time.Time
 	// behind says that wanted is not in force: the planes have refused it, or it is held until it has inputs that it needs.
 	behind, held bool
-	lines        lines
-	totals       totals
-	assigned     savedAddresses
-	flat         flattened
+	// edited says that a rule has changed since the last generation, whether or not that alters the plan.
+	edited   bool
+	lines    lines
+	totals   totals
+	assigned savedAddresses
+	flat     flattened
 
 	mu      sync.Mutex // Guards the rest, which only the pipeline's goroutine writes.
 	inForce *plan.Revision
@@ -241,8 +243,8 @@ func (p *Pipeline) step(ctx context.Context) {
 		patience = lookupPatience
 	}
 	p.forgetRealNames(p.resolve(p.planned, patience))
-	p.advance(before)
 	p.lines.moved.Store(p.store.Moved())
+	p.advance(before)
 	if (newRules || wasHeld != p.held) && len(p.state.Diagnostics) <= manyProblems {
 		p.report()
 	} else if p.reports == nil {
