@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// longestLull bounds what a lull adds to any request of its poller.
+	// longestLull bounds what a lull adds to any event of its poller. A request is at least two.
 	longestLull = 200 * time.Microsecond
 	// timerSlack is how much longer than it is asked to the kernel lets a thread sleep, by default.
 	timerSlack = 50 * time.Microsecond

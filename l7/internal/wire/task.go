@@ -160,9 +160,6 @@ func (t *task) post(c *call) {
 
 // runTasks carries those that are due until all of them wait. It reports false if one took so long that the poller has a new seat.
 func (p *poller) runTasks() bool {
-	if len(p.due) > 0 {
-		watchdog.arm()
-	}
 	for round := 1; len(p.due) > 0; round++ {
 		for batched := len(p.due) >= leastBatch; p.next < len(p.due); {
 			t := p.due[p.next]
@@ -186,6 +183,7 @@ func (p *poller) carry(t *task, batched bool) (seated bool) {
 		return true
 	}
 	turn := p.turn.Add(1)
+	watchdog.arm() // After the turn is shown, since its last look may come at any time.
 	t.batched, t.carrier, t.turn, t.woken = batched, p, turn, 0
 	t.resume()
 	place.Store(nil)
