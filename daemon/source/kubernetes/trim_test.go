@@ -116,11 +116,7 @@ func TestAWorkloadEntrysHealthGetsThroughAndItsProbesDoNot(t *testing.T) {
 		{checked, "7", 0},
 	} {
 		store.Put(config.Input{Name: "entry", Data: entry(step.annotations, step.conditions), FromAPI: true})
-		p := store.Update().Plan
-		if p == nil {
-			t.Fatalf("%v changed nothing: %v", step, store.Diagnostics())
-		}
-		if got := p.Clusters["web.default.svc.cluster.local:80"].Endpoints; len(got) != step.endpoints {
+		if got := store.Revise().Plan().Clusters["web.default.svc.cluster.local:80"].Endpoints; len(got) != step.endpoints {
 			t.Errorf("%v gives the endpoints %v", step, got)
 		}
 	}
