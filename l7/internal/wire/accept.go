@@ -183,12 +183,13 @@ func (l *Listener) acceptOne() (*Conn, error) {
 	if !heir {
 		_ = l.configure(c.fd)
 	}
-	c.guarded.Store(true)
+	// This one is not left to the listener, which an older daemon may inherit. That would then reset all that it closes.
+	c.guarded.Store(setLinger(c.fd, 0) == nil)
 	return c, nil
 }
 
 func (l *Listener) configure(fd int) error {
-	return errors.Join(setLinger(fd, 0), configure(fd, l.opts.KeepAlive))
+	return configure(fd, l.opts.KeepAlive)
 }
 
 // configure sets the options that package net would.

@@ -48,6 +48,16 @@ func (l *Listener) call(t *testing.T) net.Conn {
 	return conn
 }
 
+func TestAListenerLeavesNoResetsToTheNextDaemon(t *testing.T) {
+	l, accepted := listenOn(t, "127.0.0.1:0"), make(chan net.Conn, 1)
+	l.serveInTest(t, func(conn net.Conn) { accepted <- conn })
+	l.call(t)
+	_ = (<-accepted).Close()
+	if linger, err := unix.GetsockoptLinger(l.socket.fd, unix.SOL_SOCKET, unix.SO_LINGER); err != nil || linger.Onoff != 0 {
+		t.Errorf("the listener's SO_LINGER is %+v: %v", linger, err)
+	}
+}
+
 func TestAConnectionHasItsOptionsWhenEverItWasQueued(t *testing.T) {
 	l, accepted := listenOn(t, "127.0.0.1:0"), make(chan *Conn, 1)
 	client := l.call(t)
