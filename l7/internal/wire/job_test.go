@@ -98,7 +98,7 @@ func TestAChainOfJobsLeavesThePoller(t *testing.T) {
 	}
 }
 
-func TestACrowdOfJobsSpreadsAndLeavesFewTasks(t *testing.T) {
+func TestACrowdOfJobsSpreadsAndLeavesNoTask(t *testing.T) {
 	defer Unwatched()()
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
 	var carried atomic.Int32
@@ -122,7 +122,7 @@ func TestACrowdOfJobsSpreadsAndLeavesFewTasks(t *testing.T) {
 		t.Errorf("one poller carried %d", carried.Load())
 	}
 	// The last ones may be retiring still.
-	for spare := mostSpare + 1; spare > mostSpare; runtime.Gosched() {
+	for spare := 1; spare > 0; runtime.Gosched() {
 		p.trim()
 		p.mu.Lock()
 		spare = len(p.spare)

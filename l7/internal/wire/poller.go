@@ -48,7 +48,9 @@ type poller struct {
 	freeSlots []int32
 	serial    int32
 	spare     []*task
-	trimming  bool
+	// unused counts the first of spare, which no job has needed since the last trim.
+	unused   int
+	trimming bool
 	// roused are due next, for the sake of tasks that it has carried.
 	roused []*task
 }

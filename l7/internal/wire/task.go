@@ -10,8 +10,7 @@ import (
 const (
 	// mostCalls is how many reads and writes a task may make on a poller's time before it waits again.
 	mostCalls = 8
-	// mostSpare bounds a poller's tasks that wait for a job, but for those of the last spareTime.
-	mostSpare = 64
+	// spareTime is how long, at least, a task waits for another job.
 	spareTime = 5 * time.Second
 )
 
@@ -87,6 +86,7 @@ func (p *poller) takeTask() *task {
 	if last := len(p.spare) - 1; last >= 0 {
 		t := p.spare[last]
 		p.spare[last], p.spare = nil, p.spare[:last]
+		p.unused = min(p.unused, last)
 		p.mu.Unlock()
 		return t
 	}
@@ -113,17 +113,20 @@ func (t *task) retire() {
 	p := t.home
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.spare = append(p.spare, t); len(p.spare) > mostSpare && !p.trimming {
+	if p.spare = append(p.spare, t); !p.trimming {
 		p.trimming = true
 		time.AfterFunc(spareTime, p.trim)
 	}
 }
 
+// trim ends the tasks that have had no job since it last ran.
 func (p *poller) trim() {
 	p.mu.Lock()
-	cut := max(len(p.spare)-mostSpare, 0)
-	surplus := p.spare[:cut]
-	p.spare, p.trimming = slices.Clone(p.spare[cut:]), false
+	surplus := p.spare[:p.unused]
+	p.spare = slices.Clone(p.spare[p.unused:])
+	if p.unused, p.trimming = len(p.spare), len(p.spare) > 0; p.trimming {
+		time.AfterFunc(spareTime, p.trim)
+	}
 	p.mu.Unlock()
 	for _, t := range surplus {
 		t.stop()
