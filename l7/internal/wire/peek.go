@@ -36,7 +36,8 @@ func (c *Conn) Peek(enough func([]byte) bool) error {
 	buffer := GetBuffer()
 	defer buffer.Release()
 	defer func() { c.drained = false }()
-	for {
+	// It looks once more after the deadline, since the bytes may have come in time.
+	for late := error(nil); ; late = c.awaitData() {
 		ended, _ := c.HungUp()
 		n, err := c.transfer(unix.SYS_RECVFROM, unsafe.Pointer(buffer), BufferSize, unix.MSG_PEEK)
 		switch {
@@ -46,10 +47,9 @@ func (c *Conn) Peek(enough func([]byte) bool) error {
 			return nil
 		case err == nil && (n == 0 || ended):
 			return c.endOfData()
+		case late != nil:
+			return late
 		}
 		c.drained = true
-		if err := c.awaitData(); err != nil {
-			return err
-		}
 	}
 }
