@@ -121,9 +121,12 @@ func (c *connection) rejudge(e *edition) {
 	if e.plan.Security == nil || !c.peer.Listener.IsValid() {
 		return
 	}
-	if site := c.http.Site.Load(); site != nil && site.Rules != &e.rules && e.newPolicies {
-		c.abandon()
+	// Under the lock, since one that is settling in has an old site for a moment.
+	c.mu.Lock()
+	if e.newPolicies && c.isBehindLocked(e) {
+		c.abandonLocked()
 	}
+	c.mu.Unlock()
 	c.rejudgeAdmitted(e)
 }
 

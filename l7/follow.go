@@ -103,7 +103,16 @@ func (c *connection) settleIn(e *edition, server *plan.HTTPServer) {
 	} else {
 		c.keepLocked(&exchange.Site{Rules: &e.rules, Server: server})
 	}
-	c.catchUpLocked(e)
+	// The plans that came during its handshake found no site to rejudge.
+	if latest := c.catchUpLocked(e); c.http.Guarded && c.isBehindLocked(latest) && !e.plan.Security.DecidesAs(latest.plan.Security) {
+		c.abandonLocked()
+	}
+}
+
+// isBehindLocked reports whether the connection, having caught up with an edition, has kept the rules of an earlier one.
+func (c *connection) isBehindLocked(e *edition) bool {
+	site := c.http.Site.Load()
+	return c.cohort == nil && site != nil && site.Rules != &e.rules
 }
 
 // follow moves an HTTP connection on to the plan in force.
@@ -115,8 +124,8 @@ func (c *connection) follow() {
 	}
 }
 
-// catchUpLocked leaves its rules to a connection that the plan would not serve as it is, and winds it down.
-func (c *connection) catchUpLocked(e *edition) {
+// catchUpLocked leaves its rules to a connection that the plan would not serve as it is, and winds it down. It returns the last edition that it saw.
+func (c *connection) catchUpLocked(e *edition) *edition {
 	for current := c.proxy.current(); e != current; current = c.proxy.current() {
 		e = current
 		key := c.cohortKey()
@@ -129,6 +138,7 @@ func (c *connection) catchUpLocked(e *edition) {
 			time.AfterFunc(strandedIdle, c.abandon)
 		}
 	}
+	return e
 }
 
 func (c *connection) cohortKey() cohortKey {
@@ -175,6 +185,10 @@ func (c *connection) setApartLocked() {
 func (c *connection) abandon() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.abandonLocked()
+}
+
+func (c *connection) abandonLocked() {
 	c.windLocked(closing)
 	c.keepLocked(nil)
 }

@@ -140,6 +140,20 @@ func TestAConnectionThatIsStrandedKeepsNoOldPolicy(t *testing.T) {
 	}
 }
 
+func TestAConnectionThatShakesHandsLateKeepsNoOldPolicy(t *testing.T) {
+	t.Parallel()
+	ca, backend := certtest.NewCA(t, "ca"), service("HTTP", canned(t, emptyOK))
+	renewed := func() string { return backend + gateway(https(t, "app.test", ca.Issue(t, "app.test"), "mode: SIMPLE")) }
+	for policies, want := range map[string]int{"": 200, authorization("none", ""): 0} {
+		w := start(t, renewed(), withIdentity)
+		early := w.dial()
+		eventually(t, "it is accepted", func() bool { return w.Report().Connections == 1 })
+		w.apply(renewed() + policies)
+		s := newSocket(t, tls.Client(early.Conn, &tls.Config{RootCAs: ca.Pool(), ServerName: "app.test"}))
+		equal(t, "the first request under a new certificate and "+policies, s.send(head("GET", "/")).answer().status, want)
+	}
+}
+
 func TestAClientsOwnAddressHeaderCountsOnlyBehindATrustedProxy(t *testing.T) {
 	t.Parallel()
 	rules := service("HTTP", canned(t, emptyOK)) + gateway(guardedPort) +
