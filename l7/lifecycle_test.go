@@ -171,6 +171,21 @@ func TestClosingANetworkEndsRequestsThatHang(t *testing.T) {
 	})
 }
 
+func TestAConnectionThatComesWhileItsNetworkClosesIsWoundDown(t *testing.T) {
+	t.Parallel()
+	g := newGate()
+	w := start(t, service("HTTP", serve(t, g.handle).address))
+	held := w.dial().send(head("GET", "/hold"))
+	reaches(t, "held", &g.held, 1)
+	done := make(chan struct{})
+	w.network.Close(time.Hour, func() { close(done) })
+	late := w.dial().send(head("GET", "/"))
+	late.rest()
+	late.reset()
+	held.reset()
+	await(t, "the network closes", done)
+}
+
 // lines is a log's destination.
 type lines struct{ list[string] }
 

@@ -130,6 +130,8 @@ func (p *Proxy) enrol(c *connection, a *account) {
 	}
 	if n.gone.Load() {
 		c.cut()
+	} else if n.closed.Load() != nil {
+		c.wind(closing)
 	}
 }
 
